@@ -1,0 +1,1 @@
+"""The services round the statistical core. Their interface is the `pasa` command."""
