@@ -1,0 +1,26 @@
+"""Some rows as a source holds them, and messages that point into them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import polars as pl
+
+from pasa_core.errors import DataError
+
+BATCH_ROWS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Chunk:
+    frame: pl.DataFrame
+    place: Callable[[int], str]  # where a row of the frame is, such as "a.csv, line 7"
+    done: float  # the share of the source read so far
+
+    def refuse(self, values: pl.Series, faulty: pl.Series, why: Callable[[str], str]) -> None:
+        """Raise for the first faulty value, if any. `why` finishes the sentence about it."""
+        if not faulty.any():
+            return
+        row = faulty.arg_true()[0]
+        value = str(values[row])
+        shown = value if len(value) <= 60 else value[:57] + "..."
+        raise DataError(f"{self.place(row)}: column {values.name!r} has {shown!r}, {why(shown)}")

@@ -1,0 +1,122 @@
+"""From a text file in any encoding, with any line ends, to whole lines of UTF-8."""
+
+import codecs
+import re
+from collections.abc import Iterator
+
+from pasa_core.errors import DataError
+from pasa_core.files.locations import DataFile
+
+BLOCK_BYTES = 8 << 20
+FIRST_BLOCK_BYTES = 256 << 10  # detection reads this block only, so opening a file is quick
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its prefix
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Western European words seldom hold four accented letters in a row; other scripts nearly always do.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or the pattern of zero bytes shows it."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) <= max(even, odd) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+class TextFile:
+    """A text file as blocks of whole UTF-8 lines that end in a line feed."""
+
+    def __init__(self, file: DataFile, encoding: str | None, notes: list[str]) -> None:
+        self.label = file.label
+        self._file = file
+        self._notes = notes
+        head = file.head()
+        marked = "utf-8" if head.startswith(codecs.BOM_UTF8) else None
+        self._encoding = marked or encoding or wide_encoding(head)
+        self._guess: str | None = None
+
+    def blocks(self) -> Iterator[tuple[bytes, float]]:
+        """Each block with the share of the file read so far."""
+        for index, (block, done) in enumerate(_whole_lines(self._raw_blocks())):
+            if index == 0:
+                block = block.removeprefix(codecs.BOM_UTF8)
+            yield (block if block.isascii() else self._as_utf8(block, index)), done
+
+    def _raw_blocks(self) -> Iterator[tuple[bytes, float]]:
+        blocks = self._file.blocks(BLOCK_BYTES, FIRST_BLOCK_BYTES)
+        if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
+            yield from blocks
+            return
+        decoder = codecs.getincrementaldecoder(self._encoding)()
+        try:
+            for block, done in blocks:
+                yield decoder.decode(block).encode(), done
+            yield decoder.decode(b"", final=True).encode(), 1.0
+        except UnicodeError:
+            raise DataError(
+                f"{self.label} is truncated or is not {self._encoding} text. "
+                "Name its encoding with --encoding."
+            ) from None
+
+    def _as_utf8(self, block: bytes, index: int) -> bytes:
+        if self._guess == "cp1252" and _has_utf8(block):
+            raise self._undecodable(block, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", block))
+        try:
+            block.decode()
+        except UnicodeDecodeError as error:
+            if self._encoding or self._guess == "utf-8" or _has_utf8(block):
+                raise self._undecodable(block, index, error.start) from None
+            return self._from_windows(block, index)
+        self._guess = "utf-8"
+        return block
+
+    def _from_windows(self, block: bytes, index: int) -> bytes:
+        if other := _OTHER_SCRIPT.search(block):
+            raise self._undecodable(block, index, other)
+        try:
+            text = block.decode("cp1252")
+        except UnicodeDecodeError as error:
+            raise self._undecodable(block, index, error.start) from None
+        if self._guess is None:
+            self._guess = "cp1252"
+            self._notes.append(f"{self.label}: read as Windows-1252 (--encoding overrides this).")
+        return text.encode()
+
+    def _undecodable(self, block: bytes, index: int, at: int | re.Match[bytes] | None) -> DataError:
+        offset = at.start() if isinstance(at, re.Match) else at or 0
+        earlier = zip(range(index), _whole_lines(self._raw_blocks()), strict=False)
+        line = 1 + block.count(b"\n", 0, offset) + sum(b.count(b"\n") for _, (b, _) in earlier)
+        return DataError(
+            f"{self.label}, line {line}: the text is not all {self._encoding or 'UTF-8'}"
+            f"{'' if self._encoding else ', nor all Windows-1252'}. "
+            "Name its encoding with --encoding, such as cp1252, cp1251 or shift-jis."
+        )
+
+
+def _has_utf8(block: bytes) -> bool:
+    return not block.decode(errors="ignore").isascii()
+
+
+def _whole_lines(blocks: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
+    rest = b""
+    for block, done in blocks:
+        # A final carriage return waits, since its line feed may open the next block.
+        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        if end:
+            yield _line_feeds(b"".join((rest, memoryview(block)[:end]))), done
+            rest = b""
+        rest += block[end:]
+    if rest := rest.rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
+        yield _line_feeds(rest + b"\n"), 1.0
+
+
+def _line_feeds(block: bytes) -> bytes:
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block

@@ -1,0 +1,164 @@
+"""Finding the delimiter and the header of delimited text, from its first rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+from pasa_core.errors import DataError
+from pasa_core.files.missing import DEFAULT_MARKERS
+from pasa_core.files.names import fold
+from pasa_core.files.numbers import NUMBER_LIKE
+from pasa_core.files.options import ReadOptions
+
+# A tie goes to the earlier one: commas are the likeliest to stand inside values.
+_DELIMITERS = "\t;|,"
+_SAMPLE_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    header: list[str]  # one name per field, empty where the file gives none
+    first_line: int  # where the data starts, counting from 1
+
+    @property
+    def width(self) -> int:
+        return len(self.header)
+
+
+@dataclass(frozen=True)
+class _Row:
+    cells: list[str]
+    first_line: int
+    last_line: int
+    starts_quoted: bool
+
+
+def detect(lines: list[str], label: str, options: ReadOptions, notes: list[str]) -> Dialect:
+    """The dialect of a file that starts with `lines`."""
+    skipped, delimiter = options.skip_rows or 0, options.separator
+    if lines and (hint := re.fullmatch(r'"?sep=([\t -~])"?\s*', lines[0])):  # Excel's own line
+        skipped, delimiter = max(skipped, 1), delimiter or hint[1]
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _score(_parse(lines, skipped, d), d))
+    rows = _parse(lines, skipped, delimiter)
+    if not rows:
+        below = f" below the {skipped} lines of --skip-rows" if options.skip_rows else ""
+        raise DataError(f"{label} is empty{below}.")
+    if options.columns:
+        return _named(rows, delimiter, [name.strip() for name in options.columns], label)
+    if options.skip_rows is None:
+        titles = _count_titles(rows)
+        rows = rows[titles:]
+        _require_header(rows, label)
+        if titles:
+            notes.append(
+                f"{label}: skipped {titles} title line{'s' * (titles > 1)} and took line "
+                f"{rows[0].first_line} as the header (--skip-rows overrides this)."
+            )
+    return Dialect(delimiter, _header(rows), rows[0].last_line + 1)
+
+
+def split_lines(block: bytes) -> list[str]:
+    """The block's lines. `str.splitlines` would also split at form feeds and the like."""
+    return list(io.StringIO(block.decode(), newline="\n"))
+
+
+def _parse(lines: list[str], skipped: int, delimiter: str) -> list[_Row]:
+    reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=delimiter != " ")
+    rows: list[_Row] = []
+    start = skipped
+    try:
+        for fields in islice(reader, 50 * _SAMPLE_ROWS):
+            end = skipped + reader.line_num
+            if any(cells := [field.strip() for field in fields]):
+                rows.append(_Row(cells, start + 1, end, lines[start].startswith('"')))
+            if len(rows) == _SAMPLE_ROWS:
+                break
+            start = end
+    except csv.Error:
+        pass  # The rows so far show the dialect, and reading reports the fault with its line.
+    return rows
+
+
+def _usual_width(rows: list[_Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width))
+
+
+def _score(rows: list[_Row], delimiter: str) -> tuple[float, bool]:
+    """The share of rows that the delimiter splits alike."""
+    split = [row for row in rows if len(row.cells) > 1]
+    if not split or (2 * len(split) < len(rows) and len(rows[-1].cells) == 1):
+        return 0, delimiter == ","
+    width = _usual_width(split)
+    return sum(len(row.cells) == width for row in split) / len(rows), False
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(NUMBER_LIKE, cell) is not None
+
+
+def _is_word(cell: str) -> bool:
+    return cell not in DEFAULT_MARKERS and not _is_number(cell)
+
+
+def _looks_like_data(rows: list[_Row]) -> bool:
+    """Whether the first row holds a number, and no word that heads a column of numbers."""
+    for index, cell in enumerate(rows[0].cells):
+        below = [row.cells[index] for row in rows[1:] if index < len(row.cells)]
+        if _is_word(cell) and sum(map(_is_number, below)) > sum(map(_is_word, below)):
+            return False
+    return any(map(_is_number, rows[0].cells))
+
+
+def _count_titles(rows: list[_Row]) -> int:
+    """The rows above the header. None counts as a title unless a likely header follows."""
+    width = _usual_width(rows[len(rows) // 2 :])
+    for index, row in enumerate(rows[:-1]):
+        if not _may_be_title(row, rows[index + 1], width):
+            return 0 if _looks_like_data(rows[index:]) else index
+        if index and _looks_like_data(rows[index + 1 :]) and len(row.cells) >= max(width - 1, 2):
+            return index
+    return 0
+
+
+def _may_be_title(row: _Row, following: _Row, width: int) -> bool:
+    filled = sum(map(bool, row.cells))
+    if any(map(_is_number, following.cells)) and len(following.cells) == width <= filled + 1:
+        return False
+    padded = not row.cells[-1] and 2 * filled <= width  # a spreadsheet fills the row with commas
+    set_apart = following.first_line > row.last_line + 1 and all(map(_is_word, following.cells))
+    return len(row.cells) != width or padded or set_apart or row.cells[0].startswith("# ")
+
+
+def _require_header(rows: list[_Row], label: str) -> None:
+    if _looks_like_data(rows):
+        shown = ", ".join(rows[0].cells[:5])
+        raise DataError(
+            f"{label} seems to have no header: line {rows[0].first_line} holds data ({shown}). "
+            f"Name its {len(rows[0].cells)} columns with --columns, or, if that line is the "
+            f"header, say so with --skip-rows {rows[0].first_line - 1}."
+        )
+
+
+def _header(rows: list[_Row]) -> list[str]:
+    names, body = rows[0].cells, rows[1:]
+    width = _usual_width(body) if body else len(names)
+    if width < len(names) and not any(names[width:]):
+        return names[:width]
+    if width > len(names) and not any(any(row.cells[len(names) :]) for row in body):
+        return names + [""] * (width - len(names))  # every row ends in a delimiter
+    if width == len(names) + 1 and all(row.starts_quoted for row in rows):
+        return ["", *names]  # R's write.table gives its row names no heading
+    return names
+
+
+def _named(rows: list[_Row], delimiter: str, names: list[str], label: str) -> Dialect:
+    width = _usual_width(rows)
+    if width != len(names):
+        raise DataError(f"--columns gives {len(names)} names, but {label} has {width} columns.")
+    repeats_names = list(map(fold, rows[0].cells)) == list(map(fold, names))
+    return Dialect(delimiter, names, rows[0].last_line + 1 if repeats_names else rows[0].first_line)

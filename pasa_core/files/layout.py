@@ -1,0 +1,70 @@
+"""Where the rows of delimited text end and how many fields each has.
+
+The text is turned into masks of one bit per byte, 64 to a word, so that checking a block costs a
+small part of parsing it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bits = NDArray[np.uint64]
+_ONE, _LAST = np.uint64(1), np.uint64(63)
+
+
+@dataclass(frozen=True)
+class Layout:
+    ends: NDArray[np.int64]  # the position of each row's line feed
+    fields: NDArray[np.int64]
+    lines: NDArray[np.int64]  # the lines before each row, and then the lines in all rows
+
+
+def scan(block: bytes, delimiter: str) -> Layout | None:
+    """The layout of the whole rows, or None if there is none or a quote opens or ends mid-field."""
+    text = np.frombuffer(block, np.uint8)
+    is_feed = text == ord("\n")
+    ends = np.flatnonzero(is_feed)
+    lines = np.arange(len(ends) + 1)
+    delimiters = _pack(text == ord(delimiter))
+    if b'"' in block:
+        quotes = _pack(text == ord('"'))
+        quoted = _running_parity(quotes)
+        if _has_stray(quotes, quoted, delimiters | _pack(is_feed) | quotes):
+            return None
+        delimiters &= ~quoted
+        outside = (quoted[ends >> 6] >> (ends & 63).astype(np.uint64)) & _ONE == 0
+        ends, lines = ends[outside], lines[np.concatenate(([True], outside))]
+    if not len(ends):
+        return None
+    return Layout(ends, np.diff(_count_before(delimiters, ends), prepend=0) + 1, lines)
+
+
+def _pack(mask: NDArray[np.bool_]) -> Bits:
+    packed = np.packbits(mask, bitorder="little")
+    return np.concatenate((packed, np.zeros(-len(packed) % 8, np.uint8))).view("<u8")
+
+
+def _running_parity(bits: Bits) -> Bits:
+    """Set from each odd set bit up to the next one, which is the inside of a pair of quotes."""
+    parity = bits.copy()
+    for shift in (1, 2, 4, 8, 16, 32):
+        parity ^= parity << np.uint64(shift)
+    parity[1:] ^= np.bitwise_xor.accumulate(parity >> _LAST)[:-1] * ~np.uint64(0)
+    return parity
+
+
+def _has_stray(quotes: Bits, quoted: Bits, edges: Bits) -> bool:
+    """Whether a quote opens anywhere but after an edge, or closes anywhere but before one."""
+    after_edge, before_edge = edges << _ONE, edges >> _ONE
+    after_edge[0] |= _ONE
+    after_edge[1:] |= edges[:-1] >> _LAST
+    before_edge[:-1] |= edges[1:] << _LAST
+    return bool((quotes & ((quoted & ~after_edge) | (~quoted & ~before_edge))).any())
+
+
+def _count_before(bits: Bits, positions: NDArray[np.int64]) -> NDArray[np.int64]:
+    words = positions >> 6
+    through_word = np.cumsum(np.bitwise_count(bits), dtype=np.int64)[words]
+    from_position = np.bitwise_count(bits[words] >> (positions & 63).astype(np.uint64))
+    return np.asarray(through_word - from_position, np.int64)

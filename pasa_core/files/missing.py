@@ -1,0 +1,60 @@
+"""The spellings of a missing value."""
+
+import math
+
+import polars as pl
+
+from pasa_core.files.options import ReadOptions
+
+DEFAULT_MARKERS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL"])
+
+
+class Missing:
+    """Turns markers into nulls. Without `defaults`, text is kept as it is but for `--na`."""
+
+    def __init__(self, options: ReadOptions, defaults: bool = True) -> None:
+        given = {str(marker).strip() for marker in options.na}
+        self.kept = frozenset(options.keep_na)
+        self.in_text = sorted(given | (DEFAULT_MARKERS - self.kept) if defaults else given)
+        # No number is spelled "NA", so --keep-na for one column does not break the others.
+        self.in_numbers = sorted(given | DEFAULT_MARKERS)
+        self.numbers = [value for value in map(_as_float, given) if math.isfinite(value)]
+        self._trims = defaults
+
+    def from_text(self, text: pl.Series) -> pl.Series:
+        """Levels, trimmed if they come from a file."""
+        if not self.in_text and not self._trims:
+            return text
+        text = text.cast(pl.String)
+        return _blank(text.str.strip_chars() if self._trims else text, self.in_text)
+
+    def from_spelled(self, text: pl.Series) -> pl.Series:
+        """Trimmed text that is about to be read as numbers or as true and false."""
+        return _blank(text.cast(pl.String).str.strip_chars(), self.in_numbers)
+
+    def from_numbers(self, values: pl.Series, like: pl.Series | None = None) -> pl.Series:
+        """`values` without the numeric markers, which are looked for in `like` if it is given."""
+        if not self.numbers:
+            return values
+        like = values if like is None else like
+        # A float32 column holds the marker -9.9 only as rounded to float32.
+        exact = pl.Float32 if like.dtype == pl.Float32 else pl.Float64
+        markers = pl.Series(self.numbers).cast(exact).implode()
+        return _without(values, like.cast(exact).is_in(markers))
+
+
+def _blank(text: pl.Series, markers: list[str]) -> pl.Series:
+    return _without(text, text.is_in(markers))
+
+
+def _without(values: pl.Series, mask: pl.Series) -> pl.Series:
+    if not mask.any():
+        return values
+    return pl.select(pl.when(mask).then(None).otherwise(values).alias(values.name)).to_series()
+
+
+def _as_float(marker: str) -> float:
+    try:
+        return float(marker)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,56 @@
+"""Giving columns of text the JSON types that they would have had as records."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from pasa_core.files.chunk import Chunk
+from pasa_core.files.inference import Tally
+from pasa_core.files.source import Source
+
+# A leading zero, or more digits than a double holds, marks an identifier.
+_IDENTIFIER = r"^[-+]?(?:0[0-9]+|[0-9]{16,})$"
+_FEW_WORDS = 3  # with more, the column is a mix of codes and not numbers with a stray word
+
+
+def natural_records(source: Source, columns: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
+    """The columns as numbers, true and false, or text, with the share of the source read."""
+    tallies = source.tallies(columns)
+    for chunk in source.chunks(columns):
+        typed = [_natural(source, chunk, name, tallies[name]) for name in columns]
+        yield pl.DataFrame(typed), chunk.done
+
+
+def _natural(source: Source, chunk: Chunk, column: str, tally: Tally) -> pl.Series:
+    text = source.as_text(chunk.frame[column], chunk)
+    if tally.kind == "number" and len(tally.words) <= _FEW_WORDS:
+        return _numbers(source, chunk, text)
+    if tally.kind == "boolean":
+        lower = source.missing.from_spelled(text).str.to_lowercase()
+        return lower == "true" if lower.is_in(["true", "false"]).all() else text
+    return text
+
+
+def _numbers(source: Source, chunk: Chunk, text: pl.Series) -> pl.Series:
+    spelled = source.missing.from_spelled(text)
+    numbers = spelled.cast(pl.Float64, strict=False)
+    words = numbers.is_null() & spelled.is_not_null()
+    if words.any():
+        distinct = set(spelled.filter(words)) - source.missing.kept
+        if len(distinct) <= _FEW_WORDS:
+            chunk.refuse(spelled, words & spelled.is_in(list(distinct)), _stray)
+        return text
+    # JSON has no infinity, and polars would write it as null.
+    if spelled.str.contains(_IDENTIFIER).any() or numbers.is_infinite().any():
+        return spelled
+    integers = spelled.cast(pl.Int64, strict=False)
+    return integers if integers.null_count() == spelled.null_count() else numbers
+
+
+def _stray(value: str) -> str:
+    word = shlex.quote(value)
+    return (
+        f"which is not a number. If it means missing, pass --na {word}. "
+        f"If it is a real value, pass --keep-na {word}."
+    )

@@ -1,0 +1,47 @@
+"""Nested fields, which go by dotted names such as user.age."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+Route = tuple[str, ...]  # the keys that lead to a field
+
+
+def dotted(route: Route) -> str:
+    return ".".join(key.strip() for key in route)
+
+
+def pick(route: Route) -> pl.Expr:
+    """The field that the route leads to."""
+    field = pl.col(route[0])
+    for key in route[1:]:
+        field = field.struct.field(key)
+    return field
+
+
+def leaves(schema: Mapping[str, Any], above: Route = ()) -> Iterator[tuple[Route, pl.DataType]]:
+    """The route and type of every field that is not itself a struct."""
+    for name, dtype in schema.items():
+        if isinstance(dtype, pl.Struct):
+            yield from leaves(dtype.to_schema(), (*above, name))
+        else:
+            yield (*above, name), dtype
+
+
+def record_routes(record: dict[str, Any], above: Route = ()) -> Iterator[Route]:
+    """The route of every value in a decoded JSON object."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from record_routes(value, (*above, key))
+        else:
+            yield (*above, key)
+
+
+def nested_schema(dtypes: Mapping[Route, pl.DataType]) -> dict[str, pl.DataType]:
+    """The schema that has just these fields."""
+    schema: dict[str, pl.DataType] = {}
+    for key in dict.fromkeys(route[0] for route in dtypes):
+        inner = {route[1:]: dtype for route, dtype in dtypes.items() if route[0] == key}
+        schema[key] = inner[()] if () in inner else pl.Struct(nested_schema(inner))
+    return schema

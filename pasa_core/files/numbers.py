@@ -1,0 +1,66 @@
+"""Numbers written with a decimal comma or with thousands separators."""
+
+import re
+from functools import cache
+
+import polars as pl
+
+_SIGN = "[-+\u2212]?"
+_EXPONENT = "(?:[eE][-+]?[0-9]+)?"
+_SPACERS = " \u00a0\u202f\u2009'\u2019"  # separate thousands in some countries, decimals in none
+_UNIT = "(?:[$€£¥₹%]|R\\$)"
+_DIGITS = f"[.,]?[0-9]+(?:[.,{_SPACERS}][0-9]{{2,3}})*[.,{_SPACERS}][0-9]{{3}}(?:[.,][0-9]*)?"
+_AMOUNT = f"(?:{_DIGITS}|[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}"
+
+# Wider than what can be read: "$5" and "12%" are refused by name, never taken as levels.
+NUMBER_LIKE = (
+    f"\\(?{_SIGN}(?:{_UNIT}\\s?)?{_SIGN}{_AMOUNT}(?:\\s?{_UNIT})?\\)?|{_SIGN}(?i:inf|infinity)"
+)
+AMBIGUOUS = f"^{_SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}$"
+
+
+def rewrite(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Series:
+    """Each number in plain form, such as 1400.5. Anything else stays as it is."""
+    separators = _separators(decimal, thousands)
+    value = pl.col("value")
+    plain = value.str.replace_all(_one_of(separators), "") if separators else value
+    plain = plain.str.replace(decimal, ".", literal=True).str.replace("\u2212", "-", literal=True)
+    fits = value.str.contains(_pattern(decimal, separators))
+    rewritten = text.to_frame("value").select(pl.when(fits).then(plain).otherwise(value))
+    return rewritten.to_series().alias(text.name)
+
+
+def fits(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Series:
+    """Whether each value is a number when `decimal` is the decimal mark."""
+    return text.str.contains(_pattern(decimal, _separators(decimal, thousands)))
+
+
+def evident_mark(text: pl.Series) -> str | None:
+    """The decimal mark shown by the values that can be read in one way only."""
+    marked = text.filter(text.str.contains("[.,]"))
+    point, comma = fits(marked, "."), fits(marked, ",")
+    points, commas = (point & ~comma).sum(), (comma & ~point).sum()
+    if not points and not commas:
+        return None
+    return "." if points >= commas else ","
+
+
+def _separators(decimal: str, thousands: str | None) -> str:
+    if thousands is not None:
+        return _SPACERS if thousands == " " else thousands
+    return _SPACERS + ("," if decimal == "." else ".")
+
+
+def _one_of(characters: str) -> str:
+    return "[" + "".join(f"\\x{{{ord(character):x}}}" for character in characters) + "]"
+
+
+@cache
+def _pattern(decimal: str, separators: str) -> str:
+    whole = "[0-9]+"
+    if separators:
+        gap = _one_of(separators)
+        indian = f"[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
+        whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" + (f"|{indian}" * (decimal == "."))
+    mark = re.escape(decimal)
+    return f"^{_SIGN}(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}$"

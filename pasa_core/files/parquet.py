@@ -1,0 +1,62 @@
+"""Parquet files and polars LazyFrames, of which only one batch at a time is in memory."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from pasa_core.errors import DataError
+from pasa_core.files.chunk import BATCH_ROWS
+from pasa_core.files.missing import Missing
+from pasa_core.files.nesting import dotted, leaves
+from pasa_core.files.options import ReadOptions
+from pasa_core.files.typed import TypedSource
+
+
+class LazySource(TypedSource):
+    _fault = "cannot be evaluated"
+
+    def __init__(self, query: pl.LazyFrame, label: str, size: int, missing: Missing) -> None:
+        self.label = label
+        self._query = query
+        with self._explained():
+            fields = list(leaves(query.collect_schema()))
+        self._dtypes = {dotted(route): dtype for route, dtype in fields}
+        super().__init__(label, [route for route, _ in fields], size, missing)
+
+    def dtype(self, column: str) -> pl.DataType:
+        return self._dtypes[column]
+
+    def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        with self._explained():
+            # Counting the rows of a query could cost as much as running it.
+            for frame in self._query.select(keys).collect_batches(chunk_size=BATCH_ROWS):
+                yield frame, 0.0
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            reason = str(error).partition("\n")[0]
+            raise DataError(f"{self.label} {self._fault} ({reason}).") from None
+
+
+class ParquetSource(LazySource):
+    _fault = "is truncated, damaged or not Parquet"
+
+    def __init__(self, path: Path, label: str, options: ReadOptions) -> None:
+        query = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        super().__init__(query, label, path.stat().st_size, Missing(options))
+
+    def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        with self._explained():
+            total = self._query.select(pl.len()).collect().item()
+            # A query per stretch, since a streaming query reads far ahead of a slow consumer.
+            stretch = BATCH_ROWS * max(1, min(8, 64 // len(keys)))
+            for start in range(0, total, stretch):
+                rows = self._query.select(keys).slice(start, stretch).collect()
+                for frame in rows.iter_slices(BATCH_ROWS):
+                    start += frame.height
+                    yield frame, start / total

@@ -1,0 +1,136 @@
+"""Splitting delimited text into rows, each checked to have the header's number of fields.
+
+polars pads a short row, and cuts a long one when it reads some columns only. It is therefore
+given nothing but rows that are checked here.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pasa_core.errors import DataError
+from pasa_core.files.decoding import TextFile
+from pasa_core.files.dialect import Dialect
+from pasa_core.files.layout import Layout, scan
+
+_LONGEST_ROW = 32 << 20
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Well-formed rows, and the line of the file on which each starts."""
+
+    data: bytes
+    lines: NDArray[np.int64]
+
+
+def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[tuple[Rows, float]]:
+    """The rows under the header, but for empty ones, with the share of the file read."""
+    line, rest = 1, b""
+    for block, done in text.blocks():
+        while line < dialect.first_line and block:
+            block, line = block[block.index(b"\n") + 1 :], line + 1
+        if not (block := rest + block):
+            continue
+        if layout := scan(block, dialect.delimiter):
+            rows, rest, used = _regular(block, layout, line, dialect, text.label)
+        else:
+            rows, rest, used = _irregular(block, line, dialect, text.label)
+        line += used
+        if rows.data:
+            yield rows, done
+        if len(rest) > _LONGEST_ROW:
+            break
+    if rest:
+        raise _open_quote(text.label, line)
+
+
+def _regular(
+    block: bytes, layout: Layout, line: int, dialect: Dialect, label: str
+) -> tuple[Rows, bytes, int]:
+    """The block's whole rows, the bytes left over and the number of lines used."""
+    end = int(layout.ends[-1]) + 1
+    data, lines = block[:end], line + layout.lines[:-1]
+    filled = _filled(data, layout, dialect.delimiter)
+    if len(ragged := np.flatnonzero(filled & (layout.fields != dialect.width))):
+        raise _ragged(label, int(lines[ragged[0]]), int(layout.fields[ragged[0]]), dialect)
+    if not filled.all():
+        lengths = np.diff(layout.ends, prepend=-1)
+        data = np.frombuffer(data, np.uint8)[np.repeat(filled, lengths)].tobytes()
+        lines = lines[filled]
+    return Rows(data, lines), block[end:], int(layout.lines[-1])
+
+
+def _filled(data: bytes, layout: Layout, delimiter: str) -> NDArray[np.bool_]:
+    """Whether each row holds anything but delimiters, spaces and quotes."""
+    filler = f' \t\n"{delimiter}'.encode()
+    is_filler = np.isin(np.arange(256), list(filler))
+    text = np.frombuffer(data, np.uint8)
+    starts = np.concatenate(([0], layout.ends[:-1] + 1))
+    suspects = np.arange(len(starts))
+    # A few bytes clear nearly every row, which leaves little for the loop below.
+    for step in range(4):
+        positions = np.minimum(starts[suspects] + step, layout.ends[suspects])
+        suspects = suspects[is_filler[text[positions]]]
+    filled = np.ones(len(starts), bool)
+    for row in suspects:
+        filled[row] = bool(data[starts[row] : layout.ends[row]].strip(filler))
+    return filled
+
+
+def _irregular(block: bytes, line: int, dialect: Dialect, label: str) -> tuple[Rows, bytes, int]:
+    """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
+    # The extra line joins a row whose quote is still open, which marks that row as unfinished.
+    lines = [*io.StringIO(block.decode(), newline="\n"), "\n"]
+    reader = csv.reader(
+        lines, delimiter=dialect.delimiter, skipinitialspace=dialect.delimiter != " "
+    )
+    clean = io.StringIO()
+    writer = csv.writer(clean, delimiter=dialect.delimiter, lineterminator="\n")
+    starts, used = [], 0
+    try:
+        for fields in reader:
+            if reader.line_num == len(lines):
+                break
+            if reader.line_num > used + 1:
+                _check_quotes("".join(lines[used : reader.line_num]), dialect.delimiter)
+            if any(map(str.strip, fields)):
+                if len(fields) != dialect.width:
+                    raise _ragged(label, line + used, len(fields), dialect)
+                writer.writerow(fields)
+                starts.append(line + used)
+            used = reader.line_num
+    except csv.Error:
+        raise _open_quote(label, line + used) from None
+    rows = Rows(clean.getvalue().encode(), np.array(starts, np.int64))
+    return rows, "".join(lines[used:-1]).encode(), used
+
+
+def _check_quotes(row: str, delimiter: str) -> None:
+    """Refuse a row of several lines that two stray quotes may have joined."""
+    tight = re.sub(r'" +', '"', row)
+    list(csv.reader([tight], delimiter=delimiter, skipinitialspace=True, strict=True))
+
+
+def _open_quote(label: str, line: int) -> DataError:
+    return DataError(
+        f"{label}, line {line}: a quoted field is never closed. "
+        'The file is truncated, or has a stray quote (").'
+    )
+
+
+def _ragged(label: str, line: int, fields: int, dialect: Dialect) -> DataError:
+    cause = (
+        "The row is incomplete, or the file is truncated"
+        if fields < dialect.width
+        else f"A value that holds {dialect.delimiter!r} needs quotes"
+    )
+    return DataError(
+        f"{label}, line {line}: expected {dialect.width} fields and found {fields}. {cause}. "
+        "If the layout is misread, set --delimiter or --skip-rows."
+    )

@@ -1,0 +1,98 @@
+"""One table over any number of files, or over data in memory."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Self
+
+import polars as pl
+
+from pasa_core.errors import DataError
+from pasa_core.files.chunk import BATCH_ROWS
+from pasa_core.files.formats import open_file
+from pasa_core.files.locations import locate
+from pasa_core.files.memory import open_memory
+from pasa_core.files.names import matches
+from pasa_core.files.options import Kind, ReadOptions
+from pasa_core.files.source import Source
+
+Progress = Callable[[float], None]
+
+
+class Table:
+    """Rows that can be read any number of times. Closing it removes its temporary files."""
+
+    def __init__(self, sources: Sequence[Source], notes: list[str], cleanup: ExitStack) -> None:
+        self.names = sources[0].names
+        self.notes = notes  # reading can add to these, so they are best shown afterwards
+        self._sources = sources
+        self._cleanup = cleanup
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
+        """Each column's kind, keyed as asked. A column with no value at all is a number."""
+        # Every file is checked first, so that a long read does not fail at its last file.
+        resolved = [{name: source.resolve(name) for name in names} for source in self._sources]
+        kinds: dict[str, Kind] = {}
+        for source, columns in zip(self._sources, resolved, strict=True):
+            undecided = {name: column for name, column in columns.items() if name not in kinds}
+            found = source.kinds(list(undecided.values()))
+            kinds |= {name: kind for name, col in undecided.items() if (kind := found[col])}
+        return {name: kinds.get(name, "number") for name in names}
+
+    def batches(
+        self, wanted: Mapping[str, Kind], on_progress: Progress | None = None
+    ) -> Iterator[pl.DataFrame]:
+        """The wanted columns, named as asked, in the order of the rows."""
+        return self._read(lambda source: source.batches(wanted), on_progress)
+
+    def records(self, on_progress: Progress | None = None) -> Iterator[pl.DataFrame]:
+        """All columns in their natural JSON types, spelled as in the first file."""
+        frames = self._read(lambda source: source.records(), on_progress)
+        return (frame.rename(self._first_spellings(frame.columns)) for frame in frames)
+
+    def _first_spellings(self, columns: list[str]) -> dict[str, str]:
+        found = {column: matches(column, self.names) for column in columns}
+        renamed = {old: new[0] for old, new in found.items() if new and new[0] not in columns}
+        return renamed if len(set(renamed.values())) == len(renamed) else {}
+
+    def _read(
+        self,
+        read: Callable[[Source], Iterator[tuple[pl.DataFrame, float]]],
+        on_progress: Progress | None,
+    ) -> Iterator[pl.DataFrame]:
+        report = on_progress or (lambda _: None)
+        total, before, rows = sum(source.size for source in self._sources), 0, 0
+        for source in self._sources:
+            for frame, done in read(source):
+                rows += frame.height
+                yield from frame.iter_slices(2 * BATCH_ROWS)
+                report((before + done * source.size) / total)
+            before += source.size
+        if not rows:
+            others = ", nor have the other files" * (len(self._sources) > 1)
+            raise DataError(f"{self._sources[0].label} has column names but no rows{others}.")
+        report(1.0)
+
+
+def open_table(data: object, options: ReadOptions | None = None) -> Table:
+    """Open a path, a glob, "-" for standard input, a list of those, or a table in memory."""
+    options = options or ReadOptions()
+    items = data if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise DataError("There is no data: the list is empty.")
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        return Table([open_memory(data, options)], [], ExitStack())
+    notes: list[str] = []
+    with ExitStack() as cleanup:
+        files = [file for item in items for file in locate(os.fspath(item), cleanup)]
+        sources = [open_file(file, options, notes, cleanup) for file in files]
+        return Table(sources, notes, cleanup.pop_all())
