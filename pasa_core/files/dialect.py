@@ -120,7 +120,8 @@ def _count_titles(rows: list[_Row]) -> int:
     for index, row in enumerate(rows[:-1]):
         if not _may_be_title(row, rows[index + 1], width):
             return 0 if _looks_like_data(rows[index:]) else index
-        if index and _looks_like_data(rows[index + 1 :]) and len(row.cells) >= max(width - 1, 2):
+        heads_data = _looks_like_data(rows[index + 1 :]) and not _looks_like_data(rows[index:])
+        if index and heads_data and len(row.cells) >= max(width - 1, 2):
             return index
     return 0
 

@@ -24,6 +24,7 @@ _UNSUPPORTED = {
     rb"(?i)\s*<(\?xml|!doctype|html|stata_dta)": "an XML, HTML or Stata file",
 }
 _SUPPORTED = "PASA reads CSV, TSV, JSON Lines and Parquet, plain, gzipped or zipped."
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 
 
@@ -55,5 +56,6 @@ def _refuse_unsupported(head: bytes, label: str, options: ReadOptions) -> None:
     for magic, what in _UNSUPPORTED.items():
         if re.match(magic, head):
             raise DataError(f"{label} is {what}. {_SUPPORTED}")
-    if b"\0" in head and not (options.encoding or wide_encoding(head)):
+    is_binary = len(_CONTROL.findall(head)) > len(head) / 20
+    if is_binary and not (options.encoding or options.delimiter or wide_encoding(head)):
         raise DataError(f"{label} is a binary file of an unknown kind. {_SUPPORTED}")

@@ -7,6 +7,7 @@ import polars as pl
 from pasa_core.files.options import ReadOptions
 
 DEFAULT_MARKERS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL"])
+_PADDING = " \t\r\n\0\u00a0\u2009\u200b\u202f\u3000\ufeff"
 
 
 class Missing:
@@ -26,11 +27,11 @@ class Missing:
         if not self.in_text and not self._trims:
             return text
         text = text.cast(pl.String)
-        return _blank(text.str.strip_chars() if self._trims else text, self.in_text)
+        return _blank(_tidy(text) if self._trims else text, self.in_text)
 
     def from_spelled(self, text: pl.Series) -> pl.Series:
         """Trimmed text that is about to be read as numbers or as true and false."""
-        return _blank(text.cast(pl.String).str.strip_chars(), self.in_numbers)
+        return _blank(text.cast(pl.String).str.strip_chars(_PADDING), self.in_numbers)
 
     def from_numbers(self, values: pl.Series, like: pl.Series | None = None) -> pl.Series:
         """`values` without the numeric markers, which are looked for in `like` if it is given."""
@@ -41,6 +42,15 @@ class Missing:
         exact = pl.Float32 if like.dtype == pl.Float32 else pl.Float64
         markers = pl.Series(self.numbers).cast(exact).implode()
         return _without(values, like.cast(exact).is_in(markers))
+
+
+def _tidy(text: pl.Series) -> pl.Series:
+    """Without padding, and in one Unicode form, so that levels that look alike are alike."""
+    # Checking the distinct values is cheaper than rewriting every row of a clean file.
+    levels = text.unique()
+    if levels.str.strip_chars(_PADDING).str.normalize("NFC").equals(levels):
+        return text
+    return text.str.strip_chars(_PADDING).str.normalize("NFC")
 
 
 def _blank(text: pl.Series, markers: list[str]) -> pl.Series:

@@ -13,6 +13,8 @@ from pasa_core.files.nesting import dotted, leaves
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.typed import TypedSource
 
+_COLUMNS_A_QUERY = 4
+
 
 class LazySource(TypedSource):
     _fault = "cannot be evaluated"
@@ -53,10 +55,15 @@ class ParquetSource(LazySource):
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with self._explained():
             total = self._query.select(pl.len()).collect().item()
-            # A query per stretch, since a streaming query reads far ahead of a slow consumer.
             stretch = BATCH_ROWS * max(1, min(8, 64 // len(keys)))
             for start in range(0, total, stretch):
-                rows = self._query.select(keys).slice(start, stretch).collect()
-                for frame in rows.iter_slices(BATCH_ROWS):
+                for frame in self._stretch(keys, start, stretch).iter_slices(BATCH_ROWS):
                     start += frame.height
                     yield frame, start / total
+
+    def _stretch(self, keys: Sequence[str], start: int, length: int) -> pl.DataFrame:
+        # A streaming query reads far ahead of a slow consumer, and any query maps all of a row
+        # group's pages for the columns it reads. Small queries keep both out of memory.
+        groups = (keys[i : i + _COLUMNS_A_QUERY] for i in range(0, len(keys), _COLUMNS_A_QUERY))
+        parts = [self._query.select(group).slice(start, length).collect() for group in groups]
+        return pl.DataFrame([column for part in parts for column in part])

@@ -7,8 +7,8 @@ given nothing but rows that are checked here.
 import csv
 import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from pasa_core.files.dialect import Dialect
 from pasa_core.files.layout import Layout, scan
 
 _LONGEST_ROW = 32 << 20
+_TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class Rows:
 
     data: bytes
     lines: NDArray[np.int64]
+    done: float = 0.0  # the share of the file read so far
 
 
-def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[tuple[Rows, float]]:
-    """The rows under the header, but for empty ones, with the share of the file read."""
+def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[Rows]:
+    """The rows under the header, but for empty ones."""
     line, rest = 1, b""
     for block, done in text.blocks():
         while line < dialect.first_line and block:
@@ -43,11 +45,27 @@ def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[tuple[Rows, float
             rows, rest, used = _irregular(block, line, dialect, text.label)
         line += used
         if rows.data:
-            yield rows, done
+            yield replace(rows, done=done)
         if len(rest) > _LONGEST_ROW:
             break
     if rest:
         raise _open_quote(text.label, line)
+
+
+def refuse_total(blocks: Iterator[Rows], label: str, real: Collection[str]) -> Iterator[Rows]:
+    """Pass the rows on, but stop at a spreadsheet's last line of totals: it is no observation."""
+    rows = None
+    for rows in blocks:
+        yield rows
+    if rows is None:
+        return
+    start = rows.data.rfind(b"\n", 0, -1) + 1
+    found = _TOTAL.match(rows.data, start)
+    if found and found[1] not in rows.data[:start] and (word := found[1].decode()) not in real:
+        raise DataError(
+            f"{label}, line {rows.lines[-1]}: the last row starts with {word!r} and seems to sum "
+            f"up the others. Delete it or, if it is an ordinary row, pass --keep-na {word!r}."
+        )
 
 
 def _regular(

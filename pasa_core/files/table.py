@@ -89,10 +89,11 @@ def open_table(data: object, options: ReadOptions | None = None) -> Table:
     items = data if isinstance(data, list | tuple) else [data]
     if not items:
         raise DataError("There is no data: the list is empty.")
-    if not all(isinstance(item, str | os.PathLike) for item in items):
+    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    if len(paths) < len(items):
         return Table([open_memory(data, options)], [], ExitStack())
     notes: list[str] = []
     with ExitStack() as cleanup:
-        files = [file for item in items for file in locate(os.fspath(item), cleanup)]
+        files = [file for path in paths for file in locate(path, cleanup)]
         sources = [open_file(file, options, notes, cleanup) for file in files]
         return Table(sources, notes, cleanup.pop_all())

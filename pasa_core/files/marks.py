@@ -1,0 +1,107 @@
+"""Deciding whether a point or a comma is the decimal mark, column by column."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import polars as pl
+
+from pasa_core.files import numbers
+from pasa_core.files.chunk import Chunk
+from pasa_core.files.inference import Tally
+from pasa_core.files.missing import Missing
+from pasa_core.files.options import ReadOptions
+
+_HEAD_ROWS = 2000
+_MIXED_MARKS = "but its decimal mark is taken to be a comma. Correct the value, or set --decimal."
+
+
+class DecimalMarks:
+    """The evidence, in order: the flags, the column, the other columns, the column's later rows."""
+
+    def __init__(
+        self, read: Callable[[Sequence[str]], Iterator[Chunk]], delimiter: str, options: ReadOptions
+    ) -> None:
+        self._read = read
+        self._options = options
+        self._given = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
+        self._implied = {"."} if delimiter == "," else set()
+        self._in_head: set[str] = set()
+        self._marks: dict[str, str] = {}
+
+    def survey(self, columns: Sequence[str]) -> set[str]:
+        """Learn the marks that the numeric columns show in the first rows."""
+        first = None if self._given else next(self._read(columns), None)
+        for column in first.frame.head(_HEAD_ROWS) if first else ():
+            if mark := numbers.evident_mark(column.str.strip_chars()):
+                tally = Tally(Missing(self._options))
+                tally.add(column)
+                if tally.kind == "number":
+                    self._marks[column.name] = mark
+        self._in_head = set(self._marks.values())
+        return self._in_head
+
+    def safe_dtype(self, column: str, parsed_mark: str) -> pl.DataType:
+        """The type that a parser expecting `parsed_mark` can read without misreading a mark."""
+        mark = self._given or self._marks.get(column)
+        if mark is None:
+            return pl.Float64() if self._shared() == parsed_mark else pl.Int64()
+        return pl.Float64() if mark == parsed_mark else pl.String()
+
+    def mark_to_parse(self, data: bytes) -> str:
+        """polars takes a point as decimal even when told of commas, so none may be present."""
+        commas = (self._given or self._shared()) == "," and not self._implied
+        return "," if commas and b"." not in data else "."
+
+    def plain_numbers(self, text: pl.Series, chunk: Chunk) -> tuple[pl.Series, pl.Series]:
+        """The text with its numbers in plain form, and their values (null where there is none)."""
+        parsed = text.cast(pl.Float64, strict=False)
+        all_parsed = parsed.null_count() == text.null_count()
+        has_point = text.str.contains(".", literal=True)
+        if all_parsed and not has_point.any():
+            return text, parsed
+        mark = self._given or self._marks.get(text.name) or self._decide(text, chunk)
+        if all_parsed and mark == ".":
+            return text, parsed
+        if mark == "," and not has_point.any():  # the usual case, which needs no pattern
+            plain = text.str.replace(",", ".", literal=True)
+            parsed = plain.cast(pl.Float64, strict=False)
+            if parsed.null_count() == text.null_count():
+                return plain, parsed
+        plain = numbers.rewrite(text, mark, self._options.thousands)
+        parsed = plain.cast(pl.Float64, strict=False)
+        if mark == ",":
+            pointed = has_point & (plain == text) & parsed.is_not_null()
+            chunk.refuse(text, pointed, lambda _: _MIXED_MARKS)
+        return plain, parsed
+
+    def _shared(self) -> str | None:
+        marks = self._in_head | self._implied
+        return marks.pop() if len(marks) == 1 else None
+
+    def _decide(self, text: pl.Series, chunk: Chunk) -> str:
+        ambiguous = text.str.contains(numbers.AMBIGUOUS)
+        mark = numbers.evident_mark(text)
+        if mark is None and ambiguous.any():
+            mark = self._borrowed(text) or self._later(text.name)
+        if mark is None:
+            chunk.refuse(text, ambiguous, _two_readings)
+            return "."  # no number here has a mark, so either one serves
+        self._marks[text.name] = mark
+        return mark
+
+    def _borrowed(self, text: pl.Series) -> str | None:
+        # A comma delimiter alone speaks for 1.234, but says nothing of a quoted "1,234".
+        if not self._in_head and text.str.contains(",", literal=True).any():
+            return None
+        return self._shared()
+
+    def _later(self, column: str) -> str | None:
+        values = (chunk.frame[column].str.strip_chars() for chunk in self._read([column]))
+        return next(filter(None, map(numbers.evident_mark, values)), None)
+
+
+def _two_readings(value: str) -> str:
+    mark = "." if "." in value else ","
+    return (
+        f"which could be {value.replace(',', '.')} or {value.replace(mark, '')}. "
+        f"Pass --decimal '{mark}' for the first, or --thousands '{mark}' for the second."
+    )

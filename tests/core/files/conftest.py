@@ -1,0 +1,36 @@
+import polars as pl
+import pytest
+
+from pasa_core.files import ReadOptions, decoding, open_table
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Write text or bytes to a file and give its path."""
+
+    def write(content, name="data.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def read():
+    """Columns as lists. `wanted` is names, whose kinds are then inferred, or names and kinds."""
+
+    def columns(data, wanted=None, **options):
+        with open_table(data, ReadOptions(**options)) as table:
+            kinds = wanted if isinstance(wanted, dict) else table.kinds(wanted or table.names)
+            frames = list(table.batches(kinds))
+        return pl.concat(frames, how="vertical_relaxed").to_dict(as_series=False)
+
+    return columns
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Make a few hundred rows span as many blocks as a large file does."""
+    monkeypatch.setattr(decoding, "FIRST_BLOCK_BYTES", 128)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 257)
