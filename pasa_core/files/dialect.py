@@ -105,20 +105,24 @@ def _is_word(cell: str) -> bool:
     return cell not in DEFAULT_MARKERS and not _is_number(cell)
 
 
-def _looks_like_data(rows: list[_Row]) -> bool:
-    """Whether the first row holds a number, and no word that heads a column of numbers."""
+def _heads_numbers(rows: list[_Row]) -> bool:
+    """Whether a word in the first row stands above a column of numbers."""
     for index, cell in enumerate(rows[0].cells):
         below = [row.cells[index] for row in rows[1:] if index < len(row.cells)]
         if _is_word(cell) and sum(map(_is_number, below)) > sum(map(_is_word, below)):
-            return False
-    return any(map(_is_number, rows[0].cells))
+            return True
+    return False
+
+
+def _looks_like_data(rows: list[_Row]) -> bool:
+    return any(map(_is_number, rows[0].cells)) and not _heads_numbers(rows)
 
 
 def _count_titles(rows: list[_Row]) -> int:
     """The rows above the header. None counts as a title unless a likely header follows."""
     width = _usual_width(rows[len(rows) // 2 :])
     for index, row in enumerate(rows[:-1]):
-        if not _may_be_title(row, rows[index + 1], width):
+        if not _may_be_title(row, rows[index + 1 :], width):
             return 0 if _looks_like_data(rows[index:]) else index
         heads_data = _looks_like_data(rows[index + 1 :]) and not _looks_like_data(rows[index:])
         if index and heads_data and len(row.cells) >= max(width - 1, 2):
@@ -126,12 +130,12 @@ def _count_titles(rows: list[_Row]) -> int:
     return 0
 
 
-def _may_be_title(row: _Row, following: _Row, width: int) -> bool:
-    filled = sum(map(bool, row.cells))
+def _may_be_title(row: _Row, below: list[_Row], width: int) -> bool:
+    filled, following = sum(map(bool, row.cells)), below[0]
     if any(map(_is_number, following.cells)) and len(following.cells) == width <= filled + 1:
         return False
     padded = not row.cells[-1] and 2 * filled <= width  # a spreadsheet fills the row with commas
-    set_apart = following.first_line > row.last_line + 1 and all(map(_is_word, following.cells))
+    set_apart = following.first_line > row.last_line + 1 and _heads_numbers(below)
     return len(row.cells) != width or padded or set_apart or row.cells[0].startswith("# ")
 
 
@@ -146,7 +150,8 @@ def _require_header(rows: list[_Row], label: str) -> None:
 
 
 def _header(rows: list[_Row]) -> list[str]:
-    names, body = rows[0].cells, rows[1:]
+    first, *others = rows[0].cells
+    names, body = [first.removeprefix("# "), *others], rows[1:]  # as numpy.savetxt writes it
     width = _usual_width(body) if body else len(names)
     if width < len(names) and not any(names[width:]):
         return names[:width]

@@ -1,50 +1,26 @@
 """JSON Lines files. A nested field is a column with a dotted name."""
 
 import json
-import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
-import msgspec
 import polars as pl
 
 from pasa_core.errors import DataError
 from pasa_core.files.chunk import Chunk
 from pasa_core.files.decoding import TextFile
+from pasa_core.files.json_block import JsonBlock
+from pasa_core.files.json_records import json_records
 from pasa_core.files.missing import Missing
 from pasa_core.files.names import fold, matches
-from pasa_core.files.nesting import Route, dotted, leaves, nested_schema, pick, record_routes
+from pasa_core.files.nesting import Route, dotted, nested_schema, pick, record_routes
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.pipeline import parse_ahead
 from pasa_core.files.source import Source
 
 _HEAD_RECORDS = 1000
-
-
-@dataclass(frozen=True)
-class _Block:
-    data: bytes
-    label: str
-    first_line: int
-    done: float
-
-    def lines(self) -> Iterator[tuple[int, bytes]]:
-        numbered = enumerate(self.data.split(b"\n"), self.first_line)
-        return ((number, line) for number, line in numbered if line.strip())
-
-    def place(self, row: int) -> str:
-        return f"{self.label}, line {next(islice(self.lines(), row, None))[0]}"
-
-    def objects(self) -> Iterator[dict[str, Any]]:
-        for number, line in self.lines():
-            if not isinstance(record := _decode(line), dict):
-                raise DataError(
-                    f"{self.label}, line {number}: {line.decode().strip()[:60]!r} is not one whole "
-                    "JSON object. The file is truncated, or is not JSON Lines (one object a line; "
-                    "`jq -c '.[]'` makes that from an array)."
-                )
-            yield record
 
 
 class JsonLinesSource(Source):
@@ -75,92 +51,53 @@ class JsonLinesSource(Source):
 
     def chunks(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Chunk]:
         routes = {dotted(route): route for route in self._routes if dotted(route) in columns}
-        for block in self._blocks():
-            frame = _parse(block, routes, numeric)
-            if frame is None and numeric:
-                frame = _parse(block, routes, ())
-            if frame is None:
-                frame = _parse_slowly(block, routes)
-            for column in frame.select(pl.col(pl.String)):
-                if column.str.contains(r'^\{"|^\[.*\]$').any():
-                    _refuse_nested(block, column.name, routes[column.name])
-            yield Chunk(frame, block.place, block.done)
+        return parse_ahead(partial(_chunk, routes, numeric), self._blocks())
 
     def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
         for block in self._blocks():
-            try:
-                frame = pl.read_ndjson(block.data, infer_schema_length=None)
-            except pl.exceptions.PolarsError:
-                frame = None
-            if frame is None or self._needs_tidying(frame):
-                tidied = [self._tidy(record) for record in block.objects()]
-                frame = self._reread(msgspec.json.Encoder().encode_lines(tidied), block)
-            yield frame, block.done
-
-    def _reread(self, data: bytes, block: _Block) -> pl.DataFrame:
-        try:
-            return pl.read_ndjson(data, infer_schema_length=None)
-        except pl.exceptions.PolarsError as error:
-            raise DataError(
-                f"{self.label}: from line {block.first_line} on, a field changes shape from "
-                f"record to record ({str(error).splitlines()[0]})."
-            ) from None
-
-    def _needs_tidying(self, frame: pl.DataFrame) -> bool:
-        for route, dtype in leaves(frame.schema):
-            values = frame.select(pick(route)).to_series()
-            if dtype == pl.String and not self.missing.from_text(values).equals(values):
-                return True
-            if dtype.is_numeric() and not self.missing.from_numbers(values).equals(values):
-                return True
-        return False
-
-    def _tidy(self, value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: self._tidy(inner) for key, inner in value.items()}
-        if isinstance(value, str):
-            return None if value.strip() in self.missing.in_text else value.strip()
-        if isinstance(value, float) and math.isinf(value):
-            return str(value)
-        return None if not isinstance(value, bool) and value in self.missing.numbers else value
+            for frame in json_records(block, self.missing):
+                yield frame, block.done
 
     def _learn(self, records: Iterator[dict[str, Any]]) -> None:
         for record in records:
             self._routes.update(dict.fromkeys(record_routes(record)))
         self.names[:] = map(dotted, self._routes)
 
-    def _blocks(self) -> Iterator[_Block]:
+    def _blocks(self) -> Iterator[JsonBlock]:
         line = 1
         for data, done in self._text.blocks():
             while line <= self._skipped and data:
                 data, line = data[data.index(b"\n") + 1 :], line + 1
             if data and not data.isspace():
-                yield _Block(data, self.label, line, done)
+                yield JsonBlock(data, self.label, line, done)
             line += data.count(b"\n")
 
 
-def _decode(line: bytes) -> Any:
-    try:
-        return msgspec.json.decode(line)
-    except (msgspec.DecodeError, RecursionError):
-        try:
-            return json.loads(line)  # takes the NaN and Infinity that Python writes
-        except (ValueError, RecursionError):
-            return None
+def _chunk(routes: dict[str, Route], numeric: Collection[str], block: JsonBlock) -> Chunk:
+    frame = _parse(block, routes, numeric)
+    if frame is None and numeric:
+        frame = _parse(block, routes, ())
+    if frame is None:
+        frame = _parse_slowly(block, routes)
+    for column in frame.select(pl.col(pl.String)):
+        # polars spells a list or an object as text, which only the line itself tells from a string.
+        if column.str.starts_with('{"').any() or column.str.starts_with("[").any():
+            _refuse_nested(block, column.name, routes[column.name])
+    return Chunk(frame, block.place, block.done)
 
 
 def _parse(
-    block: _Block, routes: dict[str, Route], numeric: Collection[str]
+    block: JsonBlock, routes: dict[str, Route], numeric: Collection[str]
 ) -> pl.DataFrame | None:
     dtypes = {r: pl.Float64() if name in numeric else pl.String() for name, r in routes.items()}
     try:
         frame = pl.read_ndjson(block.data, schema=nested_schema(dtypes))
-        return frame.select(pick(route).alias(name) for name, route in routes.items())
+        return pl.DataFrame([pick(frame, route) for route in routes.values()])
     except pl.exceptions.PolarsError:
         return None
 
 
-def _parse_slowly(block: _Block, routes: dict[str, Route]) -> pl.DataFrame:
+def _parse_slowly(block: JsonBlock, routes: dict[str, Route]) -> pl.DataFrame:
     records = list(block.objects())
     columns = {name: [_spell(_follow(r, route)) for r in records] for name, route in routes.items()}
     return pl.DataFrame(columns, schema=dict.fromkeys(routes, pl.String))
@@ -176,7 +113,7 @@ def _spell(value: Any) -> str | None:
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 
-def _refuse_nested(block: _Block, name: str, route: Route) -> None:
+def _refuse_nested(block: JsonBlock, name: str, route: Route) -> None:
     for row, record in enumerate(block.objects()):
         if isinstance(_follow(record, route), dict | list):
             raise DataError(

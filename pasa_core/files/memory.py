@@ -5,6 +5,7 @@ A column is converted only when it is wanted, and numeric arrays are shared, not
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -32,11 +33,8 @@ class MemorySource(TypedSource):
         self._loaders = {key: cache(load) for key, load in loaders.items()}
 
     def dtype(self, column: str) -> pl.DataType:
-        key, *inner = self.routes[column]
-        values = self._loaders[key]()
-        if inner:
-            return values.head(0).to_frame(key).select(pick((key, *inner))).dtypes[0]
-        return values.dtype
+        route = self.routes[column]
+        return pick(self._loaders[route[0]]().to_frame(route[0]), route).dtype
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         columns = [self._loaders[key]().alias(key) for key in keys]
@@ -137,10 +135,10 @@ def _from_objects(values: list[Any]) -> pl.Series:
     if float in types and types <= {int, float, bool}:
         return pl.Series([None if v is None else float(v) for v in values], dtype=pl.Float64)
     if len(types) <= 1:
-        try:
-            return pl.Series(values)
-        except (TypeError, OverflowError, pl.exceptions.PolarsError):
-            pass  # Text can hold whatever polars has no type for.
+        # Text can hold whatever polars has no type for.
+        with suppress(TypeError, OverflowError, pl.exceptions.PolarsError):
+            if (series := pl.Series(values)).dtype != pl.Object:
+                return series
     return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
 
 

@@ -12,12 +12,12 @@ def dotted(route: Route) -> str:
     return ".".join(key.strip() for key in route)
 
 
-def pick(route: Route) -> pl.Expr:
-    """The field that the route leads to."""
-    field = pl.col(route[0])
+def pick(frame: pl.DataFrame, route: Route) -> pl.Series:
+    """The field that the route leads to, under its dotted name."""
+    values = frame.get_column(route[0])
     for key in route[1:]:
-        field = field.struct.field(key)
-    return field
+        values = values.struct.field(key)
+    return values.alias(dotted(route))
 
 
 def leaves(schema: Mapping[str, Any], above: Route = ()) -> Iterator[tuple[Route, pl.DataType]]:

@@ -1,7 +1,6 @@
 """Numbers written with a decimal comma or with thousands separators."""
 
 import re
-from functools import cache
 
 import polars as pl
 
@@ -9,13 +8,7 @@ _SIGN = "[-+\u2212]?"
 _EXPONENT = "(?:[eE][-+]?[0-9]+)?"
 _SPACERS = " \u00a0\u202f\u2009'\u2019"  # separate thousands in some countries, decimals in none
 _UNIT = "(?:[$€£¥₹%]|R\\$)"
-_DIGITS = f"[.,]?[0-9]+(?:[.,{_SPACERS}][0-9]{{2,3}})*[.,{_SPACERS}][0-9]{{3}}(?:[.,][0-9]*)?"
-_AMOUNT = f"(?:{_DIGITS}|[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}"
-
-# Wider than what can be read: "$5" and "12%" are refused by name, never taken as levels.
-NUMBER_LIKE = (
-    f"\\(?{_SIGN}(?:{_UNIT}\\s?)?{_SIGN}{_AMOUNT}(?:\\s?{_UNIT})?\\)?|{_SIGN}(?i:inf|infinity)"
-)
+_ADDRESS = r"^(?:[12]?[0-9]{1,2}\.){3}[12]?[0-9]{1,2}$"  # 10.100.100.100 shows no decimal mark
 AMBIGUOUS = f"^{_SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}$"
 
 
@@ -37,7 +30,7 @@ def fits(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Seri
 
 def evident_mark(text: pl.Series) -> str | None:
     """The decimal mark shown by the values that can be read in one way only."""
-    marked = text.filter(text.str.contains("[.,]"))
+    marked = text.filter(text.str.contains("[.,]") & ~text.str.contains(_ADDRESS))
     point, comma = fits(marked, "."), fits(marked, ",")
     points, commas = (point & ~comma).sum(), (comma & ~point).sum()
     if not points and not commas:
@@ -52,15 +45,26 @@ def _separators(decimal: str, thousands: str | None) -> str:
 
 
 def _one_of(characters: str) -> str:
-    return "[" + "".join(f"\\x{{{ord(character):x}}}" for character in characters) + "]"
+    return "[" + "".join(f"\\u{ord(character):04x}" for character in characters) + "]"
 
 
-@cache
 def _pattern(decimal: str, separators: str) -> str:
+    return f"^{_SIGN}{_unsigned(decimal, separators)}$"
+
+
+def _unsigned(decimal: str, separators: str) -> str:
     whole = "[0-9]+"
     if separators:
         gap = _one_of(separators)
         indian = f"[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
         whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" + (f"|{indian}" * (decimal == "."))
     mark = re.escape(decimal)
-    return f"^{_SIGN}(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}$"
+    return f"(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}"
+
+
+_AMOUNT = "|".join(_unsigned(mark, _separators(mark, None)) for mark in ".,")
+# Wider than what can be read: "$5" and "12%" are refused by name, never taken as levels.
+NUMBER_LIKE = (
+    f"\\(?{_SIGN}(?:{_UNIT}\\s?)?{_SIGN}(?:{_AMOUNT})(?:\\s?{_UNIT})?\\)?"
+    f"|{_SIGN}(?i:inf|infinity|nan)"
+)

@@ -24,6 +24,7 @@ class LazySource(TypedSource):
         self._query = query
         with self._explained():
             fields = list(leaves(query.collect_schema()))
+        self._positions = {key: index for index, key in enumerate(query.collect_schema())}
         self._dtypes = {dotted(route): dtype for route, dtype in fields}
         super().__init__(label, [route for route, _ in fields], size, missing)
 
@@ -33,8 +34,12 @@ class LazySource(TypedSource):
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with self._explained():
             # Counting the rows of a query could cost as much as running it.
-            for frame in self._query.select(keys).collect_batches(chunk_size=BATCH_ROWS):
+            for frame in self._select(keys).collect_batches(chunk_size=BATCH_ROWS):
                 yield frame, 0.0
+
+    def _select(self, keys: Sequence[str]) -> pl.LazyFrame:
+        # By position, since polars reads names such as "*" as patterns.
+        return self._query.select(pl.nth([self._positions[key] for key in keys]))
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -65,5 +70,5 @@ class ParquetSource(LazySource):
         # A streaming query reads far ahead of a slow consumer, and any query maps all of a row
         # group's pages for the columns it reads. Small queries keep both out of memory.
         groups = (keys[i : i + _COLUMNS_A_QUERY] for i in range(0, len(keys), _COLUMNS_A_QUERY))
-        parts = [self._query.select(group).slice(start, length).collect() for group in groups]
+        parts = [self._select(group).slice(start, length).collect() for group in groups]
         return pl.DataFrame([column for part in parts for column in part])

@@ -54,14 +54,23 @@ def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[Rows]:
 
 def refuse_total(blocks: Iterator[Rows], label: str, real: Collection[str]) -> Iterator[Rows]:
     """Pass the rows on, but stop at a spreadsheet's last line of totals: it is no observation."""
-    rows = None
+    last: Rows | None = None
+    earlier = b""
     for rows in blocks:
+        last, earlier = rows, last.data if last else b""
+        if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
+            _check_last_row(rows, earlier, label, real)
         yield rows
-    if rows is None:
-        return
+    if last:
+        _check_last_row(last, earlier, label, real)
+
+
+def _check_last_row(rows: Rows, earlier: bytes, label: str, real: Collection[str]) -> None:
     start = rows.data.rfind(b"\n", 0, -1) + 1
     found = _TOTAL.match(rows.data, start)
-    if found and found[1] not in rows.data[:start] and (word := found[1].decode()) not in real:
+    if not found or found[1] in earlier or found[1] in rows.data[:start]:
+        return
+    if (word := found[1].decode()) not in real:
         raise DataError(
             f"{label}, line {rows.lines[-1]}: the last row starts with {word!r} and seems to sum "
             f"up the others. Delete it or, if it is an ordinary row, pass --keep-na {word!r}."

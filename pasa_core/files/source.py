@@ -65,7 +65,8 @@ class Source(ABC):
                 convert[kind](self._flat(chunk.frame[found[name]]), chunk).alias(name)
                 for name, kind in wanted.items()
             ]
-            yield pl.DataFrame(values, height=chunk.frame.height), chunk.done
+            frame = pl.DataFrame(values) if values else pl.DataFrame(height=chunk.frame.height)
+            yield frame, chunk.done
 
     def plain_numbers(self, text: pl.Series, chunk: Chunk) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""

@@ -79,7 +79,7 @@ class Table:
             before += source.size
         if not rows:
             others = ", nor have the other files" * (len(self._sources) > 1)
-            raise DataError(f"{self._sources[0].label} has column names but no rows{others}.")
+            raise DataError(f"{self._sources[0].label} has no rows of data{others}.")
         report(1.0)
 
 

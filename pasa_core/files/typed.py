@@ -9,7 +9,7 @@ import polars as pl
 from pasa_core.files.chunk import Chunk
 from pasa_core.files.inference import Tally
 from pasa_core.files.missing import Missing
-from pasa_core.files.nesting import Route, dotted
+from pasa_core.files.nesting import Route, dotted, pick
 from pasa_core.files.options import Kind
 from pasa_core.files.source import Source
 
@@ -39,7 +39,7 @@ class TypedSource(Source):
     def chunks(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Chunk]:
         start = 1
         for frame, done in self.frames(self._keys(columns)):
-            fields = [_field(frame, self.routes[name]).alias(name) for name in columns]
+            fields = [pick(frame, self.routes[name]) for name in columns]
             yield Chunk(pl.DataFrame(fields), partial(self._place, start), done)
             start += frame.height
 
@@ -69,13 +69,6 @@ class TypedSource(Source):
 
     def _place(self, start: int, row: int) -> str:
         return f"{self.label}, row {start + row}"
-
-
-def _field(frame: pl.DataFrame, route: Route) -> pl.Series:
-    values = frame.get_column(route[0])
-    for key in route[1:]:
-        values = values.struct.field(key)
-    return values
 
 
 def _kind_of_type(dtype: pl.DataType) -> Kind | None:

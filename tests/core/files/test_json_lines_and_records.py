@@ -82,3 +82,8 @@ def test_records_of_later_files_are_spelled_as_the_first(save):
 def test_records_in_memory_stay_nested():
     data = [{"u": {"x": 1, "y": "a"}, "n": 1}, {"u": {"x": 2, "y": None}, "n": float("nan")}]
     assert records(data) == [data[0], {"u": {"x": 2, "y": None}, "n": None}]
+
+
+def test_json_records_whose_types_clash_are_kept_as_they_are(save):
+    data = [{"a": True}, {"a": 2}, {"a": {"b": 1}}]
+    assert records(save("\n".join(map(json.dumps, data)))) == data

@@ -99,3 +99,11 @@ def test_parquet_rows_keep_their_order_across_batches(tmp_path):
     frames = list(open_table(tmp_path / "a").batches({"n": "number"}))
     assert max(map(len, frames)) < 300_000
     np.testing.assert_array_equal(pl.concat(frames)["n"], np.arange(1_200_000))
+
+
+def test_pandas_intervals_are_levels(read):
+    assert read(pd.DataFrame({"c": pd.cut([5, 1], [0, 2, 6])})) == {"c": ["(2, 6]", "(0, 2]"]}
+
+
+def test_rows_are_counted_when_no_column_is_wanted():
+    assert [frame.height for frame in open_table(COLUMNS).batches({})] == [3]

@@ -1,0 +1,61 @@
+"""JSON Lines as whole records, with missing markers turned into nulls."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import polars as pl
+
+from pasa_core.errors import DataError
+from pasa_core.files.json_block import JsonBlock
+from pasa_core.files.missing import Missing
+from pasa_core.files.nesting import leaves, pick
+
+
+def json_records(block: JsonBlock, missing: Missing) -> Iterator[pl.DataFrame]:
+    """The block's records, in order."""
+    frame = _read(block.data)
+    if frame is not None and _is_tidy(frame, missing):
+        yield frame
+    else:
+        lines = [msgspec.json.encode(_tidy(record, missing)) for record in block.objects()]
+        yield from _uniform_runs(lines, 0, block)
+
+
+def _read(data: bytes) -> pl.DataFrame | None:
+    try:
+        return pl.read_ndjson(data, infer_schema_length=None)
+    except pl.exceptions.PolarsError:
+        return None
+
+
+def _uniform_runs(lines: list[bytes], start: int, block: JsonBlock) -> Iterator[pl.DataFrame]:
+    """A frame has one type a field, so records whose types clash go into separate frames."""
+    if (frame := _read(b"\n".join(lines))) is not None:
+        yield frame
+    elif half := len(lines) // 2:
+        yield from _uniform_runs(lines[:half], start, block)
+        yield from _uniform_runs(lines[half:], start + half, block)
+    else:
+        raise DataError(f"{block.place(start)}: a list mixes values of different types.")
+
+
+def _is_tidy(frame: pl.DataFrame, missing: Missing) -> bool:
+    for route, dtype in leaves(frame.schema):
+        values = pick(frame, route)
+        if dtype == pl.String and not missing.from_text(values).equals(values):
+            return False
+        if dtype.is_numeric() and not missing.from_numbers(values).equals(values):
+            return False
+    return True
+
+
+def _tidy(value: Any, missing: Missing) -> Any:
+    if isinstance(value, dict):
+        return {key: _tidy(inner, missing) for key, inner in value.items()}
+    if isinstance(value, str):
+        return None if value.strip() in missing.in_text else value.strip()
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
+    return None if not isinstance(value, bool) and value in missing.numbers else value
