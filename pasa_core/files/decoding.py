@@ -110,12 +110,15 @@ def _whole_lines(blocks: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes,
     for block, done in blocks:
         # A final carriage return waits, since its line feed may open the next block.
         end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        # The file's last block waits too, so that a last line with no line end stays in it.
+        if done == 1 and len(rest) < FIRST_BLOCK_BYTES:
+            end = 0
         if end:
             yield _line_feeds(b"".join((rest, memoryview(block)[:end]))), done
             rest = b""
         rest += block[end:]
     if rest := rest.rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
-        yield _line_feeds(rest + b"\n"), 1.0
+        yield _line_feeds(rest.removesuffix(b"\n") + b"\n"), 1.0
 
 
 def _line_feeds(block: bytes) -> bytes:
