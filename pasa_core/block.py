@@ -1,0 +1,80 @@
+"""Blocks for library users: update one, serialise it, combine several."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from pasa_core import framing
+from pasa_core.combining.pool import all_levels
+from pasa_core.combining.report import combine_states, own_estimate
+from pasa_core.data.columns import record_columns, wanted_kinds
+from pasa_core.data.prepare import prepare
+from pasa_core.errors import ModelError
+from pasa_core.folding.state import BlockState
+from pasa_core.model import Model
+from pasa_core.result import Result
+
+
+class Block:
+    """One partition's running state. Update it, serialise it, and `combine` several."""
+
+    def __init__(self, model: Model, partition: int = 0) -> None:
+        self._state = BlockState(model, partition)
+
+    @property
+    def model(self) -> Model:
+        return self._state.model
+
+    @property
+    def partition(self) -> int:
+        return self._state.partition
+
+    @property
+    def n(self) -> int:
+        """Records used."""
+        return self._state.n
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        return dict(self._state.skipped)
+
+    def update(self, data: object) -> "Block":
+        """Add a list of records, or a table. As in a stream, only C(x) is categorical."""
+        if isinstance(data, Sequence) and all(isinstance(item, Mapping) for item in data):
+            self._state.take(prepare(self.model, record_columns([dict(item) for item in data])))
+            return self
+        from pasa_core.data.frames import FrameColumns  # Records alone do not need polars.
+        from pasa_core.files import open_table
+
+        with open_table(data) as table:
+            wanted = wanted_kinds(self.model.fields)
+            for frame in table.batches(wanted):
+                self._state.take(prepare(self.model, FrameColumns(frame)))
+        return self
+
+    def to_bytes(self) -> bytes:
+        return b"".join(self._state.to_parts())
+
+    @staticmethod
+    def from_bytes(data: bytes, model: Model) -> "Block":
+        split = framing.sealed_length(data)
+        block = Block(model)
+        block._state = BlockState.from_parts(model, data[:split], data[split:])
+        return block
+
+
+def combine(blocks: Iterable[Block], by_block: bool = False) -> Result:
+    """One estimate from blocks of the same model. `by_block` adds each block's own."""
+    states = [block._state for block in blocks]
+    if len({state.model.fingerprint for state in states}) != 1:
+        raise ModelError("combine needs one or more blocks, all of the same model.")
+    if len({state.partition for state in states}) != len(states):
+        raise ModelError(
+            "Two blocks have the same partition, so records could count twice. "
+            "Number them: Block(model, partition=k)."
+        )
+    model = states[0].model
+    result = combine_states(model, states)
+    if not by_block:
+        return result
+    levels = all_levels(states)
+    return replace(result, blocks=[own_estimate(model, state, levels) for state in states])

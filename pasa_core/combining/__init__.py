@@ -1,0 +1,1 @@
+"""Combine blocks into one estimate, with its inference."""

@@ -1,0 +1,92 @@
+"""From the internal columns to the coefficients that R and statsmodels report."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.data.layout import Layout, Span
+from pasa_core.data.levels import Levels, level_name, positions
+from pasa_core.formula import Factor, Formula, Term
+from pasa_core.formula.terms import term_name
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Coefficient i is internal column `columns[i]`, and belongs to `terms[i]`.
+
+    `report` @ β gives the coefficients: it also undoes the centring.
+    """
+
+    names: list[str]
+    terms: list[str]
+    columns: Ints
+    report: Floats
+    warnings: list[str]
+
+    def touched(self, directions: Floats) -> Mask:
+        """The coefficients that change along any of the directions."""
+        change, size = self.report @ directions.T, np.abs(self.report) @ np.abs(directions.T)
+        return np.asarray((np.abs(change) > 1e-9 * size).any(axis=1))
+
+
+def _has_margin(formula: Formula, term: Term, factor: Factor) -> bool:
+    """R's rule: a factor loses its reference level if earlier terms span the term without it."""
+    rest = set(term) - {factor}
+    earlier = [*formula.terms[: formula.terms.index(term)], *([()] if formula.intercept else [])]
+    return any(
+        rest <= set(other) and all(f.categorical for f in set(other) - rest) for other in earlier
+    )
+
+
+def _reference(factor: Factor, names: list[str], warnings: list[str]) -> int:
+    if factor.reference is None:
+        return 0
+    (found,) = positions([level_name(factor.reference)], names)
+    if found < 0:
+        warnings.append(
+            f"The reference level {factor.reference!r} of {factor.name} has not been seen, so "
+            f"{names[0]!r} stands in. Check its spelling."
+        )
+    return max(found, 0)
+
+
+def _code_term(
+    formula: Formula, span: Span, levels: Levels, references: list[int]
+) -> tuple[list[str], Ints]:
+    labels, choices = [], []
+    for factor in span.term:
+        if not factor.categorical:
+            labels.append([factor.name])
+            continue
+        i = formula.categorical.index(factor)
+        contrast = _has_margin(formula, span.term, factor)
+        chosen = [j for j in range(len(levels[i])) if not (contrast and j == references[i])]
+        labels.append([f"{factor.name}[{'T.' * contrast}{levels[i][j]}]" for j in chosen])
+        choices.append(chosen)
+    return [":".join(parts[::-1]) for parts in product(*labels[::-1])], span.cells(choices)
+
+
+def make_coding(layout: Layout, levels: list[list[str]], centre: Floats) -> Coding:
+    formula = layout.formula
+    warnings: list[str] = []
+    pairs = list(zip(formula.categorical, levels, strict=True))
+    references = [_reference(factor, names, warnings) for factor, names in pairs]
+    names, terms, columns = (
+        (["Intercept"], ["Intercept"], [0]) if formula.intercept else ([], [], [])
+    )
+    constant = [0] if formula.intercept else []
+    for span in layout.spans:
+        labels, cells = _code_term(formula, span, levels, references)
+        if not constant and not span.numeric:
+            constant = list(range(len(names), len(names) + len(labels)))
+        if not labels:
+            warnings.append(f"{term_name(span.term)} has no coefficient: only one level was seen.")
+        names += labels
+        terms += [term_name(span.term)] * len(labels)
+        columns += cells.tolist()
+    report = np.zeros((len(columns), layout.width))
+    report[np.arange(len(columns)), columns] = 1
+    report[constant, : len(centre)] -= centre
+    return Coding(names, terms, np.array(columns, np.intp), report, warnings)

@@ -1,0 +1,116 @@
+"""Find the rows that some direction fits perfectly, so that the MLE is at infinity."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.combining.pool import Pool
+from pasa_core.combining.start import Start
+from pasa_core.families import Binomial
+from pasa_core.folding.summary import sides_of
+from pasa_core.links import LINKS
+from pasa_core.numerics.factorise import dependencies, inverse_root
+from pasa_core.numerics.newton import climb
+from pasa_core.numerics.objective import Batch, Objective, Point
+from pasa_core.numerics.quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class Separation:
+    """`rows` marks the separated rows of each kept batch. The others determine the `free`
+    columns, and say nothing along the `directions`."""
+
+    rows: list[Mask]
+    free: Ints
+    directions: Floats
+
+
+class SeparationSearch:
+    def __init__(self, pool: Pool, start: Start) -> None:
+        self._pool, self._start = pool, start
+        self._batches = [kept.batch for kept in pool.kept]
+        folded = [p.embedding.sums(p.summary.sides) for p in pool.parts if p.summary]
+        self._sides: Floats = np.sum([*folded, *map(sides_of, pool.exact)], axis=0)
+
+    def by_cells(self) -> Separation | None:
+        """Levels, or cells of an interaction, with one extreme outcome throughout. Exact."""
+        pushes = self._cell_pushes()
+        if not len(pushes):
+            return None
+        marked = np.abs(pushes).sum(axis=0)
+        return self._describe([batch.design.times(marked) > 0 for batch in self._batches], pushes)
+
+    def _cell_pushes(self) -> Floats:
+        layout = self._pool.layout
+        is_cell = np.zeros(layout.width, dtype=bool)
+        is_cell[0] = layout.formula.spans_constant
+        for span in layout.sparse:
+            is_cell[span.columns] = not span.numeric
+        held_up, held_down = self._sides > 0
+        return np.eye(layout.width)[is_cell & (held_up != held_down)]
+
+    def by_direction(self, earlier: Separation | None) -> Separation | None:
+        """Any other direction. It is found on the kept rows and checked on all rows' sums."""
+        family = self._pool.family
+        pulls = [family.pull(batch.rows.y) for batch in self._batches]
+        step = self._runaway_step(pulls)
+        moves = [batch.design.times(step) for batch in self._batches]
+        rows = [pull * move > 0.01 for pull, move in zip(pulls, moves, strict=True)]
+        strays = (np.abs(m[~marked]).max(initial=0) for m, marked in zip(moves, rows, strict=True))
+        if not any(marked.any() for marked in rows) or max(strays) > 0.01:
+            return None
+        held_up, held_down = self._sides @ step
+        if self._pool.summaries and (held_up < -0.1 or held_down > 0.1):
+            return None
+        if earlier is not None:
+            rows = [new | old for new, old in zip(rows, earlier.rows, strict=True)]
+        return self._describe(rows, np.vstack([self._cell_pushes(), step]))
+
+    def _runaway_step(self, pulls: list[Floats]) -> Floats:
+        """Fit a logistic model to the pulls. Under separation its steps never shrink."""
+        logistic, batches = Binomial(LINKS["logit"], False), []
+        for batch, pull in zip(self._batches, pulls, strict=True):
+            outcome = ((1 + pull) / 2)[None]
+            rows = replace(batch.rows, values=outcome, weighted=False, has_offset=False)
+            batches.append(Batch(logistic, rows, batch.design, None))
+        origin = np.zeros(self._pool.layout.width)
+        point = Objective(Quadratic.zero(origin), batches, self._pool.mapper).at(origin)
+        dependent, _ = dependencies(point.information(), self._start.free)
+        free = self._start.free[~dependent]
+        point = climb(point, lambda point, step, promised: promised < 1e-6, free).point
+        return climb(point, lambda point, step, promised: True, free).step
+
+    def _describe(self, rows: list[Mask], pushes: Floats) -> Separation:
+        free, width = self._start.free, self._pool.layout.width
+        pairs = list(zip(self._batches, rows, strict=True))
+        rest = sum((b.design.gram(1.0 * ~marked) for b, marked in pairs), np.zeros((width, width)))
+        every = sum((b.design.gram(1.0 * marked) for b, marked in pairs), rest)
+        if dependencies(every, free)[0].any():
+            rest = self._without(pushes)
+        dependent, directions = dependencies(rest, free)
+        return Separation(rows, free[~dependent], directions)
+
+    def _without(self, pushes: Floats) -> Floats:
+        """Where too few rows are kept: the information with the known directions taken out."""
+        information = self._start.information
+        along = pushes @ information
+        inner = along @ pushes.T
+        dependent, _ = dependencies(inner, np.arange(len(pushes)))
+        root = inverse_root(inner, np.flatnonzero(~dependent))
+        if root is None:
+            return information
+        rest = information - (root @ along).T @ (root @ along)
+        gone = rest.diagonal() < 1e-10 * information.diagonal()
+        rest[gone], rest[:, gone] = 0, 0
+        return rest
+
+
+def looks_separated(point: Point, covariance: Floats, variance: float) -> bool:
+    """Whether a row is fitted almost perfectly while its η has more than the given variance."""
+    for fit in point.fits:
+        prior = 1.0 if fit.batch.weight is None else fit.batch.weight
+        near = np.abs(fit.likelihood.score) + fit.likelihood.weight < 5e-3 * prior
+        if near.any() and fit.batch.design.variances(covariance)[near].max() > variance:
+            return True
+    return False

@@ -1,0 +1,61 @@
+"""A first, uncorrected estimate. Its information shows which columns are aliased."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.combining.coding import Coding
+from pasa_core.combining.pool import Pool
+from pasa_core.folding.anchor import find_anchor, make_ridge
+from pasa_core.numerics.factorise import dependencies, inverse_root
+from pasa_core.numerics.quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class Start:
+    """`candidates` are βs on the free columns, best first. `aliases` holds each u with Xu = 0."""
+
+    candidates: list[Floats]
+    information: Floats
+    free: Ints
+    aliased: Mask
+    aliases: Floats
+
+
+def find_start(pool: Pool, coding: Coding) -> Start:
+    with_exact = [batch.design.reach() for batch in pool.exact]
+    folded = [np.abs(p.embedding.sums(p.summary.reach)) for p in pool.parts if p.summary]
+    batches = [kept.batch for kept in pool.kept]
+    reach = np.max(with_exact + folded, axis=0)
+    ridge = make_ridge(pool.family, pool.layout, reach, pool.outcomes, batches)
+
+    guesses = [part.guess for part in pool.parts if part.guess is not None]
+    guess = np.mean(guesses, axis=0) if guesses else None
+    prior = pool.quadratic(ridge.start if guess is None else guess)
+    if pool.summaries:
+        guess = _optimum(ridge.quadratic() + prior, None)
+    point = find_anchor(pool.family, prior, pool.exact, ridge, guess, pool.mapper).point
+    whole = sum((fit.quadratic() for fit in point.fits), prior.at(point.beta))
+
+    aliased, aliases = dependencies(whole.information, coding.columns)
+    free = coding.columns[~aliased]
+    constant = np.zeros(pool.layout.width)
+    constant[0] = ridge.start[0]
+    targets = [point.beta, constant]
+    candidates = [_nearest(whole.information, target, free) for target in targets]
+    return Start([_optimum(whole, free), *candidates], whole.information, free, aliased, aliases)
+
+
+def _nearest(information: Floats, target: Floats, free: Ints) -> Floats:
+    """The β on the free columns whose η is nearest the target's."""
+    return _optimum(Quadratic(target, 0.0, 0 * target, information), free)
+
+
+def _optimum(quadratic: Quadratic, free: Ints | None) -> Floats:
+    """The best β that is 0 outside the free columns."""
+    beta = quadratic.point.copy()
+    if free is not None:
+        beta[np.setdiff1d(np.arange(len(beta)), free)] = 0
+    root = inverse_root(quadratic.information, free)
+    return beta if root is None else beta + (root @ quadratic.at(beta).gradient) @ root

@@ -1,0 +1,1 @@
+"""From raw columns to the checked rows and design matrices that blocks fold."""

@@ -1,0 +1,155 @@
+"""What the core needs from a batch of records, and the batches of decoded JSON."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from itertools import repeat
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pasa_core.arrays import Floats, Ints
+from pasa_core.data.levels import level_name
+from pasa_core.data.reasons import CODE
+from pasa_core.limits import MAX_LEVEL_LENGTH
+
+if TYPE_CHECKING:
+    from pasa_core.files import Kind
+
+Faults = NDArray[np.uint8]
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MISSING_TEXT = ("", "NA", "N/A", "null")
+
+
+class Numbers(NamedTuple):
+    """NaN is a missing value, unless `faults` gives the row another reason."""
+
+    values: Floats
+    faults: Faults | None = None
+
+
+class Labels(NamedTuple):
+    """`codes` index `levels`, and mean nothing where `faults` gives a reason."""
+
+    codes: Ints
+    levels: list[str]
+    faults: Faults | None = None
+
+
+class Columns(Protocol):
+    size: int
+
+    def numbers(self, name: str) -> Numbers: ...
+
+    def labels(self, name: str) -> Labels: ...
+
+
+def _label(value: object) -> tuple[str, str]:
+    """A value's level, or the reason it has none."""
+    if value is None or value == "":
+        return "", "missing"
+    if isinstance(value, float) and not np.isfinite(value):
+        return "", "not_finite"
+    if isinstance(value, np.generic):
+        return _label(value.item())
+    if not isinstance(value, str | int | float):
+        return "", "wrong_type"
+    name = level_name(value)
+    unpaired_surrogate = not name.isascii() and name.encode(errors="replace").decode() != name
+    return ("", "wrong_type") if len(name) > MAX_LEVEL_LENGTH or unpaired_surrogate else (name, "")
+
+
+def labels_of(codes: Ints, distinct: Sequence[object]) -> Labels:
+    """Labels from each row's place among the distinct raw values."""
+    named = [_label(value) for value in distinct]
+    levels = [name for name, _ in named]
+    if not any(reason for _, reason in named):
+        return Labels(codes, levels)
+    return Labels(codes, levels, np.array([CODE[reason] for _, reason in named])[codes])
+
+
+def _number(value: Any) -> tuple[float, str]:
+    try:
+        number = float(value)
+    except OverflowError:
+        return np.nan, "too_large"
+    except TypeError:
+        return np.nan, "missing" if value is None else "wrong_type"
+    except ValueError:
+        if not isinstance(value, str):
+            return np.nan, "wrong_type"
+        if (truth := _TRUTH.get(value.strip().lower())) is not None:
+            return truth, ""
+        return np.nan, "missing" if value.strip() in _MISSING_TEXT else "not_a_number"
+    return number, "" if number == number else "not_finite"
+
+
+class ValueColumns:
+    """Columns of decoded JSON values. Each is converted once, however many models read it."""
+
+    def __init__(self, size: int, column: Callable[[str], list[Any]]) -> None:
+        self.size = size
+        self._column = cache(column)
+        self._numbers: dict[str, Numbers] = {}
+        self._labels: dict[str, Labels] = {}
+
+    def numbers(self, name: str) -> Numbers:
+        if name not in self._numbers:
+            self._numbers[name] = self._to_numbers(self._column(name))
+        return self._numbers[name]
+
+    def labels(self, name: str) -> Labels:
+        if name not in self._labels:
+            self._labels[name] = self._to_labels(self._column(name))
+        return self._labels[name]
+
+    def _to_numbers(self, column: list[Any]) -> Numbers:
+        try:
+            values = np.fromiter(column, np.float64, self.size)
+            absent = np.flatnonzero(np.isnan(values)).tolist()
+            if list(map(column.__getitem__, absent)).count(None) == len(absent):
+                return Numbers(values)
+        except (TypeError, ValueError, OverflowError):
+            pass
+        pairs = [(v, "") if type(v) is float and v == v else _number(v) for v in column]
+        numbers, reasons = zip(*pairs, strict=True)
+        return Numbers(np.array(numbers), np.fromiter(map(CODE.__getitem__, reasons), np.uint8))
+
+    def _to_labels(self, column: list[Any]) -> Labels:
+        try:
+            distinct = dict.fromkeys(column)
+        except TypeError:
+            column = [() if type(value) in (list, dict) else value for value in column]
+            distinct = dict.fromkeys(column)
+        # To a dict, True is 1 and 1e20 is 10**20. Their levels are spelled differently.
+        ambiguous = any(type(v) in (bool, int, float) and not 1 < abs(v) < 1e16 for v in distinct)
+        if ambiguous and len(set(map(type, column)) & {bool, int, float}) > 1:
+            column = [str(v) if type(v) in (bool, int) else v for v in column]
+            distinct = dict.fromkeys(column)
+        index = {value: i for i, value in enumerate(distinct)}
+        codes = np.fromiter(map(index.__getitem__, column), np.int32, self.size)
+        return labels_of(codes, list(distinct))
+
+
+def nested(record: Any, name: str) -> Any:
+    """A field by its dotted name. A key that itself holds the dots comes first."""
+    if not isinstance(record, dict):
+        return None
+    if name in record or "." not in name:
+        return record.get(name)
+    head, _, rest = name.partition(".")
+    return nested(record.get(head), rest)
+
+
+def record_columns(records: Sequence[dict[str, Any]]) -> ValueColumns:
+    def column(name: str) -> list[Any]:
+        return list(map(nested if "." in name else dict.get, records, repeat(name)))
+
+    return ValueColumns(len(records), column)
+
+
+def wanted_kinds(fields: Iterable[tuple[str, bool]]) -> dict[str, "Kind"]:
+    """How the file readers should give each column. One read both ways comes as text."""
+    in_order = sorted(fields, key=lambda field: field[1])
+    return {name: "text" if as_text else "number" for name, as_text in in_order}

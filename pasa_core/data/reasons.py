@@ -1,0 +1,26 @@
+"""Why a record is skipped. The keys are stored in checkpoints and served by the API."""
+
+import numpy as np
+
+REASONS = {
+    "missing": "a field the model needs is absent or null. Check the names in the formula",
+    "not_a_number": "text stands where a number is needed. For a categorical field, write C(x); "
+    "for a text outcome, set outcome_levels",
+    "wrong_type": "a field holds a list, an object or text that cannot be a level",
+    "not_finite": "a field is NaN or infinite",
+    "too_large": "a value is so large that it would overflow the sums. Rescale it",
+    "out_of_bounds": "a value is outside the model's bounds",
+    "undefined_transform": "a transform is undefined, such as log(0). Try log1p(x)",
+    "outcome_out_of_range": "the outcome is outside the family's range. Check the family",
+    "negative_weight": "the weight is negative",
+    "zero_weight": "the weight is 0",
+    "malformed": "the message is not valid JSON, UTF-8 or Avro",
+    "not_an_object": "the message is JSON, but not an object or an array of objects",
+    "tombstone": "the message has no value",
+    "too_long": "the message is over the size limit",
+    "too_deep": "the message is nested too deeply",
+    "change_event": "it is a Debezium update, delete or truncate, which sums cannot undo",
+    "needs_registry": "the message names a Schema Registry schema. Set --schema-registry",
+}
+NAMES = ("", *REASONS)
+CODE = {name: np.uint8(code) for code, name in enumerate(NAMES)}

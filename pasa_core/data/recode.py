@@ -1,0 +1,30 @@
+"""Translate a batch's level codes into a table of levels that grows as they appear."""
+
+import numpy as np
+
+from pasa_core.data.layout import Layout
+from pasa_core.data.levels import Levels
+from pasa_core.data.rows import Rows
+from pasa_core.formula import Formula
+
+
+def recode(
+    formula: Formula, rows: Rows, levels: Levels, known: list[list[str]]
+) -> tuple[Rows, list[list[str]]]:
+    """The rows and the grown table, whose levels stand in order of first appearance.
+
+    That order is the same however the rows were cut into batches. `known` is left as it is.
+    """
+    maps, grown = [], []
+    for codes, names, old in zip(rows.codes, levels, known, strict=True):
+        index = {name: i for i, name in enumerate(old)}
+        unknown = np.array([name not in index for name in names])
+        if unknown.any():
+            new, first = np.unique(codes[unknown.take(codes)], return_index=True)
+            for code in new[np.argsort(first)]:
+                index.setdefault(names[code], len(index))
+        maps.append([index.get(name, 0) for name in names])
+        grown.append(list(index))
+    if grown != known:
+        Layout(formula, [len(names) for names in grown]).check_width()
+    return rows.recoded(maps), grown

@@ -1,0 +1,75 @@
+"""Checked rows, held as raw columns with no indicator expanded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints, Mask
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One array row per variable, so that each variable is contiguous.
+
+    `values` holds the outcome, the weight and the offset where the model has them, and then the
+    formula's numeric factors. `codes` holds each categorical factor's place among its levels.
+    """
+
+    values: Floats
+    codes: Ints
+    weighted: bool
+    has_offset: bool
+
+    def __len__(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def lead(self) -> int:
+        """How many of `values` come before the numeric factors."""
+        return 1 + self.weighted + self.has_offset
+
+    @property
+    def y(self) -> Floats:
+        return self._variable(0)
+
+    @property
+    def weight(self) -> Floats | None:
+        return self._variable(1) if self.weighted else None
+
+    @property
+    def offset(self) -> Floats | None:
+        return self._variable(1 + self.weighted) if self.has_offset else None
+
+    def _variable(self, index: int) -> Floats:
+        variable: Floats = self.values[index]
+        return variable
+
+    def holding(self, values: Floats, codes: Ints) -> "Rows":
+        return Rows(values, codes, self.weighted, self.has_offset)
+
+    def __getitem__(self, which: slice | Ints | Mask) -> "Rows":
+        if isinstance(which, slice):
+            return self.holding(self.values[:, which], self.codes[:, which])
+        index = np.flatnonzero(which) if which.dtype == bool else which
+        return self.holding(self.values.take(index, axis=1), self.codes.take(index, axis=1))
+
+    def recoded(self, maps: Sequence[Sequence[int] | Ints]) -> "Rows":
+        codes = np.empty(self.codes.shape, np.int16)
+        for new, old, table in zip(codes, self.codes, maps, strict=True):
+            new[:] = np.asarray(table, np.int16).take(old)
+        return self.holding(self.values, codes)
+
+    def only(self, numeric: Sequence[int], categorical: Sequence[int]) -> "Rows":
+        """The same rows with just the given factors."""
+        kept = [*range(self.lead), *(self.lead + i for i in numeric)]
+        return self.holding(self.values[kept], self.codes[list(categorical)])
+
+
+def concatenate(pieces: Sequence[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
+    return pieces[0].holding(
+        np.concatenate([piece.values for piece in pieces], axis=1),
+        np.concatenate([piece.codes for piece in pieces], axis=1),
+    )

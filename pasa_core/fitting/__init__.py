@@ -1,0 +1,1 @@
+"""Fit files and DataFrames: the same blocks as a stream has, on threads."""

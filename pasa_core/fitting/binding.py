@@ -1,0 +1,52 @@
+"""Settle what a formula leaves to the data: `.`, text columns and a text outcome."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pasa_core.data.frames import FrameColumns
+from pasa_core.data.levels import sorted_levels
+from pasa_core.errors import DataError
+from pasa_core.files import Table
+from pasa_core.formula import parse_formula
+from pasa_core.formula.syntax import fill_dot, quote
+from pasa_core.model import Model
+
+
+def spell_out(formula: str, table: Table, weights: str | None) -> str:
+    if not isinstance(formula, str):
+        return formula
+    return fill_dot(formula, [name for name in table.names if name != weights])
+
+
+def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
+    """The model with the table's text columns made categorical. `also` are further terms."""
+    formula = parse_formula(" + ".join([model.formula, *also]))
+    bare = [factor.column for factor in formula.numeric if factor.column is not None]
+    kinds = table.kinds(list(dict.fromkeys([*(name for name, _ in model.fields), *bare])))
+    categorical = [name for name in bare if kinds[name] != "number"]
+    model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
+    outcome = formula.outcome.column
+    if outcome is None or kinds[outcome] != "text" or model.outcome_levels:
+        return model
+    if not model.binary:
+        raise DataError(
+            f"The outcome {outcome} holds text, which the {model.family} family cannot fit. "
+            "For two values use the binomial family; otherwise mark its words as missing with --na."
+        )
+    return replace(model, outcome_levels=_two_values(table, outcome))
+
+
+def _two_values(table: Table, name: str) -> list[str]:
+    seen: set[str] = set()
+    for frame in table.batches({name: "text"}):
+        seen |= set(FrameColumns(frame).labels(name).levels) - {""}
+        if len(seen) > 2:
+            break
+    values = sorted_levels(seen)
+    if len(values) != 2:
+        shown = ", ".join(map(repr, values[:5])) or "none"
+        raise DataError(
+            f"A binomial outcome in text needs exactly two values, and {name} has these: {shown}. "
+            f"Mark some as missing with --na, or write I({quote(name)} == 'value') ~ ..."
+        )
+    return values

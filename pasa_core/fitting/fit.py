@@ -1,0 +1,56 @@
+"""`pasa_core.fit`."""
+
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+from pasa_core.errors import ModelError, suggest
+from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.fitting.binding import bind, spell_out
+from pasa_core.fitting.passes import Passes, Progress, read_prepared
+from pasa_core.fitting.workers import start_workers
+from pasa_core.model import Model, check_count
+from pasa_core.result import Result
+
+
+def no_progress(stage: str, done: float) -> None:
+    """Shows nothing."""
+
+
+def model_for(formula: str, family: str, table: Table, settings: dict[str, Any]) -> Model:
+    known = [field.name for field in fields(Model)]
+    for key in settings.keys() - set(known):
+        raise ModelError(f"There is no setting {key!r}. {suggest(key, known)}")
+    if isinstance(settings.get("anchor"), Result):
+        settings = {**settings, "anchor": settings["anchor"].predictor}
+    anchor, rest = settings.get("anchor"), {**settings, "anchor": None}
+    model = Model(spell_out(formula, table, rest.get("weights")), family, **rest)
+    return replace(bind(model, table), anchor=anchor)
+
+
+def fit(
+    formula: str,
+    data: object,
+    family: str = "gaussian",
+    *,
+    blocks: int = 8,
+    passes: int | None = None,
+    by_block: bool = False,
+    options: ReadOptions | None = None,
+    progress: Progress = no_progress,
+    **settings: Any,
+) -> Result:
+    """Fit a GLM to a path, a glob, several of them, or a pandas, polars or Arrow table.
+
+    `settings` are those of `Model`, such as link, weights, robust and level. `passes` is the most
+    to take: by default, as many as bring approx_error under 0.02 standard errors.
+    """
+    check_count("blocks", blocks, 1, 100_000)
+    with open_table(data, options) as table, start_workers(blocks) as workers:
+        model = model_for(formula, family, table, settings)
+
+        def read(number: int) -> Any:
+            return read_prepared(model, table, partial(progress, f"pass {number}"))
+
+        result = Passes(read, workers, blocks, passes, by_block).fit(model)
+        return replace(result, notes=list(table.notes))

@@ -1,0 +1,164 @@
+"""Everything a block remembers of the batches it has folded."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.design import Design, choose_centre
+from pasa_core.data.layout import Layout, layout_of
+from pasa_core.data.levels import Levels
+from pasa_core.data.rows import Rows
+from pasa_core.errors import DataError
+from pasa_core.folding.anchor import Ridge, find_anchor, make_ridge, renew
+from pasa_core.folding.outcomes import Outcomes
+from pasa_core.folding.sample import Sample, uniforms
+from pasa_core.formula import Formula
+from pasa_core.model import Model
+from pasa_core.numerics.factorise import inverse_root
+from pasa_core.numerics.newton import Climb
+from pasa_core.numerics.objective import Batch, BatchFit, Objective
+from pasa_core.numerics.quadratic import Embedding, Quadratic
+
+
+def null_formula(formula: Formula) -> Formula:
+    return replace(formula, terms=())
+
+
+def sides_of(batch: Batch) -> Floats:
+    """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
+    if not batch.family.separable:
+        return np.zeros((2, batch.design.width))
+    pull = batch.family.pull(batch.rows.y)
+    holding = np.array([pull >= 0, pull <= 0], np.float64)
+    return np.array([batch.design.cross(side) for side in holding])
+
+
+@dataclass
+class Summary:
+    """`guess` is the next batch's first anchor. `meat` is Σ score²·xx', for robust errors."""
+
+    layout: Layout
+    centre: Floats
+    quadratic: Quadratic
+    guess: Floats
+    reach: Floats
+    sides: Floats
+    pearson: float
+    meat: Floats | None
+    outcomes: Outcomes
+    sample: Sample
+
+    @staticmethod
+    def empty(model: Model, formula: Formula, first: Rows) -> "Summary":
+        layout = layout_of(formula, (0,) * len(formula.categorical))
+        zeros = np.zeros(layout.width)
+        return Summary(
+            layout,
+            choose_centre(layout, first),
+            Quadratic.zero(zeros),
+            zeros,
+            zeros,
+            np.zeros((2, layout.width)),
+            0.0,
+            np.zeros((layout.width, layout.width)) if model.robust else None,
+            Outcomes(),
+            Sample(model.rows_sampled),
+        )
+
+    def fold(self, model: Model, rows: Rows, levels: Levels, stream: int) -> None:
+        self._make_room(rows)
+        family, position = model.distribution, self.outcomes.n
+        batch = Batch(family, rows, Design(self.layout, rows, self.centre), rows.weight)
+        self.outcomes += Outcomes.of(batch)
+        self.reach = np.maximum(self.reach, batch.design.reach())
+        ridge = make_ridge(family, self.layout, self.reach, self.outcomes, [batch])
+        anchor = self._anchor(model, batch, ridge, levels, first=position == 0)
+        fit = anchor.point.fits[0]
+        self.quadratic += fit.quadratic()
+        if not self.quadratic.is_finite:
+            raise DataError("The values are so large that the sums overflow. Rescale them.")
+        self.guess = fit.beta + anchor.step if anchor.converged else fit.beta
+        self.sides = self.sides + sides_of(batch)
+        if family.estimates_dispersion and not family.linear:
+            self.pearson += float(fit.likelihood.pearson.sum())
+        if self.meat is not None:
+            self.meat = self.meat + batch.design.gram(fit.likelihood.score**2)
+        if model.rows_sampled:
+            importance = self._importance(fit, anchor, ridge)
+            self.sample.offer(rows, fit.eta, importance, uniforms(stream, position, len(rows)))
+
+    def restricted(self, model: Model, numeric: list[int], categorical: list[int]) -> "Summary":
+        """The summary of a model that has only some of the terms and the given factors."""
+        layout = layout_of(model.parsed, tuple(self.layout.counts[i] for i in categorical))
+        own = {span.term: span.columns for span in self.layout.spans}
+        spans = layout.dense + layout.sparse
+        keep = np.r_[(0, *(own[span.term] for span in spans))]
+        square, whole, drawn = np.ix_(keep, keep), self.quadratic, self.sample.drawn()
+        if drawn is not None:
+            drawn = replace(drawn, rows=drawn.rows.only(numeric, categorical))
+        point = np.zeros_like(whole.point)
+        point[keep] = whole.point[keep]
+        moved = whole.at(point)
+        return Summary(
+            layout,
+            self.centre[keep[: layout.dense_width]],
+            Quadratic(point[keep], moved.deviance, moved.gradient[keep], moved.information[square]),
+            self.guess[keep],
+            self.reach[keep],
+            self.sides[:, keep],
+            self.pearson,
+            None if self.meat is None else self.meat[square],
+            self.outcomes,
+            Sample(model.rows_sampled, drawn),
+        )
+
+    def _make_room(self, rows: Rows) -> None:
+        """Add columns for new levels. Codes count up in order of first appearance."""
+        seen = rows.codes.max(axis=1).tolist()
+        counts = tuple(max(n, top + 1) for n, top in zip(self.layout.counts, seen, strict=True))
+        if counts == self.layout.counts:
+            return
+        layout = layout_of(self.layout.formula, counts)
+        wider = Embedding(self.layout.columns_in(layout), layout.width, np.zeros(1))
+        self.quadratic = wider.quadratic(self.quadratic, wider.forward(self.quadratic.point))
+        self.guess, self.reach, self.sides = map(wider.sums, (self.guess, self.reach, self.sides))
+        self.meat = None if self.meat is None else wider.products(self.meat)
+        self.layout = layout
+
+    def _anchor(
+        self, model: Model, batch: Batch, ridge: Ridge, levels: Levels, first: bool
+    ) -> Climb:
+        guess = None if first else self.guess
+        if model.estimator == "paper":
+            return renew(self.quadratic, batch, ridge, guess)
+        if (fixed := self._fixed_anchor(model, levels)) is not None:
+            point = Objective(ridge.quadratic() + self.quadratic, [batch]).at(fixed)
+            # One row far outside the anchor's data could otherwise swamp the sums.
+            if point.valid and point.fits[0].likelihood.weight.max() < ridge.heaviest:
+                return Climb(point, 0 * fixed, True)
+        return find_anchor(batch.family, self.quadratic, [batch], ridge, guess)
+
+    def _fixed_anchor(self, model: Model, levels: Levels) -> Floats | None:
+        if model.anchor is None:
+            return None
+        if self.layout.formula.terms == model.parsed.terms:
+            return model.anchor.beta_for(self.layout, levels, self.centre)
+        intercept = model.anchor.null_intercept
+        return None if intercept is None else np.array([intercept])
+
+    def _importance(self, fit: BatchFit, anchor: Climb, ridge: Ridge) -> Floats:
+        """High for a row that weighs heavily on some coefficient, the more so early on."""
+        information, n = anchor.point.information(), self.outcomes.n
+        root = inverse_root(information) if anchor.root is None else anchor.root
+        if root is None:
+            return np.ones(len(fit.eta))
+        leverage = fit.batch.design.leverages(root, self.reach)
+        np.maximum(leverage, 0.5 / information[0, 0], out=leverage)
+        mean_weight = (self.quadratic.information[0, 0] + ridge.unit) / n
+        importance = np.maximum(fit.likelihood.weight, mean_weight)
+        importance *= leverage
+        leverage *= n * ridge.unit / 0.05
+        leverage += n
+        importance *= leverage
+        return importance

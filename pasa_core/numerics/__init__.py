@@ -1,0 +1,1 @@
+"""The linear algebra and optimisation that folding and combining share."""

@@ -1,0 +1,89 @@
+"""A quadratic stand-in for a log-likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Deviance(β) = deviance − 2·gradient'Δ + Δ'·information·Δ, with Δ = β − point.
+
+    Keeping it round a point near the optimum, and not round zero, leaves the deviance and the
+    gradient small, so that little cancels when they are used.
+    """
+
+    point: Floats
+    deviance: float
+    gradient: Floats
+    information: Floats
+
+    @staticmethod
+    def zero(point: Floats) -> "Quadratic":
+        width = len(point)
+        return Quadratic(point, 0.0, np.zeros(width), np.zeros((width, width)))
+
+    def at(self, point: Floats) -> "Quadratic":
+        """The same function, expanded round another point."""
+        if point is self.point:
+            return self
+        move = point - self.point
+        gradient = self.gradient - self.information @ move
+        deviance = self.deviance - float(move @ (self.gradient + gradient))
+        return Quadratic(point, deviance, gradient, self.information)
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        """The sum, round the right-hand side's point."""
+        moved = self.at(other.point)
+        return Quadratic(
+            other.point,
+            moved.deviance + other.deviance,
+            moved.gradient + other.gradient,
+            moved.information + other.information,
+        )
+
+    def __mul__(self, factor: float) -> "Quadratic":
+        return Quadratic(
+            self.point, factor * self.deviance, factor * self.gradient, factor * self.information
+        )
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.deviance + self.gradient.sum() + self.information.trace()))
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """From one set of columns into a wider one, whose centres are lower by `shift`."""
+
+    index: Ints
+    width: int
+    shift: Floats
+
+    def sums(self, sums: Floats) -> Floats:
+        """Column sums such as X'v, along the last axis."""
+        result = np.zeros((*sums.shape[:-1], self.width))
+        np.add.at(result, (..., self.index), sums)
+        result[..., : len(self.shift)] += result[..., :1] * self.shift
+        return result
+
+    def products(self, products: Floats) -> Floats:
+        """A symmetric matrix such as X'WX."""
+        return self.sums(self.sums(products).T)
+
+    def forward(self, beta: Floats) -> Floats:
+        result = np.zeros(self.width)
+        result[self.index] = beta
+        result[0] -= self.shift @ beta[: len(self.shift)]
+        return result
+
+    def quadratic(self, quadratic: Quadratic, point: Floats) -> Quadratic:
+        """The quadratic in the wider columns, round a point in them."""
+        own = point[self.index]
+        own[0] += self.shift @ own[: len(self.shift)]
+        moved = quadratic.at(own)
+        return Quadratic(
+            point, moved.deviance, self.sums(moved.gradient), self.products(moved.information)
+        )

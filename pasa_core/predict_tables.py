@@ -1,0 +1,47 @@
+"""Predictions for files and DataFrames, by the batch."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pasa_core.data.columns import wanted_kinds
+from pasa_core.data.frames import FrameColumns
+from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.prediction import Predictions
+from pasa_core.result import Result, predict_columns
+
+
+def _frame(found: Predictions) -> pl.DataFrame:
+    finite = np.where(np.isfinite(found.values), found.values, np.nan)
+    numbers = zip(("prediction", "lower", "upper"), finite, strict=True)
+    columns = [pl.Series(name, values, nan_to_null=True) for name, values in numbers]
+    return pl.DataFrame([*columns, pl.Series("note", found.notes, pl.String)])
+
+
+def predict_batches(
+    result: Result,
+    table: Table,
+    level: float | None,
+    on_progress: Callable[[float], None] | None = None,
+) -> Iterator[pl.DataFrame]:
+    """One row for each of the table's, in order. The first frame is empty."""
+    # A model without predictors still answers once for each row.
+    wanted = wanted_kinds(result.model.predictor_fields or [(table.names[0], True)])
+    table.kinds(list(wanted))
+    yield _frame(Predictions(np.zeros((3, 0)), []))
+    for frame in table.batches(wanted, on_progress):
+        yield _frame(predict_columns(result, FrameColumns(frame), level))
+
+
+def predict_table(
+    result: Result, data: object, level: float | None, options: ReadOptions | None
+) -> Any:
+    with open_table(data, options) as table:
+        found = pl.concat(predict_batches(result, table, level))
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(data, pandas.DataFrame):
+        return pandas.DataFrame({s.name: s.to_numpy() for s in found}, index=data.index)
+    return found

@@ -1,0 +1,110 @@
+"""Predicted means, with intervals on the response scale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Mask
+from pasa_core.data.columns import Columns
+from pasa_core.data.design import Design
+from pasa_core.data.levels import positions
+from pasa_core.data.prepare import Prepared, prepare_predictors
+from pasa_core.families import Family
+from pasa_core.model import Model
+from pasa_core.predictor import Predictor
+from pasa_core.result_parts import number
+
+_ALIASED = "not estimable: the fitted data held no such combination of values"
+_SEPARATED = "not estimable: such rows were predicted perfectly (separation)"
+_INVALID = "the linear predictor is outside what the family and link allow"
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """`values` holds the means and their lower and upper limits. A note says why one is NaN."""
+
+    values: Floats
+    notes: list[str | None]
+
+    def to_records(self) -> list[dict[str, Any]]:
+        return [
+            {"prediction": number(mean), "lower": number(low), "upper": number(high), "note": note}
+            for (mean, low, high), note in zip(self.values.T.tolist(), self.notes, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A predictor, its covariance, and the directions along which the data say nothing."""
+
+    predictor: Predictor
+    covariance: Floats
+    aliases: Floats
+    runaways: Floats
+
+    def predict(self, model: Model, columns: Columns, critical: float) -> Predictions:
+        prepared = prepare_predictors(model, columns)
+        usable = np.flatnonzero(prepared.faults == 0)
+        notes = np.full(columns.size, None, dtype=object)
+        for record in np.flatnonzero(prepared.faults):
+            notes[record] = "{}: {}".format(*prepared.fault(record))
+        values = np.full((3, columns.size), np.nan)
+        if len(usable):
+            with np.errstate(all="ignore"):
+                values[:, usable], notes[usable] = self._usable(model, prepared, critical)
+        return Predictions(values, notes.tolist())
+
+    def _usable(self, model: Model, prepared: Prepared, critical: float) -> tuple[Floats, Any]:
+        known = self.predictor
+        maps = [
+            np.array(positions(*pair)) for pair in zip(prepared.levels, known.levels, strict=True)
+        ]
+        rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
+        design = Design(known.layout, rows, known.centre)
+        eta = design.times(known.beta) + (0 if rows.offset is None else rows.offset)
+        half = critical * np.sqrt(np.maximum(design.variances(self.covariance), 0))
+        values = _on_response_scale(model.distribution, eta, half)
+
+        notes = np.full(len(rows), None, dtype=object)
+        notes[np.isnan(values[0])] = _INVALID
+        notes[_moves_along(design, self.runaways, len(rows))] = _SEPARATED
+        notes[_moves_along(design, self.aliases, len(rows))] = _ALIASED
+        for i, factor in enumerate(known.formula.categorical):
+            codes = prepared.rows.codes[i]
+            for row in np.flatnonzero(maps[i][codes] < 0):
+                level = prepared.levels[i][codes[row]]
+                notes[row] = f"{factor.name}: the level {level!r} was never seen in the fitted data"
+        values[:, notes.astype(bool)] = np.nan
+        return values, notes
+
+    def to_dict(self) -> dict[str, Any]:
+        finite = np.isfinite(self.covariance).all()
+        return {
+            **self.predictor.to_dict(),
+            "covariance": self.covariance.tolist() if finite else None,
+            "aliases": self.aliases.tolist(),
+            "runaways": self.runaways.tolist(),
+        }
+
+
+def _moves_along(design: Design, directions: Floats, count: int) -> Mask:
+    moves = np.zeros(count, dtype=bool)
+    if len(directions):
+        size = design.magnitudes()
+        for direction in directions:
+            moves |= np.abs(design.times(direction)) > 1e-6 * size.times(np.abs(direction))
+    return moves
+
+
+def _on_response_scale(family: Family, eta: Floats, half: Floats) -> Floats:
+    link, (least, most) = family.link, family.mean_range
+    mean, below, above = link.mean(eta), link.mean(eta - half), link.mean(eta + half)
+    if link.name in ("sqrt", "inverse", "inverse_squared"):
+        # These links end at η = 0, where the mean is 0 or infinite.
+        edge = 0.0 if link.name == "sqrt" else np.copysign(np.inf, eta)
+        below = np.where((eta > 0) & (eta <= half), edge, below)
+        above = np.where((eta < 0) & (-eta <= half), edge, above)
+    limits = np.clip([np.minimum(below, above), np.maximum(below, above)], least, most)
+    valid = np.isfinite(mean) & (mean >= least) & (mean <= most)
+    return np.vstack([np.where(valid, mean, np.nan), limits])

@@ -1,0 +1,59 @@
+"""A fitted linear predictor, in the internal columns: for predictions and as an anchor."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.layout import Layout, layout_of
+from pasa_core.data.levels import Levels, positions
+from pasa_core.errors import ModelError
+from pasa_core.formula import Formula
+
+
+def _keys(formula: Formula) -> list[list[str]]:
+    return [[factor.key for factor in term] for term in formula.terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """η = (x − centre)'β. `null_intercept` belongs to the model with only the offset."""
+
+    formula: Formula
+    link: str
+    levels: list[list[str]]
+    centre: Floats
+    beta: Floats
+    null_intercept: float | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.formula, tuple(map(len, self.levels)))
+
+    def check_fits(self, formula: Formula, link: str) -> None:
+        if _keys(formula) != _keys(self.formula) or link != self.link:
+            raise ModelError(
+                f"anchor was fitted as '{self.formula.for_stream()}' with the {self.link} link. "
+                "Give a result with this model's terms and link."
+            )
+
+    def beta_for(self, layout: Layout, levels: Levels, centre: Floats) -> Floats:
+        """The same predictor in other columns. An unknown level counts as the reference."""
+        maps = [
+            positions(names[:count], known)
+            for names, count, known in zip(levels, layout.counts, self.levels, strict=True)
+        ]
+        index = layout.columns_in(self.layout, maps)
+        beta = np.where(index >= 0, self.beta[index], 0.0)
+        beta[0] += (centre - self.centre) @ beta[: len(centre)]
+        return beta
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "levels": self.levels,
+            "centre": self.centre.tolist(),
+            "beta": self.beta.tolist(),
+            "null_intercept": self.null_intercept,
+        }

@@ -1,0 +1,134 @@
+"""A result as JSON: what `--json` prints, the API serves and `save` writes."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.errors import NewerFormatError, StateError
+from pasa_core.model import Model
+from pasa_core.prediction import Fitted
+from pasa_core.predictor import Predictor
+from pasa_core.result_parts import Agreement, BlockEstimate, Coefficient, TermTest
+
+if TYPE_CHECKING:
+    from pasa_core.result import Result
+
+FORMAT = 1
+
+
+class _Statistics(msgspec.Struct):
+    n: int
+    skipped: dict[str, int]
+    dispersion: float | None
+    deviance: float | None
+    warnings: list[str]
+    coefficients: list[Coefficient]
+    null_deviance: float | None
+    df_residual: int | None
+    r_squared: float | None
+    adj_r_squared: float | None
+    exact: bool
+    converged: bool
+    std_error_accuracy: float | None
+    passes: int
+    notes: list[str]
+    term_tests: list[TermTest]
+    agreement: Agreement | None
+    blocks: list[BlockEstimate]
+
+
+class _StoredFit(msgspec.Struct):
+    levels: list[list[str]]
+    centre: list[float]
+    beta: list[float]
+    null_intercept: float | None
+    covariance: list[list[float]] | None
+    aliases: list[list[float]]
+    runaways: list[list[float]]
+
+
+def to_dict(result: "Result", brief: bool) -> dict[str, Any]:
+    model = result.model
+    statistics = {name: getattr(result, name) for name in _Statistics.__struct_fields__}
+    content = {
+        **{name: getattr(model, name) for name in ("formula", "family", "link", "estimator")},
+        # Through JSON, so that pairs become lists and the result is left untouched.
+        **msgspec.json.decode(msgspec.json.encode(statistics)),
+        "level": model.level,
+        "robust": model.robust,
+        "distribution": "t" if model.distribution.estimates_dispersion else "z",
+        "format": FORMAT,
+        "model": model.to_dict(),
+    }
+    if not brief:
+        covariance: Any = result.covariance.astype(object)
+        covariance[~np.isfinite(result.covariance)] = None
+        content["covariance"] = covariance.tolist()
+        content["predictor"] = result._fitted and result._fitted.to_dict()
+    return content
+
+
+def from_dict(content: Any, source: str = "The result") -> dict[str, Any]:
+    """The arguments of `Result`."""
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise StateError(f"{source} is not a PASA result. Make one with `pasa fit --save`.")
+    if content["format"] > FORMAT:
+        raise NewerFormatError(
+            f"{source} has format {content['format']}, and this release reads up to {FORMAT}. "
+            "Upgrade PASA."
+        )
+    try:
+        model = Model(**content["model"])
+        statistics = msgspec.convert(content, _Statistics)
+        width = len(statistics.coefficients)
+        stored = msgspec.convert(content.get("predictor"), _StoredFit | None)
+        return {
+            "model": model,
+            **msgspec.structs.asdict(statistics),
+            "covariance": _square(content.get("covariance"), width),
+            "_fitted": stored and _load_fit(model, stored),
+        }
+    except (KeyError, TypeError, ValueError, msgspec.MsgspecError) as error:
+        raise StateError(f"{source} is damaged ({error}). Save the result again.") from error
+
+
+def _square(values: Any, width: int) -> Floats:
+    if values is None:
+        return np.full((width, width), np.nan)
+    return np.array(values, np.float64).reshape(width, width)
+
+
+def _load_fit(model: Model, stored: _StoredFit) -> Fitted:
+    centre, beta = np.array(stored.centre), np.array(stored.beta)
+    if len(stored.levels) != len(model.parsed.categorical):
+        raise ValueError("its levels do not match its formula")
+    predictor = Predictor(
+        model.parsed, str(model.link), stored.levels, centre, beta, stored.null_intercept
+    )
+    width = predictor.layout.width
+    if (len(centre), len(beta)) != (predictor.layout.dense_width, width):
+        raise ValueError("its coefficients do not match its formula")
+    aliases, runaways = (np.reshape(u, (len(u), width)) for u in (stored.aliases, stored.runaways))
+    return Fitted(predictor, _square(stored.covariance, width), aliases, runaways)
+
+
+def write(content: dict[str, Any], path: str | PathLike[str]) -> None:
+    try:
+        Path(path).write_bytes(msgspec.json.encode(content) + b"\n")
+    except OSError as error:
+        raise StateError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise StateError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError):
+        content = None
+    return from_dict(content, str(path))

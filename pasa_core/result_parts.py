@@ -1,0 +1,73 @@
+"""The records inside a result. A number that does not exist is None, never NaN."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+Interval = tuple[float, float]
+
+
+def number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """`approx_error` is how far the estimate probably is from the full-data MLE."""
+
+    term: str
+    estimate: float | None = None
+    std_error: float | None = None
+    approx_error: float | None = None
+    statistic: float | None = None
+    p_value: float | None = None
+    ci: Interval | None = None
+    anytime_ci: Interval | None = None
+    status: Literal["ok", "aliased", "separated"] = "ok"
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """A Wald test that all of a term's coefficients are 0, given the other terms."""
+
+    term: str
+    df: int
+    statistic: float | None
+    p_value: float | None
+    distribution: Literal["chi2", "F"]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """A χ² test that every block has the same coefficients."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+@dataclass(frozen=True)
+class OwnCoefficient:
+    term: str
+    estimate: float | None
+    std_error: float | None
+
+
+@dataclass(frozen=True)
+class BlockEstimate:
+    """One block's estimate, for the coefficients that mean the same there as overall."""
+
+    partition: int
+    n: int
+    coefficients: list[OwnCoefficient]
+
+
+def worst_approximation(coefficients: Sequence[Coefficient]) -> tuple[float, str]:
+    """The largest approx_error in standard errors, and its term."""
+    ratios = [
+        (c.approx_error / c.std_error, c.term)
+        for c in coefficients
+        if c.approx_error and c.std_error
+    ]
+    return max(ratios, default=(0.0, ""))
