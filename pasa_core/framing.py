@@ -37,7 +37,8 @@ def damaged(why: str) -> StateError:
     return StateError(f"The stored state is damaged: {why}.")
 
 
-def unseal(kind: bytes, data: bytes, shape: type[_Content]) -> _Content:
+def verify(kind: bytes, data: bytes) -> memoryview:
+    """The payload, if the envelope is sound."""
     if len(data) < _HEADER.size:
         raise damaged("it is cut short")
     magic, found, version, length, checksum = _HEADER.unpack_from(data)
@@ -51,6 +52,11 @@ def unseal(kind: bytes, data: bytes, shape: type[_Content]) -> _Content:
         )
     if found != kind or len(payload) != length or _checksum(kind, version, payload) != checksum:
         raise damaged("its checksum does not match")
+    return payload
+
+
+def unseal(kind: bytes, data: bytes, shape: type[_Content]) -> _Content:
+    payload = verify(kind, data)
     try:
         return msgspec.msgpack.decode(payload, type=shape)
     except (ValueError, msgspec.MsgspecError, RecursionError) as error:

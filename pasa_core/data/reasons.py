@@ -21,6 +21,7 @@ REASONS = {
     "too_deep": "the message is nested too deeply",
     "change_event": "it is a Debezium update, delete or truncate, which sums cannot undo",
     "needs_registry": "the message names a Schema Registry schema. Set --schema-registry",
+    "unknown_schema": "Schema Registry has no Avro or JSON schema with the message's id",
 }
 NAMES = ("", *REASONS)
 CODE = {name: np.uint8(code) for code, name in enumerate(NAMES)}

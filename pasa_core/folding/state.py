@@ -123,7 +123,7 @@ class BlockState:
             Layout(model.parsed, counts).check_width()
         except TooManyColumnsError as error:
             raise framing.damaged("it has too many levels") from error
-        state.levels, state.skipped, state._body = head.levels, Counter(head.skipped), body
+        state.levels, state.skipped = head.levels, Counter(head.skipped)
         state.summaries = [
             codec.load_summary(summary, model, formula, head.levels)
             for summary, formula in zip(stored, state.formulas, strict=False)

@@ -1,0 +1,1 @@
+"""The aggregator: combines checkpoints in the background and serves what it last found."""

@@ -1,0 +1,118 @@
+"""The routes. They only read snapshots, so a request never waits for a fit."""
+
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import FileResponse
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from pasa_core.errors import suggest
+from pasa_services.aggregator import predict
+from pasa_services.aggregator.metrics import SnapshotCollector
+from pasa_services.aggregator.snapshot import Snapshot
+from pasa_services.aggregator.watcher import Watcher
+
+_DASHBOARD = Path(__file__).parent / "dashboard"
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+def _json(content: Any, status: int = 200) -> Response:
+    headers = {"Cache-Control": "no-store"}
+    return Response(msgspec.json.encode(content), status, headers, "application/json")
+
+
+def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
+    router = APIRouter(prefix="/v1/models")
+
+    def snapshot(name: str) -> Snapshot:
+        if name not in watchers:
+            raise HTTPException(404, f"There is no model {name!r}. {suggest(name, watchers)}")
+        return watchers[name].snapshot
+
+    @router.get("")
+    async def models() -> Response:
+        """Every model in models.toml."""
+        return _json({"models": [watcher.snapshot.overview() for watcher in watchers.values()]})
+
+    @router.get("/{name}")
+    def model(name: str, brief: bool = False) -> Response:
+        """The current result. `brief` leaves out the covariance matrix and the predictor."""
+        return _json(snapshot(name).model_json(brief))
+
+    @router.get("/{name}/partitions")
+    def partitions(name: str) -> Response:
+        """Each partition's progress, problems and own estimate, and whether they agree."""
+        return _json(snapshot(name).partitions_json())
+
+    @router.get("/{name}/history")
+    def history(name: str, term: str | None = None) -> Response:
+        """The coefficients' path as records arrived, or that of one term."""
+        return _json(snapshot(name).history_json(term))
+
+    @router.get("/{name}/skipped")
+    def skipped(name: str) -> Response:
+        """Skipped records by reason, and where the latest few stand in the topic."""
+        return _json(snapshot(name).skipped_json())
+
+    @router.post("/{name}/predict", openapi_extra=predict.BODY_SCHEMA)
+    async def predictions(name: str, request: Request, level: float | None = None) -> Response:
+        """Predicted means with confidence intervals, on the response scale."""
+        current, body = snapshot(name), await predict.read_body(request)
+        found = await run_in_threadpool(predict.predict, current.combined.result, body, level)
+        return _json({**found, "stale": current.outage is not None})
+
+    return router
+
+
+def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastAPI:
+    app = FastAPI(title="PASA", summary="Live regression on a Kafka topic", redoc_url=None)
+    registry = CollectorRegistry()
+    registry.register(SnapshotCollector(lambda: [w.snapshot for w in watchers.values()]))
+
+    async def authorise(given: _Credentials) -> None:
+        if token and not (
+            given and secrets.compare_digest(given.credentials.encode(), token.encode())
+        ):
+            message = "Send the aggregator's token in the header Authorization: Bearer TOKEN."
+            raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
+
+    app.include_router(_model_routes(watchers), dependencies=[Depends(authorise)])
+
+    @app.get("/metrics", dependencies=[Depends(authorise)])
+    def metrics() -> Response:
+        """For Prometheus."""
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/healthz")
+    async def healthz() -> Response:
+        """200 while the process answers."""
+        return _json({"status": "ok"})
+
+    @app.get("/readyz")
+    async def readyz() -> Response:
+        """200 once Redis has been read. It stays so in an outage, to serve the last result."""
+        ready = all(watcher.has_read for watcher in watchers.values())
+        stale = any(watcher.snapshot.outage for watcher in watchers.values())
+        return _json(
+            {"status": "ok" if ready else "waiting for Redis", "stale": stale},
+            200 if ready else 503,
+        )
+
+    @app.get("/", include_in_schema=False)
+    async def dashboard() -> Response:
+        return FileResponse(_DASHBOARD / "index.html", headers=_PAGE_HEADERS)
+
+    app.mount("/static", StaticFiles(directory=_DASHBOARD))
+    return app

@@ -1,0 +1,69 @@
+"""The aggregator's Prometheus metrics, read from the snapshots at each scrape.
+
+Record counts are gauges, because they go back when Redis does.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from pasa_core.data.reasons import REASONS
+from pasa_services.aggregator.snapshot import Snapshot
+
+_GAUGES = {
+    "coefficient_estimate": ("A coefficient's estimate.", "term"),
+    "coefficient_std_error": ("A coefficient's standard error.", "term"),
+    "coefficient_approx_error": ("Likely distance from the full-data estimate.", "term"),
+    "records_used": ("Records in the estimate.",),
+    "records_skipped": ("Records skipped.", "reason"),
+    "model_stale": ("1 while the result may be out of date.",),
+    "model_warnings": ("Warnings on the result.",),
+    "model_refresh_duration_seconds": ("Time that the last load and combine took.",),
+    "partition_records": ("Records used from a partition.", "partition"),
+    "partition_lag_offsets": ("Offsets from the checkpoint to the partition's end.", "partition"),
+    "partition_checkpoint_age_seconds": ("Time since the checkpoint was written.", "partition"),
+    "partition_consumer_up": ("1 while a live consumer holds the partition.", "partition"),
+    "partition_lost_offsets": ("Offsets that expired before they were read.", "partition"),
+    "partition_problem": ("1 for each problem that a partition has.", "partition", "kind"),
+}
+
+
+def _samples(snapshot: Snapshot) -> Iterator[tuple[str, list[str], float | None]]:
+    result = snapshot.combined.result
+    for c in result.coefficients:
+        yield "coefficient_estimate", [c.term], c.estimate
+        yield "coefficient_std_error", [c.term], c.std_error
+        yield "coefficient_approx_error", [c.term], c.approx_error
+    if snapshot.combined.at is not None:
+        yield "records_used", [], result.n
+        yield "model_refresh_duration_seconds", [], snapshot.combined.seconds
+        for reason in dict.fromkeys([*REASONS, *result.skipped]):
+            yield "records_skipped", [reason], result.skipped.get(reason, 0)
+    yield "model_stale", [], snapshot.outage is not None
+    yield "model_warnings", [], len(snapshot.warnings)
+    for view in snapshot.partitions:
+        labels = [str(view.number)]
+        yield "partition_records", labels, view.n
+        yield "partition_lag_offsets", labels, view.lag
+        yield "partition_checkpoint_age_seconds", labels, view.age
+        yield "partition_consumer_up", labels, view.heartbeat is not None
+        yield "partition_lost_offsets", labels, view.lost
+        for problem in view.problems:
+            yield "partition_problem", [*labels, problem.kind], 1
+
+
+class SnapshotCollector(Collector):
+    def __init__(self, snapshots: Callable[[], Iterable[Snapshot]]) -> None:
+        self._snapshots = snapshots
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        gauges = {
+            name: GaugeMetricFamily(f"pasa_{name}", text, labels=["model", *labels])
+            for name, (text, *labels) in _GAUGES.items()
+        }
+        for snapshot in self._snapshots():
+            for name, labels, value in _samples(snapshot):
+                if value is not None:
+                    gauges[name].add_metric([snapshot.name, *labels], float(value))
+        return gauges.values()

@@ -1,0 +1,64 @@
+"""Run the aggregator's threads: one watcher for each model, and the web server."""
+
+import socket
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import uvicorn
+
+from pasa_core.fitting.workers import start_workers
+from pasa_core.model import Model
+from pasa_services.aggregator.app import make_app
+from pasa_services.aggregator.watcher import Watcher
+from pasa_services.errors import SettingsError
+from pasa_services.store.connection import Store
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
+        ) from error
+    # Connections inherit this. Without it, a reply's body waits 40 ms for the header's receipt.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def address(listener: socket.socket) -> str:
+    host, port, *_ = listener.getsockname()
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@contextmanager
+def aggregator(
+    models: Mapping[str, Model], store: Store, listener: socket.socket, token: str | None = None
+) -> Iterator[dict[str, Watcher]]:
+    """Serves for as long as the block lasts."""
+    # A request needs the interpreter several times, and a combine would keep it 5 ms each time.
+    sys.setswitchinterval(0.001)
+    stop = threading.Event()
+    with start_workers(8) as workers:
+        watchers = {name: Watcher(name, m, store, workers.map) for name, m in models.items()}
+        config = uvicorn.Config(
+            make_app(watchers, token),
+            log_config=None,
+            access_log=False,
+            timeout_graceful_shutdown=3,
+        )
+        server = uvicorn.Server(config)
+        threads = [threading.Thread(target=w.run, args=[stop]) for w in watchers.values()]
+        threads.append(threading.Thread(target=server.run, args=[[listener]]))
+        for thread in threads:
+            thread.start()
+        try:
+            yield watchers
+        finally:
+            stop.set()
+            server.should_exit = True
+            for thread in threads:
+                thread.join()

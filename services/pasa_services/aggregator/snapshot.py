@@ -1,0 +1,171 @@
+"""What the aggregator last knew of a model, and the JSON that the routes make of it."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import msgspec
+
+from pasa_core.combining.warnings import listed
+from pasa_core.data.reasons import REASONS
+from pasa_core.result import Result
+from pasa_core.result_parts import BlockEstimate
+from pasa_services.problems import Problem
+from pasa_services.store.checkpoint import Heartbeat, Place
+from pasa_services.store.history import HistoryPoint
+
+_LATEST_SKIPPED = 50
+_DISAGREEMENT = 1e-4  # The test is looked at every second, so the bar is high.
+
+
+@dataclass(frozen=True)
+class PartitionView:
+    number: int
+    n: int
+    skipped: dict[str, int]
+    place: Place | None
+    written: float | None
+    heartbeat: Heartbeat | None
+    problems: list[Problem]
+    own: BlockEstimate | None
+
+    @property
+    def age(self) -> float | None:
+        return None if self.written is None else max(0.0, time.time() - self.written)
+
+    @property
+    def lag(self) -> int | None:
+        return self.heartbeat.lag if self.heartbeat else None
+
+    @property
+    def lost(self) -> int:
+        passed_over = self.place.lost if self.place else 0
+        return passed_over + (self.heartbeat.expired if self.heartbeat else 0)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "partition": self.number,
+            "owner": self.heartbeat and self.heartbeat.owner,
+            "n": self.n,
+            "skipped": self.skipped,
+            "first_offset": self.place and self.place.first_offset,
+            "next_offset": self.place and self.place.next_offset,
+            "lag": self.lag,
+            "lost_offsets": self.lost,
+            "checkpoint_age": self.age,
+            "problems": [problem._asdict() for problem in self.problems],
+            "estimate": self.own and {"n": self.own.n, "coefficients": self.own.coefficients},
+        }
+
+
+@dataclass(frozen=True)
+class Combined:
+    """A result, whose JSON is made once however often it is asked for."""
+
+    result: Result
+    at: float | None = None
+    seconds: float = 0.0
+
+    @cached_property
+    def brief(self) -> dict[str, Any]:
+        return self.result.to_dict(brief=True)
+
+    @cached_property
+    def matrices(self) -> dict[str, msgspec.Raw]:
+        whole = self.result.to_dict()
+        return {k: msgspec.Raw(msgspec.json.encode(whole[k])) for k in whole if k not in self.brief}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """`outage` says why the rest may be out of date."""
+
+    name: str
+    combined: Combined
+    partitions: list[PartitionView] = field(default_factory=list)
+    history: list[HistoryPoint] = field(default_factory=list)
+    outage: str | None = None
+
+    @cached_property
+    def partition_warnings(self) -> list[str]:
+        having = defaultdict(list)
+        for view in self.partitions:
+            for problem in view.problems:
+                having[problem.message].append(str(view.number))
+        return [
+            f"Partition{'s' * (len(ks) > 1)} {listed(ks)}: {text}" for text, ks in having.items()
+        ]
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        result = self.combined.result
+        found = [f"This result is stale. {self.outage}"] if self.outage else []
+        found += self.partition_warnings + result.warnings
+        if result.agreement and result.agreement.p_value < _DISAGREEMENT:
+            found.append(
+                "The partitions disagree about the coefficients, so one model may not suit them "
+                "all. The estimate is still the fit to all records together. Compare the "
+                "partitions' own estimates, and consider terms for whatever they are keyed by."
+            )
+        return found
+
+    def overview(self) -> dict[str, Any]:
+        result = self.combined.result
+        return {
+            "name": self.name,
+            "fingerprint": result.model.fingerprint,
+            **{key: self.combined.brief[key] for key in ("formula", "family", "link", "n")},
+            "stale": self.outage is not None,
+            "updated_at": self.combined.at,
+            "warnings": self.warnings,
+        }
+
+    def model_json(self, brief: bool) -> dict[str, Any]:
+        combined = self.combined
+        content = {**combined.brief, **self.overview(), "inputs": _inputs(combined.result)}
+        return content if brief else content | combined.matrices
+
+    def partitions_json(self) -> dict[str, Any]:
+        return {
+            "stale": self.outage is not None,
+            "agreement": self.combined.result.agreement,
+            "partitions": [view.to_dict() for view in self.partitions],
+        }
+
+    def history_json(self, term: str | None) -> dict[str, Any]:
+        if term is None:
+            return {"points": self.history}
+        having = (point for point in self.history if term in point.coefficients)
+        return {"points": [HistoryPoint(p.n, p.time, {term: p.coefficients[term]}) for p in having]}
+
+    def skipped_json(self) -> dict[str, Any]:
+        counts = self.combined.result.skipped
+        # Offsets of different partitions do not compare, so each gives its newest in turn.
+        ranked = sorted(
+            (age, view.number, record.offset, record.field or "", record.reason)
+            for view in self.partitions
+            for age, record in enumerate(view.place.latest_skipped[::-1] if view.place else [])
+        )
+        return {
+            "counts": counts,
+            "reasons": {reason: REASONS.get(reason, "") for reason in counts},
+            "latest": [
+                {"partition": k, "offset": offset, "field": name or None, "reason": reason}
+                for _, k, offset, name, reason in ranked[:_LATEST_SKIPPED]
+            ],
+        }
+
+
+def _inputs(result: Result) -> list[dict[str, Any]]:
+    """The fields that a prediction needs, with the levels of those that are factors."""
+    levels: dict[str | None, list[str]] = {}
+    if result.coefficients:
+        columns = (factor.column for factor in result.model.parsed.categorical)
+        levels = dict(zip(columns, result.predictor.levels, strict=True))
+    as_text = dict(sorted(result.model.predictor_fields, key=lambda pair: pair[1]))
+    return [
+        {"field": name, "kind": "level" if as_text[name] else "number", "levels": levels.get(name)}
+        for name in dict(result.model.predictor_fields)
+    ]

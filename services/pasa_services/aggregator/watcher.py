@@ -1,0 +1,182 @@
+"""Keep one model's snapshot current: look at Redis, and combine when a checkpoint has changed."""
+
+import logging
+import threading
+import time
+from dataclasses import dataclass, replace
+
+from pasa_core.combining.pool import all_levels
+from pasa_core.combining.report import combine_states, own_estimate, without_estimate
+from pasa_core.errors import PasaError, StateError
+from pasa_core.folding.state import BlockState
+from pasa_core.model import Model
+from pasa_core.numerics.objective import Mapper
+from pasa_core.result import Result
+from pasa_core.result_parts import BlockEstimate
+from pasa_services import logs, problems
+from pasa_services.aggregator.snapshot import Combined, PartitionView, Snapshot
+from pasa_services.errors import UnavailableError
+from pasa_services.problems import Problem
+from pasa_services.store.checkpoint import Checkpoint, read_fields
+from pasa_services.store.connection import Store
+from pasa_services.store.history import History
+from pasa_services.store.status import Status, read_statuses
+
+log = logging.getLogger(__name__)
+
+_PAUSE = 0.2
+_OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    revision: bytes
+    checkpoint: Checkpoint | None
+    problem: Problem | None
+
+
+@dataclass(frozen=True)
+class _Own:
+    estimate: BlockEstimate
+    basis: object
+    at: float
+
+
+class Watcher:
+    """Only its own thread changes it. Readers take `snapshot`, which is replaced whole."""
+
+    def __init__(self, name: str, model: Model, store: Store, mapper: Mapper = map) -> None:
+        self._model, self._store, self._mapper = model, store, mapper
+        self._history = History(store, model.fingerprint)
+        self._loaded: dict[int, _Loaded] = {}
+        self._own: dict[int, _Own] = {}
+        self._combined_from: dict[int, bytes] | None = None
+        nothing = Combined(combine_states(model, []))
+        self.snapshot = Snapshot(name, nothing, outage="Redis has not been read yet.")
+        self.has_read = False
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            try:
+                self.refresh()
+            except UnavailableError as error:
+                logs.warn_now_and_then(log, str(error))
+                self.snapshot = replace(self.snapshot, outage=str(error))
+            except Exception:
+                log.exception("Refreshing %r failed", self.snapshot.name)
+                self.snapshot = replace(self.snapshot, outage="Combining failed: see the log.")
+                stop.wait(5)
+            stop.wait(_PAUSE)
+
+    def refresh(self) -> None:
+        started = time.monotonic()
+        self._history.load()
+        statuses = read_statuses(self._store, self._model.fingerprint)
+        self._load(statuses)
+        combined = self.snapshot.combined
+        if (revisions := {k: e.revision for k, e in self._loaded.items()}) != self._combined_from:
+            result = self._combine()
+            combined = Combined(result, time.time(), time.monotonic() - started)
+            self._combined_from = revisions
+            self._remember(result)
+        self._publish(combined, statuses)
+        if combined.result.coefficients and self._update_own_estimates():
+            self._publish(combined, statuses)
+
+    def _load(self, statuses: dict[int, Status]) -> None:
+        self._loaded = {
+            k: e
+            for k, e in self._loaded.items()
+            if k in statuses and statuses[k].revision is not None
+        }
+        for k, status in statuses.items():
+            known = self._loaded.get(k)
+            if status.revision is None or (known and known.revision == status.revision):
+                continue
+            key = self._store.partition_keys(self._model.fingerprint, k).state
+            if not (fields := read_fields(self._store, key)):
+                continue
+            revision = fields.get(b"revision", b"")
+            try:
+                checkpoint = Checkpoint.from_fields(self._model, fields, k)
+                self._loaded[k] = _Loaded(revision, checkpoint, None)
+            except StateError as error:
+                self._loaded[k] = _Loaded(
+                    revision, None, problems.unreadable(self._model, k, error)
+                )
+
+    @property
+    def _blocks(self) -> list[BlockState]:
+        return [e.checkpoint.block for _, e in sorted(self._loaded.items()) if e.checkpoint]
+
+    def _combine(self) -> Result:
+        model, blocks = self._model, self._blocks
+        try:
+            result = combine_states(model, blocks, self._mapper)
+        except PasaError as error:
+            return without_estimate(model, blocks, str(error))
+        if result.n < len(result.coefficients):
+            few = (
+                f"Too little data: {result.n} records for {len(result.coefficients)} coefficients."
+            )
+            return without_estimate(model, blocks, few)
+        return result
+
+    def _remember(self, result: Result) -> None:
+        try:
+            self._history.add(result)
+        except UnavailableError as error:  # A full or read-only Redis can still be read.
+            logs.warn_now_and_then(log, f"The history is not being saved. {error}")
+
+    def _update_own_estimates(self) -> bool:
+        """The oldest first, within a budget, so that they never hold the main result up."""
+        blocks, deadline = self._blocks, time.monotonic() + _OWN_ESTIMATES_SECONDS
+        levels = all_levels(blocks)
+        bases = {b.partition: (self._loaded[b.partition].revision, levels) for b in blocks}
+        self._own = {k: own for k, own in self._own.items() if k in bases}
+        fresh = {k for k, own in self._own.items() if own.basis == bases[k]}
+        ages = {k: own.at for k, own in self._own.items()}
+        due = sorted(
+            (b for b in blocks if b.partition not in fresh),
+            key=lambda b: ages.get(b.partition, 0.0),
+        )
+        for block in due:
+            estimate = own_estimate(self._model, block, levels)
+            self._own[block.partition] = _Own(estimate, bases[block.partition], time.monotonic())
+            if time.monotonic() > deadline:
+                break
+        return bool(due)
+
+    def _publish(self, combined: Combined, statuses: dict[int, Status]) -> None:
+        views = [self._view(k, status) for k, status in statuses.items()]
+        name, history = self.snapshot.name, self._history.up_to(combined.result.n)
+        self.snapshot, self.has_read = Snapshot(name, combined, views, history), True
+        for warning in self.snapshot.partition_warnings:
+            logs.warn_now_and_then(log, f"Model {name!r}. {warning}")
+
+    def _view(self, k: int, status: Status) -> PartitionView:
+        loaded, beat, own = self._loaded.get(k), status.heartbeat, self._own.get(k)
+        found = [problems.NO_CHECKPOINT] if loaded is None else [loaded.problem]
+        if beat is None:
+            found.append(loaded and problems.NO_CONSUMER)
+        elif beat.problem:
+            found.append(Problem(beat.problem, beat.message or ""))
+        if loaded is None or loaded.checkpoint is None:
+            return PartitionView(k, 0, {}, None, status.written, beat, _distinct(found), None)
+        block, place = loaded.checkpoint.block, loaded.checkpoint.place
+        found.append(problems.late_start(place.first_offset) if place.first_offset else None)
+        found.append(problems.lost(place.lost) if place.lost else None)
+        return PartitionView(
+            k,
+            block.n,
+            dict(block.skipped),
+            place,
+            status.written,
+            beat,
+            _distinct(found),
+            own and own.estimate,
+        )
+
+
+def _distinct(found: list[Problem | None]) -> list[Problem]:
+    return list({problem.kind: problem for problem in found if problem}.values())

@@ -1,0 +1,49 @@
+"""The `pasa` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import sys
+
+import typer
+
+from pasa_core.errors import PasaError
+from pasa_services import logs
+from pasa_services.cli import files, selecting, state, streams
+
+app = typer.Typer(
+    help="Regression with real inference, on streams and on files of any size.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (streams.demo, files.fit, files.predict, selecting.select):
+    app.command()(command)
+for command in (files.produce, streams.consume, streams.serve):
+    app.command()(command)
+app.add_typer(state.app, name="state")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"pasa {version('pasa')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Regression with real inference, on streams and on files of any size."""
+
+
+def main() -> None:
+    # PASA runs its own threads. BLAS's would only spin, and cost time to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="pasa")
+    except PasaError as error:
+        sys.exit(f"Error: {logs.redact(str(error))}")

@@ -1,0 +1,134 @@
+"""`pasa fit`, `pasa predict` and `pasa produce`."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from pasa_core.errors import DataError, suggest
+from pasa_core.files import ReadOptions
+from pasa_services import logs
+from pasa_services.cli import options
+from pasa_services.cli.output import print_json, progress_bar, say
+
+
+@options.with_flags(settings=options.model_settings, reading=options.read_options)
+def fit(
+    formula: options.Formula,
+    files: options.Files,
+    *,
+    settings: dict[str, Any],
+    estimator: Annotated[str, Option(help="corrected, or paper as published.")] = "corrected",
+    blocks: options.Blocks = 8,
+    passes: Annotated[
+        int | None, Option(help="The most passes to take. [default: until it settles]")
+    ] = None,
+    anchor: Annotated[Path | None, Option(help="A saved result to start from.")] = None,
+    by_block: Annotated[bool, Option("--by-block", help="Add each block's own estimate.")] = False,
+    save: Annotated[Path | None, Option(help="Save the result here, for `pasa predict`.")] = None,
+    as_json: options.AsJson = False,
+    reading: ReadOptions,
+) -> None:
+    """Fit a model to files."""
+    import pasa_core
+
+    with progress_bar() as progress:
+        result = pasa_core.fit(
+            formula,
+            files,
+            blocks=blocks,
+            passes=passes,
+            by_block=by_block,
+            options=reading,
+            progress=progress,
+            estimator=estimator,
+            anchor=anchor and pasa_core.Result.load(anchor),
+            **settings,
+        )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(replace(result, warnings=[]).summary(), flush=True)
+    say("Note: ", result.notes)
+    say("Warning: ", result.warnings)
+    if save:
+        result.save(save)
+
+
+@options.with_flags(reading=options.read_options)
+def predict(
+    result: Annotated[Path, Argument(help="From `pasa fit --save`, `--json` or the API.")],
+    files: options.Files,
+    *,
+    level: Annotated[float | None, Option(help="The intervals' confidence level.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON Lines, not CSV.")] = False,
+    reading: ReadOptions,
+) -> None:
+    """Predict the mean for each row, with a confidence interval."""
+    import polars as pl
+
+    from pasa_core import Result
+    from pasa_core.files import open_table
+    from pasa_core.predict_tables import predict_batches
+
+    fitted, lacking = Result.load(result), 0
+    with open_table(files, reading) as table, progress_bar() as progress:
+        frames = predict_batches(fitted, table, level, partial(progress, "predicting"))
+        for i, frame in enumerate(frames):
+            lacking += frame["prediction"].null_count()
+            # A spreadsheet would run a note that starts with a column name such as =x.
+            inert = frame.with_columns(pl.col("note").str.replace(r"^([-+=@\t\r])", "'${1}"))
+            sys.stdout.write(
+                frame.write_ndjson() if as_json else inert.write_csv(include_header=not i)
+            )
+        say("Note: ", table.notes)
+    if lacking:
+        say("Warning: ", [f"{lacking:,} rows have no prediction. The note column says why."])
+
+
+@options.with_flags(reading=options.read_options)
+def produce(
+    files: options.Files,
+    *,
+    kafka: options.Kafka,
+    topic: options.Topic = "observations",
+    partitions: Annotated[
+        int | None,
+        Option(min=1, envvar="PASA_PARTITIONS", help="If the topic is new. [default: 8]"),
+    ] = None,
+    key: Annotated[str | None, Option(help="Partition by this column, not in turn.")] = None,
+    rate: Annotated[float | None, Option(min=0.001, help="Records a second, at most.")] = None,
+    kafka_config: options.KafkaConfig = None,
+    reading: ReadOptions,
+) -> None:
+    """Publish the rows of files to a topic, which is created if it is missing."""
+    from pasa_core.files import open_table
+    from pasa_services.kafka_settings import KafkaSettings, read_properties
+    from pasa_services.producer import Publisher, ensure_topic
+
+    logs.configure(as_json=False)
+    settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
+    with open_table(files, reading) as table, progress_bar() as progress:
+        key = key and _spelled_as_in(table.names, key)
+        # A fault found halfway would leave half the rows published, so all are read first.
+        for _ in table.records(partial(progress, "checking")):
+            pass
+        count = ensure_topic(settings, partitions)
+        publisher = Publisher(settings, cycle(range(count)), rate)
+        sent = publisher.publish(table.records(partial(progress, "publishing")), key)
+        notes = list(table.notes)
+    if partitions not in (None, count):
+        notes.append(f"The topic already had {count} partitions, and keeps them.")
+    say("Note: ", notes)
+    print(f"Published {sent:,} records to {topic} ({count} partitions).")
+
+
+def _spelled_as_in(names: list[str], key: str) -> str:
+    found = [key] if key in names else [n for n in names if n.casefold() == key.strip().casefold()]
+    if len(found) != 1:
+        raise DataError(f"There is no column {key!r} for --key. {suggest(key, names)}")
+    return found[0]

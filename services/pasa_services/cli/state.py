@@ -1,0 +1,116 @@
+"""`pasa state`: look after what Redis holds."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from pasa_core.errors import StateError
+from pasa_services.cli import options
+from pasa_services.cli.output import print_json, say
+
+if TYPE_CHECKING:
+    from pasa_services.store.backup import Listing
+    from pasa_services.store.connection import Store
+
+app = typer.Typer(help="List, back up, restore or drop checkpoints.", no_args_is_help=True)
+
+
+def _store(redis: options.Redis, namespace: options.Namespace = "pasa") -> "Store":
+    from pasa_services.store.connection import Store
+
+    return Store(redis, namespace)
+
+
+def _find(store: "Store", wanted: str) -> "Listing":
+    from pasa_services.store.backup import list_models
+
+    found = [each for each in list_models(store) if wanted in (each.fingerprint, each.name)]
+    if not found:
+        raise StateError(f"Redis holds no model {wanted!r}. See `pasa state list`.")
+    if len(found) > 1:
+        choices = ", ".join(each.fingerprint for each in found)
+        raise StateError(f"{wanted!r} has had several fingerprints. Give one of: {choices}.")
+    return found[0]
+
+
+@app.command("list")
+@options.with_flags(store=_store)
+def list_state(
+    store: "Store",
+    models: Annotated[
+        Path | None, Option(envvar="PASA_MODELS", help="Mark the fingerprints this file uses.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show each fingerprint, with its checkpoints, live partitions and size."""
+    from pasa_core.summary_text import table
+    from pasa_services.models_file import load_models
+    from pasa_services.store.backup import list_models
+
+    rows = [asdict(listing) for listing in list_models(store)]
+    if models:
+        current = {model.fingerprint for model in load_models(models).values()}
+        rows = [{**row, "current": row["fingerprint"] in current} for row in rows]
+    if as_json:
+        print_json(rows)
+    elif rows:
+        cells = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
+        print("\n".join(table(cells, left=range(4))))
+    else:
+        print("Redis holds no checkpoints.")
+
+
+@app.command("export")
+@options.with_flags(store=_store)
+def export_state(
+    file: Path,
+    store: "Store",
+    model: Annotated[str | None, Option(help="Only this name or fingerprint.")] = None,
+) -> None:
+    """Write checkpoints and history to a file. It holds sampled rows."""
+    from pasa_services.store.backup import export_models, stored_partitions
+
+    fingerprints = [_find(store, model).fingerprint] if model else list(stored_partitions(store))
+    if not fingerprints:
+        raise StateError("Redis holds no checkpoints. Check --redis and --namespace.")
+    count, left_out = export_models(store, fingerprints, file)
+    print(f"Exported {count} checkpoints to {file}.")
+    say("Error: ", left_out)
+    raise typer.Exit(1 if left_out else 0)
+
+
+@app.command("import")
+@options.with_flags(store=_store)
+def import_state(
+    file: Path,
+    store: "Store",
+    replace: Annotated[bool, Option("--replace", help="Overwrite checkpoints too.")] = False,
+) -> None:
+    """Restore an export. Consumers read on from the restored offsets."""
+    from pasa_services.store.backup import import_models
+
+    written, kept = import_models(store, file, replace)
+    print(f"Imported {written} checkpoints.")
+    if kept:
+        say("Warning: ", [f"{kept} were already there and were kept. --replace overwrites them."])
+
+
+@app.command("drop")
+@options.with_flags(store=_store)
+def drop_state(
+    model: Annotated[str, Argument(help="A fingerprint, or a name that has only one.")],
+    store: "Store",
+    partition: Annotated[int | None, Option(min=0, help="Only this partition.")] = None,
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
+) -> None:
+    """Delete a model's checkpoints. Whatever the topic no longer holds is lost for good."""
+    from pasa_services.store.backup import drop_model
+
+    found = _find(store, model)
+    what = f"all {found.checkpoints} checkpoints" if partition is None else f"partition {partition}"
+    if not yes:
+        typer.confirm(f"Drop {what} of {found.name!r} ({found.fingerprint})?", abort=True, err=True)
+    print(f"Dropped {drop_model(store, found.fingerprint, partition)} checkpoints.")

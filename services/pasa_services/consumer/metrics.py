@@ -1,0 +1,85 @@
+"""A consumer's metrics and health routes."""
+
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+
+from pasa_services.errors import SettingsError
+
+STUCK_SECONDS = 60.0
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.messages = self._counter("messages", "Messages read.")
+        self.fenced = self._counter("fenced_writes", "Writes refused by the fence.")
+        self.redis_errors = self._counter("redis_errors", "Checkpoint rounds that Redis failed.")
+        self.rebalances = self._counter("rebalances", "Partitions that changed hands.", "event")
+        for event in ("assigned", "revoked", "lost"):
+            self.rebalances.labels(event)
+        self.batch_seconds = self._timer("batch", "Time to decode and fold a batch.")
+        self.checkpoint_seconds = self._timer("checkpoint", "Time to write a checkpoint.")
+        self._partitions = Gauge(
+            "pasa_consumer_partitions", "Partitions assigned.", registry=self.registry
+        )
+        self._looped = time.monotonic()
+        self.ready = False
+
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        return Counter(f"pasa_consumer_{name}_total", text, labels, registry=self.registry)
+
+    def _timer(self, name: str, text: str) -> Histogram:
+        return Histogram(f"pasa_consumer_{name}_duration_seconds", text, registry=self.registry)
+
+    def looped(self, partitions: int) -> None:
+        self._looped = time.monotonic()
+        self._partitions.set(partitions)
+
+    def answer(self, path: str) -> tuple[int, bytes]:
+        alive = time.monotonic() - self._looped < STUCK_SECONDS
+        if path == "/metrics":
+            return 200, generate_latest(self.registry)
+        if path not in ("/healthz", "/readyz"):
+            return 404, b"Try /metrics, /healthz or /readyz.\n"
+        if not alive:
+            return 503, b"The loop is stuck.\n"
+        if path == "/readyz" and not self.ready:
+            return 503, b"Waiting for Kafka, the topic or Redis.\n"
+        return 200, b"ok\n"
+
+
+def serve_metrics(metrics: Metrics, host: str, port: int) -> ThreadingHTTPServer:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            status, body = metrics.answer(self.path.partition("?")[0])
+            self.send_response(status)
+            self.send_header("Content-Type", CONTENT_TYPE_LATEST)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, format: str, *args: object) -> None:
+            """Probes would flood the log."""
+
+    try:
+        server = ThreadingHTTPServer((host, port), Handler)
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --metrics-port."
+        ) from error
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    return server

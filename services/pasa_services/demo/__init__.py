@@ -1,0 +1,1 @@
+"""`pasa demo`: the whole system in one process, with no broker."""

@@ -1,0 +1,68 @@
+"""Logging: plain or JSON, with secrets taken out."""
+
+import json
+import logging
+import sys
+import time
+from urllib.parse import parse_qs, unquote, urlsplit
+
+_secrets: set[str] = set()
+_last_said: dict[str, float] = {}
+
+
+def keep_secret(value: str | None) -> None:
+    if value:
+        _secrets.add(value)
+
+
+def keep_url_secret(url: str) -> None:
+    """The password in a URL, wherever it stands and however it is spelled."""
+    password = url.rpartition("@")[0].partition("://")[2].partition(":")[2]
+    keep_secret(password)
+    keep_secret(unquote(password))
+    try:
+        for value in parse_qs(urlsplit(url).query).get("password", []):
+            keep_secret(value)
+    except ValueError:
+        keep_secret(url)
+
+
+def redact(text: str) -> str:
+    for secret in sorted(_secrets, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text
+
+
+def warn_now_and_then(logger: logging.Logger, message: str) -> None:
+    """For a fault that lasts: once a minute is enough."""
+    now = time.monotonic()
+    if now - _last_said.get(message, -60.0) >= 60:
+        if len(_last_said) > 1000:
+            _last_said.clear()
+        _last_said[message] = now
+        logger.warning("%s", message)
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return redact(super().format(record))
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created)),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": redact(record.getMessage()),
+        }
+        if record.exc_info:
+            entry["exception"] = redact(self.formatException(record.exc_info))
+        return json.dumps(entry)
+
+
+def configure(as_json: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Json() if as_json else _Plain("%(asctime)s %(levelname)s %(message)s"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("pasa_services").setLevel(logging.INFO)

@@ -1,0 +1,101 @@
+"""models.toml: the models that consumers fold and the aggregator serves."""
+
+import json
+import re
+import tomllib
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from pasa_core.data.layout import Layout
+from pasa_core.errors import FormulaError, PasaError, suggest
+from pasa_core.model import Model
+from pasa_core.result import Result
+from pasa_services.errors import SettingsError
+from pasa_services.text_files import read_text
+
+_KEYS = [field.name for field in fields(Model)]
+_EXAMPLE = 'Start each model with [models.NAME], then formula = "y ~ x + C(group)".'
+
+
+def load_models(path: Path) -> dict[str, Model]:
+    try:
+        content = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SettingsError(f"{path} is not valid TOML: {error}. {_EXAMPLE}") from error
+    for key in content.keys() - {"models"}:
+        raise SettingsError(f"{path} has an unknown top-level key {key!r}. {_EXAMPLE}")
+    entries = content.get("models")
+    if not isinstance(entries, dict) or not entries:
+        raise SettingsError(f"{path} defines no model. {_EXAMPLE}")
+    models = {}
+    for name, entry in entries.items():
+        try:
+            check_name(name)
+            models[name] = _model(entry, path.parent)
+        except PasaError as error:
+            key = "formula: " if isinstance(error, FormulaError) else ""
+            raise SettingsError(f"{path}, model {name!r}: {key}{error}") from error
+    return models
+
+
+def check_name(name: str) -> None:
+    if not (name.strip(". ") and name.isprintable() and len(name) <= 100 and "/" not in name):
+        raise SettingsError("A model's name is part of a URL. Use 1 to 100 characters, and no /.")
+
+
+def _model(entry: Any, folder: Path) -> Model:
+    if not isinstance(entry, dict):
+        raise SettingsError(f"It is not a table. {_EXAMPLE}")
+    for key in entry.keys() - set(_KEYS):
+        raise SettingsError(f"There is no key {key!r}. {suggest(key, _KEYS)}")
+    if "formula" not in entry:
+        raise SettingsError('The key formula is missing. Add formula = "y ~ x + C(group)".')
+    model = Model(**{**entry, "anchor": None})
+    Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
+    if "anchor" not in entry:
+        return model
+    if not isinstance(entry["anchor"], str):
+        raise SettingsError("anchor must be the path of a saved result, in quotes.")
+    try:
+        predictor = Result.load(folder / entry["anchor"]).predictor
+    except PasaError as error:
+        raise SettingsError(f"anchor: {error}") from error
+    return replace(model, anchor=predictor)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def model_entry(name: str, model: Model) -> str:
+    """A table for models.toml that fits the same model on a stream."""
+    check_name(name)
+    stream = replace(model, formula=model.parsed.for_stream(), categorical=(), anchor=None)
+    usual = Model("y ~ 1").to_dict() | {"formula": None, "family": None, "link": None}
+    lines = [f"{key} = {_toml(v)}" for key, v in stream.to_dict().items() if v != usual[key]]
+    header = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
+    return "\n".join([f"[models.{header}]", *lines, ""])
+
+
+def append_model(path: Path, name: str, model: Model) -> None:
+    """Add a model to a file, which is made if it is missing. Other models stay as they are."""
+    before = check_can_append(path, name)
+    try:
+        path.write_text((before and before.rstrip() + "\n\n") + model_entry(name, model), "utf-8")
+    except OSError as error:
+        raise SettingsError(
+            f"Cannot write {path}: {error.strerror}. Choose another path."
+        ) from error
+
+
+def check_can_append(path: Path, name: str) -> str:
+    check_name(name)
+    if not path.parent.is_dir():
+        raise SettingsError(f"The folder {path.parent} does not exist. Make it first.")
+    before = read_text(path) if path.exists() else ""
+    if before.strip() and name in load_models(path):
+        raise SettingsError(f"{path} already has a model {name!r}. Choose another with --name.")
+    return before

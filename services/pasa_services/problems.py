@@ -1,0 +1,90 @@
+"""What can be wrong with a partition, in the words of the log, the warnings and the metrics."""
+
+from typing import NamedTuple
+
+from pasa_core.errors import NewerFormatError, StateError, TooManyColumnsError
+from pasa_core.model import Model
+
+
+class Problem(NamedTuple):
+    """`kind` is a metric label, and one of the few below."""
+
+    kind: str
+    message: str
+
+
+NO_CHECKPOINT = Problem(
+    "no_checkpoint",
+    "There is no checkpoint, so none of its records count yet. "
+    "Run `pasa consume` with this models file.",
+)
+NO_CONSUMER = Problem(
+    "no_consumer",
+    "No live consumer folds this model, so new records do not count yet. "
+    "Run `pasa consume` with this models file.",
+)
+
+
+def unreadable(model: Model, partition: int, error: StateError) -> Problem:
+    if isinstance(error, NewerFormatError):
+        return Problem("newer_format", f"The checkpoint is left alone, and does not count. {error}")
+    return Problem(
+        "damaged",
+        f"The checkpoint is left alone, and does not count. {error} Restore it with "
+        f"`pasa state import --replace`, or rebuild it from the topic with "
+        f"`pasa state drop {model.fingerprint} --partition {partition}`.",
+    )
+
+
+def other_topic(model: Model, stored: str, now: str) -> Problem:
+    cause = (
+        f"The topic {now} was deleted and recreated"
+        if stored == now
+        else f"The checkpoint is of the topic {stored}, not {now}"
+    )
+    return Problem(
+        "topic_recreated",
+        f"{cause}, so reading has stopped. Start afresh with `pasa state drop "
+        f"{model.fingerprint}`, or keep both by choosing another --namespace.",
+    )
+
+
+def truncated(model: Model, partition: int, offset: int, end: int) -> Problem:
+    return Problem(
+        "truncated",
+        f"The checkpoint is at offset {offset:,}, but Kafka now ends at {end:,}, so reading has "
+        f"stopped. Rebuild it with `pasa state drop {model.fingerprint} --partition {partition}`.",
+    )
+
+
+def expired(count: int) -> Problem:
+    return Problem(
+        "offsets_expired",
+        f"{count:,} offsets expired before they were read, so reading has stopped. To go on "
+        "without them, run `pasa consume --skip-expired`. Lengthen the topic's retention.",
+    )
+
+
+def lost(count: int) -> Problem:
+    return Problem(
+        "offsets_lost",
+        f"{count:,} offsets expired before they were read, and were passed over on request. "
+        "The estimate lacks their records. Lengthen the topic's retention.",
+    )
+
+
+def late_start(first: int) -> Problem:
+    return Problem(
+        "late_start",
+        f"The first {first:,} offsets had expired when reading began, so the estimate lacks their "
+        "records. If a backup holds them, restore it with `pasa state import --replace`.",
+    )
+
+
+def cannot_fold(error: Exception) -> Problem:
+    kind = "too_many_columns" if isinstance(error, TooManyColumnsError) else "cannot_fold"
+    return Problem(kind, f"Reading has stopped until the model is edited. {error}")
+
+
+def waiting(error: Exception) -> Problem:
+    return Problem("waiting", str(error))

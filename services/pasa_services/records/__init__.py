@@ -1,0 +1,1 @@
+"""From Kafka messages to columns. A message's meaning never depends on its neighbours."""

@@ -1,0 +1,152 @@
+"""Decode a batch of messages once, for every model.
+
+Plain JSON objects go through msgspec, in C, straight into the fields that models read. Each
+message is decoded alone, so none can shift another. The rest take the path in `message`.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from pasa_core.arrays import Ints
+from pasa_core.data.columns import Faults, ValueColumns, nested
+from pasa_core.data.reasons import CODE
+from pasa_services.records.message import DEBEZIUM_OPERATIONS, Item, read_json
+from pasa_services.records.registry import SCHEMA_HEADER, Registry
+from pasa_services.records.screening import MAX_MESSAGE_BYTES, suspects
+
+_BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """`origins` gives each record's message. `faults` marks the records that cannot be read."""
+
+    columns: ValueColumns
+    faults: Faults
+    origins: Ints
+
+
+class Decoder:
+    def __init__(self, names: Iterable[str], registry: Registry | None = None) -> None:
+        keys = (key for name in names for key in (name, name.partition(".")[0]))
+        self._keys = list(dict.fromkeys(["payload", "op", *keys]))
+        attributes = [f"f{i}" for i in range(len(self._keys))]
+        self._getters = dict(zip(self._keys, map(attrgetter, attributes), strict=True))
+        # msgspec cannot match a key that needs escaping.
+        self._fast = all(msgspec.json.encode(key)[1:-1] == key.encode() for key in self._keys)
+        self._record: Any = msgspec.defstruct(
+            "Record",
+            [(attribute, Any, None) for attribute in attributes],
+            rename=dict(zip(attributes, self._keys, strict=True)) if self._fast else None,
+            gc=False,
+        )
+        self._decode = msgspec.json.Decoder(self._record).decode
+        self._registry = registry
+
+    def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
+        """Messages have `value()` and `headers()`. Large batches come in several parts."""
+        values = _call(messages, "value")
+        try:
+            lengths = np.fromiter(map(len, values), np.int64, len(values))
+        except TypeError:
+            values = [value or b"" for value in values]
+            lengths = np.fromiter(map(len, values), np.int64, len(values))
+        part = np.cumsum(lengths) // _BYTES_AT_ONCE
+        cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
+        for start, end in pairwise(cuts):
+            yield self._decode_part(
+                messages[start:end], values[start:end], lengths[start:end], start
+            )
+
+    def _decode_part(
+        self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
+    ) -> Decoded:
+        unusual = suspects(values, lengths) if self._fast else set(range(len(values)))
+        if self._registry is not None:
+            headers = _call(messages, "headers")
+            unusual |= {i for i, found in enumerate(headers) if found and _schema_header(found)}
+        for i in unusual:
+            values[i] = b"{}"
+        records = self._plain(values, unusual)
+        unusual |= self._enveloped(records)
+        counts, faults = np.ones(len(values), np.int64), {}
+        if unusual:
+            items = {i: self._read(messages[i]) for i in sorted(unusual)}
+            counts[list(items)] = list(map(len, items.values()))
+            records, faults = self._splice(records, items)
+        codes = np.zeros(len(records), np.uint8)
+        codes[list(faults)] = list(faults.values())
+        columns = ValueColumns(len(records), lambda name: self._column(records, name))
+        return Decoded(columns, codes, np.repeat(np.arange(start, start + len(values)), counts))
+
+    def _plain(self, values: list[bytes], failed: set[int]) -> list[Any]:
+        """After an error the list keeps what was decoded, and the iterator goes on."""
+        records: list[Any] = []
+        rest = map(self._decode, values)
+        while len(records) < len(values):
+            try:
+                records.extend(rest)
+            except (ValueError, RecursionError):
+                failed.add(len(records))
+                records.append(self._record())
+        return records
+
+    def _enveloped(self, records: list[Any]) -> set[int]:
+        found: set[int] = set()
+        if any(map(self._getters["payload"], records)):
+            found |= {i for i, v in enumerate(map(self._getters["payload"], records)) if v}
+        if any(map(self._getters["op"], records)):
+            operations = enumerate(map(self._getters["op"], records))
+            found |= {i for i, op in operations if op in DEBEZIUM_OPERATIONS}
+        return found
+
+    def _read(self, message: Any) -> list[Item]:
+        value = message.value()
+        if value is None:
+            return ["tombstone"]
+        if len(value) > MAX_MESSAGE_BYTES:
+            return ["too_long"]
+        header = _schema_header(message.headers() or [])
+        framed = len(value) > 5 and value[0] == 0
+        if self._registry is not None and (header or framed):
+            return self._registry.read(value, header)
+        items = read_json(value)
+        return ["needs_registry"] if (header or framed) and items == ["malformed"] else items
+
+    def _splice(
+        self, plain: list[Any], items: dict[int, list[Item]]
+    ) -> tuple[list[Any], dict[int, np.uint8]]:
+        records: list[Any] = []
+        faults, done = {}, 0
+        for i, found in items.items():
+            records += plain[done:i]
+            for item in found:
+                if isinstance(item, str):
+                    faults[len(records)] = CODE[item]
+                records.append(
+                    self._record(*(() if isinstance(item, str) else map(item.get, self._keys)))
+                )
+            done = i + 1
+        return records + plain[done:], faults
+
+    def _column(self, records: list[Any], name: str) -> list[Any]:
+        whole = list(map(self._getters[name], records))
+        head, dot, rest = name.partition(".")
+        if not dot:
+            return whole
+        pairs = zip(whole, map(self._getters[head], records), strict=True)
+        return [nested(parent, rest) if value is None else value for value, parent in pairs]
+
+
+def _call(messages: Sequence[Any], method: str) -> list[Any]:
+    return list(map(getattr(type(messages[0]), method), messages))
+
+
+def _schema_header(headers: Sequence[tuple[str, bytes | None]]) -> bytes | None:
+    return next((value for key, value in headers if key == SCHEMA_HEADER), None)

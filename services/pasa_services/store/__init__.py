@@ -1,0 +1,1 @@
+"""Everything kept in Redis. `ownership` alone writes checkpoints for consumers."""
