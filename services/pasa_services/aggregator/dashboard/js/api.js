@@ -1,0 +1,46 @@
+// The aggregator's public API. URLs are relative, so a proxy may add a path prefix.
+
+const TOKEN_KEY = `pasa-token:${location.pathname}`;
+const PATIENCE_MS = 15_000;
+
+export const token = {
+  get: () => sessionStorage.getItem(TOKEN_KEY),
+  set: (value) => sessionStorage.setItem(TOKEN_KEY, value),
+  forget: () => sessionStorage.removeItem(TOKEN_KEY),
+};
+
+/** `status` is undefined when there was no reply. */
+export class ApiError extends Error {
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
+
+async function request(path, { headers = {}, ...options } = {}) {
+  if (token.get()) headers.Authorization = `Bearer ${token.get()}`;
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const reply = await fetch(`v1/models${path}`, { ...options, headers, signal }).catch(() => {
+    throw new ApiError("The aggregator does not answer.");
+  });
+  const content = await reply.json().catch(() => null);
+  if (reply.ok && content) return content;
+  const unexplained = `The aggregator's reply cannot be used (HTTP ${reply.status}).`;
+  throw new ApiError(typeof content?.detail === "string" ? content.detail : unexplained, reply.status);
+}
+
+const about = (name, rest, options) => request(`/${encodeURIComponent(name)}${rest}`, options);
+
+export const api = {
+  models: () => request(""),
+  result: (name) => about(name, "?brief=true"),
+  partitions: (name) => about(name, "/partitions"),
+  skipped: (name) => about(name, "/skipped"),
+  history: (name, term) => about(name, `/history?${new URLSearchParams({ term })}`),
+  predict: (name, record) =>
+    about(name, "/predict", {
+      method: "POST",
+      headers: { "Content-Type": "application/json" },
+      body: JSON.stringify([record]),
+    }),
+};

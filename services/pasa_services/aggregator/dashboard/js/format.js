@@ -1,0 +1,58 @@
+// Numbers as text. A number that does not exist is a dash.
+
+export const NONE = "–";
+
+const LOCALE = "en-US";
+const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
+
+export function figure(value, digits = 4) {
+  if (value == null) return NONE;
+  if (value === 0) return "0";
+  if (!Number.isFinite(value)) return value > 0 ? "∞" : "-∞";
+  if (magnitude(value) < -4 || magnitude(value) > 6) {
+    return value.toExponential(digits - 1).replace("e+", "e");
+  }
+  return value.toFixed(Math.max(0, digits - 1 - magnitude(value)));
+}
+
+/** At least `least` digits, and enough to show a change of `step`: 1.000003 must not read 1.000. */
+export function resolved(value, step, least = 4) {
+  const needed = magnitude(value) - magnitude(step) + 1;
+  return figure(value, Number.isFinite(needed) ? Math.min(Math.max(needed, least), 15) : least);
+}
+
+/** The texts of an estimate and of its interval, which may be null. */
+export function estimateTexts(estimate, interval) {
+  const step = interval ? (interval[1] - interval[0]) / 10 : NaN;
+  const limits = interval?.map((limit) => resolved(limit, step)).join(" to ");
+  return [resolved(estimate, step), limits ?? NONE];
+}
+
+export const withoutTrailingZeros = (text) => text.replace(/(\.\d*?)0+(?=e|$)/, "$1").replace(/\.(?!\d)/, "");
+
+export const count = (value) => value?.toLocaleString(LOCALE) ?? NONE;
+
+export const compact = (value) =>
+  value.toLocaleString(LOCALE, { notation: "compact", maximumSignificantDigits: 6 });
+
+export const percent = (share) => `${Number((100 * share).toPrecision(10))}%`;
+
+export function pValue(p) {
+  if (p == null) return NONE;
+  return p < 0.001 ? "<0.001" : p.toFixed(3);
+}
+
+export function duration(seconds) {
+  if (seconds == null) return NONE;
+  const units = [[86_400, "d"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  return `${Math.round(seconds / size)} ${unit}`;
+}
+
+export function moment(epochSeconds) {
+  if (epochSeconds == null) return NONE;
+  const date = new Date(1000 * epochSeconds);
+  const isToday = date.toDateString() === new Date().toDateString();
+  const day = isToday ? {} : { dateStyle: "medium" };
+  return date.toLocaleString(LOCALE, { ...day, timeStyle: "medium", hourCycle: "h23" });
+}

@@ -1,0 +1,60 @@
+// The form that predicts the mean for a record of the user's making.
+
+import { api } from "../api.js";
+import { byId, element, setText, syncChildren, syncOptions } from "../dom.js";
+import { count, estimateTexts, percent } from "../format.js";
+
+let model = null;
+let newest = 0;
+
+function showAnswer(value, note) {
+  setText(byId("prediction"), value);
+  setText(byId("prediction-note"), note);
+}
+
+/** An answer, shown or on its way, is only right for the model and the values that were sent. */
+function withdraw() {
+  newest += 1;
+  showAnswer("", "");
+}
+
+function createField({ field, kind, levels }) {
+  const typed = kind === "number" ? { type: "number", step: "any", required: true } : {};
+  const control = levels ? element("select") : element("input", typed);
+  return element("label", {}, element("span", { className: "note" }, field), control);
+}
+
+function readRecord() {
+  const pairs = [...byId("inputs").children].map(({ children: [name, control] }) => [
+    name.textContent,
+    control.type === "number" ? control.valueAsNumber : control.value,
+  ]);
+  return Object.fromEntries(pairs);
+}
+
+function describe({ predictions: [{ prediction, lower, upper, note }], level, n, stale }) {
+  if (prediction == null) return ["No prediction", note ?? ""];
+  const [mean, limits] = estimateTexts(prediction, [lower ?? -Infinity, upper ?? Infinity]);
+  const what = ["binomial", "quasibinomial"].includes(model.family) ? "probability" : "mean";
+  const source = `${count(n)} records${stale ? " (stale)" : ""}`;
+  return [mean, `${percent(level)} interval for the ${what}: ${limits}, from ${source}.`];
+}
+
+byId("what-if").addEventListener("input", withdraw);
+byId("what-if").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const mine = ++newest;
+  const failure = (error) => ["No prediction", error.message];
+  const answer = await api.predict(model.name, readRecord()).then(describe, failure);
+  if (mine === newest) showAnswer(...answer);
+});
+
+export function showWhatIf(result) {
+  if (result.name !== model?.name || result.fingerprint !== model.fingerprint) withdraw();
+  model = result;
+  syncChildren(byId("inputs"), result.inputs, {
+    key: ({ field, kind, levels }) => JSON.stringify([field, kind, levels !== null]),
+    create: createField,
+    update: (label, { levels }) => levels && syncOptions(label.lastChild, levels),
+  });
+}
