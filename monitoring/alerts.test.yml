@@ -1,0 +1,144 @@
+# promtool test rules monitoring/alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: lasting lag fires once for two aggregators, and a burst does not
+    interval: 1m
+    input_series:
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="0",instance="a"}', values: 200000x20 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="0",instance="b"}', values: 200000x20 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="1",instance="a"}', values: 0x9 900000x10 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="2",instance="a"}', values: 5000x20 }
+    alert_rule_test:
+      - alertname: PasaLagHigh
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: m, partition: "0" }
+            exp_annotations:
+              summary: Partition 0 of m is 200k offsets behind. Add consumers, up to one a partition.
+
+  - name: a stuck and an abandoned partition are stale, but not an idle or a busy one
+    interval: 1m
+    input_series:
+      - { series: 'pasa_partition_checkpoint_age_seconds{model="m",partition="stuck"}', values: 0+60x10 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="stuck"}', values: 7x10 }
+      - { series: 'pasa_partition_consumer_up{model="m",partition="stuck"}', values: 1x10 }
+      - { series: 'pasa_partition_checkpoint_age_seconds{model="m",partition="abandoned"}', values: 0+60x10 }
+      - { series: 'pasa_partition_consumer_up{model="m",partition="abandoned"}', values: 0x10 }
+      - { series: 'pasa_partition_checkpoint_age_seconds{model="m",partition="idle"}', values: 0+60x10 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="idle"}', values: 0x10 }
+      - { series: 'pasa_partition_consumer_up{model="m",partition="idle"}', values: 1x10 }
+      - { series: 'pasa_partition_checkpoint_age_seconds{model="m",partition="busy"}', values: 1x10 }
+      - { series: 'pasa_partition_lag_offsets{model="m",partition="busy"}', values: 5000x10 }
+      - { series: 'pasa_partition_checkpoint_age_seconds{model="m",partition="busy",instance="cut-off"}', values: 0+60x10 }
+    alert_rule_test:
+      - { alertname: PasaPartitionStale, eval_time: 2m, exp_alerts: [] }
+      - alertname: PasaPartitionStale
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: critical, model: m, partition: stuck }
+            exp_annotations:
+              summary: New records in partition stuck do not reach m. Check the consumers.
+          - exp_labels: { severity: critical, model: m, partition: abandoned }
+            exp_annotations:
+              summary: New records in partition abandoned do not reach m. Check the consumers.
+
+  - name: a problem that stops reading fires, and a late start does not
+    interval: 1m
+    input_series:
+      - { series: 'pasa_partition_problem{model="m",partition="0",kind="truncated"}', values: 1x10 }
+      - { series: 'pasa_partition_problem{model="m",partition="1",kind="late_start"}', values: 1x10 }
+    alert_rule_test:
+      - alertname: PasaPartitionProblem
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, model: m, partition: "0", kind: truncated }
+            exp_annotations:
+              summary: Partition 0 of m reports truncated. The dashboard's warning gives the remedy.
+
+  - name: lost offsets fire for an hour, and not again after a gap in the scrapes
+    interval: 1m
+    input_series:
+      - { series: 'pasa_partition_lost_offsets{model="m",partition="0"}', values: 0x9 500x79 _x30 500x60 }
+      - { series: 'pasa_partition_lost_offsets{model="m",partition="1"}', values: 0x180 }
+    alert_rule_test:
+      - alertname: PasaOffsetsLost
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: critical, model: m, partition: "0" }
+            exp_annotations:
+              summary: 500 offsets of partition 0 expired before m read them. Lengthen the topic's retention.
+      - { alertname: PasaOffsetsLost, eval_time: 75m, exp_alerts: [] }
+      - { alertname: PasaOffsetsLost, eval_time: 170m, exp_alerts: [] }
+
+  - name: skipping a fifth fires, but not a small share, a trickle or counts that went back
+    interval: 1m
+    input_series:
+      - { series: 'pasa_records_used{model="m"}', values: 0+800x20 }
+      - { series: 'pasa_records_skipped{model="m",reason="missing"}', values: 0+150x20 }
+      - { series: 'pasa_records_skipped{model="m",reason="malformed"}', values: 0+50x20 }
+      - { series: 'pasa_records_used{model="small"}', values: 0+9700x20 }
+      - { series: 'pasa_records_skipped{model="small",reason="missing"}', values: 0+300x20 }
+      - { series: 'pasa_records_used{model="trickle"}', values: 0+1x20 }
+      - { series: 'pasa_records_skipped{model="trickle",reason="missing"}', values: 0+1x20 }
+      - { series: 'pasa_records_used{model="back"}', values: 90000x11 80000x9 }
+      - { series: 'pasa_records_skipped{model="back",reason="missing"}', values: 50000x11 40000x9 }
+    alert_rule_test:
+      - alertname: PasaSkipRateHigh
+        eval_time: 19m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: m }
+            exp_annotations:
+              summary: m skips 20% of new records. The dashboard gives the reasons.
+
+  - name: approximation error is judged in standard errors
+    interval: 1m
+    input_series:
+      - { series: 'pasa_coefficient_approx_error{model="m",term="x"}', values: 0.008x20 }
+      - { series: 'pasa_coefficient_std_error{model="m",term="x"}', values: 0.01x20 }
+      - { series: 'pasa_coefficient_approx_error{model="wide",term="x"}', values: 3x20 }
+      - { series: 'pasa_coefficient_std_error{model="wide",term="x"}', values: 100x20 }
+      - { series: 'pasa_coefficient_approx_error{model="exact",term="x"}', values: 0.001x20 }
+      - { series: 'pasa_coefficient_std_error{model="exact",term="x"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: PasaApproximationErrorHigh
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: m }
+            exp_annotations:
+              summary: >-
+                A coefficient of m may be 0.8 standard errors from the full-data fit.
+                The dashboard's warning gives the remedy.
+
+  - name: one aggregator with an old result is enough
+    interval: 1m
+    input_series:
+      - { series: 'pasa_model_stale{model="m",instance="a"}', values: 0x10 }
+      - { series: 'pasa_model_stale{model="m",instance="b"}', values: 0x4 1x5 }
+    alert_rule_test:
+      - { alertname: PasaResultStale, eval_time: 6m, exp_alerts: [] }
+      - alertname: PasaResultStale
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { severity: critical, model: m }
+            exp_annotations:
+              summary: An aggregator serves an old result for m. Check Redis and its log.
+
+  - name: the aggregator is down when none answers, and when none is found
+    interval: 1m
+    input_series:
+      - { series: 'up{job="pasa-aggregator",instance="a"}', values: 0x10 }
+      - { series: 'up{job="pasa-aggregator",instance="b"}', values: 1x4 0x5 }
+    alert_rule_test:
+      - { alertname: PasaAggregatorDown, eval_time: 4m, exp_alerts: [] }
+      - alertname: PasaAggregatorDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: &blind
+              summary: No aggregator can be scraped, so the other alerts are blind.
+      - alertname: PasaAggregatorDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: pasa-aggregator }
+            exp_annotations: *blind

@@ -1,0 +1,103 @@
+# Every aggregator exports the same series, so each rule reduces them to one. Where they can
+# differ, because one is cut off from Redis, the rule believes the healthier.
+# `namespace` keeps installations on one Kubernetes cluster apart, and is absent elsewhere.
+groups:
+  - name: pasa
+    rules:
+      - alert: PasaLagHigh
+        expr: min by (namespace, model, partition) (pasa_partition_lag_offsets) > 100000
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            Partition {{ $labels.partition }} of {{ $labels.model }} is {{ $value | humanize }}
+            offsets behind. Add consumers, up to one a partition.
+
+      # An idle partition's checkpoint ages without harm, so age alone proves nothing.
+      - alert: PasaPartitionStale
+        expr: |
+          (
+            min by (namespace, model, partition) (pasa_partition_checkpoint_age_seconds) > 120
+            and min by (namespace, model, partition) (pasa_partition_lag_offsets) > 0
+          )
+          or max by (namespace, model, partition) (pasa_partition_consumer_up) == 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            New records in partition {{ $labels.partition }} do not reach {{ $labels.model }}.
+            Check the consumers.
+
+      # Left out: two kinds that last for good, and one that PasaPartitionStale reports.
+      - alert: PasaPartitionProblem
+        expr: |
+          max by (namespace, model, partition, kind) (
+            pasa_partition_problem{kind!~"offsets_lost|late_start|no_consumer"}
+          )
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            Partition {{ $labels.partition }} of {{ $labels.model }} reports {{ $labels.kind }}.
+            The dashboard's warning gives the remedy.
+
+      # The count never falls, so this fires for an hour after it appears or grows.
+      - alert: PasaOffsetsLost
+        expr: |
+          max by (namespace, model, partition) (pasa_partition_lost_offsets) > 0
+          unless
+            max by (namespace, model, partition) (pasa_partition_lost_offsets)
+            <= max by (namespace, model, partition) (
+              max_over_time(pasa_partition_lost_offsets[1d] offset 1h)
+            )
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            {{ $value | humanize }} offsets of partition {{ $labels.partition }} expired before
+            {{ $labels.model }} read them. Lengthen the topic's retention.
+
+      # The counts are gauges that go back when Redis does, which rate() would take for a reset.
+      - alert: PasaSkipRateHigh
+        expr: |
+          max by (namespace, model) (
+            (sum without (reason) (delta(pasa_records_skipped[10m])) > 100)
+            / (
+              sum without (reason) (delta(pasa_records_skipped[10m]))
+              + clamp_min(delta(pasa_records_used[10m]), 0)
+            )
+          ) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            {{ $labels.model }} skips {{ $value | humanizePercentage }} of new records.
+            The dashboard gives the reasons.
+
+      - alert: PasaApproximationErrorHigh
+        expr: |
+          max by (namespace, model) (
+            pasa_coefficient_approx_error / (pasa_coefficient_std_error > 0)
+          ) > 0.5
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            A coefficient of {{ $labels.model }} may be {{ $value | printf "%.1f" }} standard
+            errors from the full-data fit. The dashboard's warning gives the remedy.
+
+      - alert: PasaResultStale
+        expr: max by (namespace, model) (pasa_model_stale) == 1
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            An aggregator serves an old result for {{ $labels.model }}. Check Redis and its log.
+
+      - alert: PasaAggregatorDown
+        expr: |
+          max by (namespace) (up{job="pasa-aggregator"}) == 0
+          or absent(up{job="pasa-aggregator"})
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: No aggregator can be scraped, so the other alerts are blind.
