@@ -26,7 +26,10 @@ async function request(path, { headers = {}, ...options } = {}) {
   const content = await reply.json().catch(() => null);
   if (reply.ok && content) return content;
   const unexplained = `The aggregator's reply cannot be used (HTTP ${reply.status}).`;
-  throw new ApiError(typeof content?.detail === "string" ? content.detail : unexplained, reply.status);
+  throw new ApiError(
+    typeof content?.detail === "string" ? content.detail : unexplained,
+    reply.status,
+  );
 }
 
 const about = (name, rest, options) => request(`/${encodeURIComponent(name)}${rest}`, options);

@@ -28,7 +28,8 @@ export function estimateTexts(estimate, interval) {
   return [resolved(estimate, step), limits ?? NONE];
 }
 
-export const withoutTrailingZeros = (text) => text.replace(/(\.\d*?)0+(?=e|$)/, "$1").replace(/\.(?!\d)/, "");
+export const withoutTrailingZeros = (text) =>
+  text.replace(/(\.\d*?)0+(?=e|$)/, "$1").replace(/\.(?!\d)/, "");
 
 export const count = (value) => value?.toLocaleString(LOCALE) ?? NONE;
 
@@ -44,7 +45,11 @@ export function pValue(p) {
 
 export function duration(seconds) {
   if (seconds == null) return NONE;
-  const units = [[86_400, "d"], [3600, "h"], [60, "min"]];
+  const units = [
+    [86_400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ];
   const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
   return `${Math.round(seconds / size)} ${unit}`;
 }

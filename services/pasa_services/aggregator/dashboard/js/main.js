@@ -27,7 +27,11 @@ function render() {
   byId("empty").hidden = hasEstimate;
   byId("estimates").hidden = !hasEstimate;
   showSummary(result, partitions.partitions);
-  showPartitions(partitions, result.coefficients.find((c) => c.term === term), view);
+  showPartitions(
+    partitions,
+    result.coefficients.find((c) => c.term === term),
+    view,
+  );
   showSkipped(skipped);
   if (!hasEstimate) return;
   showCoefficients(result, view, term, chooseTerm);
@@ -83,6 +87,7 @@ byId("forget-token").addEventListener("click", () => {
   refresh();
 });
 
-for (const id of ["filter", "interval", "axis", "ratios"]) byId(id).addEventListener("input", render);
+for (const id of ["filter", "interval", "axis", "ratios"])
+  byId(id).addEventListener("input", render);
 byId("download").addEventListener("click", () => downloadCsv(data.result, currentView()));
 window.addEventListener("hashchange", refresh);

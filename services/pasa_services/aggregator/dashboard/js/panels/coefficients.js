@@ -27,7 +27,12 @@ function createRow(term, onChoose) {
 
 function fillRow(row, c, view, isChosen) {
   const [estimate, interval] = estimateTexts(...view.shown(c));
-  const texts = [c.status === "ok" ? estimate : c.status, figure(c.std_error, 3), interval, pValue(c.p_value)];
+  const texts = [
+    c.status === "ok" ? estimate : c.status,
+    figure(c.std_error, 3),
+    interval,
+    pValue(c.p_value),
+  ];
   texts.forEach((text, i) => setText(row.cells[i + 1], text));
   row.cells[1].classList.toggle("problem", c.status !== "ok");
   row.classList.toggle("chosen", isChosen);

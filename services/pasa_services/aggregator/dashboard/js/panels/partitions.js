@@ -5,7 +5,8 @@ import { drawForest, endLabels, forestCell, makeAxis } from "../forest.js";
 import { count, duration, estimateTexts, NONE, pValue } from "../format.js";
 
 function ownMark(partition, term) {
-  const { estimate, std_error } = partition.estimate?.coefficients.find((c) => c.term === term) ?? {};
+  const { estimate, std_error } =
+    partition.estimate?.coefficients.find((c) => c.term === term) ?? {};
   const interval = std_error == null ? null : [estimate - 2 * std_error, estimate + 2 * std_error];
   return { estimate, interval };
 }
@@ -19,11 +20,14 @@ function fillRow(row, partition, { estimate, interval }, view) {
   row.cells[0].classList.toggle("problem", problems.length > 0);
 }
 
-function note({ partitions, agreement }, overall, view) {
+function note({ partitions, agreement }, overall, marks, view) {
   if (!partitions.length) return "No consumer has reported a partition yet.";
   const what = view.ratio ? `the ${view.ratio.toLowerCase()} of ` : "";
   const sentences = [
     overall && `Own estimates are of ${what}${overall.term}, drawn around the overall estimate.`,
+    overall &&
+      marks.some((mark) => mark.estimate == null) &&
+      "A dash means no comparable estimate.",
     agreement && `The p-value for all partitions agreeing is ${pValue(agreement.p_value)}.`,
   ];
   return sentences.filter(Boolean).join(" ");
@@ -34,7 +38,7 @@ export function showPartitions(content, overall, view) {
   const marks = content.partitions.map((partition) => ownMark(partition, overall?.term));
   const axis = makeAxis(marks, overall?.estimate ?? 0);
   byId("partition-scroll").hidden = !marks.length;
-  setText(byId("partition-note"), note(content, overall, view));
+  setText(byId("partition-note"), note(content, overall, marks, view));
   syncChildren(byId("partition-rows"), content.partitions, {
     key: (partition) => partition.partition,
     create: () => element("tr", {}, ...cells("text", "text", "", "", "", ""), forestCell()),

@@ -11,8 +11,15 @@ export function showSkipped({ counts, reasons, latest }) {
   byId("latest").hidden = !latest.length;
   syncChildren(byId("reasons"), commonestFirst, {
     create: () =>
-      element("div", {}, element("dt", { className: "term" }), element("dd"), element("dd", { className: "note" })),
-    update: (entry, reason) => setTexts(entry, [reason, count(counts[reason]), sentence(reasons[reason])]),
+      element(
+        "div",
+        {},
+        element("dt", { className: "term" }),
+        element("dd"),
+        element("dd", { className: "note" }),
+      ),
+    update: (entry, reason) =>
+      setTexts(entry, [reason, count(counts[reason]), sentence(reasons[reason])]),
   });
   // One message can hold several skipped records, so only the place in the list tells rows apart.
   syncChildren(byId("latest-rows"), latest, {
