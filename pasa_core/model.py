@@ -143,6 +143,12 @@ class Model:
         return self.family in ("binomial", "quasibinomial")
 
     @property
+    def rows_per_batch(self) -> int:
+        """Tiny batches cannot change a least-squares fit, except by costing it digits."""
+        exact = self.estimator == "corrected" and self.distribution.linear and self.sample_size
+        return max(self.batch_size, 256) if exact else self.batch_size
+
+    @property
     def rows_sampled(self) -> int:
         """The sample's size, or 0 where the estimator has no use for one."""
         unused = self.estimator == "paper" or (self.distribution.linear and not self.robust)

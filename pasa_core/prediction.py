@@ -47,7 +47,7 @@ class Fitted:
         prepared = prepare_predictors(model, columns)
         usable = np.flatnonzero(prepared.faults == 0)
         notes = np.full(columns.size, None, dtype=object)
-        for record in np.flatnonzero(prepared.faults):
+        for record in np.flatnonzero(prepared.faults).tolist():
             notes[record] = "{}: {}".format(*prepared.fault(record))
         values = np.full((3, columns.size), np.nan)
         if len(usable):

@@ -50,6 +50,18 @@ class Predictor:
         beta[0] += (centre - self.centre) @ beta[: len(centre)]
         return beta
 
+    def widened(self, formula: Formula) -> "Predictor":
+        """The same predictor in a formula with more terms, whose coefficients are 0."""
+        known = dict(zip(self.formula.categorical, self.levels, strict=True))
+        levels = [known.get(factor, []) for factor in formula.categorical]
+        layout = layout_of(formula, tuple(map(len, levels)))
+        columns = {span.term: span.columns for span in layout.spans}
+        spans = self.layout.dense + self.layout.sparse
+        index = np.r_[(0, *(columns[span.term] for span in spans))]
+        beta, centre = np.zeros(layout.width), np.zeros(layout.dense_width)
+        beta[index], centre[index[: len(self.centre)]] = self.beta, self.centre
+        return Predictor(formula, self.link, levels, centre, beta, self.null_intercept)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "levels": self.levels,

@@ -83,11 +83,12 @@ def _accuracy(result: "Result") -> str:
 
 def _totals(result: "Result") -> list[str]:
     model, null_df = result.model, result.n - result.model.parsed.intercept
+    dispersion, deviance = figure(result.dispersion, ".7g"), figure(result.deviance, ".8g")
     lines = [
-        f"(Dispersion parameter for {model.family} family taken to be {figure(result.dispersion, '.7g')})",
+        f"(Dispersion parameter for {model.family} family taken to be {dispersion})",
         "",
         f"    Null deviance: {figure(result.null_deviance, '.8g')} on {null_df} degrees of freedom",
-        f"Residual deviance: {figure(result.deviance, '.8g')} on {result.df_residual} degrees of freedom",
+        f"Residual deviance: {deviance} on {result.df_residual} degrees of freedom",
     ]
     if result.r_squared is not None:
         lines.append(
@@ -95,7 +96,8 @@ def _totals(result: "Result") -> list[str]:
         )
     if test := result.agreement:
         lines.append(
-            f"Blocks agree: chi2 = {test.statistic:.5g} on {test.df} df, p = {_p_value(test.p_value)}"
+            f"Test that the blocks agree: chi2 {test.statistic:.5g} on {test.df} df, "
+            f"p-value {_p_value(test.p_value)}"
         )
     return [*lines, _accuracy(result)]
 

@@ -21,4 +21,4 @@ def score_agreement(
         whole = sum(own, unkept.at(solution.point.beta))
         distance, rank = squared_distance(whole.gradient[free], whole.information[free][:, free])
         statistic, df = statistic + distance / dispersion, df + rank
-    return Agreement(statistic, df, float(special.chdtrc(df, statistic))) if df > 0 else None
+    return Agreement(float(statistic), df, float(special.chdtrc(df, statistic))) if df > 0 else None

@@ -95,8 +95,8 @@ class Inference:
         statistic = p_value = np.nan
         if df and np.isfinite(covariance).all() and covariance.any():
             statistic, df = squared_distance(self._estimates[which], covariance)
-            p_value = special.chdtrc(df, statistic)
+            p_value = float(special.chdtrc(df, statistic))
             if self._by_t and df:
                 statistic /= df
-                p_value = special.fdtrc(df, self._found.df_residual, statistic)
+                p_value = float(special.fdtrc(df, self._found.df_residual, statistic))
         return TermTest(name, df, number(statistic), number(p_value), "F" if self._by_t else "chi2")

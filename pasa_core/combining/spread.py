@@ -40,7 +40,7 @@ def _pearson(pool: Pool, solution: Solution) -> tuple[float, float]:
             unkept -= kept.folded.pearson.sum()
             change = change - kept.folded.pearson
         if kept.multiples is not None:
-            variance += (1 - 1 / kept.multiples) @ change**2
+            variance += float((1 - 1 / kept.multiples) @ change**2)
     # If the sample's noise makes the sum negative, the sample alone is the better guide.
     pearson = at_hand + unkept if at_hand + unkept > 0 else at_hand
     return pearson, np.sqrt(variance) / (2 * pearson) if pearson else 0.0

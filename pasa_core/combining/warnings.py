@@ -20,8 +20,8 @@ _ANOTHER_PASS = (
 _ORDINARY = ("missing", "zero_weight", "tombstone", "change_event")
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:

@@ -14,18 +14,18 @@ _SMALL_PRODUCT = 1_000_000
 
 
 class _Cells(NamedTuple):
-    """A term with categorical factors: each row has one entry, 1 or `value`, in column `index`."""
+    """A term with categorical factors: each row has one entry, 1 or `value`, in column `place`."""
 
     columns: slice
     width: int
-    index: Ints
+    place: Ints
     value: Floats | None
 
     def scaled(self, v: Floats) -> Floats:
         return v if self.value is None else v * self.value
 
     def sums(self, v: Floats) -> Floats:
-        return np.bincount(self.index, self.scaled(v), self.width).astype(np.float64, copy=False)
+        return np.bincount(self.place, self.scaled(v), self.width).astype(np.float64, copy=False)
 
 
 def _product(span: Span, rows: Rows) -> Floats:
@@ -83,14 +83,14 @@ class Design:
         """Xβ."""
         result: Floats = beta[: self._d] @ self._dense
         for cells in self._sparse:
-            result += cells.scaled(beta[cells.columns].take(cells.index))
+            result += cells.scaled(beta[cells.columns].take(cells.place))
         return result
 
     def times_matrix(self, matrix: Floats) -> Floats:
         """(XM)', for M with a row for each column of X."""
         result: Floats = matrix[: self._d].T @ self._dense
         for cells in self._sparse:
-            result += cells.scaled(matrix[cells.columns].T.take(cells.index, axis=1))
+            result += cells.scaled(matrix[cells.columns].T.take(cells.place, axis=1))
         return result
 
     def cross(self, v: Floats) -> Floats:
@@ -117,7 +117,7 @@ class Design:
             diagonal = sums[0] if cells.value is None else cells.sums(own)
             np.fill_diagonal(result[cells.columns, cells.columns], diagonal)
             for other in self._sparse[:i]:
-                pairs, size = cells.index * other.width + other.index, cells.width * other.width
+                pairs, size = cells.place * other.width + other.place, cells.width * other.width
                 table = np.bincount(pairs, other.scaled(own), size).reshape(-1, other.width)
                 result[cells.columns, other.columns] = table
                 result[other.columns, cells.columns] = table.T
@@ -137,11 +137,11 @@ class Design:
         result: Floats = np.einsum("ij,ij->j", covariance[:d, :d] @ dense, dense)
         for i, cells in enumerate(self._sparse):
             block = 2 * covariance[cells.columns]
-            shared = np.einsum("ij,ij->j", block[:, :d].T.take(cells.index, axis=1), dense)
+            shared = np.einsum("ij,ij->j", block[:, :d].T.take(cells.place, axis=1), dense)
             for other in self._sparse[:i]:
-                pairs = cells.index * self.width + other.index
+                pairs = cells.place * self.width + other.place
                 shared += other.scaled(block.ravel()[other.columns.start :].take(pairs))
-            shared += cells.scaled(covariance.diagonal()[cells.columns].take(cells.index))
+            shared += cells.scaled(covariance.diagonal()[cells.columns].take(cells.place))
             result += cells.scaled(shared)
         return result
 

@@ -30,6 +30,10 @@ class Prepared:
     blamed: Ints
     fields: list[str]
 
+    @staticmethod
+    def all_usable(rows: Rows, levels: list[list[str]]) -> "Prepared":
+        return Prepared(rows, levels, np.zeros(len(rows), np.uint8), np.zeros(0, np.int16), [])
+
     @property
     def skipped(self) -> dict[str, int]:
         if len(self.rows) == len(self.faults):

@@ -1,5 +1,6 @@
 """`pasa_core.fit`."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -17,15 +18,18 @@ def no_progress(stage: str, done: float) -> None:
     """Shows nothing."""
 
 
-def model_for(formula: str, family: str, table: Table, settings: dict[str, Any]) -> Model:
+def model_for(
+    formula: str, family: str, table: Table, settings: dict[str, Any], also: Sequence[str] = ()
+) -> Model:
     known = [field.name for field in fields(Model)]
     for key in settings.keys() - set(known):
         raise ModelError(f"There is no setting {key!r}. {suggest(key, known)}")
     if isinstance(settings.get("anchor"), Result):
         settings = {**settings, "anchor": settings["anchor"].predictor}
-    anchor, rest = settings.get("anchor"), {**settings, "anchor": None}
+    rest = dict(settings)
+    anchor = rest.pop("anchor", None)
     model = Model(spell_out(formula, table, rest.get("weights")), family, **rest)
-    return replace(bind(model, table), anchor=anchor)
+    return replace(bind(model, table, also), anchor=anchor)
 
 
 def fit(

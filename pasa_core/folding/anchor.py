@@ -90,7 +90,7 @@ def _typical_offset(family: Family, batches: Sequence[Batch]) -> float:
 
 def _close_enough(family: Family, ridge: Ridge) -> Stop:
     def stop(point: Point, step: Floats, promised: float) -> bool:
-        if family.linear:  # Any anchor is exact. A good one keeps the sum of squares accurate.
+        if family.linear:  # Only the residuals matter.
             return promised <= 0.01 * point.deviance + point.rounding
         weights = [fit.likelihood.weight for fit in point.fits]
         allowed = _CLOSE * ridge.scale**2 * sum(float(weight.sum()) for weight in weights)
@@ -123,6 +123,22 @@ def find_anchor(
     """Roughly maximise the prior quadratic plus the batches' likelihood, less the ridge."""
     objective = Objective(ridge.quadratic() + prior, batches, mapper)
     return _from_best_start(objective, ridge, guess, _close_enough(family, ridge))
+
+
+def linear_anchor(
+    prior: Quadratic, batch: Batch, ridge: Ridge, n: int, previous: Floats | None
+) -> Climb:
+    """For least squares any anchor is exact, and each move adds rounding.
+
+    So it moves only to a fit so close that its sum of squares would otherwise cancel away.
+    """
+
+    def stop(point: Point, step: Floats, promised: float) -> bool:
+        return n <= 2 * len(step) or promised <= (1 - 1e-4) * point.deviance
+
+    objective = Objective(ridge.quadratic() + prior, [batch])
+    found = _from_best_start(objective, ridge, previous, stop)
+    return found._replace(step=0 * found.step)
 
 
 def renew(prior: Quadratic, batch: Batch, ridge: Ridge, guess: Floats | None) -> Climb:

@@ -83,7 +83,9 @@ def store_summary(summary: Summary) -> StoredSummary:
     quadratic, seen, drawn = summary.quadratic, summary.outcomes, summary.sample.drawn()
     scalars = [seen.weight, seen.mean, seen.spread, seen.saturated]
     vectors = [quadratic.point, quadratic.gradient, summary.guess, summary.reach, *summary.sides]
-    sample = drawn and StoredSample(store_rows(drawn.rows), _bytes(drawn.marks), drawn.threshold)
+    sample = None
+    if drawn is not None:
+        sample = StoredSample(store_rows(drawn.rows), _bytes(drawn.marks), drawn.threshold)
     return StoredSummary(
         list(summary.layout.counts),
         seen.n,

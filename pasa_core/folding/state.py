@@ -61,7 +61,7 @@ class BlockState:
         if not len(rows):
             return
         rows, self.levels = recode(self.model.parsed, rows, levels, self.levels)
-        while len(rows) >= (room := self.model.batch_size - self._tail_count):
+        while len(rows) >= (room := self.model.rows_per_batch - self._tail_count):
             self._fold(concatenate([*self._tail, rows[:room]]))
             rows = rows[room:]
         if len(rows):
@@ -129,7 +129,7 @@ class BlockState:
             for summary, formula in zip(stored, state.formulas, strict=False)
         ]
         if head.tail is not None:
-            if not 0 < head.tail.count < model.batch_size:
+            if not 0 < head.tail.count < model.rows_per_batch:
                 raise framing.damaged("its tail has the wrong length")
             state._tail = [codec.load_rows(head.tail, model, model.parsed, counts)]
             state._tail_count = head.tail.count

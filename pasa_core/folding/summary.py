@@ -10,7 +10,7 @@ from pasa_core.data.layout import Layout, layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
-from pasa_core.folding.anchor import Ridge, find_anchor, make_ridge, renew
+from pasa_core.folding.anchor import Ridge, find_anchor, linear_anchor, make_ridge, renew
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.sample import Sample, uniforms
 from pasa_core.formula import Formula
@@ -130,6 +130,8 @@ class Summary:
         self, model: Model, batch: Batch, ridge: Ridge, levels: Levels, first: bool
     ) -> Climb:
         guess = None if first else self.guess
+        if batch.family.linear and not model.robust:
+            return linear_anchor(self.quadratic, batch, ridge, self.outcomes.n, guess)
         if model.estimator == "paper":
             return renew(self.quadratic, batch, ridge, guess)
         if (fixed := self._fixed_anchor(model, levels)) is not None:

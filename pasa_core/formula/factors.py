@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pasa_core.errors import FormulaError
 from pasa_core.formula.expressions import fields, is_logical
-from pasa_core.formula.syntax import Node, shallow
+from pasa_core.formula.syntax import Node, quote, shallow
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,11 @@ class Factor:
     def key(self) -> str:
         """What the factor computes. The reference level is no part of that."""
         return f"C({self.node})" if self.categorical else str(self.node)
+
+    @property
+    def written(self) -> str:
+        """As the formula spelled it. `source` always has C() round a categorical column."""
+        return quote(self.name) if self.name == self.column else self.source
 
     @property
     def column(self) -> str | None:

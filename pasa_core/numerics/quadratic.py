@@ -65,7 +65,7 @@ class Embedding:
     def sums(self, sums: Floats) -> Floats:
         """Column sums such as X'v, along the last axis."""
         result = np.zeros((*sums.shape[:-1], self.width))
-        np.add.at(result, (..., self.index), sums)
+        np.add.at(result.T, self.index, sums.T)
         result[..., : len(self.shift)] += result[..., :1] * self.shift
         return result
 

@@ -51,7 +51,7 @@ def _model(entry: Any, folder: Path) -> Model:
         raise SettingsError(f"There is no key {key!r}. {suggest(key, _KEYS)}")
     if "formula" not in entry:
         raise SettingsError('The key formula is missing. Add formula = "y ~ x + C(group)".')
-    model = Model(**{**entry, "anchor": None})
+    model = Model(**{key: value for key, value in entry.items() if key != "anchor"})
     Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
     if "anchor" not in entry:
         return model

@@ -14,7 +14,7 @@ def glm(formula, frame, family=None, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = smf.glm(formula, frame, family=family or sm.families.Binomial(), **settings)
-        return model.fit(tol=1e-11, rtol=1e-11, maxiter=60, tol_criterion="params", **fitting)
+        return model.fit(atol=1e-10, rtol=1e-9, maxiter=60, tol_criterion="params", **fitting)
 
 
 def column(result, key, terms=None):
@@ -34,3 +34,10 @@ def error_ratio(result, reference):
     """The worst standard error's relative difference from the reference."""
     errors = column(result, "std_error", reference.params.index)
     return float(np.abs(errors / reference.bse - 1).to_numpy().max())
+
+
+def sandwich_errors(reference):
+    """HC0 with the expected information as the bread, as R's sandwich package has it."""
+    scores = reference.model.score_obs(reference.params, scale=1.0)
+    bread = np.asarray(reference.normalized_cov_params)
+    return np.sqrt(np.diag(bread @ scores.T @ scores @ bread))

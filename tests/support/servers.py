@@ -72,7 +72,10 @@ class LocalKafka:
         if not self.process.alive:
             raise RuntimeError(f"Kafka stopped:\n{self.process.output[-2000:]}")
         with suppress(KafkaException):
-            return is_listening(self.port) and admin_client(self.address).list_topics(timeout=5).brokers
+            return (
+                is_listening(self.port)
+                and admin_client(self.address).list_topics(timeout=5).brokers
+            )
         return False
 
     def stop(self):

@@ -13,7 +13,9 @@ from tests.support.processes import PASA, Process, free_port, wait_for
 from tests.support.servers import admin_client
 
 # A killed or frozen member is noticed in two seconds, and a new partition in one.
-QUICK = "session.timeout.ms=2000\nheartbeat.interval.ms=300\ntopic.metadata.refresh.interval.ms=1000\n"
+QUICK = (
+    "session.timeout.ms=2000\nheartbeat.interval.ms=300\ntopic.metadata.refresh.interval.ms=1000\n"
+)
 
 
 def get(url, **headers):
@@ -82,7 +84,9 @@ class Stack:
             raise TimeoutError(f"{last}\n{logs}") from error
 
     def wait_for_records(self, name, count, seconds=90):
-        return self.wait_until(name, lambda r: r["n"] + sum(r["skipped"].values()) >= count, seconds)
+        return self.wait_until(
+            name, lambda r: r["n"] + sum(r["skipped"].values()) >= count, seconds
+        )
 
     def wait_for_warning(self, name, text):
         return self.wait_until(name, lambda r: any(text in warning for warning in r["warnings"]))

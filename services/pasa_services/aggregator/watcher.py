@@ -156,9 +156,9 @@ class Watcher:
 
     def _view(self, k: int, status: Status) -> PartitionView:
         loaded, beat, own = self._loaded.get(k), status.heartbeat, self._own.get(k)
-        found = [problems.NO_CHECKPOINT] if loaded is None else [loaded.problem]
+        found = [problems.NO_CHECKPOINT if loaded is None else loaded.problem]
         if beat is None:
-            found.append(loaded and problems.NO_CONSUMER)
+            found.append(problems.NO_CONSUMER if loaded else None)
         elif beat.problem:
             found.append(Problem(beat.problem, beat.message or ""))
         if loaded is None or loaded.checkpoint is None:
@@ -174,7 +174,7 @@ class Watcher:
             status.written,
             beat,
             _distinct(found),
-            own and own.estimate,
+            own.estimate if own else None,
         )
 
 

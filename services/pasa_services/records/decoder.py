@@ -75,7 +75,8 @@ class Decoder:
             values[i] = b"{}"
         records = self._plain(values, unusual)
         unusual |= self._enveloped(records)
-        counts, faults = np.ones(len(values), np.int64), {}
+        counts = np.ones(len(values), np.int64)
+        faults: dict[int, np.uint8] = {}
         if unusual:
             items = {i: self._read(messages[i]) for i in sorted(unusual)}
             counts[list(items)] = list(map(len, items.values()))

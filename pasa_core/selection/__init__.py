@@ -1,0 +1,1 @@
+"""Forward selection of interactions, scored on held-out rows."""

@@ -1,0 +1,43 @@
+"""The terms to try, and the models that hold them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from pasa_core.errors import ModelError
+from pasa_core.formula import Term, parse_formula
+from pasa_core.model import Model
+
+_MOST = 2000
+
+
+def written(term: Term) -> str:
+    return ":".join(factor.written for factor in term)
+
+
+def with_terms(model: Model, terms: Iterable[Term]) -> Model:
+    return replace(model, formula=" + ".join([model.formula, *map(written, terms)]), anchor=None)
+
+
+def list_candidates(base: Model, order: int, extra: Sequence[str]) -> list[Term]:
+    factors, sizes = base.parsed.factors, range(2, order + 1)
+    if (count := sum(math.comb(len(factors), size) for size in sizes)) > _MOST:
+        raise ModelError(
+            f"That makes {count:,} candidates, and the limit is {_MOST:,}. Lower the order, or "
+            "use order 1 and list the candidates."
+        )
+    terms = [term for size in sizes for term in combinations(factors, size)]
+    for text in extra:
+        formula = f"{base.parsed.outcome.source} ~ {text}"
+        terms += parse_formula(formula, tuple(base.categorical)).terms
+    seen = {frozenset(term): term for term in reversed([*base.parsed.terms, *terms])}
+    return [
+        t for t in dict.fromkeys(terms) if seen[frozenset(t)] == t and t not in base.parsed.terms
+    ]
+
+
+def with_every_factor(base: Model, candidates: list[Term]) -> Model:
+    """A model whose rows hold all that any candidate needs, so that all use the same rows."""
+    new = (f for term in candidates for f in term if f not in base.parsed.factors)
+    return with_terms(base, [(factor,) for factor in dict.fromkeys(new)])

@@ -1,0 +1,86 @@
+"""Scores on held-out rows, gathered by the batch in fixed memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.rows import Rows
+from pasa_core.families import Family
+from pasa_core.numerics.objective import weighted_sum
+
+
+def _events(rows: Rows) -> Floats:
+    return rows.y if rows.weight is None else rows.y * rows.weight
+
+
+class Auc:
+    """From a histogram of η. Rows in one bin count as tied, and bins are finest near `centre`."""
+
+    def __init__(self, centre: float, bins: int) -> None:
+        self._centre, self._bins = centre, bins
+        self._all, self._events = np.zeros(bins), np.zeros(bins)
+
+    def add(self, eta: Floats, rows: Rows) -> None:
+        away = eta - self._centre
+        away /= np.abs(away) + 1
+        away += 1
+        away *= (self._bins - 1) / 2
+        index = away.astype(np.intp)
+        self._all += np.bincount(index, rows.weight, self._bins)
+        self._events += np.bincount(index, _events(rows), self._bins)
+
+    def value(self) -> float:
+        others = self._all - self._events
+        pairs = self._events.sum() * others.sum()
+        return (
+            float(self._events @ (np.cumsum(others) - others / 2) / pairs) if pairs > 0 else np.nan
+        )
+
+
+class Deviance:
+    def __init__(self, family: Family) -> None:
+        self._family, self._total = family, 0.0
+
+    def add(self, eta: Floats, rows: Rows) -> None:
+        each = self._family.likelihood(eta, rows.y).kernel + self._family.saturated(rows.y)
+        self._total += weighted_sum(each, rows.weight)
+
+    def value(self) -> float:
+        return self._total
+
+
+@dataclass
+class Errors:
+    false_negatives: float = 0
+    false_positives: float = 0
+    total: float = 0
+
+    def add(self, flagged: Floats, events: Floats, others: Floats) -> None:
+        self.false_negatives += _count(events @ (1 - flagged))
+        self.false_positives += _count(others @ flagged)
+        self.total = self.false_negatives + self.false_positives
+
+
+@dataclass
+class Comparison:
+    """At one cutoff. `corrected` counts the base model's errors that the chosen one avoids."""
+
+    cutoff: float
+    base: Errors
+    selected: Errors
+    corrected: Errors
+
+    def add(self, base_mean: Floats, mean: Floats, rows: Rows) -> None:
+        events = _events(rows)
+        others = (1 if rows.weight is None else rows.weight) - events
+        before, after = 1.0 * (base_mean > self.cutoff), 1.0 * (mean > self.cutoff)
+        self.base.add(before, events, others)
+        self.selected.add(after, events, others)
+        self.corrected.add(before, events * after, others * (1 - after))
+
+
+def _count(value: Any) -> float:
+    """A whole number stays one, unless weights make it fractional."""
+    return int(value) if float(value).is_integer() else float(value)

@@ -1,0 +1,82 @@
+"""Checked rows on disk, so that the source is parsed once and memory stays flat."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO
+
+import numpy as np
+
+from pasa_core.arrays import Mask
+from pasa_core.data.prepare import Prepared
+from pasa_core.data.recode import recode
+from pasa_core.data.rows import Rows
+from pasa_core.errors import DataError
+from pasa_core.model import Model
+
+# Given the first position and the number of records, says which are held out.
+HeldOut = Callable[[int, int], Mask]
+
+
+class Share:
+    """The training rows, or the held-out ones."""
+
+    def __init__(self, model: Model, levels: list[list[str]], file: IO[bytes]) -> None:
+        self.levels, self._model, self._file = levels, model, file
+        self._sizes: list[int] = []
+        self.total = 0.0  # of the outcome
+
+    def __len__(self) -> int:
+        return sum(self._sizes)
+
+    def write(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        try:
+            np.save(self._file, rows.values, allow_pickle=False)
+            np.save(self._file, rows.codes, allow_pickle=False)
+        except OSError as error:
+            raise DataError(
+                f"Cannot write the working copy of the rows: {error}. Point TMPDIR at a disk "
+                "with 8 bytes free for each value."
+            ) from error
+        self._sizes.append(len(rows))
+        self.total += float(rows.y.sum())
+
+    def read(self, on_progress: Callable[[float], None]) -> Iterator[Rows]:
+        self._file.seek(0)
+        weighted, has_offset = bool(self._model.weights), bool(self._model.parsed.offsets)
+        for i in range(len(self._sizes)):
+            yield Rows(np.load(self._file), np.load(self._file), weighted, has_offset)
+            on_progress((i + 1) / len(self._sizes))
+
+    def view(self, model: Model) -> tuple[Callable[[Rows], Rows], list[list[str]]]:
+        """How to cut rows down to a model's factors, and those factors' levels."""
+        whole, part = self._model.parsed, model.parsed
+        if (whole.numeric, whole.categorical) == (part.numeric, part.categorical):
+            return lambda rows: rows, self.levels
+        numeric = [whole.numeric.index(factor) for factor in part.numeric]
+        categorical = [whole.categorical.index(factor) for factor in part.categorical]
+        return lambda rows: rows.only(numeric, categorical), [self.levels[i] for i in categorical]
+
+
+def split(
+    model: Model, batches: Iterable[Prepared], held_out: HeldOut, files: tuple[IO[bytes], IO[bytes]]
+) -> tuple[Share, Share, dict[str, int]]:
+    """The training share, the held-out share, and the records skipped."""
+    levels: list[list[str]] = [[] for _ in model.parsed.categorical]
+    training, testing = (Share(model, levels, file) for file in files)
+    position, skipped = 0, Counter[str]()
+    for prepared in batches:
+        held = held_out(position, len(prepared.faults))[prepared.faults == 0]
+        position += len(prepared.faults)
+        skipped.update(prepared.skipped)
+        if len(prepared.rows):
+            rows, levels[:] = recode(model.parsed, prepared.rows, prepared.levels, levels)
+            training.write(rows[~held])
+            testing.write(rows[held])
+    if not (len(training) and len(testing)):
+        raise DataError(
+            f"There are {len(training):,} usable training rows and {len(testing):,} held out, with "
+            f"{dict(skipped) or 'none'} skipped. Selection needs some of each: check the data."
+        )
+    return training, testing, dict(skipped)

@@ -1,0 +1,147 @@
+"""Fit and score many models with one read of each share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.combining.report import combine_states
+from pasa_core.data.design import Design
+from pasa_core.data.layout import Layout
+from pasa_core.data.prepare import Prepared
+from pasa_core.data.rows import Rows
+from pasa_core.errors import DataError
+from pasa_core.fitting.passes import Passes, Progress
+from pasa_core.fitting.workers import Dealer, Workers
+from pasa_core.folding.state import BlockState
+from pasa_core.formula import Term
+from pasa_core.limits import MAX_COLUMNS
+from pasa_core.model import Model
+from pasa_core.predictor import Predictor
+from pasa_core.result import Result
+from pasa_core.selection.candidates import with_terms
+from pasa_core.selection.scores import Auc, Comparison, Deviance, Errors
+from pasa_core.selection.spool import Share
+
+# Candidates are folded together in one design. Past this many new columns, two cost less.
+_GROUP_COLUMNS = 96
+
+
+@dataclass(frozen=True)
+class Group:
+    """Candidates, and the model that holds them all."""
+
+    union: Model
+    terms: list[Term]
+
+
+@dataclass(frozen=True)
+class Trials:
+    training: Share
+    testing: Share
+    workers: Workers
+    blocks: int
+    progress: Progress
+
+    def width(self, model: Model) -> int:
+        return Layout(model.parsed, [len(names) for names in self.training.view(model)[1]]).width
+
+    def fit(self, model: Model, stage: str) -> Result:
+        """As `pasa_core.fit` would, on the training rows."""
+        cut, levels = self.training.view(model)
+
+        def read(number: int) -> Iterator[Prepared]:
+            for rows in self.training.read(partial(self.progress, stage)):
+                yield Prepared.all_usable(cut(rows), levels)
+
+        return Passes(read, self.workers, self.blocks).fit(model)
+
+    def group(self, current: Model, terms: list[Term]) -> list[Group]:
+        used = self.width(current)
+        room = min(_GROUP_COLUMNS, MAX_COLUMNS - used)
+        groups: list[list[Term]] = []
+        filled = room
+        for term in terms:
+            needed = self.width(with_terms(current, [term])) - used
+            if filled + needed > room or not groups:
+                groups.append([])
+                filled = 0
+            groups[-1].append(term)
+            filled += needed
+        return [Group(with_terms(current, group), group) for group in groups]
+
+    def fit_candidates(
+        self, current: Result, groups: list[Group], stage: str
+    ) -> dict[Term, Result | str]:
+        """Each group is folded at the current fit. A candidate's state is a part of its group's."""
+        dealers = []
+        for group in groups:
+            anchored = replace(group.union, anchor=current.predictor.widened(group.union.parsed))
+            dealers.append(
+                (Dealer(anchored, self.blocks, self.workers), *self.training.view(anchored))
+            )
+        for rows in self.training.read(partial(self.progress, stage)):
+            for dealer, cut, levels in dealers:
+                dealer.deal(cut(rows), levels)
+        found: dict[Term, Result | str] = {}
+        for group, (dealer, _, _) in zip(groups, dealers, strict=True):
+            fit_one = partial(_fit_candidate, current.model, dealer.finish())
+            found |= zip(group.terms, self.workers.map(fit_one, group.terms), strict=True)
+        return found
+
+    def score(self, sets: Sequence[tuple[Model, list[Predictor]]], stage: str) -> list[float]:
+        """Each set is a model, and predictors whose terms are among its own."""
+        bins = 2**16 if sum(len(predictors) for _, predictors in sets) <= 128 else 2**13
+        engines = [_Etas(self.testing, model, predictors) for model, predictors in sets]
+        scores: list[list[Auc | Deviance]] = [
+            [self._empty_score(model, bins) for _ in predictors] for model, predictors in sets
+        ]
+        for rows in self.testing.read(partial(self.progress, stage)):
+            for engine, own in zip(engines, scores, strict=True):
+                pairs = zip(own, engine.of(rows), strict=True)
+                self.workers.map(partial(_add, rows), pairs)
+        return [score.value() for own in scores for score in own]
+
+    def _empty_score(self, model: Model, bins: int) -> Auc | Deviance:
+        family, n = model.distribution, len(self.training)
+        if not model.binary:
+            return Deviance(family)
+        return Auc(round(family.link.eta(family.safe_mean(self.training.total / n, n))), bins)
+
+    def compare(self, base: Result, chosen: Result, cutoffs: Sequence[float]) -> list[Comparison]:
+        engine = _Etas(self.testing, chosen.model, [base.predictor, chosen.predictor])
+        found = [Comparison(cutoff, Errors(), Errors(), Errors()) for cutoff in cutoffs]
+        for rows in self.testing.read(partial(self.progress, "comparing")):
+            base_mean, mean = chosen.model.distribution.link.mean(engine.of(rows))
+            for comparison in found:
+                comparison.add(base_mean, mean, rows)
+        return found
+
+
+def _fit_candidate(current: Model, blocks: list[BlockState], term: Term) -> Result | str:
+    model = with_terms(current, [term])
+    try:
+        return combine_states(model, [block.restricted(model) for block in blocks], agreement=False)
+    except DataError as error:
+        return str(error)
+
+
+class _Etas:
+    """Several linear predictors from one design matrix."""
+
+    def __init__(self, share: Share, model: Model, predictors: list[Predictor]) -> None:
+        self._cut, levels = share.view(model)
+        self._layout = Layout(model.parsed, [len(names) for names in levels])
+        wide = [predictor.widened(model.parsed) for predictor in predictors]
+        self._centre = wide[0].centre
+        self._betas = np.array([p.beta_for(self._layout, levels, self._centre) for p in wide]).T
+
+    def of(self, rows: Rows) -> Floats:
+        etas = Design(self._layout, self._cut(rows), self._centre).times_matrix(self._betas)
+        return etas if rows.offset is None else etas + rows.offset
+
+
+def _add(rows: Rows, pair: tuple[Auc | Deviance, Floats]) -> None:
+    pair[0].add(pair[1], rows)

@@ -1,0 +1,89 @@
+"""Every family and link on the flights, in date order, with default settings."""
+
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from pasa_core import Block, Model, combine, fit
+from pasa_core.fitting import workers
+from tests.support.reference import column, distance, error_ratio, glm, sandwich_errors
+
+F, L = sm.families, sm.families.links
+LINKS = {
+    **{"identity": L.Identity, "log": L.Log, "logit": L.Logit, "probit": L.Probit},
+    **{"cloglog": L.CLogLog, "inverse": L.InversePower, "sqrt": L.Sqrt},
+    "inverse_squared": L.InverseSquared,
+}
+FAMILIES = {
+    "gaussian": ("minutes", F.Gaussian, {}, "identity log inverse sqrt"),
+    "binomial": ("late", F.Binomial, {}, "logit probit cloglog log identity"),
+    "quasibinomial": ("late", F.Binomial, {}, "logit"),
+    "poisson": ("quarters", F.Poisson, {}, "log identity sqrt"),
+    "quasipoisson": ("quarters", F.Poisson, {}, "log"),
+    "gamma": ("minutes", F.Gamma, {}, "inverse log identity"),
+    "inverse_gaussian": ("minutes", F.InverseGaussian, {}, "inverse_squared log"),
+    "negative_binomial": ("quarters", F.NegativeBinomial, {"theta": 0.5}, "log sqrt"),
+    "tweedie": ("quarters", F.Tweedie, {"power": 1.5}, "log"),
+}
+THEIR_SETTINGS = {"negative_binomial": {"alpha": 2.0}, "tweedie": {"var_power": 1.5}}
+
+
+@pytest.fixture(scope="module")
+def data(flights):
+    return flights.drop_nulls().with_columns(
+        quarters=pl.col("dep_delay").clip(0) // 15,
+        minutes=pl.col("arr_delay") + 100,
+        evening=(pl.col("hour") > 15).cast(pl.Int8),
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "link"), [(name, link) for name, row in FAMILIES.items() for link in row[3].split()]
+)
+def test_default_fits_match_statsmodels(data, family, link):
+    outcome, theirs, settings, _ = FAMILIES[family]
+    formula = f"{outcome} ~ origin + evening + month"
+    their_family = theirs(LINKS[link](), **THEIR_SETTINGS.get(family, {}), check_link=False)
+    scale = {"scale": "X2"} if family.startswith("quasi") else {}
+    reference = glm(formula, data, their_family, **scale)
+
+    result = fit(formula, data, family, link=link, **settings)
+    assert distance(result, reference) < 0.08
+    assert error_ratio(result, reference) < 0.01
+    assert result.warnings == []
+    robust = fit(formula, data, family, link=link, robust=True, **settings)
+    assert_allclose(column(robust, "std_error"), sandwich_errors(reference), rtol=0.01)
+
+
+def test_offsets_and_weights(data):
+    formula, weights = "quarters ~ origin + hour", data["month"].to_numpy()
+    result = fit(f"{formula} + offset(log(distance))", data, "poisson", weights="month")
+    settings = {"exposure": data["distance"].to_numpy(), "var_weights": weights}
+    reference = glm(formula, data, F.Poisson(), **settings)
+    assert distance(result, reference) < 0.08
+    assert result.deviance == pytest.approx(reference.deviance, rel=1e-4)
+    null = glm("quarters ~ 1", data, F.Poisson(), **settings)
+    assert result.null_deviance == pytest.approx(null.deviance, rel=1e-4)
+
+
+def test_the_number_of_cores_changes_nothing(data, monkeypatch):
+    results = []
+    for cores in (1, 3):
+        monkeypatch.setattr(workers, "core_count", lambda cores=cores: cores)
+        results.append(fit("late ~ carrier + hour + distance", data, "binomial").to_dict())
+    assert results[0] == results[1]
+
+
+def test_an_anchor_is_another_pass_for_a_stream(data):
+    formula = "late ~ C(origin) + hour + C(month)"
+    reference = glm(formula, data)
+
+    def by_origin(model):
+        parts = data.partition_by("origin")
+        return combine(Block(model, k).update(part) for k, part in enumerate(parts))
+
+    first = by_origin(Model(formula, "binomial", sample_size=512))
+    second = by_origin(Model(formula, "binomial", sample_size=512, anchor=first.predictor))
+    assert distance(second, reference) < 0.02 < 0.1 < distance(first, reference)
+    assert first.model.fingerprint != second.model.fingerprint

@@ -1,0 +1,167 @@
+"""Formulas: names and columns against patsy, refusals, and a fuzz of the parser."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from pasa_core import Block, Model, PasaError, fit
+from pasa_core.errors import FormulaError
+from pasa_core.formula import parse_formula
+from tests.support.reference import column
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {
+        **{name: RNG.random(200) + 0.5 for name in ("y", "a", "b", "c", "my col", "größe")},
+        "g": RNG.choice(["x", "Y", "é"], 200),
+        "m": RNG.choice([1, 2, 10], 200),
+        "flag": RNG.random(200) > 0.5,
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ a * b - b",
+        "y ~ (a + b + c)**2",
+        "y ~ g * C(m)",
+        "y ~ 0 + g + a",
+        "y ~ a + g - 1",
+        "y ~ g:a + flag",
+        "y ~ g / a",
+        "np.log(y) ~ np.sqrt(a) + np.exp(b) + np.log1p(c) + größe",
+        "y ~ I(a**2) + I((b - 1) / 2) + I(-c * a)",
+        "y ~ I(a > 1) + I((b < 1) & (g == 'x'))",
+        "y ~ C(g, Treatment('x')) + C(m, Treatment(reference=10))",
+        "y ~ C(m // 2)",
+    ],
+)
+def test_names_and_values_are_statsmodels(formula):
+    result, reference = fit(formula, DATA), smf.ols(formula, DATA).fit()
+    assert sorted(c.term for c in result.coefficients) == sorted(reference.params.index)
+    assert_allclose(column(result, "estimate", reference.params.index), reference.params, rtol=1e-8)
+
+
+def test_backticks_ref_and_dot():
+    reference = smf.ols("y ~ C(g, Treatment('x')) + Q('my col')", DATA).fit()
+    result = fit("y ~ C(g, ref='x') + `my col`", DATA)
+    assert [c.term for c in result.coefficients][1:] == [
+        "C(g, ref='x')[T.Y]",
+        "C(g, ref='x')[T.é]",
+        "my col",
+    ]
+    assert_allclose(column(result, "estimate"), reference.params)
+    dotted = fit("y ~ . - a", DATA[["y", "a", "my col"]])
+    assert_allclose(column(dotted, "estimate"), smf.ols("y ~ Q('my col')", DATA).fit().params)
+
+
+def test_a_pinned_reference_that_never_appears_warns():
+    assert "'zz'" in fit("y ~ C(g, ref='zz')", DATA).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "remedy"),
+    [
+        ("y ~ scale(x)", "I((x - 10) / 2)"),
+        ("y ~ poly(x, 2)", "I(x**2)"),
+        ("y ~ x^2", "I(x**2)"),
+        ("y ~ factor(x)", "C(x)"),
+        ("cbind(a, b) ~ x", "weights"),
+        ("y ~ x > 2", "I(...)"),
+        ("y ~ y + x", "both sides"),
+        ("y + x", "~"),
+        ("y ~ (x", "')'"),
+        ("y ~ my col", "backticks"),
+        ("y ~ 0", "y ~ 1"),
+        ("y ~ x:offset(z)", "term of its own"),
+        ("y ~ __import__('os')", "Unknown function"),
+        ("y ~ I(x[0])", "Unexpected '['"),
+        ("y ~ " + "x + " * 3000 + "x", "limit is 10,000"),
+        ("y ~ " + "(" * 500 + "x" + ")" * 500, "nests"),
+        ("y ~ I(" + "x + " * 2000 + "x)", "nests"),
+        ("y ~ (" + " + ".join(f"x{i}" for i in range(500)) + ")**12", "1,000 terms"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_refusals_say_what_to_write(formula, remedy):
+    with pytest.raises(FormulaError) as raised:
+        parse_formula(formula)
+    assert remedy in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("given_settings", "words"),
+    [
+        ({"family": "binomal"}, "Did you mean 'binomial'"),
+        ({"family": "poisson", "link": "logit"}, "use log"),
+        ({"family": "negative_binomial"}, "positive theta"),
+        ({"family": "tweedie", "power": 0.5}, "power"),
+        ({"theta": 2}, "Only negative_binomial"),
+        ({"bounds": {"z": [0, 1]}}, "bounds names 'z'"),
+        ({"bounds": {"x": [1, 0]}}, "lowest, highest"),
+        ({"level": 95}, "between 0 and 1"),
+        ({"batch_size": 0}, "whole number"),
+    ],
+)
+def test_bad_settings_name_the_key(given_settings, words):
+    with pytest.raises(PasaError, match=words):
+        Model("y ~ x", **given_settings)
+
+
+def test_only_what_shapes_the_state_changes_the_fingerprint():
+    base = Model("y ~ x + C(g)").fingerprint
+    assert Model("y~x+C(g, ref='b')", level=0.9, link="identity", anytime_n=5).fingerprint == base
+    others = [
+        Model("y ~ x + g"),
+        *(
+            Model("y ~ x + C(g)", **s)
+            for s in ({"link": "log"}, {"weights": "w"}, {"robust": True})
+        ),
+        *(Model("y ~ x + C(g)", **s) for s in ({"bounds": {"x": [0, 1]}}, {"sample_size": 1})),
+    ]
+    assert len({base, *(model.fingerprint for model in others)}) == 7
+
+
+PIECES = [
+    *"xzy012()+-*:/~,.`'<=& ",
+    "**",
+    "==",
+    "C(",
+    "I(",
+    "log(",
+    "offset(",
+    "'a'",
+    "1e999",
+    "é",
+    "ref=",
+]
+ATOMS = st.sampled_from(["x", "z", "g", "2", "0", "'a'"])
+TREES = st.recursive(
+    ATOMS,
+    lambda inner: (
+        st.builds("{}({})".format, st.sampled_from(["", "I", "C", "log", "offset", "-"]), inner)
+        | st.builds("{} {} {}".format, inner, st.sampled_from([*"+-*:/<&%", "**", "=="]), inner)
+    ),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=1200)
+@given(TREES | st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=12))
+def test_any_text_is_refused_or_can_be_folded(right):
+    try:
+        model = Model(f"y ~ {right}", batch_size=2, estimator="paper")
+    except FormulaError as error:
+        assert str(error).endswith(".")
+        return
+    block = Block(model).update([{"y": i, "x": i - 1, "z": 2.5, "g": "a"} for i in range(3)])
+    assert block.n + sum(block.skipped.values()) == 3
+    assert (
+        Model(model.parsed.for_stream(), batch_size=2, estimator="paper").fingerprint
+        == model.fingerprint
+    )
