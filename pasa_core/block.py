@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from pasa_core import framing
-from pasa_core.combining.pool import all_levels
 from pasa_core.combining.report import combine_states, own_estimate
 from pasa_core.data.columns import record_columns, wanted_kinds
 from pasa_core.data.prepare import prepare
@@ -76,5 +75,4 @@ def combine(blocks: Iterable[Block], by_block: bool = False) -> Result:
     result = combine_states(model, states)
     if not by_block:
         return result
-    levels = all_levels(states)
-    return replace(result, blocks=[own_estimate(model, state, levels) for state in states])
+    return replace(result, blocks=[own_estimate(result, state) for state in states])

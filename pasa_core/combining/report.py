@@ -9,7 +9,6 @@ from pasa_core.combining import warnings
 from pasa_core.combining.estimate import estimate
 from pasa_core.combining.inference import Inference
 from pasa_core.combining.pool import Pool, all_levels
-from pasa_core.data.levels import Levels
 from pasa_core.errors import DataError
 from pasa_core.folding.state import BlockState
 from pasa_core.model import Model
@@ -91,17 +90,19 @@ def _null_fit(pool: Pool, blocks: list[BlockState]) -> tuple[float, float | None
     return null.deviance, number(null.beta[0])
 
 
-def own_estimate(model: Model, block: BlockState, levels: Levels) -> BlockEstimate:
+def own_estimate(overall: Result, block: BlockState) -> BlockEstimate:
     """A block's fit on its own, coded with the levels of all blocks so that terms compare."""
-    if not block.n:
-        return BlockEstimate(block.partition, 0, [])
+    if not (block.n and overall.coefficients):
+        return BlockEstimate(block.partition, block.n, [])
+    model, levels = overall.model, overall.predictor.levels
     with np.errstate(all="ignore"):
         try:
             found = estimate(Pool(model, _ready([block]), levels, map), agreement=False)
         except DataError:
             return BlockEstimate(block.partition, block.n, [])
         coefficients = Inference(model, found, block.n).coefficients()
-    comparable = ~found.coding.touched(found.aliases) & found.converged
+    only_here = np.array([c.status != "aliased" for c in overall.coefficients])[found.aliased]
+    comparable = ~found.coding.touched(found.aliases[only_here]) & found.converged
     own = [
         OwnCoefficient(c.term, c.estimate, c.std_error)
         for c, same in zip(coefficients, comparable, strict=True)

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
-from pasa_core.combining.pool import all_levels
 from pasa_core.combining.report import combine_states, own_estimate
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
@@ -84,8 +84,5 @@ class Passes:
         result = combine_states(model, blocks, self.workers.map)
         if not result.n:
             raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))
-        own = []
-        if self.by_block:
-            levels = all_levels(blocks)
-            own = self.workers.map(lambda block: own_estimate(model, block, levels), blocks)
+        own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
         return replace(result, passes=number, blocks=own)

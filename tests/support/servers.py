@@ -49,6 +49,8 @@ class RedisServer:
     def kill(self):
         self.process.kill()
 
+    close = kill
+
 
 class LocalKafka:
     def __init__(self, folder):

@@ -42,13 +42,17 @@ class Stack:
         base = {"bootstrap.servers": self.kafka, "enable.idempotence": True, "log_level": 0}
         return Producer(base | settings)
 
-    def publish(self, values, partition=0, headers=None):
+    def publish(self, values, partition=0, **settings):
         """Bytes and None go as they are. Anything else goes as JSON."""
         failures = []
-        producer = self.producer(on_delivery=lambda error, _: error and failures.append(error))
+        producer = self.producer(
+            on_delivery=lambda error, _: error is None or failures.append(error), **settings
+        )
         for value in values:
             raw = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
-            producer.produce(self.topic, raw, partition=partition, headers=headers)
+            producer.produce(self.topic, raw, partition=partition)
+            if len(producer) > 50_000:
+                producer.flush(60)
         assert producer.flush(60) == 0
         assert not failures
 

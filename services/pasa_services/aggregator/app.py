@@ -28,6 +28,13 @@ _PAGE_HEADERS = {
 _Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
 
+class _Assets(StaticFiles):
+    def file_response(self, *args: Any, **kwargs: Any) -> Response:
+        response = super().file_response(*args, **kwargs)
+        response.headers.update(_PAGE_HEADERS)
+        return response
+
+
 def _json(content: Any, status: int = 200) -> Response:
     headers = {"Cache-Control": "no-store"}
     return Response(msgspec.json.encode(content), status, headers, "application/json")
@@ -114,5 +121,5 @@ def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastA
     async def dashboard() -> Response:
         return FileResponse(_DASHBOARD / "index.html", headers=_PAGE_HEADERS)
 
-    app.mount("/static", StaticFiles(directory=_DASHBOARD))
+    app.mount("/static", _Assets(directory=_DASHBOARD))
     return app

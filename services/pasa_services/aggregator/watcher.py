@@ -5,7 +5,6 @@ import threading
 import time
 from dataclasses import dataclass, replace
 
-from pasa_core.combining.pool import all_levels
 from pasa_core.combining.report import combine_states, own_estimate, without_estimate
 from pasa_core.errors import PasaError, StateError
 from pasa_core.folding.state import BlockState
@@ -24,6 +23,7 @@ from pasa_services.store.status import Status, read_statuses
 
 log = logging.getLogger(__name__)
 
+_REDIS_DOWN = "Redis is unavailable. Check that it runs; the aggregator's log has the details."
 _PAUSE = 0.2
 _OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
 
@@ -61,7 +61,7 @@ class Watcher:
                 self.refresh()
             except UnavailableError as error:
                 logs.warn_now_and_then(log, str(error))
-                self.snapshot = replace(self.snapshot, outage=str(error))
+                self.snapshot = replace(self.snapshot, outage=_REDIS_DOWN)
             except Exception:
                 log.exception("Refreshing %r failed", self.snapshot.name)
                 self.snapshot = replace(self.snapshot, outage="Combining failed: see the log.")
@@ -80,7 +80,7 @@ class Watcher:
             self._combined_from = revisions
             self._remember(result)
         self._publish(combined, statuses)
-        if combined.result.coefficients and self._update_own_estimates():
+        if combined.result.coefficients and self._update_own_estimates(combined.result):
             self._publish(combined, statuses)
 
     def _load(self, statuses: dict[int, Status]) -> None:
@@ -128,10 +128,10 @@ class Watcher:
         except UnavailableError as error:  # A full or read-only Redis can still be read.
             logs.warn_now_and_then(log, f"The history is not being saved. {error}")
 
-    def _update_own_estimates(self) -> bool:
+    def _update_own_estimates(self, overall: Result) -> bool:
         """The oldest first, within a budget, so that they never hold the main result up."""
         blocks, deadline = self._blocks, time.monotonic() + _OWN_ESTIMATES_SECONDS
-        levels = all_levels(blocks)
+        levels = overall.predictor.levels
         bases = {b.partition: (self._loaded[b.partition].revision, levels) for b in blocks}
         self._own = {k: own for k, own in self._own.items() if k in bases}
         fresh = {k for k, own in self._own.items() if own.basis == bases[k]}
@@ -141,7 +141,7 @@ class Watcher:
             key=lambda b: ages.get(b.partition, 0.0),
         )
         for block in due:
-            estimate = own_estimate(self._model, block, levels)
+            estimate = own_estimate(overall, block)
             self._own[block.partition] = _Own(estimate, bases[block.partition], time.monotonic())
             if time.monotonic() > deadline:
                 break

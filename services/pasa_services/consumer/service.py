@@ -37,9 +37,13 @@ def make_job(
     return Job(list(distinct.values()), source, store, decoder, owner, skip_expired)
 
 
-def run_consumer(loop: ConsumerLoop, stop: threading.Event) -> None:
-    # Each poll makes thousands of short-lived objects, which would set off full collections.
+def quieten_collector() -> None:
+    """Each poll makes thousands of short-lived objects, which would set off full collections."""
     gc.freeze()
     gc.set_threshold(100_000)
+
+
+def run_consumer(loop: ConsumerLoop, stop: threading.Event) -> None:
+    quieten_collector()
     with one_blas_thread:
         loop.run(stop)

@@ -80,7 +80,7 @@ class Registry:
 def _outage(error: Exception) -> UnavailableError:
     return UnavailableError(
         f"Schema Registry is unavailable ({logs.redact(str(error))}). No record is skipped for "
-        "that: reading waits. Check that it runs, and --schema-registry."
+        "that: reading waits. Check that it runs and that --schema-registry is right."
     )
 
 

@@ -95,5 +95,5 @@ def reaching_redis() -> Iterator[None]:
     except (redis.RedisError, OSError) as error:
         raise UnavailableError(
             f"Redis is unavailable ({logs.redact(str(error)).rstrip('.')}). "
-            "Check that it runs, and --redis."
+            "Check that it runs and that --redis is right."
         ) from error

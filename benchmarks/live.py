@@ -1,0 +1,60 @@
+"""A real broker and a real Redis for the stream benchmarks, and records of about 100 bytes."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import cycle
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+from scipy.special import expit
+
+from pasa_services.kafka_settings import KafkaSettings
+from pasa_services.producer import Publisher
+from tests.support.servers import LocalKafka, RedisServer
+from tests.support.stack import Stack
+
+FORMULA = "y ~ C(carrier) + C(origin) + hour + distance + load"
+MODELS = f'[models.m]\nformula = "{FORMULA}"\nfamily = "binomial"\n'
+
+
+def records(count: int, seed: int = 0) -> pl.DataFrame:
+    rng = np.random.default_rng(seed)
+    hour, load = rng.integers(5, 24, count), rng.normal(size=count).round(4)
+    return pl.DataFrame(
+        {
+            "y": rng.binomial(1, expit(-2 + 0.1 * hour + 0.3 * load)),
+            "carrier": pl.Series([f"C{i}" for i in range(16)]).gather(rng.integers(16, size=count)),
+            "origin": pl.Series(["EWR", "JFK", "LGA"]).gather(rng.integers(3, size=count)),
+            "hour": hour,
+            "distance": rng.integers(100, 3000, count),
+            "load": load,
+            "id": np.arange(count) + 10**10,
+        }
+    )
+
+
+@contextmanager
+def servers() -> Iterator[tuple[Path, LocalKafka, RedisServer]]:
+    logging.disable(logging.WARNING)
+    with TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        broker = LocalKafka(folder / "kafka").start()
+        try:
+            with closing(RedisServer(folder / "redis", "--appendonly", "yes")) as redis:
+                yield folder, broker, redis
+        finally:
+            broker.kill()
+
+
+def filled_topic(
+    folder: Path, broker: LocalKafka, redis: RedisServer, frames: list[pl.DataFrame]
+) -> Stack:
+    stack = Stack(folder, broker.address, redis.url)
+    stack.properties.write_text("")
+    stack.models.write_text(MODELS)
+    stack.create_topic(8)
+    Publisher(KafkaSettings(stack.kafka, stack.topic), cycle(range(8)), None).publish(frames)
+    return stack

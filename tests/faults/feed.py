@@ -1,0 +1,74 @@
+"""Seeded records for the harness, with its own tally of what must be counted."""
+
+import numpy as np
+import polars as pl
+from scipy.special import expit
+
+from pasa_services.producer import json_lines
+
+BAD = [b"{broken", None, b'{"y": 1, "x": "text", "g": "a", "z": 1}', b'{"y": 0, "x": 1e300}']
+POISON = b'{"y": 1, "x": 1e6, "g": "aborted", "z": 1e6}'
+
+
+class Feed:
+    def __init__(self, stack, seed, partitions):
+        self._stack, self._rng, self.partitions = stack, np.random.default_rng(seed), partitions
+        self._failures = []
+        self._producer = stack.producer(
+            on_delivery=self._delivered, **{"delivery.report.only.error": True}
+        )
+        self._transactions = None
+        self.published = self.good = 0
+
+    def _delivered(self, error, message):
+        self._failures.append(error)
+
+    def _values(self, count):
+        rng, x = self._rng, self._rng.normal(size=count)
+        levels = rng.integers(2 + min(20, self.published // 20_000), size=count)
+        frame = pl.DataFrame(
+            {
+                "y": rng.binomial(1, expit(x / 2 - 1)),
+                "x": x,
+                "g": levels,
+                "z": x + rng.normal(size=count),
+            }
+        )
+        values, bad = json_lines(frame), np.flatnonzero(rng.random(count) < 0.01)
+        for i in bad:
+            values[i] = BAD[i % len(BAD)]
+        self.published, self.good = self.published + count, self.good + count - len(bad)
+        return values
+
+    def _send(self, producer, values):
+        for i, value in enumerate(values):
+            while True:
+                try:
+                    producer.produce(self._stack.topic, value, partition=i % self.partitions)
+                    break
+                except BufferError:
+                    producer.poll(0.1)
+
+    def send(self, count):
+        """It returns while the records are still on their way."""
+        self._send(self._producer, self._values(count))
+
+    def transaction(self, count, commit):
+        if self._transactions is None:
+            self._transactions = self._stack.producer(**{"transactional.id": self._stack.topic})
+            self._transactions.init_transactions(60)
+        producer = self._transactions
+        producer.list_topics(self._stack.topic, 30)
+        producer.begin_transaction()
+        self._send(producer, self._values(count) if commit else [POISON] * count)
+        producer.flush(60)
+        (producer.commit_transaction if commit else producer.abort_transaction)(60)
+
+    def knows_of(self, partitions):
+        topic = self._stack.topic
+        found = self._producer.list_topics(topic, 30).topics[topic].partitions
+        return len(found) == partitions and all(p.leader >= 0 for p in found.values())
+
+    def flush(self):
+        assert self._producer.flush(120) == 0
+        assert not self._failures, self._failures[:3]

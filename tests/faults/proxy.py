@@ -1,0 +1,86 @@
+"""A loopback relay in front of Redis that can lose a write's reply, or deliver a write late."""
+
+import socket
+import threading
+from contextlib import suppress
+
+# Checkpoint writes, told by their number of arguments.
+_WITHOUT_SAMPLE = b"*15\r\n$4\r\nEVAL"
+_ANY_WRITE = (_WITHOUT_SAMPLE, b"*17\r\n$4\r\nEVAL", b"*11\r\n$4\r\nEVAL", b"*13\r\n$4\r\nEVAL")
+
+
+class Trap:
+    """Catches one write. `sprung` is set when it is held, and `landed` when Redis has answered."""
+
+    def __init__(self, hold):
+        self.hold = hold
+        self.sprung, self.released, self.landed = (threading.Event() for _ in range(3))
+
+
+class RedisProxy:
+    def __init__(self, redis_port):
+        self._target = ("127.0.0.1", redis_port)
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
+        self._trap, self._lock = None, threading.Lock()
+        _spawn(self._accept)
+
+    def set_trap(self, hold):
+        """The reply is kept back until the trap is released, and then lost. With `hold`, the
+        write itself waits for the release."""
+        self._trap = Trap(hold)
+        return self._trap
+
+    def close(self):
+        _shut(self._listener)
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                _spawn(self._relay, self._listener.accept()[0])
+
+    def _catch(self, data):
+        with self._lock:
+            trap = self._trap
+            if trap and data.startswith(_WITHOUT_SAMPLE if trap.hold else _ANY_WRITE):
+                self._trap = None
+                return trap
+        return None
+
+    def _relay(self, client):
+        caught = []
+        with client, suppress(OSError), socket.create_connection(self._target) as server:
+            for each in (client, server):
+                each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            replies = _spawn(self._replies, server, client, caught)
+            with suppress(OSError):
+                while data := client.recv(1 << 20):
+                    if trap := self._catch(data):
+                        caught.append(trap)
+                        trap.sprung.set()
+                        if trap.hold:
+                            trap.released.wait()
+                    server.sendall(data)
+            server.shutdown(socket.SHUT_WR)
+            replies.join()
+
+    @staticmethod
+    def _replies(server, client, caught):
+        with suppress(OSError):
+            while (data := server.recv(1 << 20)) and not caught:
+                client.sendall(data)
+        for trap in caught:
+            trap.landed.set()
+            trap.released.wait()
+        _shut(client)
+
+
+def _shut(connection):
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
+def _spawn(work, *args):
+    thread = threading.Thread(target=work, args=args, daemon=True)
+    thread.start()
+    return thread

@@ -1,0 +1,138 @@
+"""The `pasa` command on files."""
+
+import gzip
+import io
+import json
+import resource
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from pasa_services.models_file import load_models
+from tests.support.processes import run_pasa
+from tests.support.reference import distance, glm
+
+FORMULA = "late ~ origin + hour"
+
+
+@pytest.fixture(scope="module")
+def data(flights):
+    return flights[::100]
+
+
+@pytest.fixture
+def folder(tmp_path, data):
+    data.write_csv(tmp_path / "all.csv")
+    data[:1000].write_parquet(tmp_path / "part-1.parquet")
+    data[1000:].select(data.columns[::-1]).write_parquet(tmp_path / "part-2.parquet")
+    (tmp_path / "all.jsonl.gz").write_bytes(gzip.compress(data.write_ndjson().encode()))
+    return tmp_path
+
+
+@pytest.mark.parametrize("source", ["all.csv", "part-*.parquet", "all.jsonl.gz", "-"])
+def test_fit_reads_every_kind_of_source(folder, data, source):
+    done = run_pasa(
+        "fit",
+        FORMULA,
+        source,
+        "--family",
+        "binomial",
+        "--json",
+        cwd=folder,
+        input=data.write_csv(separator="\t"),
+    )
+    result = json.loads(done.stdout)
+    assert distance(result, glm(FORMULA, data)) < 1e-6
+    assert result["skipped"] == {"missing": data["late"].null_count()}
+    assert done.stderr == ""
+
+
+def test_fit_save_and_predict(folder, data):
+    done = run_pasa(
+        "fit",
+        f"{FORMULA} + I(2 * hour)",
+        "all.csv",
+        "--family",
+        "binomial",
+        "--save",
+        "m.json",
+        cwd=folder,
+    )
+    assert "Pr(>|z|)" in done.stdout and "Warning" not in done.stdout
+    assert done.stderr.startswith("Warning: Aliased, so left out: I(2 * hour)")
+    predicted = pl.read_csv(
+        io.StringIO(run_pasa("predict", "m.json", "all.csv", cwd=folder).stdout)
+    )
+    assert_allclose(
+        predicted["prediction"], glm(FORMULA, data).predict(data.to_pandas()), rtol=1e-6
+    )
+
+
+def test_select_writes_a_model_for_the_stream(folder):
+    done = run_pasa(
+        "select",
+        FORMULA,
+        "all.csv",
+        "--family",
+        "binomial",
+        "--json",
+        "--write-model",
+        "m.toml",
+        cwd=folder,
+    )
+    found = json.loads(done.stdout)
+    assert [step["term"] for step in found["path"]] == [None, "origin:hour"]
+    assert [each["cutoff"] for each in found["comparison"]] == [0.1, 0.05]
+    assert load_models(folder / "m.toml")["selected"].formula == found["formula"].replace(
+        "origin", "C(origin)"
+    )
+
+
+@pytest.mark.parametrize(
+    ("args", "words"),
+    [
+        (["fit", "late ~ huor", "all.csv"], "'hour'"),
+        (["fit", "late ~", "all.csv"], "its end"),
+        (["fit", FORMULA, "gone.csv"], "gone.csv"),
+        (["fit", FORMULA, "all.csv", "--bounds", "hour"], "hour=0:23"),
+        (["predict", "all.csv", "all.csv"], "not a PASA result"),
+        (["serve", "--models", "all.csv", "--redis", "redis://127.0.0.1:1"], "not valid TOML"),
+        (
+            ["consume", "--models", "gone.toml", "--redis", "x", "--kafka", "127.0.0.1:1"],
+            "gone.toml",
+        ),
+        (["state", "list", "--redis", "localhost"], "redis://"),
+    ],
+)
+def test_bad_input_gives_one_message(folder, args, words):
+    done = run_pasa(*args, cwd=folder)
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+    assert words in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap works on Linux")
+def test_an_identifier_as_a_factor_is_refused_under_a_memory_cap(tmp_path):
+    pl.select(user=pl.int_range(2_000_000), y=1.0).write_parquet(tmp_path / "users.parquet")
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+
+    done = run_pasa(
+        "fit",
+        "y ~ C(user)",
+        tmp_path / "users.parquet",
+        preexec_fn=cap,
+        env={"POLARS_MAX_THREADS": "2"},
+    )
+    assert done.stderr.startswith("Error: The design needs more than 1,000 columns: C(user)")
+
+
+def test_help_imports_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "pasa_services", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"numpy", "scipy", "polars", "pandas"}

@@ -1,0 +1,167 @@
+"""What producers send, and what each message means."""
+
+import json
+from contextlib import closing
+from decimal import Decimal
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pasa_core import Model
+from pasa_core.data.prepare import prepare
+from pasa_services.demo.replay import ReplayMessage
+from pasa_services.errors import UnavailableError
+from pasa_services.records.decoder import Decoder
+from pasa_services.records.registry import SCHEMA_HEADER, Registry
+from tests.support.registry import GUID, FakeRegistry, avro_body, framed
+
+MODEL = Model("y ~ x + C(g)", bounds={"y": [-10, 10]})
+ROW = (1.0, 2.0, "a")
+GOOD = '{"y": 1, "x": 2, "g": "a"}'
+DECIMAL = {
+    "field": "x",
+    "name": "org.apache.kafka.connect.data.Decimal",
+    "parameters": {"scale": "2"},
+}
+
+
+def meanings(messages, model=MODEL, also=(), registry=None):
+    """For each record, its values or the reason that it is skipped."""
+    messages = [
+        m
+        if isinstance(m, ReplayMessage)
+        else ReplayMessage(m.encode() if isinstance(m, str) else m, i)
+        for i, m in enumerate(messages)
+    ]
+    found = []
+    for decoded in Decoder([*also, *dict(model.fields)], registry).decode(messages):
+        prepared = prepare(model, decoded.columns, decoded.faults)
+        rows = iter(zip(prepared.rows.values.T.tolist(), prepared.rows.codes.T, strict=True))
+        for i, fault in enumerate(prepared.faults):
+            values, codes = ([], []) if fault else next(rows)
+            levels = (prepared.levels[j][code] for j, code in enumerate(codes))
+            found.append(prepared.fault(i)[1] or (*values, *levels))
+    return found
+
+
+def with_value(name, text):
+    fields = {"y": "1", "x": "2", "g": '"a"', name: text}
+    return "{" + ", ".join(f'"{key}": {value}' for key, value in fields.items()) + "}"
+
+
+CASES = [
+    (GOOD, [ROW]),
+    (json.dumps(json.loads(GOOD), indent=2) + "\n", [ROW]),
+    ("\ufeff" + GOOD, [ROW]),
+    (f"[{GOOD}, 5, {GOOD}]", [ROW, "not_an_object", ROW]),
+    (with_value("extra", '{"deep": [1, NaN, 1e999, "\\ud800"]}'), [ROW]),
+    (with_value("extra", '"' + "[" * 200 + '"'), [ROW]),
+    (with_value("op", '"u"'), [ROW]),
+    (with_value("payload", GOOD.replace("2", "9")), [ROW]),
+    (with_value("x", '"3.5"'), [(1, 3.5, "a")]),
+    (with_value("x", "true"), [(1, 1, "a")]),
+    *((with_value("g", text), [(1, 2, "3")]) for text in ("3", "3.0", '"3"', '"3.0"')),
+    (with_value("g", "1"), [(1, 2, "1")]),
+    (with_value("g", "true"), [(1, 2, "True")]),
+    (with_value("g", '"007"'), [(1, 2, "007")]),
+    (with_value("g", '"NA"'), [(1, 2, "NA")]),
+    (with_value("g", '"東京"'), [(1, 2, "東京")]),
+    (f'{{"schema": null, "payload": {GOOD}}}', [ROW]),
+    (f'{{"schema": {{"fields": [{json.dumps(DECIMAL)}]}}, "payload": {with_value("x", json.dumps("/2o="))}}}', [(1, -1.5, "a")]),
+    *((f'{{"op": "{op}", "before": null, "after": {GOOD}}}', [ROW]) for op in "cr"),
+    (f'{{"schema": {{}}, "payload": {{"op": "c", "after": {GOOD}}}}}', [ROW]),
+    (f'{{"op": "u", "before": {GOOD}, "after": {GOOD}}}', ["change_event"]),
+    (f'{{"op": "d", "before": {GOOD}, "after": null}}', ["change_event"]),
+    ('{"op": "t", "source": {}}', ["change_event"]),
+    (None, ["tombstone"]),
+    *((text, ["malformed"]) for text in ("", "{", GOOD + GOOD, GOOD + "\n" + GOOD, GOOD[:-1] + ",")),
+    (with_value("extra", '"?"').encode().replace(b"?", b"\xff"), ["malformed"]),
+    *((text, ["not_an_object"]) for text in ("5", "null", "[]", '"text"')),
+    (with_value("extra", "[" * 70 + "]" * 70), ["too_deep"]),
+    ("[" * 100_000, ["too_deep"]),
+    (framed(1, b"abc"), ["needs_registry"]),
+    *((text, ["missing"]) for text in ("{}", with_value("x", "null"), with_value("g", '""'))),
+    (with_value("x", '"abc"'), ["not_a_number"]),
+    *((with_value(name, text), ["wrong_type"]) for name in "xg" for text in ("[1]", "{}")),
+    *((with_value("g", f'"{text}"'), ["wrong_type"]) for text in ("\\ud800", "z" * 300)),
+    *((with_value("x", text), ["not_finite"]) for text in ("NaN", '"NaN"', "-Infinity", "1e999", "9" * 5000)),
+    *((with_value("x", text), ["too_large"]) for text in ("1e200", "9" * 350)),
+    (with_value("y", "11"), ["out_of_bounds"]),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("message", "expected"), CASES, ids=lambda case: ascii(case)[:50])
+def test_a_message_alone(message, expected):
+    assert meanings([message]) == expected
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(st.sampled_from(CASES), min_size=1, max_size=10),
+    st.sampled_from([(), ["extra"], ['a"b']]),
+)
+def test_neighbours_and_other_models_change_nothing(cases, also):
+    assert meanings([m for m, _ in cases], also=also) == [
+        each for _, found in cases for each in found
+    ]
+
+
+@settings(max_examples=300)
+@given(st.binary(max_size=30) | st.text('{}[]",:xy1. \\\n', max_size=30))
+def test_junk_never_shifts_a_row(junk):
+    assert meanings([GOOD, junk, GOOD]) == [ROW, *meanings([junk]), ROW]
+
+
+def test_large_batches_and_messages():
+    padded = with_value("extra", f'"{"p" * 900_000}"')
+    assert meanings([padded] * 11 + [padded + " " * 200_000, GOOD]) == [ROW] * 11 + [
+        "too_long",
+        ROW,
+    ]
+
+
+def test_nested_fields_and_transforms():
+    messages = [
+        '{"y": 1, "a": {"b": {"c": 1}}}',
+        '{"y": 1, "a.b.c": 1}',
+        '{"y": 1, "a": 5}',
+        '{"y": 1, "a": {"b.c": 0}}',
+    ]
+    assert meanings(messages, Model("y ~ log(a.b.c)")) == [
+        (1, 0),
+        (1, 0),
+        "missing",
+        "undefined_transform",
+    ]
+    assert meanings(['{"y": 1, "x": 1e40, "z": 1e40}'], Model("y ~ x:z")) == ["too_large"]
+
+
+class WithHeader(ReplayMessage):
+    def headers(self):
+        return [(SCHEMA_HEADER, b"\1" + GUID.bytes)]
+
+
+def test_schema_registry():
+    body = avro_body({"y": 1.0, "x": Decimal("2.00"), "g": "a"})
+    with closing(FakeRegistry()) as server:
+        registry = Registry({"url": server.url}, "observations")
+        server.down = True
+        with pytest.raises(UnavailableError, match="Schema Registry is unavailable"):
+            meanings([framed(1, body)], registry=registry)
+        server.down = False
+        messages = [
+            framed(1, body),
+            framed(2, GOOD.encode()),
+            GOOD,
+            framed(1, body[:4]),
+            framed(9, body),
+        ]
+        assert meanings(messages, registry=registry) == [
+            ROW,
+            ROW,
+            ROW,
+            "malformed",
+            "unknown_schema",
+        ]
+        assert meanings([WithHeader(body, 0)], registry=registry) == [ROW]

@@ -1,0 +1,93 @@
+"""models.toml and the properties file."""
+
+import pytest
+
+from pasa_core import Model, PasaError, fit
+from pasa_services import logs
+from pasa_services.kafka_settings import read_properties
+from pasa_services.models_file import append_model, load_models
+
+GOOD = '[models."größe"]\nformula = "y ~ x"\nfamily = "poisson"\nbounds = { x = [0, inf] }\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_file_as_editors_save_it(tmp_path, encoding, newline):
+    (tmp_path / "m.toml").write_text(GOOD, encoding, newline=newline)
+    assert load_models(tmp_path / "m.toml") == {
+        "größe": Model("y ~ x", "poisson", bounds={"x": [0, float("inf")]})
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", ["defines no model"]),
+        ("[model.a]", ["'model'", "[models.NAME]"]),
+        ("[models.a]\nformula = y", ["not valid TOML", "line 2"]),
+        ('[models]\nformula = "y ~ x"', ["not a table"]),
+        ('[models.a]\nfamily = "poisson"', ["'a'", "formula is missing"]),
+        ('[models.a]\nformula = "y ~ x"\nfamly = "poisson"', ["'a'", "'famly'", "'family'"]),
+        (
+            '[models.a]\nformula = "y ~ x"\nfamily = "logistic"',
+            ["'a'", "family is 'logistic'", "binomial"],
+        ),
+        ('[models.a]\nformula = "y ~ scale(x)"', ["'a'", "formula:", "I(("]),
+        (
+            '[models.a]\nformula = "y ~ x"\nsample_size = "9"',
+            ["'a'", "sample_size", "whole number"],
+        ),
+        ('[models.a]\nformula = "y ~ x"\nanchor = "gone.json"', ["'a'", "anchor:", "gone.json"]),
+        ('[models."a/b"]\nformula = "y ~ x"', ["'a/b'", "no /"]),
+    ],
+)
+def test_a_bad_file_names_the_model_the_key_and_the_remedy(tmp_path, text, words):
+    (tmp_path / "m.toml").write_text(text)
+    with pytest.raises(PasaError) as raised:
+        load_models(tmp_path / "m.toml")
+    assert all(word in str(raised.value) for word in words), raised.value
+
+
+def test_an_anchor_from_a_file_fit_must_match_its_model(tmp_path, flights):
+    fit("late ~ origin + hour", flights[::100], "binomial").save(tmp_path / "late.json")
+    entry = (
+        '[models.a]\nformula = "late ~ C(origin) + {}"\nfamily = "binomial"\nanchor = "late.json"'
+    )
+    (tmp_path / "m.toml").write_text(entry.format("hour"))
+    assert load_models(tmp_path / "m.toml")["a"].anchor.levels == [["EWR", "JFK", "LGA"]]
+    (tmp_path / "m.toml").write_text(entry.format("distance"))
+    with pytest.raises(PasaError, match="anchor was fitted as"):
+        load_models(tmp_path / "m.toml")
+
+
+def test_a_written_model_means_the_same_on_a_stream(tmp_path):
+    path = tmp_path / "m.toml"
+    path.write_text(GOOD, "utf-8")
+    model = Model(
+        'y ~ `a "b"` * x + offset(log(t))',
+        "binomial",
+        categorical=['a "b"'],
+        outcome_levels=["n\\", "ü"],
+        bounds={"x": [0, 1]},
+    )
+    append_model(path, "my model", model)
+    loaded = load_models(path)
+    assert list(loaded) == ["größe", "my model"]
+    assert (loaded["my model"].fingerprint, loaded["my model"].categorical) == (
+        model.fingerprint,
+        (),
+    )
+    with pytest.raises(PasaError, match="already has"):
+        append_model(path, "my model", model)
+
+
+def test_properties_and_their_secrets(tmp_path):
+    (tmp_path / "p").write_text(
+        "\ufeff# login\r\nsasl.username = bob\r\nsasl.password=a=b#c!\r\n", "utf-8"
+    )
+    assert read_properties(tmp_path / "p") == {"sasl.username": "bob", "sasl.password": "a=b#c!"}
+    assert logs.redact("bob gave a=b#c!") == "bob gave ***"
+    (tmp_path / "p").write_text("sasl.password hunter2")
+    with pytest.raises(PasaError, match="line 1") as raised:
+        read_properties(tmp_path / "p")
+    assert "hunter2" not in str(raised.value)

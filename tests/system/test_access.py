@@ -1,0 +1,92 @@
+"""Logins, TLS and Schema Registry, with no secret in any log or reply."""
+
+import json
+import subprocess
+from contextlib import closing
+from decimal import Decimal
+
+from tests.support.needs import program
+from tests.support.processes import free_port, run_pasa, wait_for
+from tests.support.registry import FakeRegistry, avro_body, framed
+from tests.support.servers import SASL_PASSWORD, SASL_USER, RedisServer
+from tests.support.stack import Stack, get
+
+MODELS = '[models.m]\nformula = "y ~ x"'
+LOGIN = f"security.protocol=SASL_PLAINTEXT\nsasl.mechanism=PLAIN\nsasl.username={SASL_USER}\n"
+
+
+def tls_redis(folder):
+    """A server with a password, and its rediss:// URL."""
+    program("redis-server")
+    key, certificate, port = folder / "key.pem", folder / "certificate.pem", free_port()
+    request = (
+        "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
+    )
+    subprocess.run(
+        [program("openssl"), *request.split(), "-keyout", key, "-out", certificate],
+        check=True,
+        capture_output=True,
+    )
+    tls = [
+        "--tls-port",
+        port,
+        "--tls-key-file",
+        key,
+        "--tls-cert-file",
+        certificate,
+        "--tls-auth-clients",
+        "no",
+    ]
+    server = RedisServer(folder / "redis", *tls, "--requirepass", "open@sesame")
+    return server, f"rediss://:open%40sesame@127.0.0.1:{port}/0?ssl_ca_certs={certificate}"
+
+
+def test_sasl_and_rediss(tmp_path, local_kafka):
+    redis, url = tls_redis(tmp_path)
+    with closing(Stack(tmp_path, local_kafka.address, url)) as stack, closing(redis):
+        stack.models.write_text(MODELS)
+        (tmp_path / "data.csv").write_text("y,x\n1,1\n2,3\n4,4\n")
+        (tmp_path / "right").write_text(f"{LOGIN}sasl.password={SASL_PASSWORD}")
+        (tmp_path / "wrong").write_text(f"{LOGIN}sasl.password=not-the-password")
+        broker = ["--kafka", f"127.0.0.1:{local_kafka.sasl_port}", "--kafka-config"]
+        run_pasa(
+            "produce",
+            tmp_path / "data.csv",
+            "--topic",
+            stack.topic,
+            *broker,
+            tmp_path / "right",
+            check=True,
+        )
+
+        refused = stack.consume(*broker, tmp_path / "wrong", "--redis", url.replace("open", "shut"))
+        stack.consume(*broker, tmp_path / "right", "--log-json")
+        stack.serve()
+        shown = json.dumps(stack.wait_for_records("m", 3)) + get(f"{stack.api}/metrics")
+        wait_for(
+            lambda: (
+                "SASL authentication error" in refused.output
+                and "Redis is unavailable" in refused.output
+            )
+        )
+        assert all("message" in json.loads(line) for line in stack.processes[1].output.splitlines())
+        shown += "".join(process.output for process in stack.processes)
+        assert not [
+            secret for secret in (SASL_PASSWORD, "not-the-password", "sesame") if secret in shown
+        ]
+
+
+def test_a_registry_outage_skips_nothing(stack):
+    stack.models.write_text(MODELS)
+    stack.create_topic(1)
+    avro = [framed(1, avro_body({"y": 2.0 * i, "x": Decimal(i), "g": ""})) for i in range(20)]
+    stack.publish([{"y": 0, "x": 0}, *avro, None, framed(2, b'{"y": 2, "x": 1}')])
+    with closing(FakeRegistry()) as registry:
+        registry.down = True
+        stack.consume("--schema-registry", registry.url)
+        stack.serve()
+        stack.wait_for_warning("m", "Schema Registry is unavailable")
+        registry.down = False
+        result = stack.wait_for_records("m", 23)
+    assert (result["n"], result["skipped"]) == (22, {"tombstone": 1})
+    assert round(result["coefficients"][1]["estimate"], 9) == 2

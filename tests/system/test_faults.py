@@ -1,0 +1,33 @@
+"""Every record counts exactly once, whatever fails."""
+
+import sys
+from contextlib import closing
+
+import pytest
+
+from pasa_core.errors import StateError
+from tests.faults import schedule
+from tests.faults.harness import Harness, MiscountError
+
+
+def test_every_fault_leaves_the_state_of_an_undisturbed_run(tmp_path, local_kafka):
+    with closing(Harness(tmp_path, local_kafka, seed=1, records_per_fault=16_000)) as harness:
+        harness.start(before_the_servers=True)
+        schedule.run(harness, rounds=1)
+        assert harness.checks == 2
+        assert harness.feed.published > 200_000
+        assert "fenced" in "".join(process.output for process in harness.stack.processes)
+
+
+@pytest.mark.parametrize(
+    ("removed", "fault"),
+    [("fence", schedule.late_write), ("atomic-write", schedule.kill_as_a_write_lands)],
+)
+def test_the_harness_fails_without_a_safeguard(tmp_path, local_kafka, removed, fault):
+    program = [sys.executable, "-m", "tests.faults.mutants", removed]
+    with closing(Harness(tmp_path, local_kafka, 1, 16_000, program)) as harness:
+        harness.start()
+        harness.records()
+        harness.check()
+        with pytest.raises((MiscountError, StateError), match="not written together"):
+            schedule.run(harness, 1, [fault])
