@@ -234,7 +234,8 @@ def test_its_services_run_and_prometheus_answers_every_query(compose, succeed):
         succeed(program("promtool"), "check", "metrics", stdin=get(f"http://{address}/metrics"))
 
     assert [consumer.stop() for consumer in consumers] == [0, 0]
-    abandoned = 'ALERTS{alertname="PasaPartitionStale"}'
+    # The offset puts these samples before the last whole second, which is all that `ever` sees.
+    abandoned = 'ALERTS{alertname="PasaPartitionStale"} offset 2s'
     wait_for(lambda: len(prometheus.now(abandoned)) == 4, what="an alert for each partition")
     check_grafana_queries(prometheus)
     check_alert_rules(prometheus)

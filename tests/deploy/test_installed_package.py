@@ -111,7 +111,8 @@ def test_the_services_and_the_dashboard(pasa, checkout, stack, tmp_path):
     dashboard = checkout / "services/pasa_services/aggregator/dashboard"
     assert get(f"{stack.api}/") == (dashboard / "index.html").read_text()
     for file in filter(Path.is_file, dashboard.rglob("*")):
-        assert get(f"{stack.api}/static/{file.relative_to(dashboard)}") == file.read_text()
+        served = get(f"{stack.api}/static/{file.relative_to(dashboard)}")
+        assert served.encode() == file.read_bytes()
     assert [process.stop() for process in stack.processes] == [0, 0]
 
 
