@@ -1,1 +1,1 @@
-"""The fault harness. tests/system/test_faults.py runs it briefly, benchmarks/faults.py at length."""
+"""The fault harness. A system test runs it briefly, and benchmarks/faults.py at length."""

@@ -1,4 +1,4 @@
-"""`pasa` with a safeguard taken out, to show that the harness notices. The first argument says which."""
+"""`pasa` without the safeguard that the first argument names. The harness must notice."""
 
 import sys
 

@@ -88,7 +88,7 @@ CASES = [
     *((with_value("x", text), ["not_finite"]) for text in ("NaN", '"NaN"', "-Infinity", "1e999", "9" * 5000)),
     *((with_value("x", text), ["too_large"]) for text in ("1e200", "9" * 350)),
     (with_value("y", "11"), ["out_of_bounds"]),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("message", "expected"), CASES, ids=lambda case: ascii(case)[:50])

@@ -123,7 +123,11 @@ class KafkaSource:
         # In this order, since resuming goes back to the position at the pause.
         with self._reaching_kafka():
             self._consumer.resume([self._at(partition)])
-            self._consumer.seek(self._at(partition, offset))
+            try:
+                self._consumer.seek(self._at(partition, offset))
+            except KafkaException:  # After an offset out of range, only assigning again helps.
+                self._consumer.incremental_unassign([self._at(partition)])
+                self._consumer.incremental_assign([self._at(partition, offset)])
 
     def pause(self, partition: int) -> None:
         with suppress(KafkaException):  # The consumer drops what it has not asked for.

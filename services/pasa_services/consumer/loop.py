@@ -52,7 +52,7 @@ class ConsumerLoop:
             self._metrics.messages.inc(len(delivery.messages))
 
     def _reopen(self) -> None:
-        for partition in self._partitions.values():
+        for partition in sorted(self._partitions.values(), key=lambda each: each.retry_at):
             if not partition.needs_opening or time.monotonic() < partition.retry_at:
                 continue
             with self._or_wait(partition):
