@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import polars as pl
 
 import pasa_core
 from benchmarks.datasets import PAPER_ROWS, distance, formula_of, mle, normal_table
@@ -16,7 +15,7 @@ from pasa_core.arrays import Floats
 from pasa_services.demo.flights import load_flights
 
 
-def ours(formula: str, table: pl.DataFrame, family: str) -> Floats:
+def ours(formula: str, table: object, family: str) -> Floats:
     return np.array([c.estimate for c in pasa_core.fit(formula, table, family).coefficients], float)
 
 
@@ -63,7 +62,7 @@ def categorical() -> None:
     x, y = x.astype(dict.fromkeys(factors, "category")), table["late"].to_numpy().astype(float)
     found = interleave(
         {
-            "PASA": partial(ours, formula, table, "binomial"),
+            "PASA": partial(ours, formula, x.assign(late=y), "binomial"),
             "glum": partial(fit_peer, "glum", x, y, "binomial"),
         }
     )

@@ -23,6 +23,9 @@ class Likelihood(NamedTuple):
     score: Floats
     weight: Floats
 
+    def times(self, prior: Floats | None) -> "Likelihood":
+        return self if prior is None else Likelihood(*(part * prior for part in self))
+
     @property
     def pearson(self) -> Floats:
         return self.score**2 / np.maximum(self.weight, 1e-300)
@@ -62,9 +65,11 @@ class Family(ABC):
         """Whether some outcomes are best fitted by an infinite η."""
         return self.link.reaches_zero
 
-    def pull(self, y: Floats) -> Floats:
-        """−1 or +1 for a row whose likelihood rises without end in that direction, else 0."""
-        return -(y == 0).astype(np.float64)
+    def holding(self, y: Floats) -> Floats:
+        """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
+        holds = np.empty((2, len(y)))
+        holds[0], holds[1] = y != 0, y != 1 if self.link.reaches_one else True
+        return holds
 
     def safe_mean(self, mean: float, n: int) -> float:
         """A mean near the given one that every link can take."""
@@ -160,9 +165,6 @@ class Binomial(Family):
 
     def accepts(self, y: Floats) -> Mask:
         return (y >= 0) & (y <= 1)
-
-    def pull(self, y: Floats) -> Floats:
-        return np.subtract((y == 1) & self.link.reaches_one, y == 0, dtype=np.float64)
 
     def safe_mean(self, mean: float, n: int) -> float:
         return (n * mean + 0.5) / (n + 1)

@@ -162,7 +162,7 @@ class Model:
         if self.outcome_levels:
             outcome = [(outcome[0][0], True)]
         weights = [(self.weights, False)] if self.weights else []
-        return tuple(dict.fromkeys([*outcome, *self.predictor_fields, *weights]))
+        return tuple(dict.fromkeys([*outcome, *weights, *self.predictor_fields]))
 
     @cached_property
     def predictor_fields(self) -> tuple[tuple[str, bool], ...]:

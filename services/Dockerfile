@@ -1,7 +1,7 @@
 # From the repository's root: docker build -f services/Dockerfile -t pasa:0.1.0 .
 FROM python:3.12.12-slim-bookworm AS build
 WORKDIR /src
-COPY LICENSE README.md pyproject.toml ./
+COPY LICENSE README.md hatch_build.py pyproject.toml ./
 COPY pasa_core pasa_core
 COPY services/pasa_services services/pasa_services
 # The flights' package brings pandas, which PASA never imports.

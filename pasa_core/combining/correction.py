@@ -6,6 +6,7 @@ import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Kept, Part, Pool, total
+from pasa_core.combining.start import Start
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import Stop, climb
 from pasa_core.numerics.objective import BatchFit, Objective, Point
@@ -45,7 +46,7 @@ def rough_dispersion(pool: Pool, point: Point) -> float:
 
 def _stop(pool: Pool) -> Stop:
     # In squared standard errors. The last step is taken as well, unchecked.
-    tolerance = 1e-7 if pool.summaries and not pool.family.linear else 1e-15
+    tolerance = 1e-5 if pool.summaries and not pool.family.linear else 1e-15
     promises: list[float] = []
 
     def stop(point: Point, step: Floats, promised: float) -> bool:
@@ -73,7 +74,7 @@ def _noise_weights(kept: Kept, fit: BatchFit) -> Floats:
 
 def solve(
     pool: Pool,
-    candidates: list[Floats],
+    start: Start,
     free: Ints,
     left_out: list[Mask] | None = None,
     sample_alone: bool = False,
@@ -82,7 +83,7 @@ def solve(
 
     The `left_out` rows are separated: their likelihood has reached its limit of 1.
     """
-    kept, origin = pool.kept, candidates[0]
+    kept, origin = pool.kept, start.candidates[0]
     if sample_alone:
         kept = [replace(each, folded=None) for each in kept]
         unkept = [Quadratic.zero(origin)] * len(pool.parts)
@@ -92,10 +93,11 @@ def solve(
     if left_out is not None:
         batches = [batch.times(1.0 * ~rows) for batch, rows in zip(batches, left_out, strict=True)]
     objective = Objective(total(unkept, origin), batches, pool.mapper)
-    first = _first_point(objective, candidates, concave=sample_alone or not pool.summaries)
+    first = _first_point(objective, start.candidates, concave=sample_alone or not pool.summaries)
     if first is None:
         return None
-    found = climb(first, _stop(pool), free)
+    near = start.information if pool.summaries and not sample_alone else None
+    found = climb(first, _stop(pool), free, near=near)
     point = found.point
     root = inverse_root(point.information(), free) if found.root is None else found.root
     inverse = np.full_like(point.information(), np.nan) if root is None else root.T @ root
@@ -117,16 +119,16 @@ def _first_point(objective: Objective, candidates: list[Floats], concave: bool) 
 
 
 def best_solution(
-    pool: Pool, candidates: list[Floats], free: Ints, left_out: list[Mask] | None = None
+    pool: Pool, start: Start, free: Ints, left_out: list[Mask] | None = None
 ) -> Solution | None:
     """The corrected estimate or, where anchors were far off, the sample's own if it is closer."""
-    solution = solve(pool, candidates, free, left_out)
+    solution = solve(pool, start, free, left_out)
     if solution is None or pool.family.linear or not (pool.summaries and pool.corrects):
         return solution
     dispersion = rough_dispersion(pool, solution.point)
     if solution.roughness(dispersion) < 1:
         return solution
-    alone = solve(pool, candidates, free, left_out, sample_alone=True)
+    alone = solve(pool, start, free, left_out, sample_alone=True)
     if alone is None or not (alone.converged or not solution.converged):
         return solution
     if not solution.converged:

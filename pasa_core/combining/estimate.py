@@ -110,9 +110,9 @@ def _is_suspect(pool: Pool, solution: Solution) -> bool:
 
 def _solve_rest(pool: Pool, start: Start, separation: Separation | None) -> Solution:
     if separation is None:
-        solution = best_solution(pool, start.candidates, start.free)
+        solution = best_solution(pool, start, start.free)
     else:
-        solution = best_solution(pool, start.candidates, separation.free, separation.rows)
+        solution = best_solution(pool, start, separation.free, separation.rows)
     if solution is None:
         raise DataError(
             f"No coefficients were found that give every row a valid mean with the "

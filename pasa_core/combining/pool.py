@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats
-from pasa_core.data.design import Design, choose_centre
+from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels, positions, sorted_levels
 from pasa_core.data.rows import Rows
@@ -16,6 +16,7 @@ from pasa_core.folding.sample import top
 from pasa_core.folding.state import BlockState
 from pasa_core.folding.summary import Summary, null_formula
 from pasa_core.model import Model
+from pasa_core.native.design import make_design
 from pasa_core.numerics.objective import Batch, Mapper
 from pasa_core.numerics.quadratic import Embedding, Quadratic
 
@@ -109,7 +110,9 @@ class Pool:
 
         def batch(rows: Rows) -> Batch:
             rows = rows.only([], []) if self._null else rows.recoded(maps)
-            return Batch(self.family, rows, Design(self.layout, rows, self.centre), rows.weight)
+            return Batch(
+                self.family, rows, make_design(self.layout, rows, self.centre), rows.weight
+            )
 
         exact = [] if (tail := block.tail) is None else [Kept(batch(tail))]
         if not block.summaries:

@@ -8,7 +8,6 @@ from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.start import Start
 from pasa_core.families import Binomial
-from pasa_core.folding.summary import sides_of
 from pasa_core.links import LINKS
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.newton import climb
@@ -31,7 +30,7 @@ class SeparationSearch:
         self._pool, self._start = pool, start
         self._batches = [kept.batch for kept in pool.kept]
         folded = [p.embedding.sums(p.summary.sides) for p in pool.parts if p.summary]
-        self._sides: Floats = np.sum([*folded, *map(sides_of, pool.exact)], axis=0)
+        self._sides: Floats = np.sum([*folded, *map(Batch.sides, pool.exact)], axis=0)
 
     def by_cells(self) -> Separation | None:
         """Levels, or cells of an interaction, with one extreme outcome throughout. Exact."""
@@ -53,7 +52,7 @@ class SeparationSearch:
     def by_direction(self, earlier: Separation | None) -> Separation | None:
         """Any other direction. It is found on the kept rows and checked on all rows' sums."""
         family = self._pool.family
-        pulls = [family.pull(batch.rows.y) for batch in self._batches]
+        pulls = [np.subtract(*family.holding(batch.rows.y)) for batch in self._batches]
         step = self._runaway_step(pulls)
         moves = [batch.design.times(step) for batch in self._batches]
         rows = [pull * move > 0.01 for pull, move in zip(pulls, moves, strict=True)]

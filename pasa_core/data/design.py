@@ -1,31 +1,15 @@
 """A batch's design matrix X. Indicator columns are never expanded: their sums are counts."""
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.arrays import Floats
 from pasa_core.data.layout import Layout, Span
 from pasa_core.data.rows import Rows
-
-# OpenBLAS has a fast kernel for small products. Beyond it, the symmetric product is faster.
-_SMALL_PRODUCT = 1_000_000
-
-
-class _Cells(NamedTuple):
-    """A term with categorical factors: each row has one entry, 1 or `value`, in column `place`."""
-
-    columns: slice
-    width: int
-    place: Ints
-    value: Floats | None
-
-    def scaled(self, v: Floats) -> Floats:
-        return v if self.value is None else v * self.value
-
-    def sums(self, v: Floats) -> Floats:
-        return np.bincount(self.place, self.scaled(v), self.width).astype(np.float64, copy=False)
+from pasa_core.families import Family, Likelihood
 
 
 def _product(span: Span, rows: Rows) -> Floats:
@@ -35,11 +19,11 @@ def _product(span: Span, rows: Rows) -> Floats:
     return value
 
 
-def _cells(span: Span, rows: Rows) -> _Cells:
-    index = rows.codes[span.categorical[-1]].astype(np.intp)
-    for factor, size in zip(span.categorical[-2::-1], span.shape[-2::-1], strict=True):
-        index = index * size + rows.codes[factor]
-    return _Cells(span.columns, span.width, index, _product(span, rows) if span.numeric else None)
+def _raw(layout: Layout, rows: Rows) -> Floats:
+    """The dense columns but the constant, uncentred. Plain variables are not copied."""
+    if layout.dense_is_plain:
+        return rows.values[rows.lead : rows.lead + len(layout.dense)]
+    return np.array([_product(span, rows) for span in layout.dense])
 
 
 def choose_centre(layout: Layout, rows: Rows) -> Floats:
@@ -48,107 +32,123 @@ def choose_centre(layout: Layout, rows: Rows) -> Floats:
     It may stay fixed for good. If later rows move away from it, the column's variance grows too.
     """
     centre = np.zeros(layout.dense_width)
-    if layout.formula.spans_constant and layout.dense:
+    if layout.formula.spans_constant:
         some = rows[:: max(1, len(rows) // 64)]
-        ordered = np.sort([_product(span, some) for span in layout.dense], axis=1)
-        centre[1:] = ordered[:, len(some) // 2]
+        centre[1:] = np.sort(_raw(layout, some), axis=1)[:, len(some) // 2]
     return centre
 
 
+class Sweep(NamedTuple):
+    """Rows evaluated at one β. The last two are there only if they came at little extra cost."""
+
+    eta: Floats
+    likelihood: Likelihood
+    kernel_sum: float
+    gradient: Floats
+    information: Floats | None = None
+    sides: Floats | None = None
+
+
 class Design:
+    """The products in NumPy. `pasa_core.native.design` overrides them with compiled ones.
+
+    A term with categorical factors gives each row one entry: in column `cells`, of size `scales`.
+    """
+
     def __init__(self, layout: Layout, rows: Rows, centre: Floats) -> None:
-        self.width = layout.width
-        self._d = layout.dense_width
-        self._dense = np.empty((self._d, len(rows)))
-        self._dense[0] = 1
-        if layout.dense_is_plain:
-            plain = rows.values[rows.lead : rows.lead + self._d - 1]
-            np.subtract(plain, centre[1:, None], out=self._dense[1:])
-        else:
-            for span in layout.dense:
-                np.subtract(_product(span, rows), centre[span.start], out=self._dense[span.start])
-        self._sparse = [_cells(span, rows) for span in layout.sparse]
+        self.width, self._spans, self._d = layout.width, layout.sparse, layout.dense_width
+        self._raw, self._centre = _raw(layout, rows), centre
+        self._cells = np.empty((len(layout.sparse), len(rows)), np.int32)
+        for cells, span in zip(self._cells, layout.sparse, strict=True):
+            cells[:] = rows.codes[span.categorical[-1]]
+            for factor, size in zip(span.categorical[-2::-1], span.shape[-2::-1], strict=True):
+                cells *= size
+                cells += rows.codes[factor]
+            cells += span.start
+        self._scales: Floats | None = None
+        if any(span.numeric for span in layout.sparse):
+            ones = np.ones(len(rows))
+            self._scales = np.array([_product(s, rows) if s.numeric else ones for s in self._spans])
+
+    @cached_property
+    def _dense(self) -> Floats:
+        dense = np.empty((self._d, self._raw.shape[1]))
+        dense[0] = 1
+        np.subtract(self._raw, self._centre[1:, None], out=dense[1:])
+        return dense
+
+    def _scaled(self, term: int, v: Floats) -> Floats:
+        scaled: Floats = v if self._scales is None else v * self._scales[term]
+        return scaled
+
+    def _sums(self, term: int, v: Floats) -> Floats:
+        sums = np.bincount(self._cells[term], self._scaled(term, v), self.width)
+        return sums[self._spans[term].columns].astype(np.float64)
 
     def magnitudes(self) -> "Design":
         """|X|."""
         other = copy.copy(self)
         other._dense = np.abs(self._dense)
-        other._sparse = [
-            cells if cells.value is None else cells._replace(value=np.abs(cells.value))
-            for cells in self._sparse
-        ]
+        other._scales = None if self._scales is None else np.abs(self._scales)
         return other
 
     def times(self, beta: Floats) -> Floats:
         """Xβ."""
-        result: Floats = beta[: self._d] @ self._dense
-        for cells in self._sparse:
-            result += cells.scaled(beta[cells.columns].take(cells.place))
-        return result
+        return self.times_matrix(beta)
 
     def times_matrix(self, matrix: Floats) -> Floats:
         """(XM)', for M with a row for each column of X."""
         result: Floats = matrix[: self._d].T @ self._dense
-        for cells in self._sparse:
-            result += cells.scaled(matrix[cells.columns].T.take(cells.place, axis=1))
+        for term, cells in enumerate(self._cells):
+            result += self._scaled(term, matrix.T.take(cells, axis=-1))
         return result
 
     def cross(self, v: Floats) -> Floats:
         """X'v."""
-        if not self._sparse:
-            return self._dense @ v
-        return np.concatenate([self._dense @ v, *(cells.sums(v) for cells in self._sparse)])
+        return np.concatenate(
+            [self._dense @ v, *(self._sums(t, v) for t in range(len(self._spans)))]
+        )
 
     def gram(self, w: Floats | None) -> Floats:
         """X'WX, for weights that are not negative. None stands for ones."""
-        d, dense = self._d, self._dense
-        if not self._sparse and d * dense.size > _SMALL_PRODUCT:
-            root = dense if w is None else dense * np.sqrt(w)
-            return root @ root.T
-        weighted = dense.copy() if w is None else dense * w
-        if not self._sparse:
-            return weighted @ dense.T
-        result = np.zeros((self.width, self.width))
-        result[:d, :d] = weighted @ dense.T
-        for i, cells in enumerate(self._sparse):
-            sums = np.array([cells.sums(row) for row in weighted])
-            result[:d, cells.columns], result[cells.columns, :d] = sums, sums.T
-            own = cells.scaled(weighted[0])
-            diagonal = sums[0] if cells.value is None else cells.sums(own)
-            np.fill_diagonal(result[cells.columns, cells.columns], diagonal)
-            for other in self._sparse[:i]:
-                pairs, size = cells.place * other.width + other.place, cells.width * other.width
-                table = np.bincount(pairs, other.scaled(own), size).reshape(-1, other.width)
-                result[cells.columns, other.columns] = table
-                result[other.columns, cells.columns] = table.T
-        return result
+        d, result = self._d, np.zeros((self.width, self.width))
+        root = self._dense if w is None else self._dense * np.sqrt(w)
+        result[:d, :d] = root @ root.T
+        for t, span in enumerate(self._spans):
+            result[span.columns, :d] = np.array([self._sums(t, row * root[0]) for row in root]).T
+            own, cells = self._scaled(t, root[0] ** 2), self._cells[t] - span.start
+            for u, other in enumerate(self._spans[: t + 1]):
+                pairs = cells * other.width + (self._cells[u] - other.start)
+                table = np.bincount(pairs, self._scaled(u, own), span.width * other.width)
+                result[span.columns, other.columns] = table.reshape(span.width, other.width)
+        return np.tril(result) + np.tril(result, -1).T
 
-    def reach(self) -> Floats:
-        """Each column's largest magnitude."""
-        parts = [np.maximum(self._dense.max(axis=1), -self._dense.min(axis=1))]
-        for cells in self._sparse:
-            largest = 1.0 if cells.value is None else np.abs(cells.value).max()
-            parts.append(np.full(cells.width, largest))
-        return np.concatenate(parts)
+    def sweep(
+        self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
+    ) -> Sweep:
+        """`whole` says that the information will be wanted too."""
+        eta = self.times(beta) if rows.offset is None else self.times(beta) + rows.offset
+        found = family.likelihood(eta, rows.y).times(weight)
+        return Sweep(eta, found, float(found.kernel.sum()), self.cross(found.score))
 
     def variances(self, covariance: Floats) -> Floats:
         """x'Vx for each row."""
         d, dense = self._d, self._dense
         result: Floats = np.einsum("ij,ij->j", covariance[:d, :d] @ dense, dense)
-        for i, cells in enumerate(self._sparse):
-            block = 2 * covariance[cells.columns]
-            shared = np.einsum("ij,ij->j", block[:, :d].T.take(cells.place, axis=1), dense)
-            for other in self._sparse[:i]:
-                pairs = cells.place * self.width + other.place
-                shared += other.scaled(block.ravel()[other.columns.start :].take(pairs))
-            shared += cells.scaled(covariance.diagonal()[cells.columns].take(cells.place))
-            result += cells.scaled(shared)
+        for t, cells in enumerate(self._cells):
+            shared = np.einsum("ij,ij->j", covariance[:d].take(cells, axis=1), dense)
+            for u in range(t):
+                shared += self._scaled(u, covariance.take(cells * self.width + self._cells[u]))
+            own = self._scaled(t, covariance.diagonal().take(cells))
+            result += self._scaled(t, 2 * shared + own)
         return result
 
-    def leverages(self, root: Floats, reach: Floats) -> Floats:
-        """Roughly x'R'Rx for each row. Single precision will do for sampling."""
-        if self._sparse or reach.max() > 1e15 or np.abs(root).max() > 1e15:
-            return self.variances(root.T @ root)
-        white = root.astype(np.float32) @ self._dense.astype(np.float32)
-        result: Floats = np.einsum("ij,ij->j", white, white).astype(np.float64)
-        return result
+    def reach(self) -> Floats:
+        """Each column's largest magnitude."""
+        largest = np.ones(len(self._spans)) if self._scales is None else np.abs(self._scales).max(1)
+        widths = np.array([span.width for span in self._spans], np.intp)
+        return np.concatenate([self._dense_reach(), np.repeat(largest, widths)])
+
+    def _dense_reach(self) -> Floats:
+        reach: Floats = np.maximum(self._dense.max(axis=1), -self._dense.min(axis=1))
+        return reach

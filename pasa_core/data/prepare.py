@@ -1,13 +1,13 @@
 """Turn raw columns into checked rows, giving each unusable record its first reason."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.data.columns import Columns, Faults, Labels, labels_of
+from pasa_core.data.columns import Columns, Faults, Labels, Numbers, labels_of
 from pasa_core.data.levels import level_name, positions
 from pasa_core.data.reasons import CODE, NAMES
 from pasa_core.data.rows import Rows
@@ -70,6 +70,10 @@ def _is_tame(values: Floats) -> bool:
     return bool(values @ values <= MAX_MAGNITUDE**2 / 2)
 
 
+def _stack(variables: list[Floats], size: int) -> Floats:
+    return np.concatenate(variables or [np.zeros(0)]).reshape(len(variables), size)
+
+
 class _Screen:
     def __init__(self, model: Model, columns: Columns, faults: Faults | None) -> None:
         self._model, self._columns = model, columns
@@ -89,26 +93,35 @@ class _Screen:
         if where.any():
             self._mark(field, where * CODE[reason])
 
-    def read(self, fields: Iterable[tuple[str, bool]]) -> None:
+    def read(self, fields: Sequence[tuple[str, bool]]) -> None:
+        """Numbers go into one table, which a single pass usually shows to be sound."""
+        found = {name: self._numbers_of(name) for name, as_text in fields if not as_text}
+        self._table = _stack([numbers.values for numbers in found.values()], self._columns.size)
+        self._numbers, tame = (
+            dict(zip(found, self._table, strict=True)),
+            _is_tame(self._table.ravel()),
+        )
         for name, as_text in fields:
             if as_text:
                 self._labels[name] = self._columns.labels(name)
                 self._mark(name, self._labels[name].faults)
             else:
-                self._numbers[name] = self._read_number(name)
+                self._mark(name, found[name].faults)
+                self._check_number(name, self._numbers[name], tame)
 
-    def _read_number(self, name: str) -> Floats:
+    def _numbers_of(self, name: str) -> Numbers:
         values, faults = self._columns.numbers(name)
         if faults is not None and self._model.binary and name == self._model.parsed.outcome.column:
-            values, faults = self._with_yes_and_no(name, values, faults)
-        self._mark(name, faults)
-        if not _is_tame(values):
+            return Numbers(*self._with_yes_and_no(name, values, faults))
+        return Numbers(values, faults)
+
+    def _check_number(self, name: str, values: Floats, tame: bool) -> None:
+        if not (tame or _is_tame(values)):
             self._refuse(name, np.isnan(values), "missing")
             self._refuse(name, np.isinf(values), "not_finite")
             self._refuse(name, np.abs(values) > MAX_MAGNITUDE, "too_large")
         if bounds := self._model.bounds.get(name):
             self._refuse(name, (values < bounds[0]) | (values > bounds[1]), "out_of_bounds")
-        return values
 
     def _with_yes_and_no(self, name: str, values: Floats, faults: Faults) -> tuple[Floats, Faults]:
         codes, levels, _ = self._columns.labels(name)
@@ -163,7 +176,7 @@ class _Screen:
 
     def _check_products(self, numbers: dict[Factor, Floats]) -> None:
         for term in self._model.parsed.terms:
-            parts = [numbers[factor] for factor in term if not factor.categorical]
+            parts = [numbers[f] for f in term if not f.categorical] if len(term) > 1 else []
             if len(parts) > 1 and not _is_tame(product := np.prod(parts, axis=0)):
                 self._refuse(term_name(term), ~(np.abs(product) <= MAX_MAGNITUDE), "too_large")
 
@@ -175,8 +188,10 @@ class _Screen:
         self._check_products(numbers)
         labels = [self._classify(factor) for factor in formula.categorical]
         codes = np.array([label.codes for label in labels], np.int32)
+        variables = [*lead, *numbers.values()]
+        as_read = list(map(id, variables)) == list(map(id, self._numbers.values()))
         rows = Rows(
-            np.array([*lead, *numbers.values()]),
+            self._table if as_read else _stack(variables, self._columns.size),
             codes.reshape(len(labels), self._columns.size),
             weighted,
             bool(formula.offsets),

@@ -15,13 +15,17 @@ def recode(
 
     That order is the same however the rows were cut into batches. `known` is left as it is.
     """
+    if not known:
+        return rows, known
     maps, grown = [], []
     for codes, names, old in zip(rows.codes, levels, known, strict=True):
         index = {name: i for i, name in enumerate(old)}
         unknown = np.array([name not in index for name in names])
         if unknown.any():
-            new, first = np.unique(codes[unknown.take(codes)], return_index=True)
-            for code in new[np.argsort(first)]:
+            first = np.full(len(names), len(codes))
+            places = np.flatnonzero(unknown.take(codes))
+            np.minimum.at(first, codes[places], places)
+            for code in codes[np.sort(first[first < len(codes)])].tolist():
                 index.setdefault(names[code], len(index))
         maps.append([index.get(name, 0) for name in names])
         grown.append(list(index))

@@ -13,7 +13,6 @@ import numpy as np
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.chunk import BATCH_ROWS
 from pasa_core.files.missing import Missing
 from pasa_core.files.nesting import Route, leaves, pick, record_routes
 from pasa_core.files.options import ReadOptions
@@ -21,6 +20,7 @@ from pasa_core.files.parquet import LazySource
 from pasa_core.files.source import Source
 from pasa_core.files.typed import TypedSource
 
+_SLICE_ROWS = 1 << 19  # Slices are views, so they can be long.
 LABEL = "The table"
 Loader = Callable[[], pl.Series]
 
@@ -42,8 +42,8 @@ class MemorySource(TypedSource):
             lengths = ", ".join(f"{column.name!r} has {len(column)}" for column in columns)
             raise DataError(f"The columns differ in length: {lengths}.")
         whole = pl.DataFrame(columns)
-        for start in range(0, whole.height, BATCH_ROWS):
-            yield whole.slice(start, BATCH_ROWS), min((start + BATCH_ROWS) / whole.height, 1.0)
+        for start in range(0, whole.height, _SLICE_ROWS):
+            yield whole.slice(start, _SLICE_ROWS), min((start + _SLICE_ROWS) / whole.height, 1.0)
 
 
 def open_memory(data: Any, options: ReadOptions) -> Source:

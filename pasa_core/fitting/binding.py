@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.levels import sorted_levels
 from pasa_core.errors import DataError
@@ -39,7 +41,8 @@ def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
 def _two_values(table: Table, name: str) -> list[str]:
     seen: set[str] = set()
     for frame in table.batches({name: "text"}):
-        seen |= set(FrameColumns(frame).labels(name).levels) - {""}
+        codes, levels, _ = FrameColumns(frame).labels(name)
+        seen |= {levels[code] for code in np.flatnonzero(np.bincount(codes))} - {""}
         if len(seen) > 2:
             break
     values = sorted_levels(seen)

@@ -8,7 +8,7 @@ from typing import Any
 from pasa_core.errors import ModelError, suggest
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.fitting.binding import bind, spell_out
-from pasa_core.fitting.passes import Passes, Progress, read_prepared
+from pasa_core.fitting.passes import Passes, Progress, read_chunks
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
 from pasa_core.result import Result
@@ -37,7 +37,7 @@ def fit(
     data: object,
     family: str = "gaussian",
     *,
-    blocks: int = 8,
+    blocks: int = 4,
     passes: int | None = None,
     by_block: bool = False,
     options: ReadOptions | None = None,
@@ -54,7 +54,7 @@ def fit(
         model = model_for(formula, family, table, settings)
 
         def read(number: int) -> Any:
-            return read_prepared(model, table, partial(progress, f"pass {number}"))
+            return read_chunks(model, table, partial(progress, f"pass {number}"))
 
         result = Passes(read, workers, blocks, passes, by_block).fit(model)
         return replace(result, notes=list(table.notes))

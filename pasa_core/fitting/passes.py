@@ -1,6 +1,5 @@
 """Fold the data and combine, again and again until the approximation is negligible."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,10 +7,11 @@ from functools import partial
 from pasa_core.combining.report import combine_states, own_estimate
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
-from pasa_core.data.prepare import Prepared, prepare
+from pasa_core.data.prepare import prepare
 from pasa_core.errors import DataError
 from pasa_core.files import Table
-from pasa_core.fitting.workers import Dealer, Workers
+from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows
+from pasa_core.fitting.workers import Workers
 from pasa_core.model import Model, check_count
 from pasa_core.result import Result
 from pasa_core.result_parts import worst_approximation
@@ -22,17 +22,14 @@ Progress = Callable[[str, float], None]
 TARGET = 0.02  # approx_error, in standard errors
 _TARGET_ERRORS = 0.002  # relative sampling error of the standard errors
 _MOST_PASSES = 8
-_CHUNK_VALUES = 2**19  # values prepared at once: enough to repay the calls, and within the cache
 
 
-def read_prepared(
+def read_chunks(
     model: Model, table: Table, on_progress: Callable[[float], None]
-) -> Iterator[Prepared]:
-    step = 8192 * min(8, max(2, _CHUNK_VALUES // (8192 * len(model.fields))))
+) -> Iterator[Chunk]:
     for frame in table.batches(wanted_kinds(model.fields), on_progress):
-        whole = FrameColumns(frame)
-        for start in range(0, whole.size, step):
-            yield prepare(model, whole.part(start, step))
+        for part in frame.iter_slices(chunk_rows(model)):
+            yield partial(prepare, model, FrameColumns(part))
 
 
 def is_settled(result: Result) -> bool:
@@ -48,7 +45,7 @@ def is_settled(result: Result) -> bool:
 class Passes:
     """`read` gives the data afresh, and is told the number of the pass."""
 
-    read: Callable[[int], Iterable[Prepared]]
+    read: Callable[[int], Iterable[Chunk]]
     workers: Workers
     blocks: int
     most: int | None = None
@@ -75,12 +72,10 @@ class Passes:
         return replace(result, model=model, warnings=result.warnings + notes)
 
     def _one(self, model: Model, number: int) -> Result:
-        dealer, skipped = Dealer(model, self.blocks, self.workers), Counter[str]()
-        for prepared in self.read(number):
-            dealer.deal(prepared.rows, prepared.levels)
-            skipped.update(prepared.skipped)
+        dealer = Dealer(model, self.blocks, self.workers)
+        for chunk in self.read(number):
+            dealer.deal(chunk)
         blocks = dealer.finish()
-        blocks[0].skipped = skipped
         result = combine_states(model, blocks, self.workers.map)
         if not result.n:
             raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))

@@ -2,7 +2,6 @@
 
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -11,11 +10,6 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from pasa_core.data.levels import Levels
-from pasa_core.data.rows import Rows
-from pasa_core.folding.state import BlockState
-from pasa_core.model import Model
 
 
 def core_count() -> int:
@@ -51,69 +45,32 @@ one_blas_thread = _BlasLimit()
 
 
 class Workers:
-    """Each block always goes to the same thread, so its rows stay in order."""
+    """Work starts in the order that it was submitted."""
 
-    def __init__(self, threads: list[ThreadPoolExecutor]) -> None:
-        self._threads = threads
+    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
+        self._pool, self._count = pool, count
 
     def __len__(self) -> int:
-        return len(self._threads)
+        return self._count
 
-    def submit(self, key: int, work: Callable[..., Any], *args: Any) -> "Future[Any]":
-        return self._threads[key % len(self)].submit(work, *args)
+    def submit(self, work: Callable[..., Any], *args: Any) -> "Future[Any]":
+        return self._pool.submit(_quietly, work, *args)
 
     def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         items = list(items)
         if min(len(items), len(self)) < 2:
             return [work(item) for item in items]
-        futures = [self.submit(i, _quietly, work, item) for i, item in enumerate(items)]
-        return [future.result() for future in futures]
+        return [future.result() for future in [self.submit(work, item) for item in items]]
 
 
-def _quietly(work: Callable[[Any], Any], item: Any) -> Any:
+def _quietly(work: Callable[..., Any], *args: Any) -> Any:
     """NumPy's error state is each thread's own. Callers check their results for overflow."""
     with np.errstate(all="ignore"):
-        return work(item)
+        return work(*args)
 
 
 @contextmanager
 def start_workers(most: int) -> Iterator[Workers]:
-    with one_blas_thread, ExitStack() as stack:
-        count = min(most, core_count())
-        yield Workers([stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count)])
-
-
-class Dealer:
-    """Deals whole batches to the blocks in turn, however the rows arrive."""
-
-    def __init__(self, model: Model, count: int, workers: Workers) -> None:
-        self._blocks = [BlockState(model, k) for k in range(count)]
-        self._size, self._workers, self._dealt = model.batch_size, workers, 0
-        self._pending: deque[Future[None]] = deque()
-
-    def deal(self, rows: Rows, levels: Levels) -> None:
-        hands: dict[int, list[tuple[BlockState, Rows]]] = {}
-        start = 0
-        while start < len(rows):
-            turn, filled = divmod(self._dealt + start, self._size)
-            block = self._blocks[turn % len(self._blocks)]
-            end = start + self._size - filled
-            hands.setdefault(block.partition % len(self._workers), []).append(
-                (block, rows[start:end])
-            )
-            start = end
-        self._dealt += len(rows)
-        for key, hand in hands.items():
-            self._pending.append(self._workers.submit(key, _fold, hand, levels))
-        while len(self._pending) > 3 * len(self._workers):
-            self._pending.popleft().result()
-
-    def finish(self) -> list[BlockState]:
-        while self._pending:
-            self._pending.popleft().result()
-        return self._blocks
-
-
-def _fold(hand: list[tuple[BlockState, Rows]], levels: Levels) -> None:
-    for block, rows in hand:
-        block.add(rows, levels)
+    count = min(max(most, 2), core_count())
+    with one_blas_thread, ThreadPoolExecutor(count) as pool:
+        yield Workers(pool, count)

@@ -16,6 +16,8 @@ from pasa_core.numerics.quadratic import Quadratic
 
 # An anchor will do when the next step would move η by less than this, in mean square.
 _CLOSE = 2e-3
+# A longer step, up to this, is not worth taking either if chance alone would explain it.
+_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Ridge:
 
     `start` is a β that every row can take. `scale` is what counts as a change of 1 in η, `unit` is
     about the information in one row, and `heaviest` is more than any row could rightly have.
+    `n` counts all rows so far.
     """
 
     strength: Floats
@@ -32,6 +35,7 @@ class Ridge:
     scale: float
     unit: float
     heaviest: float
+    n: int
 
     def quadratic(self, share: float = 1.0) -> Quadratic:
         return Quadratic(self.origin, 0.0, 0 * self.origin, np.diag(share * self.strength))
@@ -54,7 +58,7 @@ def make_ridge(
         strength[0] = 1e3 * outcomes.n * (outcomes.weight / outcomes.n if family.linear else unit)
     scale = 1.0 if family.link.reaches_zero else abs(eta) or 1.0
     heaviest = 1e9 * max(unit, outcomes.weight / outcomes.n * _working_weight(family, mean))
-    return Ridge(strength, origin, start, scale, unit, heaviest)
+    return Ridge(strength, origin, start, scale, unit, heaviest, outcomes.n)
 
 
 def _working_weight(family: Family, mean: float) -> float:
@@ -89,11 +93,17 @@ def _typical_offset(family: Family, batches: Sequence[Batch]) -> float:
 
 
 def _close_enough(family: Family, ridge: Ridge) -> Stop:
+    n = ridge.n
+
     def stop(point: Point, step: Floats, promised: float) -> bool:
         if family.linear:  # Only the residuals matter.
             return promised <= 0.01 * point.deviance + point.rounding
         weights = [fit.likelihood.weight for fit in point.fits]
-        allowed = _CLOSE * ridge.scale**2 * sum(float(weight.sum()) for weight in weights)
+        unit = ridge.scale**2 * sum(float(weight.sum()) for weight in weights)
+        new = sum(map(len, weights))
+        dispersion = abs(point.deviance) / n if family.estimates_dispersion else 1.0
+        chance = len(step) * dispersion * (2 * new**2 / (n * (n - new)) if n > new else 0.5)
+        allowed = min(max(_CLOSE * unit, chance), _NOISE * unit)
         if promised <= allowed:
             return True
         moves = [fit.batch.design.times(step) for fit in point.fits]
@@ -125,18 +135,20 @@ def find_anchor(
     return _from_best_start(objective, ridge, guess, _close_enough(family, ridge))
 
 
-def linear_anchor(
-    prior: Quadratic, batch: Batch, ridge: Ridge, n: int, previous: Floats | None
-) -> Climb:
+def linear_anchor(prior: Quadratic, batch: Batch, ridge: Ridge, previous: Floats | None) -> Climb:
     """For least squares any anchor is exact, and each move adds rounding.
 
     So it moves only to a fit so close that its sum of squares would otherwise cancel away.
     """
 
     def stop(point: Point, step: Floats, promised: float) -> bool:
-        return n <= 2 * len(step) or promised <= (1 - 1e-4) * point.deviance
+        return ridge.n <= 2 * len(step) or promised <= (1 - 1e-4) * point.deviance
 
     objective = Objective(ridge.quadratic() + prior, [batch])
+    if previous is not None and ridge.n - len(batch.rows) > 2 * len(previous):
+        point = objective.at(previous)
+        if point.deviance <= 100 * prior.deviance:  # Too little has changed to need a look.
+            return Climb(point, 0 * previous, True)
     found = _from_best_start(objective, ridge, previous, stop)
     return found._replace(step=0 * found.step)
 

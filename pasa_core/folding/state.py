@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,20 @@ from pasa_core.formula import Formula
 from pasa_core.model import Model, check_count
 
 
+class Growth(NamedTuple):
+    """Batches are `factor` times as long once `after` of them are folded. It is never stored."""
+
+    after: int
+    factor: int
+
+    def length(self, model: Model, rows_folded: int) -> int:
+        size = model.rows_per_batch
+        return size * (self.factor if rows_folded >= self.after * size else 1)
+
+
+NO_GROWTH = Growth(0, 1)
+
+
 class BlockState:
     """The workings of a block, shared by the file and stream paths.
 
@@ -27,9 +42,9 @@ class BlockState:
     model has an offset, the null model's. `tail` holds the rows of the unfinished batch.
     """
 
-    def __init__(self, model: Model, partition: int = 0) -> None:
+    def __init__(self, model: Model, partition: int = 0, growth: Growth = NO_GROWTH) -> None:
         check_count("partition", partition, 0, 2**31 - 1)
-        self.model, self.partition = model, partition
+        self.model, self.partition, self._growth = model, partition, growth
         self.levels: list[list[str]] = [[] for _ in model.parsed.categorical]
         self.skipped: Counter[str] = Counter()
         self.summaries: list[Summary] = []
@@ -40,6 +55,11 @@ class BlockState:
     @property
     def n(self) -> int:
         return self._tail_count + (self.summaries[0].outcomes.n if self.summaries else 0)
+
+    @property
+    def room(self) -> int:
+        """The rows that the unfinished batch lacks."""
+        return self._growth.length(self.model, self.n - self._tail_count) - self._tail_count
 
     @property
     def formulas(self) -> list[Formula]:
@@ -61,11 +81,11 @@ class BlockState:
         if not len(rows):
             return
         rows, self.levels = recode(self.model.parsed, rows, levels, self.levels)
-        while len(rows) >= (room := self.model.rows_per_batch - self._tail_count):
+        while len(rows) >= (room := self.room):
             self._fold(concatenate([*self._tail, rows[:room]]))
             rows = rows[room:]
         if len(rows):
-            self._tail.append(rows.holding(rows.values.copy(), rows.codes.copy()))
+            self._tail.append(rows)
             self._tail_count += len(rows)
             if len(self._tail) > 64:
                 self._tail = [concatenate(self._tail)]

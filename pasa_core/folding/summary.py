@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats
-from pasa_core.data.design import Design, choose_centre
+from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import Layout, layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
@@ -15,6 +15,7 @@ from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.sample import Sample, uniforms
 from pasa_core.formula import Formula
 from pasa_core.model import Model
+from pasa_core.native.design import make_design
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import Climb
 from pasa_core.numerics.objective import Batch, BatchFit, Objective
@@ -23,15 +24,6 @@ from pasa_core.numerics.quadratic import Embedding, Quadratic
 
 def null_formula(formula: Formula) -> Formula:
     return replace(formula, terms=())
-
-
-def sides_of(batch: Batch) -> Floats:
-    """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
-    if not batch.family.separable:
-        return np.zeros((2, batch.design.width))
-    pull = batch.family.pull(batch.rows.y)
-    holding = np.array([pull >= 0, pull <= 0], np.float64)
-    return np.array([batch.design.cross(side) for side in holding])
 
 
 @dataclass
@@ -69,9 +61,14 @@ class Summary:
     def fold(self, model: Model, rows: Rows, levels: Levels, stream: int) -> None:
         self._make_room(rows)
         family, position = model.distribution, self.outcomes.n
-        batch = Batch(family, rows, Design(self.layout, rows, self.centre), rows.weight)
+        batch = Batch(
+            family, rows, make_design(self.layout, rows, self.centre), rows.weight, folded=True
+        )
         self.outcomes += Outcomes.of(batch)
-        self.reach = np.maximum(self.reach, batch.design.reach())
+        if (
+            position < 10_000 or model.robust or not family.linear
+        ):  # Else the ridge has no more use.
+            self.reach = np.maximum(self.reach, batch.design.reach())
         ridge = make_ridge(family, self.layout, self.reach, self.outcomes, [batch])
         anchor = self._anchor(model, batch, ridge, levels, first=position == 0)
         fit = anchor.point.fits[0]
@@ -79,7 +76,7 @@ class Summary:
         if not self.quadratic.is_finite:
             raise DataError("The values are so large that the sums overflow. Rescale them.")
         self.guess = fit.beta + anchor.step if anchor.converged else fit.beta
-        self.sides = self.sides + sides_of(batch)
+        self.sides = self.sides + fit.sides()
         if family.estimates_dispersion and not family.linear:
             self.pearson += float(fit.likelihood.pearson.sum())
         if self.meat is not None:
@@ -131,7 +128,7 @@ class Summary:
     ) -> Climb:
         guess = None if first else self.guess
         if batch.family.linear and not model.robust:
-            return linear_anchor(self.quadratic, batch, ridge, self.outcomes.n, guess)
+            return linear_anchor(self.quadratic, batch, ridge, guess)
         if model.estimator == "paper":
             return renew(self.quadratic, batch, ridge, guess)
         if (fixed := self._fixed_anchor(model, levels)) is not None:
@@ -155,7 +152,7 @@ class Summary:
         root = inverse_root(information) if anchor.root is None else anchor.root
         if root is None:
             return np.ones(len(fit.eta))
-        leverage = fit.batch.design.leverages(root, self.reach)
+        leverage = fit.batch.design.variances(root.T @ root)
         np.maximum(leverage, 0.5 / information[0, 0], out=leverage)
         mean_weight = (self.quadratic.information[0, 0] + ridge.unit) / n
         importance = np.maximum(fit.likelihood.weight, mean_weight)

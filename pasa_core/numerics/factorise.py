@@ -50,15 +50,19 @@ def inverse_root(information: Floats, free: Ints | None = None) -> Floats | None
     return None
 
 
+def _is_clearly_positive(scaled: Floats) -> bool:
+    try:
+        return bool(np.all(np.linalg.cholesky(scaled).diagonal() > 1e-3))
+    except np.linalg.LinAlgError:
+        return False
+
+
 def dependencies(information: Floats, columns: Ints) -> tuple[Mask, Floats]:
     """Which columns depend on earlier ones, and for each a row u with Xu = 0."""
     scaled, scale = _unit_diagonal(information[columns][:, columns])
     dependent = np.zeros(len(columns), dtype=bool)
-    try:
-        if np.all(np.linalg.cholesky(scaled).diagonal() > 1e-3):
-            return dependent, np.zeros((0, len(information)))
-    except np.linalg.LinAlgError:
-        pass
+    if _is_clearly_positive(scaled):
+        return dependent, np.zeros((0, len(information)))
     root, found = np.zeros_like(scaled), []
     for j in range(len(columns)):
         residual = np.zeros(len(columns))
@@ -77,7 +81,14 @@ def dependencies(information: Floats, columns: Ints) -> tuple[Mask, Floats]:
 
 def squared_distance(vector: Floats, matrix: Floats) -> tuple[float, int]:
     """v'M⁺v and the rank of M, for a symmetric M that may be singular."""
-    scaled, scale = _unit_diagonal(matrix)
+    used = np.flatnonzero(matrix.diagonal())
+    if len(used) == 1:
+        variance = matrix[used[0], used[0]]
+        return (float(vector[used[0]] ** 2 / variance), 1) if variance > 0 else (0.0, 0)
+    scaled, scale = _unit_diagonal(matrix[used][:, used])
+    vector = vector[used]
+    if _is_clearly_positive(scaled):
+        return float(vector / scale @ np.linalg.solve(scaled, vector / scale)), len(used)
     values, vectors = np.linalg.eigh(scaled)
     real = values > _DEPENDENT * max(1, len(vector))
     return float((((vector / scale) @ vectors)[real] ** 2 / values[real]).sum()), int(real.sum())

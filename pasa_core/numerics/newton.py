@@ -25,9 +25,15 @@ class Climb(NamedTuple):
     root: Floats | None = None
 
 
-def climb(point: Point, stop: Stop, free: Ints | None = None, limit: int = 100) -> Climb:
-    """Raise the likelihood from a valid point, moving only the free columns."""
-    root, promised, step = None, 0.0, np.zeros_like(point.beta)
+def climb(
+    point: Point, stop: Stop, free: Ints | None = None, limit: int = 100, near: Floats | None = None
+) -> Climb:
+    """Raise the likelihood from a valid point, moving only the free columns.
+
+    `near` is an information matrix close to the point's own, which saves computing that one.
+    """
+    root = None if near is None else inverse_root(near, free)
+    promised, step = np.inf, np.zeros_like(point.beta)
     for taken in range(limit + 1):
         fresh = root is None or _promise(root, point) > _FAST * promised
         if fresh or root is None:

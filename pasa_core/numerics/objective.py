@@ -22,35 +22,38 @@ def weighted_sum(values: Floats, weight: Floats | None) -> float:
 
 @dataclass
 class Batch:
-    """Rows with their design. `weight` is what each row counts for: None is 1."""
+    """Rows with their design. `weight` is what each row counts for: None is 1.
+
+    A batch being `folded` nearly always needs its information wherever it is evaluated.
+    """
 
     family: Family
     rows: Rows
     design: Design
     weight: Floats | None
-    _fixed_information: Floats | None = None
+    folded: bool = False
 
     def __post_init__(self) -> None:
-        self.saturated = weighted_sum(self.family.saturated(self.rows.y), self.weight)
+        self.saturated = 0.0
+        if not self.family.linear:
+            self.saturated = weighted_sum(self.family.saturated(self.rows.y), self.weight)
+        self.fixed_information: Floats | None = None  # A linear model's is the same at every β.
 
     def times(self, factor: Floats) -> "Batch":
-        weight = factor if self.weight is None else factor * self.weight
-        return replace(self, weight=weight, _fixed_information=None)
+        return replace(self, weight=factor if self.weight is None else factor * self.weight)
 
     def eta(self, beta: Floats) -> Floats:
         eta, offset = self.design.times(beta), self.rows.offset
         return eta if offset is None else eta + offset
 
     def likelihood(self, eta: Floats) -> Likelihood:
-        unit = self.family.likelihood(eta, self.rows.y)
-        return unit if self.weight is None else Likelihood(*(part * self.weight for part in unit))
+        return self.family.likelihood(eta, self.rows.y).times(self.weight)
 
-    def information(self, likelihood: Likelihood) -> Floats:
-        if not self.family.linear:
-            return self.design.gram(likelihood.weight)
-        if self._fixed_information is None:
-            self._fixed_information = self.design.gram(self.weight)
-        return self._fixed_information
+    def sides(self) -> Floats:
+        """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
+        if not self.family.separable:
+            return np.zeros((2, self.design.width))
+        return np.array([self.design.cross(side) for side in self.family.holding(self.rows.y)])
 
 
 class BatchFit:
@@ -58,19 +61,24 @@ class BatchFit:
 
     def __init__(self, batch: Batch, beta: Floats) -> None:
         self.batch, self.beta = batch, beta
+        whole = batch.folded and batch.fixed_information is None
         with np.errstate(all="ignore"):
-            self.eta = batch.eta(beta)
-            self.likelihood = batch.likelihood(self.eta)
-            self.deviance = float(self.likelihood.kernel.sum()) + batch.saturated
-            self.gradient = batch.design.cross(self.likelihood.score)
-        self._quadratic: Quadratic | None = None
+            swept = batch.design.sweep(batch.family, beta, batch.rows, batch.weight, whole)
+        self.eta, self.likelihood, self.gradient = swept.eta, swept.likelihood, swept.gradient
+        self.deviance = swept.kernel_sum + batch.saturated
+        self._sides = swept.sides
+        self._information = swept.information if whole else batch.fixed_information
 
     def quadratic(self) -> Quadratic:
-        if self._quadratic is None:
+        if self._information is None:
             with np.errstate(all="ignore"):
-                information = self.batch.information(self.likelihood)
-            self._quadratic = Quadratic(self.beta, self.deviance, self.gradient, information)
-        return self._quadratic
+                self._information = self.batch.design.gram(self.likelihood.weight)
+        if self.batch.family.linear:
+            self.batch.fixed_information = self._information
+        return Quadratic(self.beta, self.deviance, self.gradient, self._information)
+
+    def sides(self) -> Floats:
+        return self.batch.sides() if self._sides is None else self._sides
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A quadratic stand-in for a log-likelihood."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,10 +63,18 @@ class Embedding:
     width: int
     shift: Floats
 
+    @cached_property
+    def _merges(self) -> bool:
+        """Whether two columns become one, as the levels true and 1 do."""
+        return bool(np.bincount(self.index).max() > 1)
+
     def sums(self, sums: Floats) -> Floats:
         """Column sums such as X'v, along the last axis."""
         result = np.zeros((*sums.shape[:-1], self.width))
-        np.add.at(result.T, self.index, sums.T)
+        if self._merges:
+            np.add.at(result.T, self.index, sums.T)
+        else:
+            result[..., self.index] = sums
         result[..., : len(self.shift)] += result[..., :1] * self.shift
         return result
 

@@ -14,7 +14,7 @@ from pasa_core.data.levels import positions
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.fitting.fit import model_for, no_progress
-from pasa_core.fitting.passes import Progress, read_prepared
+from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.sample import uniforms
 from pasa_core.model import Model, check_count, check_share
@@ -40,7 +40,7 @@ def select(
     holdout_last: bool = False,
     seed: int = 0,
     cutoffs: Sequence[float] = (0.1, 0.05),
-    blocks: int = 8,
+    blocks: int = 4,
     options: ReadOptions | None = None,
     progress: Progress = no_progress,
     **settings: Any,
@@ -66,7 +66,7 @@ def select(
         terms = list_candidates(base, order, extra)
         every = with_every_factor(base, terms)
         held_out = _last(every, table, holdout) if holdout_last else _hashed(seed, holdout)
-        batches = read_prepared(every, table, partial(progress, "reading"))
+        batches = (chunk() for chunk in read_chunks(every, table, partial(progress, "reading")))
         training, testing, skipped = split(every, batches, held_out, (first, second))
 
         trials = Trials(training, testing, workers, blocks, progress)

@@ -8,17 +8,18 @@ import numpy as np
 
 from pasa_core.arrays import Floats
 from pasa_core.combining.report import combine_states
-from pasa_core.data.design import Design
 from pasa_core.data.layout import Layout
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
+from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.passes import Passes, Progress
-from pasa_core.fitting.workers import Dealer, Workers
+from pasa_core.fitting.workers import Workers
 from pasa_core.folding.state import BlockState
 from pasa_core.formula import Term
 from pasa_core.limits import MAX_COLUMNS
 from pasa_core.model import Model
+from pasa_core.native.design import make_design
 from pasa_core.predictor import Predictor
 from pasa_core.result import Result
 from pasa_core.selection.candidates import with_terms
@@ -52,9 +53,9 @@ class Trials:
         """As `pasa_core.fit` would, on the training rows."""
         cut, levels = self.training.view(model)
 
-        def read(number: int) -> Iterator[Prepared]:
+        def read(number: int) -> Iterator[Chunk]:
             for rows in self.training.read(partial(self.progress, stage)):
-                yield Prepared.all_usable(cut(rows), levels)
+                yield partial(Prepared.all_usable, cut(rows), levels)
 
         return Passes(read, self.workers, self.blocks).fit(model)
 
@@ -84,7 +85,7 @@ class Trials:
             )
         for rows in self.training.read(partial(self.progress, stage)):
             for dealer, cut, levels in dealers:
-                dealer.deal(cut(rows), levels)
+                dealer.deal(partial(Prepared.all_usable, cut(rows), levels))
         found: dict[Term, Result | str] = {}
         for group, (dealer, _, _) in zip(groups, dealers, strict=True):
             fit_one = partial(_fit_candidate, current.model, dealer.finish())
@@ -139,7 +140,7 @@ class _Etas:
         self._betas = np.array([p.beta_for(self._layout, levels, self._centre) for p in wide]).T
 
     def of(self, rows: Rows) -> Floats:
-        etas = Design(self._layout, self._cut(rows), self._centre).times_matrix(self._betas)
+        etas = make_design(self._layout, self._cut(rows), self._centre).times_matrix(self._betas)
         return etas if rows.offset is None else etas + rows.offset
 
 

@@ -97,11 +97,15 @@ def test_blocks_that_do_not_belong_together_are_refused():
         Block.from_bytes(Block(MODELS[0]).to_bytes(), MODELS[1])
 
 
-def test_draws_are_splitmix64():
-    # The generator's published first outputs for the seed 0.
-    published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
-    np.testing.assert_allclose(uniforms(0, 0, 3), [value / 2**64 for value in published], rtol=1e-8)
-    assert stats.kstest(uniforms(7, 10**9, 20_000), "uniform").pvalue > 0.01
+def test_draws_are_uniform_unrelated_and_fixed_by_position():
+    draws = np.array([uniforms(stream, 0, 8192 * 50) for stream in range(4)])
+    assert stats.kstest(draws.ravel(), "uniform").pvalue > 0.01
+    # Pages share a table, so rows a page apart must not be sampled together.
+    low = draws.reshape(200, 8192) < 0.1
+    assert np.abs(np.corrcoef(low) - np.eye(200)).max() < 6 / np.sqrt(8192)
+    assert low.sum(axis=0).var() == pytest.approx(200 * 0.1 * 0.9, rel=0.06)
+    for start, count in ((5, 7), (8190, 5), (9000, 20_000)):
+        assert (uniforms(2, start, count) == draws[2, start : start + count]).all()
 
 
 STORED = Block(MODELS[1]).update(records(70, 1)).to_bytes()

@@ -50,6 +50,7 @@ def with_value(name, text):
     return "{" + ", ".join(f'"{key}": {value}' for key, value in fields.items()) + "}"
 
 
+MINUS_ONE_AND_A_HALF = with_value("x", '"/2o="')  # −150 in two's complement, with a scale of 2
 CASES = [
     (GOOD, [ROW]),
     (json.dumps(json.loads(GOOD), indent=2) + "\n", [ROW]),
@@ -68,14 +69,20 @@ CASES = [
     (with_value("g", '"NA"'), [(1, 2, "NA")]),
     (with_value("g", '"東京"'), [(1, 2, "東京")]),
     (f'{{"schema": null, "payload": {GOOD}}}', [ROW]),
-    (f'{{"schema": {{"fields": [{json.dumps(DECIMAL)}]}}, "payload": {with_value("x", json.dumps("/2o="))}}}', [(1, -1.5, "a")]),
+    (
+        f'{{"schema": {{"fields": [{json.dumps(DECIMAL)}]}}, "payload": {MINUS_ONE_AND_A_HALF}}}',
+        [(1, -1.5, "a")],
+    ),
     *((f'{{"op": "{op}", "before": null, "after": {GOOD}}}', [ROW]) for op in "cr"),
     (f'{{"schema": {{}}, "payload": {{"op": "c", "after": {GOOD}}}}}', [ROW]),
     (f'{{"op": "u", "before": {GOOD}, "after": {GOOD}}}', ["change_event"]),
     (f'{{"op": "d", "before": {GOOD}, "after": null}}', ["change_event"]),
     ('{"op": "t", "source": {}}', ["change_event"]),
     (None, ["tombstone"]),
-    *((text, ["malformed"]) for text in ("", "{", GOOD + GOOD, GOOD + "\n" + GOOD, GOOD[:-1] + ",")),
+    *(
+        (text, ["malformed"])
+        for text in ("", "{", GOOD + GOOD, GOOD + "\n" + GOOD, GOOD[:-1] + ",")
+    ),
     (with_value("extra", '"?"').encode().replace(b"?", b"\xff"), ["malformed"]),
     *((text, ["not_an_object"]) for text in ("5", "null", "[]", '"text"')),
     (with_value("extra", "[" * 70 + "]" * 70), ["too_deep"]),
@@ -85,7 +92,10 @@ CASES = [
     (with_value("x", '"abc"'), ["not_a_number"]),
     *((with_value(name, text), ["wrong_type"]) for name in "xg" for text in ("[1]", "{}")),
     *((with_value("g", f'"{text}"'), ["wrong_type"]) for text in ("\\ud800", "z" * 300)),
-    *((with_value("x", text), ["not_finite"]) for text in ("NaN", '"NaN"', "-Infinity", "1e999", "9" * 5000)),
+    *(
+        (with_value("x", text), ["not_finite"])
+        for text in ("NaN", '"NaN"', "-Infinity", "1e999", "9" * 5000)
+    ),
     *((with_value("x", text), ["too_large"]) for text in ("1e200", "9" * 350)),
     (with_value("y", "11"), ["out_of_bounds"]),
 ]

@@ -23,7 +23,7 @@ def fit(
     *,
     settings: dict[str, Any],
     estimator: Annotated[str, Option(help="corrected, or paper as published.")] = "corrected",
-    blocks: options.Blocks = 8,
+    blocks: options.Blocks = 4,
     passes: Annotated[
         int | None, Option(help="The most passes to take. [default: until it settles]")
     ] = None,

@@ -28,7 +28,7 @@ def select(
     cutoff: Annotated[
         list[float] | None, Option(help="Compare errors here. Repeatable. [default: 0.1, 0.05]")
     ] = None,
-    blocks: options.Blocks = 8,
+    blocks: options.Blocks = 4,
     write_model: Annotated[Path | None, Option(help="Add the winner to this models.toml.")] = None,
     name: Annotated[str, Option(help="The winner's name in models.toml.")] = "selected",
     save: Annotated[Path | None, Option(help="Save the winner here, for `pasa predict`.")] = None,

@@ -1,0 +1,57 @@
+"""Compile pasa_core/native/kernels.c into the wheel.
+
+It uses the machine's C compiler or, without one, the compiler that the ziglang package ships.
+If neither works, the wheel is pure Python and NumPy does the same sums more slowly.
+"""
+
+import platform
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zlib
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+FOLDER = Path(__file__).parent / "pasa_core" / "native"
+FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-g0"]
+X86 = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma", "-mprefer-vector-width=512"]}
+ZIG_X86 = {"avx2": ["-mcpu=x86_64_v3"], "avx512": ["-mcpu=x86_64_v4", "-mprefer-vector-width=512"]}
+SUPPORTED = sys.platform in ("linux", "darwin") and platform.machine() in ("x86_64", "aarch64", "arm64")
+
+
+def commands() -> dict[str, list[str]]:
+    """The compiler's command for each variant."""
+    if compiler := shutil.which("cc"):
+        start, base, wider = [compiler], [], X86
+    else:
+        start, base, wider = [sys.executable, "-m", "ziglang", "cc"], ["-mcpu=baseline"], ZIG_X86
+    variants = {"base": base, **(wider if platform.machine() == "x86_64" else {})}
+    return {name: [*start, *FLAGS, *flags] for name, flags in variants.items()}
+
+
+def compile_kernels() -> list[Path]:
+    source, built = FOLDER / "kernels.c", []
+    checksum = zlib.crc32(source.read_bytes())
+    for old in FOLDER.glob("kernels-*.so"):
+        old.unlink()
+    for variant, command in commands().items():
+        target = FOLDER / f"kernels-{checksum:08x}-{variant}.so"
+        if subprocess.run([*command, str(source), "-o", str(target)]).returncode == 0:
+            built.append(target)
+    return built
+
+
+class KernelsHook(BuildHookInterface):
+    def dependencies(self) -> list[str]:
+        return ["ziglang>=0.14"] if SUPPORTED and not shutil.which("cc") else []
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if not (SUPPORTED and compile_kernels()):
+            self.app.display_warning("The kernels were not compiled. PASA will use NumPy alone.")
+        elif version != "editable":
+            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            build_data["artifacts"].append("pasa_core/native/kernels-*.so")
+            build_data.update(pure_python=False, tag=f"py3-none-{system}")

@@ -1,0 +1,96 @@
+"""The design matrix with compiled products, which run without the interpreter's lock."""
+
+import ctypes
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.design import Design, Sweep
+from pasa_core.data.layout import Layout
+from pasa_core.data.rows import Rows
+from pasa_core.families import Family, Likelihood
+from pasa_core.native.library import KERNELS, DesignStruct
+
+
+def make_design(layout: Layout, rows: Rows, centre: Floats) -> Design:
+    if KERNELS is None:
+        return Design(layout, rows, centre)
+    return CompiledDesign(layout, rows, centre, KERNELS)
+
+
+def _doubles(array: Floats, *shape: int) -> Floats:
+    """C trusts what it is given, so every array's type, order and size are settled here."""
+    return np.ascontiguousarray(array, np.float64).reshape(shape)
+
+
+def _address(array: Floats | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+class CompiledDesign(Design):
+    def __init__(self, layout: Layout, rows: Rows, centre: Floats, kernels: ctypes.CDLL) -> None:
+        super().__init__(layout, rows, _doubles(centre, layout.dense_width))
+        self._kernels, self._n = kernels, len(rows)
+        raw = self._raw
+        if raw.dtype != np.float64 or raw.strides[1] != 8 or not raw.flags.aligned:
+            self._raw = raw = np.array(raw, np.float64, order="C")
+        cells = self._cells
+        if raw.shape != (self._d - 1, self._n) or (
+            cells.size and cells.view(np.uint32).max() >= self.width
+        ):
+            raise IndexError("The rows do not belong to the layout.")
+        self._struct = ctypes.byref(
+            DesignStruct(
+                *(self._n, self._d, len(cells), self.width, raw.strides[0] // 8),
+                *(raw.ctypes.data, self._centre.ctypes.data),
+                _address(self._scales),
+                cells.ctypes.data,
+            )
+        )
+
+    def _scratch(self) -> Floats:
+        """It starts on a cache line."""
+        scratch = np.empty(self._kernels.scratch_size(self._struct) + 8)
+        return scratch[-scratch.ctypes.data % 64 // 8 :]
+
+    def times(self, beta: Floats) -> Floats:
+        beta, result = _doubles(beta, self.width), np.empty(self._n)
+        self._kernels.times_vector(self._struct, beta.ctypes.data, result.ctypes.data)
+        return result
+
+    def cross(self, v: Floats) -> Floats:
+        v, result = _doubles(v, self._n), np.zeros(self.width)
+        self._kernels.cross(self._struct, v.ctypes.data, result.ctypes.data)
+        return result
+
+    def gram(self, w: Floats | None) -> Floats:
+        w = None if w is None else _doubles(w, self._n)
+        result, scratch = np.zeros((self.width, self.width)), self._scratch()
+        self._kernels.gram(self._struct, *map(_address, (w, scratch, result)))
+        return result
+
+    def sweep(
+        self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
+    ) -> Sweep:
+        logistic = family.link.name == "logit"
+        if not (logistic or family.linear):
+            return super().sweep(family, beta, rows, weight, whole)
+        given = [None if v is None else _doubles(v, self._n) for v in (rows.y, weight, rows.offset)]
+        each, sums = np.empty((4, self._n)), np.zeros((3, self.width))
+        information = np.zeros((self.width, self.width)) if whole else None
+        arrays = (_doubles(beta, self.width), *given, self._scratch(), each, sums, information)
+        kernels = self._kernels.sweep(self._struct, logistic, *map(_address, arrays))
+        sides = sums[1:] if whole else None
+        return Sweep(each[0], Likelihood(*each[1:]), kernels, sums[0], information, sides)
+
+    def variances(self, covariance: Floats) -> Floats:
+        v, result, scratch = _doubles(covariance, self.width**2), np.empty(self._n), self._scratch()
+        self._kernels.variances(
+            self._struct, v.ctypes.data, scratch.ctypes.data, result.ctypes.data
+        )
+        return result
+
+    def _dense_reach(self) -> Floats:
+        result = np.empty(self._d)
+        self._kernels.reach(self._struct, result.ctypes.data)
+        return result

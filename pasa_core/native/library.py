@@ -1,0 +1,55 @@
+"""Load the build of kernels.c that suits this processor."""
+
+import ctypes
+import os
+import zlib
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+_FOLDER = Path(__file__).parent
+_INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
+_SIGNATURES = {
+    "scratch_size": [_POINTER],
+    "times_vector": [_POINTER] * 3,
+    "cross": [_POINTER] * 3,
+    "sweep": [_POINTER, ctypes.c_int, *[_POINTER] * 8],
+    "gram": [_POINTER] * 4,
+    "variances": [_POINTER] * 4,
+    "reach": [_POINTER] * 2,
+}
+
+
+class DesignStruct(ctypes.Structure):
+    _fields_ = (
+        *((name, _INDEX) for name in ("rows", "dense", "terms", "width", "stride")),
+        *((name, _POINTER) for name in ("raw", "centre", "scales", "cells")),
+    )
+
+
+def variants() -> list[str]:
+    """Those that this processor can run, the fastest first."""
+    try:
+        has = import_module("numpy._core._multiarray_umath").__cpu_features__
+    except (ImportError, AttributeError):
+        return ["base"]
+    needs = {"avx512": ["AVX512_SKX"], "avx2": ["AVX2", "FMA3"], "base": []}
+    return [name for name, features in needs.items() if all(map(has.get, features))]
+
+
+def load(variant: str) -> ctypes.CDLL | None:
+    """A build is named after its source's checksum, so an outdated one is never loaded."""
+    with suppress(OSError):
+        checksum = zlib.crc32((_FOLDER / "kernels.c").read_bytes())
+        library = ctypes.CDLL(str(_FOLDER / f"kernels-{checksum:08x}-{variant}.so"))
+        for name, arguments in _SIGNATURES.items():
+            function = getattr(library, name)
+            function.argtypes = arguments
+            function.restype = {"scratch_size": _INDEX, "sweep": ctypes.c_double}.get(name)
+        return library
+    return None
+
+
+KERNELS = (
+    None if os.environ.get("PASA_NO_KERNELS") else next(filter(None, map(load, variants())), None)
+)

@@ -1,0 +1,105 @@
+"""Every build of the kernels, and the NumPy stand-in, against an explicit design matrix."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit, log_expit
+
+from pasa_core import Model
+from pasa_core.data.design import Design
+from pasa_core.data.layout import Layout
+from pasa_core.data.rows import Rows
+from pasa_core.native import library
+from pasa_core.native.design import CompiledDesign
+from tests.support.needs import unavailable
+
+
+@pytest.fixture(params=["numpy", *library.variants()])
+def make(request):
+    if request.param == "numpy":
+        return Design
+    kernels = library.load(request.param) or unavailable("the kernels are not built: reinstall")
+    return lambda *args: CompiledDesign(*args, kernels)
+
+
+def example(n, numeric, factors):
+    rng = np.random.default_rng(n + numeric)
+    terms = [f"x{i}" for i in range(numeric)] + ["C(g)", "C(h):x0", "C(g):C(h)", "x0:x1"] * factors
+    layout = Layout(Model("y ~ 1 + " + " + ".join(terms or "1")).parsed, [3, 2] * factors)
+    # A slice, as a batch is: its variables are not adjacent in memory.
+    values = rng.normal(size=(3 + numeric, n + 5))[:, 3:-2]
+    values[0], values[1] = rng.choice([0, 0.25, 1], n), np.abs(values[1])
+    codes = np.array([rng.integers(k, size=n) for k in layout.counts], np.int16).reshape(-1, n)
+    centre = np.r_[0, rng.normal(size=layout.dense_width - 1)]
+    dense = [np.ones(n), *values[3:], *([values[3] * values[4]] if factors else [])]
+    x = np.array(dense).T - centre
+    if factors:
+        g, h, cells = np.eye(3)[codes[0]], np.eye(2)[codes[1]], np.eye(6)[codes[0] + 3 * codes[1]]
+        x = np.hstack([x, g, h * values[3][:, None], cells])
+    return layout, Rows(values, codes, True, True), centre, x
+
+
+@pytest.mark.parametrize("n", [1, 31, 512, 1301])
+@pytest.mark.parametrize(("numeric", "factors"), [(0, 0), (3, 0), (18, 0), (2, 1), (6, 1)])
+def test_products(make, n, numeric, factors):
+    layout, rows, centre, x = example(n, numeric, factors)
+    design, rng = make(layout, rows, centre), np.random.default_rng(0)
+    beta, w, root = rng.normal(size=x.shape[1]), rows.weight, rng.normal(size=(x.shape[1],) * 2)
+
+    def close(found, expected):
+        assert_allclose(found, expected, rtol=1e-11, atol=1e-10)
+
+    close(design.times(beta), x @ beta)
+    close(design.times_matrix(root), (x @ root).T)
+    close(design.cross(w), w @ x)
+    close(design.gram(w), (x.T * w) @ x)
+    close(design.gram(None), x.T @ x)
+    close(design.variances(root @ root.T), ((x @ root) ** 2).sum(axis=1))
+    close(design.reach()[: len(centre)], np.abs(x).max(axis=0)[: len(centre)])
+
+    eta, y = x @ beta + rows.offset, rows.y
+    for family, mean, weight in (
+        ("gaussian", eta, w),
+        ("binomial", expit(eta), w * expit(eta) * expit(-eta)),
+    ):
+        swept = design.sweep(Model("y ~ 1", family).distribution, beta, rows, w, True)
+        close(swept.gradient, (w * (y - mean)) @ x)
+        close(swept.likelihood.weight, weight)
+        if swept.information is not None:
+            close(swept.information, (x.T * weight) @ x)
+    close(swept.kernel_sum, -2 * w @ (y * log_expit(eta) + (1 - y) * log_expit(-eta)))
+    if swept.sides is not None:
+        close(swept.sides, np.array([y != 0, y != 1]) @ x)
+
+
+def test_the_logistic_tails(make):
+    eta = np.r_[np.linspace(-40, 40, 4001), -1e300, -800, -699, 699, 800, 1e300, 1e-300]
+    rows = Rows(np.array([0 * eta, eta]), np.zeros((0, len(eta)), np.int16), False, True)
+    model = Model("y ~ offset(z)", "binomial")
+    design = make(Layout(model.parsed, []), rows, np.zeros(1))
+    found = design.sweep(model.distribution, np.zeros(1), rows, None, False).likelihood
+    assert_allclose(found.kernel, -2 * log_expit(-eta), rtol=1e-14, atol=1e-300)
+    assert_allclose(found.score, -expit(eta), rtol=1e-13, atol=1e-300)
+
+
+def test_a_fit_without_the_kernels_agrees(tmp_path, flights):
+    flights.write_parquet(tmp_path / "flights.parquet")
+    script = (
+        "import pasa_core, sys; from pasa_core.native.library import KERNELS\n"
+        "fit = pasa_core.fit('late ~ carrier + origin * hour', sys.argv[1], 'binomial')\n"
+        "print(int(KERNELS is None), *(c.statistic for c in fit.coefficients))"
+    )
+    runs = [
+        subprocess.check_output(
+            [sys.executable, "-c", script, tmp_path / "flights.parquet"],
+            env=os.environ | {"PASA_NO_KERNELS": off},
+        )
+        for off in ("", "1")
+    ]
+    compiled, plain = (np.array(run.split(), float) for run in runs)
+    assert plain[0] == 1
+    assert_allclose(plain[1:], compiled[1:], atol=1e-6)
