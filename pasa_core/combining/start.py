@@ -1,6 +1,6 @@
 """A first, uncorrected estimate. Its information shows which columns are aliased."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ def find_start(pool: Pool, coding: Coding) -> Start:
     guesses = [part.guess for part in pool.parts if part.guess is not None]
     guess = np.mean(guesses, axis=0) if guesses else None
     prior = pool.quadratic(ridge.start if guess is None else guess)
+    if guess is not None and pool.model.anchor is not None:
+        # A pull towards 0 would undo the earlier pass for a weakly determined coefficient.
+        ridge = replace(ridge, origin=guess)
     if pool.summaries:
         guess = _optimum(ridge.quadratic() + prior, None)
     point = find_anchor(pool.family, prior, pool.exact, ridge, guess, pool.mapper).point

@@ -11,14 +11,14 @@ from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
 from pasa_core.folding.anchor import Ridge, find_anchor, linear_anchor, make_ridge, renew
+from pasa_core.folding.importance import importance_of
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.sample import Sample, uniforms
 from pasa_core.formula import Formula
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
-from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import Climb
-from pasa_core.numerics.objective import Batch, BatchFit, Objective
+from pasa_core.numerics.objective import Batch, Objective
 from pasa_core.numerics.quadratic import Embedding, Quadratic
 
 
@@ -82,7 +82,7 @@ class Summary:
         if self.meat is not None:
             self.meat = self.meat + batch.design.gram(fit.likelihood.score**2)
         if model.rows_sampled:
-            importance = self._importance(fit, anchor, ridge)
+            importance = importance_of(anchor, ridge, self.quadratic.information[0, 0])
             self.sample.offer(rows, fit.eta, importance, uniforms(stream, position, len(rows)))
 
     def restricted(self, model: Model, numeric: list[int], categorical: list[int]) -> "Summary":
@@ -145,19 +145,3 @@ class Summary:
             return model.anchor.beta_for(self.layout, levels, self.centre)
         intercept = model.anchor.null_intercept
         return None if intercept is None else np.array([intercept])
-
-    def _importance(self, fit: BatchFit, anchor: Climb, ridge: Ridge) -> Floats:
-        """High for a row that weighs heavily on some coefficient, the more so early on."""
-        information, n = anchor.point.information(), self.outcomes.n
-        root = inverse_root(information) if anchor.root is None else anchor.root
-        if root is None:
-            return np.ones(len(fit.eta))
-        leverage = fit.batch.design.variances(root.T @ root)
-        np.maximum(leverage, 0.5 / information[0, 0], out=leverage)
-        mean_weight = (self.quadratic.information[0, 0] + ridge.unit) / n
-        importance = np.maximum(fit.likelihood.weight, mean_weight)
-        importance *= leverage
-        leverage *= n * ridge.unit / 0.05
-        leverage += n
-        importance *= leverage
-        return importance
