@@ -31,7 +31,7 @@ def records(count: int, seed: int = 0) -> pl.DataFrame:
             "hour": hour,
             "distance": rng.integers(100, 3000, count),
             "load": load,
-            "id": np.arange(count) + 10**10,
+            "id": np.arange(count) + 10**16,
         }
     )
 

@@ -1,8 +1,10 @@
 """What the core needs from a batch of records, and the batches of decoded JSON."""
 
+import struct
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from itertools import repeat
+from itertools import count, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -106,7 +108,7 @@ class ValueColumns:
 
     def _to_numbers(self, column: list[Any]) -> Numbers:
         try:
-            values = np.fromiter(column, np.float64, self.size)
+            values = _floats(column)
             absent = np.flatnonzero(np.isnan(values)).tolist()
             if list(map(column.__getitem__, absent)).count(None) == len(absent):
                 return Numbers(values)
@@ -118,18 +120,29 @@ class ValueColumns:
 
     def _to_labels(self, column: list[Any]) -> Labels:
         try:
-            distinct = dict.fromkeys(column)
+            codes, distinct = _factorise(column)
         except TypeError:
             column = [() if type(value) in (list, dict) else value for value in column]
-            distinct = dict.fromkeys(column)
+            codes, distinct = _factorise(column)
         # To a dict, True is 1 and 1e20 is 10**20. Their levels are spelled differently.
         ambiguous = any(type(v) in (bool, int, float) and not 1 < abs(v) < 1e16 for v in distinct)
         if ambiguous and len(set(map(type, column)) & {bool, int, float}) > 1:
-            column = [str(v) if type(v) in (bool, int) else v for v in column]
-            distinct = dict.fromkeys(column)
-        index = {value: i for i, value in enumerate(distinct)}
-        codes = np.fromiter(map(index.__getitem__, column), np.int32, self.size)
-        return labels_of(codes, list(distinct))
+            codes, distinct = _factorise([str(v) if type(v) in (bool, int) else v for v in column])
+        return labels_of(codes, distinct)
+
+
+def _floats(column: list[Any]) -> Floats:
+    """struct is three times as fast as NumPy here, but takes neither None nor text."""
+    try:
+        return np.frombuffer(struct.pack(f"{len(column)}d", *column))
+    except struct.error:
+        return np.fromiter(column, np.float64, len(column))
+
+
+def _factorise(column: list[Any]) -> tuple[Ints, list[Any]]:
+    index: defaultdict[Any, int] = defaultdict(count().__next__)
+    packed = struct.pack(f"{len(column)}i", *map(index.__getitem__, column))
+    return np.frombuffer(packed, np.intc), list(index)
 
 
 def nested(record: Any, name: str) -> Any:

@@ -96,7 +96,7 @@ class KafkaSource:
             logs.warn_now_and_then(log, f"Kafka: {describe(error)}")
             return {partition: Delivery(broken=True) for partition in self._owned}
         deliveries = {partition: Delivery() for partition in self._owned}
-        if KafkaError in set(map(type, map(Message.error, messages))):
+        if any(map(Message.error, messages)):
             messages = [m for m in messages if not self._is_event(m, deliveries)]
         for partition, run in groupby(messages, Message.partition):
             if partition in deliveries:

@@ -6,8 +6,9 @@ message is decoded alone, so none can shift another. The rest take the path in `
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import pairwise
-from operator import attrgetter
+from operator import iadd
 from typing import Any
 
 import msgspec
@@ -37,16 +38,16 @@ class Decoder:
         keys = (key for name in names for key in (name, name.partition(".")[0]))
         self._keys = list(dict.fromkeys(["payload", "op", *keys]))
         attributes = [f"f{i}" for i in range(len(self._keys))]
-        self._getters = dict(zip(self._keys, map(attrgetter, attributes), strict=True))
         # msgspec cannot match a key that needs escaping.
         self._fast = all(msgspec.json.encode(key)[1:-1] == key.encode() for key in self._keys)
-        self._record: Any = msgspec.defstruct(
+        record: Any = msgspec.defstruct(
             "Record",
             [(attribute, Any, None) for attribute in attributes],
             rename=dict(zip(attributes, self._keys, strict=True)) if self._fast else None,
             gc=False,
         )
-        self._decode = msgspec.json.Decoder(self._record).decode
+        self._decode = msgspec.json.Decoder(record).decode
+        self._blank = (None,) * len(self._keys)
         self._registry = registry
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
@@ -73,38 +74,43 @@ class Decoder:
             unusual |= {i for i, found in enumerate(headers) if found and _schema_header(found)}
         for i in unusual:
             values[i] = b"{}"
-        records = self._plain(values, unusual)
-        unusual |= self._enveloped(records)
+        cells = self._plain(values, unusual)
+        unusual |= self._enveloped(cells)
         counts = np.ones(len(values), np.int64)
         faults: dict[int, np.uint8] = {}
         if unusual:
             items = {i: self._read(messages[i]) for i in sorted(unusual)}
             counts[list(items)] = list(map(len, items.values()))
-            records, faults = self._splice(records, items)
-        codes = np.zeros(len(records), np.uint8)
+            cells, faults = self._splice(cells, items)
+        codes = np.zeros(len(cells) // len(self._keys), np.uint8)
         codes[list(faults)] = list(faults.values())
-        columns = ValueColumns(len(records), lambda name: self._column(records, name))
+        columns = ValueColumns(len(codes), partial(self._column, cells))
         return Decoded(columns, codes, np.repeat(np.arange(start, start + len(values)), counts))
 
     def _plain(self, values: list[bytes], failed: set[int]) -> list[Any]:
-        """After an error the list keeps what was decoded, and the iterator goes on."""
-        records: list[Any] = []
-        rest = map(self._decode, values)
-        while len(records) < len(values):
-            try:
-                records.extend(rest)
-            except (ValueError, RecursionError):
-                failed.add(len(records))
-                records.append(self._record())
-        return records
+        """Every record's value for each key, in one flat list, so that a column is a slice.
 
-    def _enveloped(self, records: list[Any]) -> set[int]:
+        After an error the list keeps what was decoded, and the iterator goes on.
+        """
+        cells: list[Any] = []
+        rest, width = map(msgspec.structs.astuple, map(self._decode, values)), len(self._keys)
+        while len(cells) < width * len(values):
+            try:
+                reduce(iadd, rest, cells)
+            except (ValueError, RecursionError):
+                failed.add(len(cells) // width)
+                cells += self._blank
+        return cells
+
+    def _under(self, cells: list[Any], key: str) -> list[Any]:
+        return cells[self._keys.index(key) :: len(self._keys)]
+
+    def _enveloped(self, cells: list[Any]) -> set[int]:
         found: set[int] = set()
-        if any(map(self._getters["payload"], records)):
-            found |= {i for i, v in enumerate(map(self._getters["payload"], records)) if v}
-        if any(map(self._getters["op"], records)):
-            operations = enumerate(map(self._getters["op"], records))
-            found |= {i for i, op in operations if op in DEBEZIUM_OPERATIONS}
+        if any(payloads := self._under(cells, "payload")):
+            found |= {i for i, payload in enumerate(payloads) if payload}
+        if any(operations := self._under(cells, "op")):
+            found |= {i for i, op in enumerate(operations) if op in DEBEZIUM_OPERATIONS}
         return found
 
     def _read(self, message: Any) -> list[Item]:
@@ -123,25 +129,22 @@ class Decoder:
     def _splice(
         self, plain: list[Any], items: dict[int, list[Item]]
     ) -> tuple[list[Any], dict[int, np.uint8]]:
-        records: list[Any] = []
-        faults, done = {}, 0
+        cells: list[Any] = []
+        faults, done, width = {}, 0, len(self._keys)
         for i, found in items.items():
-            records += plain[done:i]
+            cells += plain[done * width : i * width]
             for item in found:
                 if isinstance(item, str):
-                    faults[len(records)] = CODE[item]
-                records.append(
-                    self._record(*(() if isinstance(item, str) else map(item.get, self._keys)))
-                )
+                    faults[len(cells) // width] = CODE[item]
+                cells += self._blank if isinstance(item, str) else map(item.get, self._keys)
             done = i + 1
-        return records + plain[done:], faults
+        return cells + plain[done * width :], faults
 
-    def _column(self, records: list[Any], name: str) -> list[Any]:
-        whole = list(map(self._getters[name], records))
+    def _column(self, cells: list[Any], name: str) -> list[Any]:
         head, dot, rest = name.partition(".")
         if not dot:
-            return whole
-        pairs = zip(whole, map(self._getters[head], records), strict=True)
+            return self._under(cells, name)
+        pairs = zip(self._under(cells, name), self._under(cells, head), strict=True)
         return [nested(parent, rest) if value is None else value for value, parent in pairs]
 
 
