@@ -17,9 +17,16 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 FOLDER = Path(__file__).parent / "pasa_core" / "native"
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-g0"]
-X86 = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma", "-mprefer-vector-width=512"]}
+X86 = {
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mavx2", "-mfma", "-mprefer-vector-width=512"],
+}
 ZIG_X86 = {"avx2": ["-mcpu=x86_64_v3"], "avx512": ["-mcpu=x86_64_v4", "-mprefer-vector-width=512"]}
-SUPPORTED = sys.platform in ("linux", "darwin") and platform.machine() in ("x86_64", "aarch64", "arm64")
+SUPPORTED = sys.platform in ("linux", "darwin") and platform.machine() in (
+    "x86_64",
+    "aarch64",
+    "arm64",
+)
 
 
 def commands() -> dict[str, list[str]]:

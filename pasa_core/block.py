@@ -1,13 +1,14 @@
 """Blocks for library users: update one, serialise it, combine several."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from pasa_core import framing
 from pasa_core.combining.report import combine_states, own_estimate
 from pasa_core.data.columns import record_columns, wanted_kinds
 from pasa_core.data.prepare import prepare
-from pasa_core.errors import ModelError
+from pasa_core.errors import ModelError, NoRowsError
 from pasa_core.folding.state import BlockState
 from pasa_core.model import Model
 from pasa_core.result import Result
@@ -44,7 +45,7 @@ class Block:
         from pasa_core.data.frames import FrameColumns  # Records alone do not need polars.
         from pasa_core.files import open_table
 
-        with open_table(data) as table:
+        with open_table(data) as table, suppress(NoRowsError):
             wanted = wanted_kinds(self.model.fields)
             for frame in table.batches(wanted):
                 self._state.take(prepare(self.model, FrameColumns(frame)))

@@ -20,6 +20,10 @@ class DataError(PasaError):
     """A file or table that cannot be read, or could be read in more than one way."""
 
 
+class NoRowsError(DataError):
+    """A file or table with columns but no rows."""
+
+
 class TooManyColumnsError(DataError):
     """The levels seen would make the design wider than the limit."""
 

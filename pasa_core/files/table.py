@@ -7,7 +7,7 @@ from typing import Self
 
 import polars as pl
 
-from pasa_core.errors import DataError
+from pasa_core.errors import DataError, NoRowsError
 from pasa_core.files.chunk import BATCH_ROWS
 from pasa_core.files.formats import open_file
 from pasa_core.files.locations import locate
@@ -79,7 +79,7 @@ class Table:
             before += source.size
         if not rows:
             others = ", nor have the other files" * (len(self._sources) > 1)
-            raise DataError(f"{self._sources[0].label} has no rows of data{others}.")
+            raise NoRowsError(f"{self._sources[0].label} has no rows of data{others}.")
         report(1.0)
 
 

@@ -222,7 +222,11 @@ def test_fewer_rows_than_columns():
 def test_empty_blocks_add_nothing():
     model, data = Model("y ~ x + C(g)", "binomial"), simulate(300)
     assert combine([Block(model)]).coefficients == []
-    check(combine([Block(model, 0), Block(model, 1).update(data)]), glm(model.formula, data), 1e-6)
+    check(
+        combine([Block(model, 0).update(data[:0]), Block(model, 1).update(data)]),
+        glm(model.formula, data),
+        1e-6,
+    )
 
 
 def test_no_usable_row_is_an_error_that_says_why():

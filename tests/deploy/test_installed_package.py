@@ -67,7 +67,10 @@ def contents(wheel):
 def test_the_wheel_holds_every_file_of_both_packages(checkout, wheel):
     folders = [checkout / package for package in PACKAGES]
     files = {p.relative_to(f.parent) for f in folders for p in f.rglob("*") if p.is_file()}
-    assert {Path(name) for name in contents(wheel) if ".dist-info/" not in name} == files
+    held = {Path(name) for name in contents(wheel) if ".dist-info/" not in name}
+    kernels = {path for path in held if path.match("pasa_core/native/kernels-*.so")}
+    assert held - kernels == files
+    assert any(path.stem.endswith("-base") for path in kernels)
 
 
 def test_what_the_dockerfile_copies_builds_the_same_wheel(checkout, wheel, succeed, tmp_path):

@@ -1,0 +1,58 @@
+"""What earlier releases wrote keeps opening. The fixtures hold every thousandth flight."""
+
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from pasa_core import Block, Result, combine
+from pasa_services.models_file import load_models
+from pasa_services.producer import json_lines
+from pasa_services.store.backup import import_models
+from pasa_services.store.connection import Store
+from tests.support.processes import ROOT
+from tests.support.reference import column, distance, glm
+from tests.support.replayed import consumer, refreshed
+
+FORMULA = "late ~ C(origin) + hour"
+pytestmark = pytest.mark.parametrize("folder", [ROOT / "tests/fixtures/format-1"], ids=["1"])
+
+
+def test_a_saved_result(folder, flights):
+    data, result = flights[::1000], Result.load(folder / "result.json")
+    reference = glm(FORMULA, data)
+    assert distance(result, reference) < 1e-6
+    assert_allclose(
+        result.predict(data)["prediction"], reference.predict(data.to_pandas()), rtol=1e-6
+    )
+
+
+def test_a_block(folder, flights):
+    model = load_models(folder / "models.toml")["late"]
+    block = Block.from_bytes((folder / "block.bin").read_bytes(), model).update(flights[1::1000])
+    assert (
+        distance(combine([block]), glm(FORMULA, pl.concat([flights[::1000], flights[1::1000]])))
+        < 1e-6
+    )
+
+
+def test_checkpoints_and_history_in_an_export(folder, flights, redis_server):
+    store, models = Store(redis_server.url), load_models(folder / "models.toml")
+    assert import_models(store, folder / "export.bin", replace=False) == (6, 0)
+    old, new = flights[::1000], flights[1::1000]
+    # The old records are gone, so the result can only come from the checkpoints.
+    consumer(models, store, [None] * len(old) + json_lines(new)).step()
+    found = {name: watcher.snapshot for name, watcher in refreshed(models, store).items()}
+
+    both = pl.concat([old, new]).drop_nulls("late")
+    for name in ("late", "anchored"):
+        assert distance(found[name].combined.result, glm(FORMULA, both)) < 1e-6
+    assert [point.n for point in found["late"].history] == [old["late"].count(), len(both)]
+
+    sampled = found["sampled"].combined.result
+    settings = {"exposure": both["distance"].to_numpy(), "var_weights": both["month"].to_numpy()}
+    reference = glm("hour ~ C(origin) * late", both, sm.families.Poisson(), **settings)
+    terms = reference.params.index
+    off = abs(column(sampled, "estimate", terms) - reference.params)
+    assert (off < 4 * column(sampled, "approx_error", terms)).all()
+    assert (off < column(sampled, "std_error", terms)).all()

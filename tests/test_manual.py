@@ -1,0 +1,99 @@
+"""The manual's examples run, and its tables and links are complete."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import pasa_core
+from pasa_core.data.reasons import REASONS
+from pasa_services.models_file import load_models
+from tests.support.needs import program
+from tests.support.processes import ROOT, free_port, wait_for
+from tests.support.stack import get
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+ON_FILES = re.compile(r"pasa (fit|select|predict|demo --write \S+$)")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def commands(page):
+    return [
+        line for block in blocks(page, "sh") for line in block.splitlines() if ON_FILES.match(line)
+    ]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if commands(p) or blocks(p, "python")], ids=lambda p: p.name
+)
+def test_examples_on_files(page, tmp_path, flights):
+    flights.write_csv(tmp_path / "flights.csv")
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PATH": PATH},
+        "capture_output": True,
+        "text": True,
+    }
+    runs = [
+        ["bash", "-ec", "\n".join(commands(page))],
+        [sys.executable, "-c", "\n".join(blocks(page, "python"))],
+    ]
+    done = [subprocess.run(command, **options) for command in runs]
+    assert [each.returncode for each in done] == [0, 0], [each.stderr for each in done]
+    assert "Pr(>|z|)" in done[0].stdout + done[1].stdout
+    if page.name == "selection.md":
+        shown = [line for line in blocks(page, "text")[0].splitlines() if re.match(r" +\d ", line)]
+        assert shown and all(line in done[0].stdout for line in shown)
+
+
+def test_the_models_file(tmp_path):
+    (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/models.md", "toml")[0])
+    assert list(load_models(tmp_path / "m.toml")) == ["late", "claims"]
+
+
+def test_your_own_topic(stack):
+    program("curl")
+    port, script = free_port(), blocks(ROOT / "README.md", "sh")[1]
+    for usual, own in (
+        ("localhost:9092", stack.kafka),
+        ("redis://localhost:6379", stack.redis_url),
+        ("8000", str(port)),
+    ):
+        script = re.sub(rf"(?<!\d){usual}(?!\d)", own, script)
+    *setup, fetch = script.splitlines()
+    env = {"PATH": PATH, "PASA_TOPIC": stack.topic}
+    stack.start(["bash", "-ec", "\n".join([f"cd '{stack.folder}'", *setup, "wait"])], env)
+    wait_for(lambda: json.loads(get(fetch.split("'")[1]))["n"] == 327_346, 120)
+    assert json.loads(subprocess.check_output(["bash", "-c", fetch]))["family"] == "binomial"
+
+
+def test_the_tables_are_complete():
+    result = pasa_core.fit("y ~ 1", {"y": [1, 2, 4]}).to_dict()
+    expected = {
+        "records.md": list(REASONS),
+        "models.md": [field.name for field in fields(pasa_core.Model)],
+        "api.md": [*result, *result["coefficients"][0]],
+        "library.md": pasa_core.__all__,
+    }
+    for page, names in expected.items():
+        text = (ROOT / "docs" / page).read_text("utf-8")
+        assert [name for name in names if f"`{name}`" not in text] == [], page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
