@@ -197,7 +197,7 @@ class PowerVariance(Family):
         if p == 1:
             return 2 * (_y_log_y(y) - y)
         if p == 2:
-            return -2 * (1 + np.log(y))
+            return np.asarray(-2 * (1 + np.log(y)))
         return 2 * y ** (2 - p) / ((1 - p) * (2 - p))
 
     def accepts(self, y: Floats) -> Mask:
@@ -216,7 +216,7 @@ class NegativeBinomial(Family):
         return self._through_link(kernel, eta, mu, y, mu + mu * mu / theta)
 
     def saturated(self, y: Floats) -> Floats:
-        return 2 * (_y_log_y(y) - (y + self.theta) * np.log1p(y / self.theta))
+        return np.asarray(2 * (_y_log_y(y) - (y + self.theta) * np.log1p(y / self.theta)))
 
     def accepts(self, y: Floats) -> Mask:
         return y >= 0

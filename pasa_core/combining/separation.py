@@ -47,7 +47,7 @@ class SeparationSearch:
         for span in layout.sparse:
             is_cell[span.columns] = not span.numeric
         held_up, held_down = self._sides > 0
-        return np.eye(layout.width)[is_cell & (held_up != held_down)]
+        return np.eye(layout.width).compress(is_cell & (held_up != held_down), axis=0)
 
     def by_direction(self, earlier: Separation | None) -> Separation | None:
         """Any other direction. It is found on the kept rows and checked on all rows' sums."""

@@ -52,7 +52,8 @@ def _sandwich(pool: Pool, solution: Solution, coding: Coding) -> tuple[Floats, f
     for part in [] if solution.sample_alone else pool.parts:
         if part.summary is not None and part.summary.meat is not None:
             unkept += part.embedding.products(part.summary.meat)
-    influence, variance = bread @ coding.report.T, np.zeros(len(coding.names))
+    influence = bread @ coding.report.T
+    variance: Floats = np.zeros(len(coding.names))
     for kept, fit in zip(solution.kept, solution.point.fits, strict=True):
         design, multiples = kept.batch.design, 1.0 if kept.multiples is None else kept.multiples
         change = fit.likelihood.score**2 / multiples
@@ -61,7 +62,8 @@ def _sandwich(pool: Pool, solution: Solution, coding: Coding) -> tuple[Floats, f
             unkept -= design.gram(kept.folded.score**2 / multiples)
             change = change - kept.folded.score**2 / multiples
         if kept.multiples is not None:
-            variance += (design.times_matrix(influence) ** 2 * change) ** 2 @ (1 - 1 / multiples)
+            spread = (design.times_matrix(influence) ** 2 * change) ** 2
+            variance = variance + spread @ (1 - 1 / kept.multiples)
     meat = at_hand + unkept
     if (np.einsum("ij,ij->j", influence, meat @ influence) < 0).any():
         meat = at_hand

@@ -131,7 +131,8 @@ class _Screen:
 
     def _equals(self, name: str, level: str) -> Floats:
         codes, levels, _ = self._labels[name]
-        return (np.array(positions(levels, [level_name(level)])) == 0).astype(np.float64)[codes]
+        matches = np.array(positions(levels, [level_name(level)])) == 0
+        return np.where(matches[codes], 1.0, 0.0)
 
     def _compute(self, factor: Factor) -> Floats:
         if factor.column is not None:

@@ -20,7 +20,7 @@ from pasa_core.files.parquet import LazySource
 from pasa_core.files.source import Source
 from pasa_core.files.typed import TypedSource
 
-_SLICE_ROWS = 1 << 19  # Slices are views, so they can be long.
+_SLICE_ROWS = 1 << 18  # Slices are views, so they can be long.
 LABEL = "The table"
 Loader = Callable[[], pl.Series]
 

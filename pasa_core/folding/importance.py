@@ -36,4 +36,5 @@ def importance_of(anchor: Climb, ridge: Ridge, total_weight: float) -> Floats:
     # out neither the ordinary rows nor the few exceptions that keep the estimate finite.
     exceptions = share * np.minimum(score**2, ridge.unit) if fit.batch.family.separable else 0.0
     share *= weight
-    return np.maximum(share + (importance - share) * (allowed / added), exceptions)
+    capped: Floats = np.maximum(share + (importance - share) * (allowed / added), exceptions)
+    return capped

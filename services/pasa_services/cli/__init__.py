@@ -1,5 +1,6 @@
 """The `pasa` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import io
 import os
 import sys
 
@@ -43,6 +44,8 @@ def _root(
 def main() -> None:
     # PASA runs its own threads. BLAS's would only spin, and cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A level may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="pasa")
     except PasaError as error:

@@ -52,7 +52,7 @@ class Decoder:
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
         """Messages have `value()` and `headers()`. Large batches come in several parts."""
-        values = _call(messages, "value")
+        values = list(map(type(messages[0]).value, messages))
         try:
             lengths = np.fromiter(map(len, values), np.int64, len(values))
         except TypeError:
@@ -70,8 +70,7 @@ class Decoder:
     ) -> Decoded:
         unusual = suspects(values, lengths) if self._fast else set(range(len(values)))
         if self._registry is not None:
-            headers = _call(messages, "headers")
-            unusual |= {i for i, found in enumerate(headers) if found and _schema_header(found)}
+            unusual |= {i for i, header in enumerate(map(_schema_header, messages)) if header}
         for i in unusual:
             values[i] = b"{}"
         cells = self._plain(values, unusual)
@@ -119,7 +118,7 @@ class Decoder:
             return ["tombstone"]
         if len(value) > MAX_MESSAGE_BYTES:
             return ["too_long"]
-        header = _schema_header(message.headers() or [])
+        header = _schema_header(message)
         framed = len(value) > 5 and value[0] == 0
         if self._registry is not None and (header or framed):
             return self._registry.read(value, header)
@@ -148,9 +147,9 @@ class Decoder:
         return [nested(parent, rest) if value is None else value for value, parent in pairs]
 
 
-def _call(messages: Sequence[Any], method: str) -> list[Any]:
-    return list(map(getattr(type(messages[0]), method), messages))
-
-
-def _schema_header(headers: Sequence[tuple[str, bytes | None]]) -> bytes | None:
-    return next((value for key, value in headers if key == SCHEMA_HEADER), None)
+def _schema_header(message: Any) -> bytes | None:
+    try:
+        headers = message.headers()
+    except (UnicodeDecodeError, SystemError):  # as the client reports a key that is not UTF-8
+        return None
+    return dict(headers).get(SCHEMA_HEADER) if headers else None

@@ -17,7 +17,8 @@ _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 
 
 def _integer(digits: str) -> int | float:
-    return int(digits) if len(digits) < 400 else float(digits)
+    """Python refuses to convert longer ones."""
+    return int(digits) if len(digits) <= 4300 else float(digits)
 
 
 def parse_json(value: bytes) -> Any:
