@@ -50,6 +50,7 @@ class Model:
     power: float | None = None
     outcome_levels: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    level_order: Mapping[str, Sequence[str]] = field(default_factory=dict)
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
     robust: bool = False
     level: float = 0.95
@@ -67,6 +68,7 @@ class Model:
                 raise _refuse(key, getattr(self, key), "Give a list of names.")
             object.__setattr__(self, key, tuple(getattr(self, key)))
         self._check_family()
+        self._check_level_order()
         self._check_columns()
         self._check_method()
 
@@ -90,9 +92,14 @@ class Model:
         if self.binary and self.link == "identity" and self.parsed.offsets:
             raise _refuse("link", self.link, "With an offset, use logit, probit, cloglog or log.")
 
+    def _check_level_order(self) -> None:
+        orders = self.level_order
+        if not (isinstance(orders, Mapping) and all(map(_is_names, orders.values()))):
+            raise _refuse("level_order", orders, 'Give a table such as { size = ["S", "M", "L"] }.')
+
     def _check_columns(self) -> None:
         if self.weights is not None and not (isinstance(self.weights, str) and self.weights):
-            raise _refuse("weights", self.weights, "Give the name of a column.")
+            raise ModelError("weights takes the name of a column. Add the weights to the data.")
         if self.outcome_levels and not (
             self.binary
             and self.parsed.outcome.column
@@ -174,6 +181,7 @@ class Model:
         settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "anchor"}
         settings["outcome_levels"] = list(self.outcome_levels)
         settings["categorical"] = list(self.categorical)
+        settings["level_order"] = {name: list(order) for name, order in self.level_order.items()}
         settings["bounds"] = {
             name: [float(min(max(limit, -1e300), 1e300)) for limit in pair]
             for name, pair in self.bounds.items()

@@ -17,6 +17,7 @@ from pasa_core.result_parts import number
 
 _ALIASED = "not estimable: the fitted data held no such combination of values"
 _SEPARATED = "not estimable: such rows were predicted perfectly (separation)"
+_UNBOUNDED = "the interval is unbounded on one side"
 _INVALID = "the linear predictor is outside what the family and link allow"
 
 
@@ -76,6 +77,7 @@ class Fitted:
                 level = prepared.levels[i][codes[row]]
                 notes[row] = f"{factor.name}: the level {level!r} was never seen in the fitted data"
         values[:, notes.astype(bool)] = np.nan
+        notes[np.isinf(values).any(axis=0)] = _UNBOUNDED
         return values, notes
 
     def to_dict(self) -> dict[str, Any]:

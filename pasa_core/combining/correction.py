@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.combining.edges import usable_information
 from pasa_core.combining.pool import Kept, Part, Pool, total
 from pasa_core.combining.start import Start
 from pasa_core.numerics.factorise import inverse_root
@@ -100,6 +101,8 @@ def solve(
     found = climb(first, _stop(pool), free, near=near)
     point = found.point
     root = inverse_root(point.information(), free) if found.root is None else found.root
+    if (capped := usable_information(pool, point)) is not None:
+        root = inverse_root(capped, free)
     inverse = np.full_like(point.information(), np.nan) if root is None else root.T @ root
     sampled = [pair for pair in zip(kept, point.fits, strict=True) if pair[0].multiples is not None]
     spreads = pool.mapper(lambda pair: pair[0].batch.design.gram(_noise_weights(*pair)), sampled)

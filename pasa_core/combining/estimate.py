@@ -8,6 +8,7 @@ from pasa_core.arrays import Floats, Mask
 from pasa_core.combining.agreement import score_agreement
 from pasa_core.combining.coding import Coding, make_coding
 from pasa_core.combining.correction import Solution, best_solution, rough_dispersion
+from pasa_core.combining.edges import coefficients_at_edge
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.separation import Separation, SeparationSearch, looks_separated
 from pasa_core.combining.spread import Spread, find_spread, paper_scales
@@ -34,6 +35,7 @@ class Estimate:
     exact: bool
     corrected: bool
     inflation: Floats
+    at_edge: Mask
     agreement: Agreement | None
 
 
@@ -61,6 +63,7 @@ def estimate(pool: Pool, agreement: bool = True) -> Estimate:
     exact |= paper and len(pool.parts) == 1 and pool.outcomes.n <= pool.model.batch_size
     noise = solution.noise if pool.corrects else None
     inflation = solution.inverse.diagonal() * solution.point.information().diagonal()
+    at_edge = coefficients_at_edge(pool, solution.point, spread.covariance, coding)
     return Estimate(
         coding,
         solution.beta,
@@ -75,7 +78,8 @@ def estimate(pool: Pool, agreement: bool = True) -> Estimate:
         solution.converged,
         exact,
         pool.corrects,
-        inflation[coding.columns],
+        np.where(at_edge, 1.0, inflation[coding.columns]),
+        at_edge,
         score_agreement(pool, solution, free, spread.dispersion) if agreement else None,
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from pasa_core.arrays import Floats
 from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import layout_of
-from pasa_core.data.levels import Levels, positions, sorted_levels
+from pasa_core.data.levels import Levels, ordered_levels, positions
 from pasa_core.data.rows import Rows
 from pasa_core.families import Likelihood
 from pasa_core.folding.outcomes import Outcomes
@@ -62,9 +62,14 @@ class Part:
         return self.embedding.quadratic(self.summary.quadratic, point) * self.scale
 
 
-def all_levels(blocks: Sequence[BlockState]) -> list[list[str]]:
-    per_factor = zip(*(block.levels for block in blocks), strict=True)
-    return [sorted_levels(name for names in each for name in names) for each in per_factor]
+def all_levels(model: Model, blocks: Sequence[BlockState]) -> list[list[str]]:
+    return [
+        ordered_levels(
+            (name for block in blocks for name in block.levels[i]),
+            model.level_order.get(factor.column or "", ()),
+        )
+        for i, factor in enumerate(model.parsed.categorical)
+    ]
 
 
 def total(quadratics: Iterable[Quadratic], point: Floats) -> Quadratic:

@@ -42,7 +42,7 @@ def combine_states(
     if not ready:
         return without_estimate(model, blocks, "There are no usable records yet.")
     with np.errstate(all="ignore"):
-        pool = Pool(model, ready, all_levels(ready), mapper)
+        pool = Pool(model, ready, all_levels(model, ready), mapper)
         found, n = estimate(pool, agreement), pool.outcomes.n
         null_deviance, null_intercept = _null_fit(pool, ready)
         inference = Inference(model, found, n)
@@ -58,6 +58,7 @@ def combine_states(
             n,
             skipped,
             warnings.about_fit(model, found, coefficients)
+            + warnings.about_outcomes(model, pool.outcomes)
             + warnings.about_skipped(n, skipped, model.parsed.outcome.name),
             coefficients,
             dispersion=number(found.spread.dispersion),

@@ -63,8 +63,8 @@ def _sandwich(pool: Pool, solution: Solution, coding: Coding) -> tuple[Floats, f
             change = change - kept.folded.score**2 / multiples
         if kept.multiples is not None:
             spread = (design.times_matrix(influence) ** 2 * change) ** 2
-            variance = variance + spread @ (1 - 1 / kept.multiples)
-    meat = at_hand + unkept
+            variance += spread @ (1 - 1 / kept.multiples)
+    meat: Floats = at_hand + unkept
     if (np.einsum("ij,ij->j", influence, meat @ influence) < 0).any():
         meat = at_hand
     squares = np.einsum("ij,ij->j", influence, meat @ influence)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pasa_core.combining.estimate import Estimate
 from pasa_core.data.reasons import REASONS
+from pasa_core.folding.outcomes import Outcomes
 from pasa_core.model import Model
 from pasa_core.result_parts import Coefficient, worst_approximation
 
@@ -41,6 +42,15 @@ def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]
     ]
 
 
+def about_outcomes(model: Model, outcomes: Outcomes) -> list[str]:
+    if model.family != "binomial" or model.weights or not outcomes.saturated:
+        return []
+    return [
+        "Some outcomes lie between 0 and 1, and each counts as one trial. Give the numbers of "
+        "trials as the weights, or use quasibinomial."
+    ]
+
+
 def about_fit(model: Model, found: Estimate, coefficients: Sequence[Coefficient]) -> list[str]:
     return [
         *found.coding.warnings,
@@ -67,10 +77,16 @@ def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list
         )
     pairs = zip(coefficients, found.inflation, strict=True)
     if inflated := [c.term for c, factor in pairs if c.status == "ok" and factor > _INFLATED]:
-        digits = max(0, int(15 - np.log10(np.nanmax(found.inflation))))
+        digits = max(0, int(14 - np.log10(np.nanmax(found.inflation))))
         warnings.append(
             f"Nearly collinear: {listed(inflated)}. Only about {digits} digits may be right. "
             "Centre their variables before taking powers or products."
+        )
+    if at_edge := [c.term for c, edge in zip(coefficients, found.at_edge, strict=True) if edge]:
+        warnings.append(
+            f"Some fitted means are at the edge of what the link allows, so the estimates and "
+            f"tests of these are not valid: {listed(at_edge)}. Merge rare levels, or use the "
+            "family's default link."
         )
     if found.df_residual <= 0:
         warnings.append("There are no more rows than coefficients. Add data, or remove terms.")

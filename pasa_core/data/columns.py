@@ -47,9 +47,13 @@ class Columns(Protocol):
     def labels(self, name: str) -> Labels: ...
 
 
+def _is_absent(value: object) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # as pandas has it
+
+
 def _label(value: object) -> tuple[str, str]:
     """A value's level, or the reason it has none."""
-    if value is None or value == "":
+    if _is_absent(value) or (isinstance(value, str) and not value):
         return "", "missing"
     if isinstance(value, float) and not np.isfinite(value):
         return "", "not_finite"
@@ -77,7 +81,7 @@ def _number(value: Any) -> tuple[float, str]:
     except OverflowError:
         return np.nan, "too_large"
     except TypeError:
-        return np.nan, "missing" if value is None else "wrong_type"
+        return np.nan, "missing" if _is_absent(value) else "wrong_type"
     except ValueError:
         if not isinstance(value, str):
             return np.nan, "wrong_type"

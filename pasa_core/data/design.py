@@ -1,6 +1,5 @@
 """A batch's design matrix X. Indicator columns are never expanded: their sums are counts."""
 
-import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,7 +86,8 @@ class Design:
 
     def magnitudes(self) -> "Design":
         """|X|."""
-        other = copy.copy(self)
+        other = Design.__new__(Design)  # Always in NumPy: the kernels read the signed values.
+        vars(other).update(vars(self))
         other._dense = np.abs(self._dense)
         other._scales = None if self._scales is None else np.abs(self._scales)
         return other

@@ -44,7 +44,12 @@ class DelimitedSource(Source):
 
     def chunks(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Chunk]:
         rows = refuse_total(checked_rows(self._text, self._dialect), self.label, self.missing.kept)
-        return parse_ahead(partial(self._parse_rows, columns, numeric), rows)
+        return parse_ahead(partial(self._parse_rows, columns, numeric), map(self._watched, rows))
+
+    def _watched(self, rows: Rows) -> Rows:
+        if rows.ignored and self.first_ignored is None:
+            self.first_ignored = f"{self.label}, line {rows.ignored}"
+        return rows
 
     def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
         columns = [self.resolve(name) for name in self.names]
@@ -61,6 +66,8 @@ class DelimitedSource(Source):
         if kind != "number":
             return text
         plain, parsed = self.plain_numbers(text, chunk)
+        if plain.str.ends_with("0").any():  # In a column of numbers, 1.50 is 1.5.
+            plain = plain.str.replace(r"^(-?\d+\.\d+?)0+$", "${1}")
         return self.missing.from_numbers(plain, like=parsed)
 
     def plain_numbers(self, text: pl.Series, chunk: Chunk) -> tuple[pl.Series, pl.Series]:

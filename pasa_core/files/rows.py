@@ -29,6 +29,7 @@ class Rows:
     data: bytes
     lines: NDArray[np.int64]
     done: float = 0.0  # the share of the file read so far
+    ignored: int = 0  # the line of the first empty row among them
 
 
 def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[Rows]:
@@ -86,11 +87,13 @@ def _regular(
     filled = _filled(data, layout, dialect.delimiter)
     if len(ragged := np.flatnonzero(filled & (layout.fields != dialect.width))):
         raise _ragged(label, int(lines[ragged[0]]), int(layout.fields[ragged[0]]), dialect)
+    ignored = 0
     if not filled.all():
+        ignored = int(lines[~filled][0]) if filled[np.argmin(filled) :].any() else 0
         lengths = np.diff(layout.ends, prepend=-1)
         data = np.frombuffer(data, np.uint8)[np.repeat(filled, lengths)].tobytes()
         lines = lines[filled]
-    return Rows(data, lines), block[end:], int(layout.lines[-1])
+    return Rows(data, lines, ignored=ignored), block[end:], int(layout.lines[-1])
 
 
 def _filled(data: bytes, layout: Layout, delimiter: str) -> NDArray[np.bool_]:
@@ -119,7 +122,7 @@ def _irregular(block: bytes, line: int, dialect: Dialect, label: str) -> tuple[R
     )
     clean = io.StringIO()
     writer = csv.writer(clean, delimiter=dialect.delimiter, lineterminator="\n")
-    starts, used = [], 0
+    starts, used, empty = [], 0, 0
     try:
         for fields in reader:
             if reader.line_num == len(lines):
@@ -131,10 +134,13 @@ def _irregular(block: bytes, line: int, dialect: Dialect, label: str) -> tuple[R
                     raise _ragged(label, line + used, len(fields), dialect)
                 writer.writerow(fields)
                 starts.append(line + used)
+            else:
+                empty = empty or line + used
             used = reader.line_num
     except csv.Error:
         raise _open_quote(label, line + used) from None
-    rows = Rows(clean.getvalue().encode(), np.array(starts, np.int64))
+    ignored = empty if starts and starts[-1] > empty else 0
+    rows = Rows(clean.getvalue().encode(), np.array(starts, np.int64), ignored=ignored)
     return rows, "".join(lines[used:-1]).encode(), used
 
 

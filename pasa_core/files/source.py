@@ -24,6 +24,7 @@ class Source(ABC):
         self.names = names
         self.size = size  # its weight in the progress over several files
         self.missing = missing
+        self.first_ignored: str | None = None
         self._tallies: dict[str, Tally] = {}
 
     @abstractmethod

@@ -15,6 +15,7 @@ from pasa_core.files.memory import open_memory
 from pasa_core.files.names import matches
 from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.source import Source
+from pasa_core.files.typed import TypedSource
 
 Progress = Callable[[float], None]
 
@@ -47,6 +48,19 @@ class Table:
             found = source.kinds(list(undecided.values()))
             kinds |= {name: kind for name, col in undecided.items() if (kind := found[col])}
         return {name: kinds.get(name, "number") for name in names}
+
+    def declared_levels(self, name: str) -> list[str]:
+        """The order that a column's type gives its levels, if it gives one."""
+        source = self._sources[0]
+        dtype = source.dtype(source.resolve(name)) if isinstance(source, TypedSource) else None
+        return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else []
+
+    @property
+    def first_ignored(self) -> str | None:
+        """Where the first empty row stood that had data after it, among those read so far."""
+        return next(
+            (source.first_ignored for source in self._sources if source.first_ignored), None
+        )
 
     def batches(
         self, wanted: Mapping[str, Kind], on_progress: Progress | None = None
@@ -86,6 +100,8 @@ class Table:
 def open_table(data: object, options: ReadOptions | None = None) -> Table:
     """Open a path, a glob, "-" for standard input, a list of those, or a table in memory."""
     options = options or ReadOptions()
+    if not isinstance(options, ReadOptions):
+        raise DataError("options takes a ReadOptions, such as ReadOptions(na=['-1']).")
     items = data if isinstance(data, list | tuple) else [data]
     if not items:
         raise DataError("There is no data: the list is empty.")

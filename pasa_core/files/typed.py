@@ -81,9 +81,9 @@ def _kind_of_type(dtype: pl.DataType) -> Kind | None:
 
 
 def _kind_of_strings(text: pl.Series, missing: Missing) -> Kind:
-    """Strings of digits alone are codes. With decimals or a stray word they are failed numbers."""
+    """Strings that all look like numbers are codes. With a stray word they are failed numbers."""
     tally = Tally(missing)
     tally.add(text.gather_every(len(text) // 2000 + 1))
-    if tally.kind == "number" and not tally.words and all(map(str.isdigit, tally.numbers)):
+    if tally.kind == "number" and not tally.words:
         return "text"
     return tally.kind or "text"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pasa_core.data.frames import FrameColumns
-from pasa_core.data.levels import sorted_levels
+from pasa_core.data.levels import ordered_levels, sorted_levels
 from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.formula import parse_formula
@@ -17,7 +17,7 @@ from pasa_core.model import Model
 def spell_out(formula: str, table: Table, weights: str | None) -> str:
     if not isinstance(formula, str):
         return formula
-    return fill_dot(formula, [name for name in table.names if name != weights])
+    return fill_dot(formula, [name for name in table.names if name != str(weights)])
 
 
 def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
@@ -27,6 +27,12 @@ def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
     kinds = table.kinds(list(dict.fromkeys([*(name for name, _ in model.fields), *bare])))
     categorical = [name for name in bare if kinds[name] != "number"]
     model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
+    factors = parse_formula(
+        " + ".join([model.formula, *also]), tuple(model.categorical)
+    ).categorical
+    declared = {f.column: table.declared_levels(f.column) for f in factors if f.column}
+    orders = {name: order for name, order in declared.items() if order != sorted_levels(order)}
+    model = replace(model, level_order={**orders, **model.level_order})
     outcome = formula.outcome.column
     if outcome is None or kinds[outcome] != "text" or model.outcome_levels:
         return model
@@ -45,7 +51,7 @@ def _two_values(table: Table, name: str) -> list[str]:
         seen |= {levels[code] for code in np.flatnonzero(np.bincount(codes))} - {""}
         if len(seen) > 2:
             break
-    values = sorted_levels(seen)
+    values = ordered_levels(seen, table.declared_levels(name))
     if len(values) != 2:
         shown = ", ".join(map(repr, values[:5])) or "none"
         raise DataError(

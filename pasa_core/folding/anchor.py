@@ -38,7 +38,11 @@ class Ridge:
     n: int
 
     def quadratic(self, share: float = 1.0) -> Quadratic:
-        return Quadratic(self.origin, 0.0, 0 * self.origin, np.diag(share * self.strength))
+        """`share` weakens it, except where it holds a constant that the model lacks at 0."""
+        strength = share * self.strength
+        if self.origin is not self.start:
+            strength[0] = self.strength[0]
+        return Quadratic(self.origin, 0.0, 0 * self.origin, np.diag(strength))
 
 
 def make_ridge(

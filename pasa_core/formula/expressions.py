@@ -44,6 +44,10 @@ def _text_test(node: Node) -> tuple[str, str] | None:
     return (sides["name"], sides["string"]) if set(sides) == {"name", "string"} else None
 
 
+def _compares(node: Node) -> bool:
+    return node.kind == "binary" and node.text in COMPARISONS
+
+
 def fields(node: Node) -> Iterator[tuple[str, bool]]:
     """Each column read, and whether it is read as text. Refuses what cannot be evaluated."""
     if test := _text_test(node):
@@ -53,6 +57,8 @@ def fields(node: Node) -> Iterator[tuple[str, bool]]:
         yield node.text, False
     elif node.kind == "call":
         _check_call(node)
+    elif _compares(node) and _compares(node.args[0]):
+        raise FormulaError(f"{node} chains comparisons. Join them: (0 < x) & (x < 1).")
     elif node.kind in ("string", "dot") or (node.kind == "binary" and node.text not in _OPERATORS):
         raise FormulaError(
             f"Cannot compute {node}. Use arithmetic, comparisons, or a test like x == 'text'."

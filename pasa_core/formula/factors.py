@@ -77,6 +77,8 @@ def _reference(call: Node) -> str | None:
     if (node.kind, node.text) == ("binary", "=") and str(node.args[0]) in ("ref", "reference"):
         node = node.args[1]
     if len(call.args) == 2:
+        if node.kind == "number" and "." in node.text:
+            return repr(float(node.text))
         if node.kind in ("string", "number") or str(node).lower() in ("true", "false"):
             return node.text
         if node.kind == "unary" and node.args[0].kind == "number":

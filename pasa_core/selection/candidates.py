@@ -30,7 +30,10 @@ def list_candidates(base: Model, order: int, extra: Sequence[str]) -> list[Term]
     terms = [term for size in sizes for term in combinations(factors, size)]
     for text in extra:
         formula = f"{base.parsed.outcome.source} ~ {text}"
-        terms += parse_formula(formula, tuple(base.categorical)).terms
+        parsed = parse_formula(formula, tuple(base.categorical))
+        if parsed.offsets or not (parsed.terms and parsed.intercept):
+            raise ModelError(f"The candidate {text!r} is not a term. Put it in the base formula.")
+        terms += parsed.terms
     seen = {frozenset(term): term for term in reversed([*base.parsed.terms, *terms])}
     return [
         t for t in dict.fromkeys(terms) if seen[frozenset(t)] == t and t not in base.parsed.terms

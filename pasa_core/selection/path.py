@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 from pasa_core.combining.warnings import listed
 from pasa_core.errors import DataError
@@ -22,13 +23,35 @@ def _having(result: Result, status: str) -> list[str]:
     return [c.term for c in result.coefficients if c.status == status]
 
 
+def _shortfall(result: Result) -> int:
+    """The rank that the terms would have on data with every cell filled, less the rank they have.
+
+    Not every aliased column counts: a term that lacks its margins is coded with some to spare.
+    """
+    layout = result.predictor.layout
+    parts = {
+        (frozenset(span.numeric), frozenset(factors))
+        for span in layout.spans
+        for size in range(len(span.categorical) + 1)
+        for factors in combinations(span.categorical, size)
+    }
+    if layout.formula.intercept:
+        parts.add((frozenset(), frozenset()))
+    full = sum(math.prod(layout.counts[i] - 1 for i in factors) for _, factors in parts)
+    return full - sum(c.status != "aliased" for c in result.coefficients)
+
+
 def _objection(current: Result, candidate: Result) -> str | None:
     """Why a candidate is poorly identified, if it is."""
     if candidate.df_residual == current.df_residual:
         return "aliased: it adds nothing to the terms already in the model"
-    for status in ("aliased", "separated"):
+    worse = {
+        "aliased": _shortfall(candidate) > _shortfall(current),
+        "separated": len(_having(candidate, "separated")) > len(_having(current, "separated")),
+    }
+    for status in worse:
         before, after = _having(current, status), _having(candidate, status)
-        if len(after) > len(before):
+        if worse[status]:
             return f"{status}: {listed([term for term in after if term not in before], 3)}"
     if any(c.std_error is None for c in candidate.coefficients if c.status == "ok"):
         return "too few rows for its standard errors"

@@ -50,6 +50,7 @@ def select(
     Each step keeps the term with the best held-out AUC, for a binomial family, or deviance. The
     best model on the whole path is chosen. `data` and `settings` are as for `fit`.
     """
+    cutoffs = [cutoffs] if isinstance(cutoffs, float) else list(cutoffs)
     _check(order, max_steps, holdout, seed, cutoffs, blocks)
     extra = [candidates] if isinstance(candidates, str) else list(candidates)
     with (

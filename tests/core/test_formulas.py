@@ -73,6 +73,7 @@ def test_a_pinned_reference_that_never_appears_warns():
         ("y ~ factor(x)", "C(x)"),
         ("cbind(a, b) ~ x", "weights"),
         ("y ~ x > 2", "I(...)"),
+        ("y ~ I(0 < x < 1)", "(0 < x) & (x < 1)"),
         ("y ~ y + x", "both sides"),
         ("y + x", "~"),
         ("y ~ (x", "')'"),
@@ -165,3 +166,35 @@ def test_any_text_is_refused_or_can_be_folded(right):
         Model(model.parsed.for_stream(), batch_size=2, estimator="paper").fingerprint
         == model.fingerprint
     )
+
+
+@pytest.mark.parametrize("levels", [["250.1", "250.10", "250.2"], ["low", "mid", "high"]])
+@pytest.mark.parametrize("declared", [False, True])
+def test_text_codes_and_declared_orders_are_statsmodels(levels, declared):
+    codes = np.resize(levels, len(DATA))
+    data = DATA.assign(q=pd.Categorical(codes, levels[::-1]) if declared else codes)
+    result, reference = fit("y ~ q", data), smf.ols("y ~ q", data).fit()
+    assert [c.term for c in result.coefficients] == list(reference.params.index)
+    assert_allclose(column(result, "estimate"), reference.params)
+
+
+def test_a_declared_order_says_which_outcome_is_the_success():
+    outcome = pd.Categorical(["control", "control", "case"], ["control", "case"])
+    result = fit("y ~ 1", pd.DataFrame({"y": outcome}), "binomial")
+    assert result["Intercept"].estimate == pytest.approx(np.log(1 / 2))
+
+
+def test_padded_numbers_in_a_file_are_one_level(tmp_path):
+    (tmp_path / "data.csv").write_text("y,g\n1,1.5\n3,1.50\n5,10.00\n7,10\n")
+    result = fit("y ~ C(g)", tmp_path / "data.csv")
+    assert {c.term: c.estimate for c in result.coefficients} == pytest.approx(
+        {"Intercept": 2, "C(g)[T.10]": 4}
+    )
+
+
+def test_pandas_habits():
+    assert Block(Model("y ~ C(g)")).update(
+        [{"y": 1, "g": pd.NA}, {"y": pd.NA, "g": "a"}]
+    ).skipped == {"missing": 2}
+    with pytest.raises(PasaError, match="name of a column"):
+        fit("y ~ a", DATA, weights=DATA["b"])

@@ -238,3 +238,24 @@ def test_a_fit_at_the_edge_of_its_link_warns():
     data = {"x": [0, 0, 0, 1, 1, 2, 2, 3, 3], "y": [0, 0, 0, 0, 1, 3, 2, 7, 6]}
     result = fit("y ~ x", data, "poisson", link="identity")
     assert any("edge of" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "edge", "error"),
+    [
+        ("poisson", "identity", 0, np.sqrt(0.5 / 4)),
+        ("binomial", "identity", 0, np.sqrt(0.25 / 4)),
+        ("binomial", "log", 1, np.sqrt(0.5 / 0.5 / 4)),
+        ("gaussian", "log", 0, np.sqrt(1.75 / 9 / 4) / 0.5),
+    ],
+)
+def test_a_level_at_the_edge_of_its_link_leaves_the_other_errors_right(family, link, edge, error):
+    """The intercept is the link of level a's mean, whose standard error has a closed form."""
+    data = {"g": list("aaaabbbbcccc"), "y": [0, 1, 1, 0, 1, 0, 0, 0, *[edge] * 4]}
+    result = fit("y ~ g", data, family, link=link)
+    assert result["Intercept"].std_error == pytest.approx(error, rel=1e-4)
+    assert any("at the edge" in warning and "g[T.c]" in warning for warning in result.warnings)
+
+
+def test_proportions_without_trials_warn():
+    assert "trials" in fit("y ~ 1", {"y": [0.2, 0.5, 1.0]}, "binomial").warnings[0]

@@ -67,3 +67,9 @@ def test_it_runs_where_a_batch_has_no_finite_solution(flights):
     paper = fit(formula, flights, "binomial", estimator="paper")
     assert 0.1 < distance(paper, glm(formula, flights)) < 5
     assert any("No sample" in warning for warning in paper.warnings)
+
+
+def test_a_null_model_with_nothing_to_fit():
+    result = fit("y ~ 0 + a + offset(b + 2)", DATA, "binomial", estimator="paper", batch_size=100)
+    mean = expit(X[:, 2] + 2)
+    assert result.null_deviance == pytest.approx(-2 * np.log(np.where(Y, mean, 1 - mean)).sum())

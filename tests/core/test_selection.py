@@ -111,3 +111,12 @@ def test_a_held_out_share_of_one_class_is_an_error():
         select(
             "y ~ x + a", simulate(2000).sort("y", descending=True), "binomial", holdout_last=True
         )
+
+
+def test_a_term_that_lacks_its_margins_is_no_worse_identified_for_that():
+    data = simulate(4000)
+    data = data.with_columns(z=pl.col("z") + 2 * pl.col("x") * pl.col("a") * (pl.col("g") == "v"))
+    found = select("z ~ x + g + C(a)", data, holdout_last=True, max_steps=1)
+    assert found.path[1].term == "x:g:C(a)"
+    _, mean, held = predictions("z ~ g + C(a) + x:g:C(a)", data, sm.families.Gaussian())
+    assert found.path[1].score == pytest.approx(((held["z"].to_numpy() - mean) ** 2).sum())

@@ -97,6 +97,8 @@ def test_select_writes_a_model_for_the_stream(folder):
         (["fit", "late ~ huor", "all.csv"], "'hour'"),
         (["fit", "late ~", "all.csv"], "its end"),
         (["fit", FORMULA, "gone.csv"], "gone.csv"),
+        (["fit", FORMULA, "all.csv", "--save", "all.csv"], "not a saved result"),
+        (["select", FORMULA, "all.csv", "--candidate", "offset(hour)"], "not a term"),
         (["fit", FORMULA, "all.csv", "--bounds", "hour"], "hour=0:23"),
         (["predict", "all.csv", "all.csv"], "not a PASA result"),
         (["serve", "--models", "all.csv", "--redis", "redis://127.0.0.1:1"], "not valid TOML"),
@@ -136,3 +138,10 @@ def test_help_imports_no_numerical_library():
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "scipy", "polars", "pandas"}
+
+
+def test_predict_warns_when_an_empty_row_shifts_the_output(tmp_path):
+    (tmp_path / "data.csv").write_text("y,x\n1,1\n,\n2,3\n4,4\n")
+    run_pasa("fit", "y ~ x", "data.csv", "--save", "m.json", cwd=tmp_path, check=True)
+    assert "line 3 is empty" in run_pasa("predict", "m.json", "data.csv", cwd=tmp_path).stderr
+    assert run_pasa("fit", "y ~ 1", "data.csv", "--save", "m.json", cwd=tmp_path).returncode == 0

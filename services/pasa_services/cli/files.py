@@ -13,7 +13,7 @@ from pasa_core.errors import DataError, suggest
 from pasa_core.files import ReadOptions
 from pasa_services import logs
 from pasa_services.cli import options
-from pasa_services.cli.output import print_json, progress_bar, say
+from pasa_services.cli.output import check_save, print_json, progress_bar, say
 
 
 @options.with_flags(settings=options.model_settings, reading=options.read_options)
@@ -36,6 +36,7 @@ def fit(
     """Fit a model to files."""
     import pasa_core
 
+    check_save(save)
     with progress_bar() as progress:
         result = pasa_core.fit(
             formula,
@@ -86,6 +87,9 @@ def predict(
                 frame.write_ndjson() if as_json else inert.write_csv(include_header=not i)
             )
         say("Note: ", table.notes)
+        if table.first_ignored:
+            shifted = "Empty rows get no line of output, so later predictions move up."
+            say("Warning: ", [f"{table.first_ignored} is empty. {shifted} Write NA to keep one."])
     if lacking:
         say("Warning: ", [f"{lacking:,} rows have no prediction. The note column says why."])
 

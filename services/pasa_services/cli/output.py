@@ -1,9 +1,13 @@
 """Results go to standard output. Progress and warnings go to standard error."""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pasa_core.errors import PasaError
 
 
 def say(prefix: str, messages: Iterable[str]) -> None:
@@ -11,6 +15,19 @@ def say(prefix: str, messages: Iterable[str]) -> None:
 
     for message in messages:
         print(f"{prefix}{printable(message)}", file=sys.stderr)
+
+
+def check_save(path: Path | None) -> None:
+    """Before a long fit: the result must have somewhere to go, and must not replace data."""
+    if path is None:
+        return
+    if not path.parent.is_dir():
+        raise PasaError(f"The folder {path.parent} does not exist. Make it first.")
+    with suppress(OSError):
+        if path.is_file() and path.stat().st_size:
+            with path.open("rb") as file:
+                if not re.match(rb'\s*\{\s*"formula"', file.read(64)):
+                    raise PasaError(f"{path} exists and is not a saved result. Choose another.")
 
 
 def print_json(content: object) -> None:

@@ -8,7 +8,7 @@ from typer import Option
 
 from pasa_core.files import ReadOptions
 from pasa_services.cli import options
-from pasa_services.cli.output import print_json, progress_bar, say
+from pasa_services.cli.output import check_save, print_json, progress_bar, say
 
 
 @options.with_flags(settings=options.model_settings, reading=options.read_options)
@@ -39,6 +39,7 @@ def select(
     import pasa_core
     from pasa_services.models_file import append_model, check_can_append
 
+    check_save(save)
     if write_model:
         check_can_append(write_model, name)
     with progress_bar() as progress:

@@ -1,0 +1,63 @@
+"""Rows whose fitted mean has reached an end of its range, other than by separation."""
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Mask
+from pasa_core.combining.coding import Coding
+from pasa_core.combining.pool import Pool
+from pasa_core.numerics.objective import BatchFit, Point
+
+_NEAR = 1e-6
+# A row at the edge can have an infinite weight. This much more than the others pins its mean
+# just as well, and leaves the digits that the other coefficients' standard errors need.
+_HEAVIEST = 1e7
+
+
+def _near_edge(pool: Pool, fit: BatchFit) -> Mask:
+    family = pool.family
+    mean, near = family.link.mean(fit.eta), np.zeros(len(fit.eta), bool)
+    if not family.separable:
+        near |= np.abs(mean) < _NEAR * abs(pool.outcomes.mean)
+    if not family.link.reaches_one:
+        near |= mean > family.mean_range[1] - _NEAR
+    return near
+
+
+def _has_edge(pool: Pool) -> bool:
+    family = pool.family
+    open_above = family.link.reaches_one or family.mean_range[1] == np.inf
+    return not (family.linear or (family.separable and open_above))
+
+
+def usable_information(pool: Pool, point: Point) -> Floats | None:
+    """The information with the weights at the edge capped, if any need that."""
+    if not (_has_edge(pool) and point.fits):
+        return None
+    weights, near = (
+        [f.likelihood.weight for f in point.fits],
+        [_near_edge(pool, f) for f in point.fits],
+    )
+    others = np.concatenate([w[~at] for w, at in zip(weights, near, strict=True)])
+    cap = _HEAVIEST * others.sum() / max(1, sum(at.sum() for at in near))
+    if not (cap and any((w[at] > cap).any() for w, at in zip(weights, near, strict=True))):
+        return None
+    capped = (np.where(at, np.minimum(w, cap), w) for w, at in zip(weights, near, strict=True))
+    grams = (fit.batch.design.gram(w) for fit, w in zip(point.fits, capped, strict=True))
+    return sum(grams, point.objective.prior.information)
+
+
+def coefficients_at_edge(pool: Pool, point: Point, covariance: Floats, coding: Coding) -> Mask:
+    """Those that such rows bear on. Under a log or inverse link a tiny mean may be well fitted,
+    so there it counts only if η is all but undetermined."""
+    sums = np.zeros(pool.layout.width)
+    for fit in point.fits if _has_edge(pool) else []:
+        near = _near_edge(pool, fit)
+        if (
+            near.any()
+            and pool.family.link.name not in ("identity", "sqrt")
+            and not pool.model.binary
+        ):
+            near &= fit.batch.design.variances(covariance) > 100 * fit.eta**2
+        if near.any():
+            sums += fit.batch.design.magnitudes().cross(1.0 * near)
+    return sums[coding.columns] > 0
