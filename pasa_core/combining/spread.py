@@ -27,7 +27,20 @@ def find_spread(pool: Pool, solution: Solution, coding: Coding, deviance: float,
     if pool.model.robust:
         covariance, error = _sandwich(pool, solution, coding)
         return Spread(dispersion, covariance if df > 0 else np.nan * covariance, error)
-    return Spread(dispersion, dispersion * solution.inverse, error)
+    return Spread(dispersion, dispersion * solution.inverse, max(error, _left_out_error(solution)))
+
+
+def _left_out_error(solution: Solution) -> float:
+    """A bound on what is added by taking separated rows' information out through the sample."""
+    variance = 0.0
+    for kept, fit in zip(solution.kept, solution.point.fits, strict=True):
+        if kept.folded is None or kept.multiples is None:
+            continue
+        doubt = (1 - 1 / kept.multiples) * (fit.batch.weight == 0)
+        if doubt.any():
+            shares = kept.folded.weight * kept.batch.design.variances(solution.inverse)
+            variance += float(doubt @ shares**2)
+    return float(np.sqrt(variance)) / 2
 
 
 def _pearson(pool: Pool, solution: Solution) -> tuple[float, float]:

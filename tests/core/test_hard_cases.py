@@ -259,3 +259,10 @@ def test_a_level_at_the_edge_of_its_link_leaves_the_other_errors_right(family, l
 
 def test_proportions_without_trials_warn():
     assert "trials" in fit("y ~ 1", {"y": [0.2, 0.5, 1.0]}, "binomial").warnings[0]
+
+
+def test_separation_with_a_tiny_sample_takes_the_passes_that_the_errors_need():
+    data = simulate(400).with_columns(y=pl.when(pl.col("g") == "c").then(1).otherwise("y"))
+    result = fit("y ~ g * x", data, "binomial", link="probit", batch_size=20, sample_size=8)
+    probit = sm.families.Binomial(sm.families.links.Probit())
+    check(result, glm("y ~ g * x", data.filter(pl.col("g") != "c"), probit), 0.08)
