@@ -1,4 +1,4 @@
-"""Compile pasa_core/native/kernels.c into the wheel.
+"""Compile the C files of pasa_core/native into the wheel.
 
 It uses the machine's C compiler or, without one, the compiler that the ziglang package ships.
 If neither works, the wheel is pure Python and NumPy does the same sums more slowly.
@@ -40,13 +40,13 @@ def commands() -> dict[str, list[str]]:
 
 
 def compile_kernels() -> list[Path]:
-    source, built = FOLDER / "kernels.c", []
-    checksum = zlib.crc32(source.read_bytes())
+    sources, built = sorted(FOLDER.glob("*.c")), []
+    checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))
     for old in FOLDER.glob("kernels-*.so"):
         old.unlink()
     for variant, command in commands().items():
         target = FOLDER / f"kernels-{checksum:08x}-{variant}.so"
-        if subprocess.run([*command, str(source), "-o", str(target)]).returncode == 0:
+        if subprocess.run([*command, *map(str, sources), "-o", str(target)]).returncode == 0:
             built.append(target)
     return built
 

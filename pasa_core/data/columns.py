@@ -153,7 +153,7 @@ def nested(record: Any, name: str) -> Any:
     """A field by its dotted name. A key that itself holds the dots comes first."""
     if not isinstance(record, dict):
         return None
-    if name in record or "." not in name:
+    if record.get(name) is not None or "." not in name:
         return record.get(name)
     head, _, rest = name.partition(".")
     return nested(record.get(head), rest)

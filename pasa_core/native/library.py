@@ -1,4 +1,4 @@
-"""Load the build of kernels.c that suits this processor."""
+"""Load the build of the C files that suits this processor."""
 
 import ctypes
 import os
@@ -8,7 +8,8 @@ from importlib import import_module
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
-_INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
+_INDEX, _LONG, _POINTER = ctypes.c_ssize_t, ctypes.c_int64, ctypes.c_void_p
+_RETURNS = {"scratch_size": _INDEX, "sweep": ctypes.c_double, "number_tokens": _LONG}
 _SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 3,
@@ -17,6 +18,8 @@ _SIGNATURES = {
     "gram": [_POINTER] * 4,
     "variances": [_POINTER] * 4,
     "reach": [_POINTER] * 2,
+    "scan": [_POINTER, _POINTER, _LONG, _POINTER, _POINTER, _LONG, *[_POINTER] * 3],
+    "number_tokens": [_POINTER, _POINTER, _LONG, _POINTER, _LONG, _POINTER, _POINTER],
 }
 
 
@@ -40,12 +43,12 @@ def variants() -> list[str]:
 def load(variant: str) -> ctypes.CDLL | None:
     """A build is named after its source's checksum, so an outdated one is never loaded."""
     with suppress(OSError):
-        checksum = zlib.crc32((_FOLDER / "kernels.c").read_bytes())
+        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.c")))))
         library = ctypes.CDLL(str(_FOLDER / f"kernels-{checksum:08x}-{variant}.so"))
         for name, arguments in _SIGNATURES.items():
             function = getattr(library, name)
             function.argtypes = arguments
-            function.restype = {"scratch_size": _INDEX, "sweep": ctypes.c_double}.get(name)
+            function.restype = _RETURNS.get(name)
         return library
     return None
 

@@ -102,8 +102,37 @@ CASES = [
 
 
 @pytest.mark.parametrize(("message", "expected"), CASES, ids=lambda case: ascii(case)[:50])
-def test_a_message_alone(message, expected):
+def test_a_message_alone_and_among_flat_or_nested_ones(message, expected):
     assert meanings([message]) == expected
+    for other in (GOOD, with_value("extra", "[]")):
+        assert meanings([other] * 5 + [message, other]) == [ROW] * 5 + expected + [ROW]
+
+
+NUMBERS = st.from_regex(r"-?[0-9]{1,22}(\.[0-9]{0,20})?([eE][-+]?[0-9]{0,4})?", fullmatch=True)
+TOKENS = (
+    NUMBERS
+    | st.floats().map(repr)
+    | st.sampled_from(
+        ["-0", "-0.0", "true", "tru", "null", '"1_0"', '" 3"', '"é"', '"\t"', "-", ".5", ""]
+    )
+)
+
+
+@settings(max_examples=1500)
+@given(
+    st.lists(st.tuples(st.sampled_from("xxgzé"), TOKENS), max_size=3),
+    st.integers(0, 300),
+    st.text(' {}",:1\\', max_size=1),
+)
+def test_the_quick_readers_agree_with_pythons_json_to_the_bit(fields, place, edit):
+    text = GOOD[:-1] + "".join(f', "{key}":{token}' for key, token in fields) + "}"
+    text = text[:place] + edit + text[place + 1 :]
+    try:
+        expected = meanings([f"[{json.dumps(json.loads(text))}]"])
+    except ValueError:
+        expected = ["malformed"]
+    for other in (GOOD, with_value("extra", "[]")):
+        assert repr(meanings([other] * 5 + [text])[5:]) == repr(expected)
 
 
 @settings(max_examples=300)

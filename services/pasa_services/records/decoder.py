@@ -1,54 +1,44 @@
 """Decode a batch of messages once, for every model.
 
-Plain JSON objects go through msgspec, in C, straight into the fields that models read. Each
-message is decoded alone, so none can shift another. The rest take the path in `message`.
+Three readers give any message the same meaning. The compiled scanner takes batches of flat
+objects, msgspec takes other batches, and what either leaves gets the full reading in `message`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
 from itertools import pairwise
-from operator import iadd
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from pasa_core.arrays import Ints
-from pasa_core.data.columns import Faults, ValueColumns, nested
+from pasa_core.data.columns import Columns, Faults, record_columns
 from pasa_core.data.reasons import CODE
-from pasa_services.records.message import DEBEZIUM_OPERATIONS, Item, read_json
+from pasa_core.native.library import KERNELS
+from pasa_core.native.scanned import ScannedColumns
+from pasa_services.records.merged import MergedColumns
+from pasa_services.records.message import Item, read_json
+from pasa_services.records.objects import ObjectReader
 from pasa_services.records.registry import SCHEMA_HEADER, Registry
-from pasa_services.records.screening import MAX_MESSAGE_BYTES, suspects
+from pasa_services.records.screening import MAX_MESSAGE_BYTES, may_be_too_deep, unreadable
 
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
+_MOSTLY_FLAT = 0.8
 
 
 @dataclass(frozen=True)
 class Decoded:
     """`origins` gives each record's message. `faults` marks the records that cannot be read."""
 
-    columns: ValueColumns
+    columns: Columns
     faults: Faults
     origins: Ints
 
 
 class Decoder:
     def __init__(self, names: Iterable[str], registry: Registry | None = None) -> None:
-        keys = (key for name in names for key in (name, name.partition(".")[0]))
-        self._keys = list(dict.fromkeys(["payload", "op", *keys]))
-        attributes = [f"f{i}" for i in range(len(self._keys))]
-        # msgspec cannot match a key that needs escaping.
-        self._fast = all(msgspec.json.encode(key)[1:-1] == key.encode() for key in self._keys)
-        record: Any = msgspec.defstruct(
-            "Record",
-            [(attribute, Any, None) for attribute in attributes],
-            rename=dict(zip(attributes, self._keys, strict=True)) if self._fast else None,
-            gc=False,
-        )
-        self._decode = msgspec.json.Decoder(record).decode
-        self._blank = (None,) * len(self._keys)
-        self._registry = registry
+        self._names = list(dict.fromkeys(names))
+        self._objects, self._registry = ObjectReader(self._names), registry
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
         """Messages have `value()` and `headers()`. Large batches come in several parts."""
@@ -61,56 +51,26 @@ class Decoder:
         part = np.cumsum(lengths) // _BYTES_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
         for start, end in pairwise(cuts):
-            yield self._decode_part(
-                messages[start:end], values[start:end], lengths[start:end], start
-            )
+            columns, left = self._read_quickly(values[start:end], lengths[start:end])
+            if self._registry is not None:
+                headers = map(_schema_header, messages[start:end])
+                left |= {i for i, header in enumerate(headers) if header}
+            yield _merge(columns, {i: self._read(messages[start + i]) for i in sorted(left)}, start)
 
-    def _decode_part(
-        self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
-    ) -> Decoded:
-        unusual = suspects(values, lengths) if self._fast else set(range(len(values)))
-        if self._registry is not None:
-            unusual |= {i for i, header in enumerate(map(_schema_header, messages)) if header}
-        for i in unusual:
-            values[i] = b"{}"
-        cells = self._plain(values, unusual)
-        unusual |= self._enveloped(cells)
-        counts = np.ones(len(values), np.int64)
-        faults: dict[int, np.uint8] = {}
-        if unusual:
-            items = {i: self._read(messages[i]) for i in sorted(unusual)}
-            counts[list(items)] = list(map(len, items.values()))
-            cells, faults = self._splice(cells, items)
-        codes = np.zeros(len(cells) // len(self._keys), np.uint8)
-        codes[list(faults)] = list(faults.values())
-        columns = ValueColumns(len(codes), partial(self._column, cells))
-        return Decoded(columns, codes, np.repeat(np.arange(start, start + len(values)), counts))
-
-    def _plain(self, values: list[bytes], failed: set[int]) -> list[Any]:
-        """Every record's value for each key, in one flat list, so that a column is a slice.
-
-        After an error the list keeps what was decoded, and the iterator goes on.
-        """
-        cells: list[Any] = []
-        rest, width = map(msgspec.structs.astuple, map(self._decode, values)), len(self._keys)
-        while len(cells) < width * len(values):
-            try:
-                reduce(iadd, rest, cells)
-            except (ValueError, RecursionError):
-                failed.add(len(cells) // width)
-                cells += self._blank
-        return cells
-
-    def _under(self, cells: list[Any], key: str) -> list[Any]:
-        return cells[self._keys.index(key) :: len(self._keys)]
-
-    def _enveloped(self, cells: list[Any]) -> set[int]:
-        found: set[int] = set()
-        if any(payloads := self._under(cells, "payload")):
-            found |= {i for i, payload in enumerate(payloads) if payload}
-        if any(operations := self._under(cells, "op")):
-            found |= {i for i, op in enumerate(operations) if op in DEBEZIUM_OPERATIONS}
-        return found
+    def _read_quickly(self, values: list[bytes], lengths: Ints) -> tuple[Columns, set[int]]:
+        """A record for each message, and the messages for which that record will not do."""
+        joined = b"\n".join(values)
+        if left := unreadable(values, joined, lengths):
+            values = [b"" if i in left else value for i, value in enumerate(values)]
+            lengths = np.fromiter(map(len, values), np.int64, len(values))
+            joined = b"\n".join(values)
+        if KERNELS is not None:
+            scanned = ScannedColumns(KERNELS, self._names, joined, lengths)
+            if scanned.plain.mean() >= _MOSTLY_FLAT:
+                return scanned, set(np.flatnonzero(~scanned.plain).tolist())
+        for i in may_be_too_deep(joined, lengths):
+            values[i] = b""
+        return self._objects.read(values)
 
     def _read(self, message: Any) -> list[Item]:
         value = message.value()
@@ -125,26 +85,20 @@ class Decoder:
         items = read_json(value)
         return ["needs_registry"] if (header or framed) and items == ["malformed"] else items
 
-    def _splice(
-        self, plain: list[Any], items: dict[int, list[Item]]
-    ) -> tuple[list[Any], dict[int, np.uint8]]:
-        cells: list[Any] = []
-        faults, done, width = {}, 0, len(self._keys)
-        for i, found in items.items():
-            cells += plain[done * width : i * width]
-            for item in found:
-                if isinstance(item, str):
-                    faults[len(cells) // width] = CODE[item]
-                cells += self._blank if isinstance(item, str) else map(item.get, self._keys)
-            done = i + 1
-        return cells + plain[done * width :], faults
 
-    def _column(self, cells: list[Any], name: str) -> list[Any]:
-        head, dot, rest = name.partition(".")
-        if not dot:
-            return self._under(cells, name)
-        pairs = zip(self._under(cells, name), self._under(cells, head), strict=True)
-        return [nested(parent, rest) if value is None else value for value, parent in pairs]
+def _merge(quick: Columns, read: dict[int, list[Item]], start: int) -> Decoded:
+    """Put each fully read message's items in the place of its quick record."""
+    if not read:
+        return Decoded(quick, np.zeros(quick.size, np.uint8), start + np.arange(quick.size))
+    counts, replaced = np.ones(quick.size, np.int64), np.zeros(quick.size, bool)
+    counts[list(read)], replaced[list(read)] = list(map(len, read.values())), True
+    origins = np.repeat(np.arange(quick.size), counts)
+    items, places = [item for found in read.values() for item in found], replaced[origins]
+    order, faults = origins.copy(), np.zeros(len(origins), np.uint8)
+    order[places] = quick.size + np.arange(len(items))
+    faults[places] = [CODE[item if isinstance(item, str) else ""] for item in items]
+    full = record_columns([{} if isinstance(item, str) else item for item in items])
+    return Decoded(MergedColumns(quick, full, order), faults, start + origins)
 
 
 def _schema_header(message: Any) -> bytes | None:

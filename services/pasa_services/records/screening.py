@@ -32,14 +32,17 @@ def _is_utf8(value: bytes) -> bool:
         return False
 
 
-def suspects(values: list[bytes], lengths: Ints) -> set[int]:
-    """Messages that may be too long, too deep or not UTF-8. Each is then judged alone."""
-    joined = b"\n".join(values)
+def unreadable(values: list[bytes], joined: bytes, lengths: Ints) -> set[int]:
+    """The messages that are too long, or not UTF-8. `joined` has a line break between them."""
     found = set(np.flatnonzero(lengths > MAX_MESSAGE_BYTES).tolist())
     if not _is_utf8(joined):
         plain = np.fromiter(map(bytes.isascii, values), bool, len(values))
         found |= {i for i in np.flatnonzero(~plain).tolist() if not _is_utf8(values[i])}
-    if lengths.max() > 2 * MAX_DEPTH:
-        counts = np.diff(np.searchsorted(_opens(joined), np.cumsum(lengths + 1)), prepend=0)
-        found |= set(np.flatnonzero(counts > MAX_DEPTH).tolist())
     return found
+
+
+def may_be_too_deep(joined: bytes, lengths: Ints) -> list[int]:
+    if lengths.max() <= 2 * MAX_DEPTH:
+        return []
+    counts = np.diff(np.searchsorted(_opens(joined), np.cumsum(lengths + 1)), prepend=0)
+    return np.flatnonzero(counts > MAX_DEPTH).tolist()
