@@ -39,11 +39,11 @@ def _with_peak(work: Callable[[], Any], timed: Timed) -> None:
 
 
 def interleave(tools: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timed]:
-    """The first run warms up and measures memory. It is the only one of a tool that takes 5 s."""
+    """The first run warms up and measures memory. It is the only one of a tool that takes 10 s."""
     found = {name: Timed() for name in tools}
     for name, work in tools.items():
         _with_peak(work, found[name])
-    quick = [name for name in tools if found[name].seconds < 5]
+    quick = [name for name in tools if found[name].seconds < 10]
     for name in quick:
         found[name].runs.clear()
     for _ in range(rounds):

@@ -1,5 +1,6 @@
 """`pasa fit` on a 10-million-row file, against a script that reads with polars and fits."""
 
+import compileall
 import json
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
+import pasa_core
+import pasa_services
 from benchmarks.datasets import distance, formula_of, mle, normal_table
 from benchmarks.peers import LOGISTIC
 from benchmarks.replicate import print_table
@@ -63,6 +66,8 @@ def _compare(formula: str, path: Path, reference: tuple[Floats, Floats]) -> None
 
 
 def files() -> None:
+    for package in (pasa_core, pasa_services):  # as installing does, and has done for the peers
+        compileall.compile_dir(package.__path__[0], quiet=1)
     table = normal_table(ROWS, 7, "binomial").select(pl.all().round(6)).cast({"y": pl.Int64})
     reference = mle(table.drop("y").to_numpy(), table["y"].to_numpy(), "binomial")
     with TemporaryDirectory() as scratch:
