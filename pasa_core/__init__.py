@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pasa_core.files import ReadOptions
     from pasa_core.fitting.fit import fit
     from pasa_core.model import Model
-    from pasa_core.result import Result
+    from pasa_core.results.result import Result
     from pasa_core.selection.outcome import Selection
     from pasa_core.selection.search import select
 
@@ -34,7 +34,7 @@ _HOMES = {
     "Block": "block",
     "Model": "model",
     "ReadOptions": "files",
-    "Result": "result",
+    "Result": "results.result",
     "Selection": "selection.outcome",
     "combine": "block",
     "fit": "fitting.fit",

@@ -11,7 +11,7 @@ from pasa_core.data.prepare import prepare
 from pasa_core.errors import ModelError, NoRowsError
 from pasa_core.folding.state import BlockState
 from pasa_core.model import Model
-from pasa_core.result import Result
+from pasa_core.results.result import Result
 
 
 class Block:

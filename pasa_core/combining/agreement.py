@@ -6,7 +6,7 @@ from pasa_core.arrays import Ints
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Pool
 from pasa_core.numerics.factorise import squared_distance
-from pasa_core.result_parts import Agreement
+from pasa_core.results.parts import Agreement
 
 
 def score_agreement(

@@ -14,7 +14,7 @@ from pasa_core.combining.separation import Separation, SeparationSearch, looks_s
 from pasa_core.combining.spread import Spread, find_spread, paper_scales
 from pasa_core.combining.start import Start, find_start
 from pasa_core.errors import DataError
-from pasa_core.result_parts import Agreement
+from pasa_core.results.parts import Agreement
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pasa_core.arrays import Floats, Ints
 from pasa_core.combining.estimate import Estimate
 from pasa_core.model import Model
 from pasa_core.numerics.factorise import squared_distance
-from pasa_core.result_parts import Coefficient, Interval, TermTest, number
+from pasa_core.results.parts import Coefficient, Interval, TermTest, number
 
 
 def critical_value(model: Model, df: int, level: float) -> float:

@@ -13,10 +13,10 @@ from pasa_core.errors import DataError
 from pasa_core.folding.state import BlockState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.prediction import Fitted
 from pasa_core.predictor import Predictor
-from pasa_core.result import Result
-from pasa_core.result_parts import BlockEstimate, OwnCoefficient, number
+from pasa_core.results.parts import BlockEstimate, OwnCoefficient, number
+from pasa_core.results.prediction import Fitted
+from pasa_core.results.result import Result
 
 
 def _ready(blocks: Sequence[BlockState]) -> list[BlockState]:

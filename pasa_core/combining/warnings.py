@@ -8,7 +8,7 @@ from pasa_core.combining.estimate import Estimate
 from pasa_core.data.reasons import REASONS
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.model import Model
-from pasa_core.result_parts import Coefficient, worst_approximation
+from pasa_core.results.parts import Coefficient, worst_approximation
 
 _ROUGH = 0.5  # approx_error, in standard errors
 _ROUGH_ERRORS = 0.02  # relative sampling error of the standard errors

@@ -11,7 +11,7 @@ from pasa_core.fitting.binding import bind, spell_out
 from pasa_core.fitting.passes import Passes, Progress, read_chunks
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
-from pasa_core.result import Result
+from pasa_core.results.result import Result
 
 
 def no_progress(stage: str, done: float) -> None:

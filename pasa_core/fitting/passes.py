@@ -13,8 +13,8 @@ from pasa_core.files import Table
 from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows
 from pasa_core.fitting.workers import Workers
 from pasa_core.model import Model, check_count
-from pasa_core.result import Result
-from pasa_core.result_parts import worst_approximation
+from pasa_core.results.parts import worst_approximation
+from pasa_core.results.result import Result
 
 # Called with the name of a stage and the share of it that is done.
 Progress = Callable[[str, float], None]

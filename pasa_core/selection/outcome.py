@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pasa_core.result import Result
+from pasa_core.results.result import Result
+from pasa_core.results.text import printable, table
 from pasa_core.selection.scores import Comparison
-from pasa_core.summary_text import printable, table
 
 OPTIMISM = (
     "The winner's score is optimistic, because the same held-out rows chose it. "

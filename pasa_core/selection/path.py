@@ -9,8 +9,8 @@ from pasa_core.errors import DataError
 from pasa_core.formula import Term
 from pasa_core.formula.terms import term_name
 from pasa_core.limits import MAX_COLUMNS
-from pasa_core.result import Result
-from pasa_core.result_parts import worst_approximation
+from pasa_core.results.parts import worst_approximation
+from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms
 from pasa_core.selection.outcome import Dropped, Step
 from pasa_core.selection.trials import Trials

@@ -18,7 +18,7 @@ from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.sample import uniforms
 from pasa_core.model import Model, check_count, check_share
-from pasa_core.result import Result
+from pasa_core.results.result import Result
 from pasa_core.selection.candidates import list_candidates, with_every_factor
 from pasa_core.selection.outcome import Selection
 from pasa_core.selection.path import Path

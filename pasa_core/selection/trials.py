@@ -21,7 +21,7 @@ from pasa_core.limits import MAX_COLUMNS
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
 from pasa_core.predictor import Predictor
-from pasa_core.result import Result
+from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms
 from pasa_core.selection.scores import Auc, Comparison, Deviance, Errors
 from pasa_core.selection.spool import Share

@@ -10,7 +10,7 @@ from typing import Any
 from pasa_core.data.layout import Layout
 from pasa_core.errors import FormulaError, PasaError, suggest
 from pasa_core.model import Model
-from pasa_core.result import Result
+from pasa_core.results.result import Result
 from pasa_services.errors import SettingsError
 from pasa_services.text_files import read_text
 

@@ -6,7 +6,7 @@ from fastapi import HTTPException, Request
 
 from pasa_core.data.columns import record_columns
 from pasa_core.errors import PasaError
-from pasa_core.result import Result, predict_columns
+from pasa_core.results.result import Result, predict_columns
 from pasa_services.records.message import parse_json
 from pasa_services.records.screening import MAX_MESSAGE_BYTES, is_too_deep
 

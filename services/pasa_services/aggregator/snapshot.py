@@ -10,8 +10,8 @@ import msgspec
 
 from pasa_core.combining.warnings import listed
 from pasa_core.data.reasons import REASONS
-from pasa_core.result import Result
-from pasa_core.result_parts import BlockEstimate
+from pasa_core.results.parts import BlockEstimate
+from pasa_core.results.result import Result
 from pasa_services.problems import Problem
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.history import HistoryPoint

@@ -10,8 +10,8 @@ from pasa_core.errors import PasaError, StateError
 from pasa_core.folding.state import BlockState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.result import Result
-from pasa_core.result_parts import BlockEstimate
+from pasa_core.results.parts import BlockEstimate
+from pasa_core.results.result import Result
 from pasa_services import logs, problems
 from pasa_services.aggregator.snapshot import Combined, PartitionView, Snapshot
 from pasa_services.errors import UnavailableError

@@ -74,7 +74,7 @@ def predict(
 
     from pasa_core import Result
     from pasa_core.files import open_table
-    from pasa_core.predict_tables import predict_batches
+    from pasa_core.results.tables import predict_batches
 
     fitted, lacking = Result.load(result), 0
     with open_table(files, reading) as table, progress_bar() as progress:

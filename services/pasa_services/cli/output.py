@@ -11,7 +11,7 @@ from pasa_core.errors import PasaError
 
 
 def say(prefix: str, messages: Iterable[str]) -> None:
-    from pasa_core.summary_text import printable
+    from pasa_core.results.text import printable
 
     for message in messages:
         print(f"{prefix}{printable(message)}", file=sys.stderr)

@@ -46,7 +46,7 @@ def list_state(
     as_json: options.AsJson = False,
 ) -> None:
     """Show each fingerprint, with its checkpoints, live partitions and size."""
-    from pasa_core.summary_text import table
+    from pasa_core.results.text import table
     from pasa_services.models_file import load_models
     from pasa_services.store.backup import list_models
 

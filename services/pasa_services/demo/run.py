@@ -12,8 +12,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from pasa_core.result import Result
-from pasa_core.summary_text import figure
+from pasa_core.results.result import Result
+from pasa_core.results.text import figure
 from pasa_services.aggregator.service import address, aggregator, listen
 from pasa_services.aggregator.watcher import Watcher
 from pasa_services.consumer.loop import ConsumerLoop

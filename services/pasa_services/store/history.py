@@ -10,8 +10,8 @@ from contextlib import suppress
 
 import msgspec
 
-from pasa_core.result import Result
-from pasa_core.result_parts import Interval
+from pasa_core.results.parts import Interval
+from pasa_core.results.result import Result
 from pasa_services.store.connection import Store, reaching_redis
 
 _FORMAT = 1

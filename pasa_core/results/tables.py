@@ -10,8 +10,8 @@ import polars as pl
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.files import ReadOptions, Table, open_table
-from pasa_core.prediction import Predictions
-from pasa_core.result import Result, predict_columns
+from pasa_core.results.prediction import Predictions
+from pasa_core.results.result import Result, predict_columns
 
 
 def _frame(found: Predictions) -> pl.DataFrame:

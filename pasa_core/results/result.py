@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pasa_core import result_format
 from pasa_core.arrays import Floats
 from pasa_core.combining.inference import critical_value
 from pasa_core.data.columns import Columns
 from pasa_core.errors import ModelError, suggest
 from pasa_core.model import Model, check_share
-from pasa_core.prediction import Fitted, Predictions
 from pasa_core.predictor import Predictor
-from pasa_core.result_parts import Agreement, BlockEstimate, Coefficient, TermTest
-from pasa_core.summary_text import summary_text
+from pasa_core.results import stored
+from pasa_core.results.parts import Agreement, BlockEstimate, Coefficient, TermTest
+from pasa_core.results.prediction import Fitted, Predictions
+from pasa_core.results.text import summary_text
 
 if TYPE_CHECKING:
     from pasa_core.files import ReadOptions
@@ -62,19 +62,19 @@ class Result:
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
         """Plain JSON values. `brief` leaves out the matrices, which prediction needs."""
-        return result_format.to_dict(self, brief)
+        return stored.to_dict(self, brief)
 
     @staticmethod
     def from_dict(content: dict[str, Any]) -> "Result":
-        return Result(**result_format.from_dict(content))
+        return Result(**stored.from_dict(content))
 
     def save(self, path: str | PathLike[str]) -> None:
-        result_format.write(self.to_dict(), path)
+        stored.write(self.to_dict(), path)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> "Result":
         """Open what `save`, `pasa fit --json` or the API wrote."""
-        return Result(**result_format.read(path))
+        return Result(**stored.read(path))
 
     @property
     def predictor(self) -> Predictor:
@@ -85,7 +85,7 @@ class Result:
         self, data: object, level: float | None = None, options: "ReadOptions | None" = None
     ) -> Any:
         """A table of `prediction`, `lower`, `upper` and `note`: pandas for pandas, else polars."""
-        from pasa_core.predict_tables import predict_table  # Streams never need polars.
+        from pasa_core.results.tables import predict_table  # Streams never need polars.
 
         return predict_table(self, data, level, options)
 

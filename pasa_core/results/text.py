@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pasa_core.result_parts import Coefficient, worst_approximation
+from pasa_core.results.parts import Coefficient, worst_approximation
 
 if TYPE_CHECKING:
-    from pasa_core.result import Result
+    from pasa_core.results.result import Result
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 

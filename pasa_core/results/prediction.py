@@ -13,7 +13,7 @@ from pasa_core.data.prepare import Prepared, prepare_predictors
 from pasa_core.families import Family
 from pasa_core.model import Model
 from pasa_core.predictor import Predictor
-from pasa_core.result_parts import number
+from pasa_core.results.parts import number
 
 _ALIASED = "not estimable: the fitted data held no such combination of values"
 _SEPARATED = "not estimable: such rows were predicted perfectly (separation)"

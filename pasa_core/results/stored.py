@@ -11,12 +11,12 @@ import numpy as np
 from pasa_core.arrays import Floats
 from pasa_core.errors import NewerFormatError, StateError
 from pasa_core.model import Model
-from pasa_core.prediction import Fitted
 from pasa_core.predictor import Predictor
-from pasa_core.result_parts import Agreement, BlockEstimate, Coefficient, TermTest
+from pasa_core.results.parts import Agreement, BlockEstimate, Coefficient, TermTest
+from pasa_core.results.prediction import Fitted
 
 if TYPE_CHECKING:
-    from pasa_core.result import Result
+    from pasa_core.results.result import Result
 
 FORMAT = 1
 

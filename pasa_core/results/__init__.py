@@ -1,0 +1,1 @@
+"""A fitted model: its fields, its JSON and text, and its predictions."""
