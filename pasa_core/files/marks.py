@@ -24,6 +24,7 @@ class DecimalMarks:
         self._options = options
         self._given = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
         self._implied = {"."} if delimiter == "," else set()
+        self._semicolons = delimiter == ";"
         self._in_head: set[str] = set()
         self._marks: dict[str, str] = {}
 
@@ -92,7 +93,11 @@ class DecimalMarks:
         # A comma delimiter alone speaks for 1.234, but says nothing of a quoted "1,234".
         if not self._in_head and text.str.contains(",", literal=True).any():
             return None
-        return self._shared()
+        # Another column's 1,2 may be a list. Only beside semicolons does it make 1.234 a thousand.
+        has_point = text.str.contains(".", literal=True).any()
+        return (
+            None if self._shared() == "," and has_point and not self._semicolons else self._shared()
+        )
 
     def _later(self, column: str) -> str | None:
         values = (chunk.frame[column].str.strip_chars() for chunk in self._read([column]))

@@ -145,3 +145,8 @@ def test_predict_warns_when_an_empty_row_shifts_the_output(tmp_path):
     run_pasa("fit", "y ~ x", "data.csv", "--save", "m.json", cwd=tmp_path, check=True)
     assert "line 3 is empty" in run_pasa("predict", "m.json", "data.csv", cwd=tmp_path).stderr
     assert run_pasa("fit", "y ~ 1", "data.csv", "--save", "m.json", cwd=tmp_path).returncode == 0
+
+
+def test_a_column_of_lists_does_not_turn_decimals_into_thousands(tmp_path):
+    (tmp_path / "data.tsv").write_text("y\ttags\n1.234\t1,2\n2.500\t3,4\n")
+    assert "1.234 or 1234" in run_pasa("fit", "y ~ 1", "data.tsv", cwd=tmp_path).stderr
