@@ -19,6 +19,7 @@ def _publish(stack: Stack, values: list[bytes], sent: list[float]) -> None:
     producer, started = stack.producer(), time.monotonic()
     for i, value in enumerate(values):
         if i % 100 == 0:
+            producer.poll(0)
             time.sleep(max(0.0, started + i / RATE - time.monotonic()))
         sent.append(time.monotonic())
         producer.produce(stack.topic, value, partition=i % 8)
