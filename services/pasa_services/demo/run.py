@@ -84,7 +84,7 @@ def _read(result: Result) -> int:
 def _screen(result: Result, total: int) -> Group:
     table = Table("term", "estimate", "std. error", "95% interval", box=None)
     for c in (c for c in result.coefficients if c.term in _SHOWN):
-        interval = " to ".join(figure(limit, ".4g") for limit in c.ci or ())
+        interval = " to ".join(figure(limit, ".4g") for limit in c.ci or ()) or c.status
         table.add_row(Text(c.term), figure(c.estimate, ".4g"), figure(c.std_error, ".3g"), interval)
     return Group(Text(f"{_read(result):,} of {total:,} flights: {result.model.formula}"), table)
 
