@@ -55,9 +55,7 @@ class Predictor:
         known = dict(zip(self.formula.categorical, self.levels, strict=True))
         levels = [known.get(factor, []) for factor in formula.categorical]
         layout = layout_of(formula, tuple(map(len, levels)))
-        columns = {span.term: span.columns for span in layout.spans}
-        spans = self.layout.dense + self.layout.sparse
-        index = np.r_[(0, *(columns[span.term] for span in spans))]
+        index = layout.columns_of(self.layout)
         beta, centre = np.zeros(layout.width), np.zeros(layout.dense_width)
         beta[index], centre[index[: len(self.centre)]] = self.beta, self.centre
         return Predictor(formula, self.link, levels, centre, beta, self.null_intercept)

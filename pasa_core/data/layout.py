@@ -79,8 +79,11 @@ class Layout:
         cells = [span.cells([maps[i] for i in span.categorical]) for span in other.sparse]
         return np.concatenate([np.arange(self.dense_width), *cells])
 
-    def term_of(self, column: int) -> Term:
-        return next((s.term for s in self.spans if s.start <= column < s.start + s.width), ())
+    def columns_of(self, part: "Layout") -> Ints:
+        """Where the columns of a layout with fewer terms, and the same levels, stand here."""
+        own = {span.term: span.columns for span in self.spans}
+        index: Ints = np.r_[(0, *(own[span.term] for span in part.dense + part.sparse))]
+        return index
 
 
 @lru_cache(maxsize=64)

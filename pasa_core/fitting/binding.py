@@ -22,14 +22,13 @@ def spell_out(formula: str, table: Table, weights: str | None) -> str:
 
 def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
     """The model with the table's text columns made categorical. `also` are further terms."""
-    formula = parse_formula(" + ".join([model.formula, *also]))
+    text = " + ".join([model.formula, *also])
+    formula = parse_formula(text)
     bare = [factor.column for factor in formula.numeric if factor.column is not None]
     kinds = table.kinds(list(dict.fromkeys([*(name for name, _ in model.fields), *bare])))
     categorical = [name for name in bare if kinds[name] != "number"]
     model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
-    factors = parse_formula(
-        " + ".join([model.formula, *also]), tuple(model.categorical)
-    ).categorical
+    factors = parse_formula(text, tuple(model.categorical)).categorical
     declared = {f.column: table.declared_levels(f.column) for f in factors if f.column}
     orders = {name: order for name, order in declared.items() if order != sorted_levels(order)}
     model = replace(model, level_order={**orders, **model.level_order})

@@ -157,9 +157,7 @@ class BlockState:
 
     def restricted(self, model: Model) -> "BlockState":
         """The state of a model with only some of this one's terms."""
-        whole, part = self.model.parsed, model.parsed
-        numeric = [whole.numeric.index(factor) for factor in part.numeric]
-        categorical = [whole.categorical.index(factor) for factor in part.categorical]
+        numeric, categorical = self.model.parsed.places_of(model.parsed)
         other = BlockState(model, self.partition)
         other.levels = [self.levels[i] for i in categorical]
         if self.summaries:

@@ -88,9 +88,7 @@ class Summary:
     def restricted(self, model: Model, numeric: list[int], categorical: list[int]) -> "Summary":
         """The summary of a model that has only some of the terms and the given factors."""
         layout = layout_of(model.parsed, tuple(self.layout.counts[i] for i in categorical))
-        own = {span.term: span.columns for span in self.layout.spans}
-        spans = layout.dense + layout.sparse
-        keep = np.r_[(0, *(own[span.term] for span in spans))]
+        keep = self.layout.columns_of(layout)
         square, whole, drawn = np.ix_(keep, keep), self.quadratic, self.sample.drawn()
         if drawn is not None:
             drawn = replace(drawn, rows=drawn.rows.only(numeric, categorical))

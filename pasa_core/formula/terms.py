@@ -42,6 +42,11 @@ class Formula:
         """Whether the columns can add up to a constant, which makes centring harmless."""
         return self.intercept or any(all(f.categorical for f in term) for term in self.terms)
 
+    def places_of(self, part: "Formula") -> tuple[list[int], list[int]]:
+        """Where a smaller formula's numeric and categorical factors stand among this one's."""
+        numeric = [self.numeric.index(factor) for factor in part.numeric]
+        return numeric, [self.categorical.index(factor) for factor in part.categorical]
+
     def for_stream(self) -> str:
         """The same formula with C() round every categorical column."""
         parts = [":".join(factor.source for factor in term) for term in self.terms]

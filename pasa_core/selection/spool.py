@@ -54,8 +54,7 @@ class Share:
         whole, part = self._model.parsed, model.parsed
         if (whole.numeric, whole.categorical) == (part.numeric, part.categorical):
             return lambda rows: rows, self.levels
-        numeric = [whole.numeric.index(factor) for factor in part.numeric]
-        categorical = [whole.categorical.index(factor) for factor in part.categorical]
+        numeric, categorical = whole.places_of(part)
         return lambda rows: rows.only(numeric, categorical), [self.levels[i] for i in categorical]
 
 

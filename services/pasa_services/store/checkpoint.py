@@ -55,8 +55,9 @@ class Checkpoint:
 
     @staticmethod
     def from_fields(model: Model, fields: Mapping[bytes, bytes], partition: int) -> "Checkpoint":
-        place = verified_place(fields)
-        block = BlockState.from_parts(model, fields[b"head"], fields[b"body"])
+        place = framing.unseal(b"plac", fields.get(b"place", b""), Place)
+        block = BlockState.from_parts(model, fields.get(b"head", b""), fields.get(b"body", b""))
+        _check_pair(place, fields[b"head"])
         if block.partition != partition:
             raise framing.damaged("it belongs to another partition")
         return Checkpoint(block, place)
@@ -67,9 +68,13 @@ def verified_place(fields: Mapping[bytes, bytes]) -> Place:
     place = framing.unseal(b"plac", fields.get(b"place", b""), Place)
     for name in (b"head", b"body"):
         framing.verify(name, fields.get(name, b""))
-    if framing.checksum_of(fields[b"head"]) != place.head_checksum:
-        raise framing.damaged("its offset and its sums were not written together")
+    _check_pair(place, fields[b"head"])
     return place
+
+
+def _check_pair(place: Place, head: bytes) -> None:
+    if framing.checksum_of(head) != place.head_checksum:
+        raise framing.damaged("its offset and its sums were not written together")
 
 
 def read_fields(store: Store, key: str) -> Fields:
