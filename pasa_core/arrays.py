@@ -8,3 +8,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
+
+# Stands in for 0 under a log or a division, where the result is then multiplied by 0.
+TINY = 1e-300
+
+
+def weighted_sum(values: Floats, weight: Floats | None) -> float:
+    return float(values.sum() if weight is None else values @ weight)

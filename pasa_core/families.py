@@ -1,19 +1,21 @@
 """Each family's likelihood, as a function of the linear predictor η.
 
-A row's deviance is `kernel` + `saturated(y)`. The second part is free of η, so it is computed
-once. A kernel that is not finite marks an η that the family and link cannot take.
+A family is one class, and `FAMILIES` lists them. A row's deviance is `kernel` + `saturated(y)`.
+The second part is free of η, so it is computed once. A kernel that is not finite marks an η that
+the family and link cannot take.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import Floats, Mask
+from pasa_core import links
+from pasa_core.arrays import TINY, Floats, Mask, weighted_sum
 from pasa_core.limits import MAX_MAGNITUDE
-from pasa_core.links import Link
 
 
 class Likelihood(NamedTuple):
@@ -28,33 +30,87 @@ class Likelihood(NamedTuple):
 
     @property
     def pearson(self) -> Floats:
-        return self.score**2 / np.maximum(self.weight, 1e-300)
+        return self.score**2 / np.maximum(self.weight, TINY)
+
+
+class Totals(NamedTuple):
+    """What a log-likelihood needs: sums over all rows, with `constant` from `Family.constant`."""
+
+    n: int
+    weight: float
+    deviance: float
+    saturated: float
+    constant: float
 
 
 def _y_log_y(y: Floats) -> Floats:
-    result: Floats = y * np.log(np.maximum(y, 1e-300))
+    result: Floats = y * np.log(np.maximum(y, TINY))
     return result
+
+
+def _sum_over_counts(of: Callable[[Floats], Any], y: Floats, weight: Floats | None) -> float:
+    """Σ weight·of(y). Small counts are tallied first, since log Γ costs as much as a row's fit."""
+    if y.max() < len(y) and np.array_equal(counts := y.astype(np.intp), y):
+        tally = np.bincount(counts, weight)
+        return float(tally @ of(np.arange(len(tally), dtype=np.float64)))
+    return weighted_sum(of(y), weight)
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    link: Link
-    estimates_dispersion: bool
+    """`shape` is the family's own parameter, if it has one: θ, or the variance's power."""
+
+    link: links.Link
+    shape: float = 0.0
+
+    name: ClassVar[str]
+    choices: ClassVar[tuple[type[links.Link], ...]]  # its links, the default first
+    estimates_dispersion: ClassVar[bool] = True
+    has_likelihood: ClassVar[bool] = True
+    binary: ClassVar[bool] = False  # The mean is a probability.
+    squared_loss: ClassVar[bool] = False  # The kernel is (y − μ)². Any other is linear in y.
 
     @abstractmethod
-    def likelihood(self, eta: Floats, y: Floats) -> Likelihood: ...
+    def variance(self, mean: Floats) -> Any: ...
+
+    @abstractmethod
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any: ...
 
     @abstractmethod
     def saturated(self, y: Floats) -> Floats: ...
 
-    @abstractmethod
     def accepts(self, y: Floats) -> Mask:
         """Which outcomes are in the family's range."""
+        return y >= 0
+
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        """The rows' part in the log-likelihood that the deviance leaves out."""
+        return 0.0
+
+    def log_likelihood(self, totals: Totals) -> float:
+        """As R's `logLik` has it, where the family `has_likelihood`."""
+        return totals.constant - (totals.deviance - totals.saturated) / 2
+
+    def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
+        mean = self.link.mean(eta)
+        if self.link.signed and not self.squared_loss:
+            mean = np.where(mean > 0, mean, np.nan)
+        response = self._response(eta, mean)
+        weight = self.link.slope(eta, mean) * response
+        return Likelihood(self.kernel(eta, mean, y), (y - mean) * response, weight)
+
+    def response(self, eta: Floats) -> Floats:
+        """How much the score rises with y: (dμ/dη)/variance."""
+        return self._response(eta, self.link.mean(eta))
+
+    def _response(self, eta: Floats, mean: Floats) -> Floats:
+        response: Floats = self.link.slope(eta, mean) / self.variance(mean)
+        return response
 
     @property
     def linear(self) -> bool:
         """Whether the log-likelihood is exactly quadratic."""
-        return False
+        return self.squared_loss and self.link.is_identity
 
     @property
     def mean_range(self) -> tuple[float, float]:
@@ -65,44 +121,32 @@ class Family(ABC):
         """Whether some outcomes are best fitted by an infinite η."""
         return self.link.reaches_zero
 
-    def holding(self, y: Floats) -> Floats:
+    def bounding(self, y: Floats) -> Floats:
         """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
-        holds = np.empty((2, len(y)))
-        holds[0], holds[1] = y != 0, y != 1 if self.link.reaches_one else True
-        return holds
+        bounds = np.empty((2, len(y)))
+        bounds[0], bounds[1] = y != 0, y != 1 if self.link.reaches_one else True
+        return bounds
 
     def safe_mean(self, mean: float, n: int) -> float:
         """A mean near the given one that every link can take."""
         return mean if mean > 0 else 0.5 / (n + 1)
 
-    def _through_link(self, kernel: Any, eta: Floats, mu: Floats, y: Floats, v: Any) -> Likelihood:
-        slope = self.link.slope(eta, mu)
-        ratio = slope / v
-        return Likelihood(kernel, (y - mu) * ratio, slope * ratio)
-
-    def _log_mean(self, eta: Floats, mu: Floats) -> Floats:
-        return eta if self.link.name == "log" else np.log(mu)
+    def typical_weight(self, mean: float) -> float:
+        """About the Fisher weight of a row that tells much, where the mean is as given."""
+        typical = np.array([mean])
+        return float(self.likelihood(self.link.eta(typical), typical).weight[0])
 
 
 class Gaussian(Family):
-    @property
-    def linear(self) -> bool:
-        return self.link.name == "identity"
+    name = "gaussian"
+    choices = (links.Identity, links.Log, links.Inverse, links.Sqrt)
+    squared_loss = True
 
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        return (0.0 if self.link.name in ("log", "sqrt") else -np.inf), np.inf
+    def variance(self, mean: Floats) -> Any:
+        return 1.0
 
-    @property
-    def separable(self) -> bool:
-        return False
-
-    def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
-        if self.linear:
-            residual = y - eta
-            return Likelihood(residual * residual, residual, np.ones_like(y))
-        mu = self.link.mean(eta)
-        return self._through_link((y - mu) ** 2, eta, mu, y, 1.0)
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any:
+        return (y - mean) ** 2
 
     def saturated(self, y: Floats) -> Floats:
         return np.zeros_like(y)
@@ -110,52 +154,49 @@ class Gaussian(Family):
     def accepts(self, y: Floats) -> Mask:
         return np.ones(len(y), dtype=bool)
 
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        return 0.0 if weight is None else float(np.log(weight).sum())
+
+    def log_likelihood(self, totals: Totals) -> float:
+        variance = totals.deviance / totals.n
+        return float(totals.constant - totals.n * (np.log(2 * np.pi * variance) + 1)) / 2
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return (-np.inf if self.link.signed else 0.0), np.inf
+
+    @property
+    def separable(self) -> bool:
+        return False
+
     def safe_mean(self, mean: float, n: int) -> float:
         if self.linear:
             return mean
-        return (mean if self.link.name == "inverse" else abs(mean)) or 1.0
+        return (mean if self.link.signed else abs(mean)) or 1.0
 
 
 class Binomial(Family):
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        return 0.0, 1.0
+    name = "binomial"
+    choices = (links.Logit, links.Probit, links.Cloglog, links.Log, links.Identity)
+    estimates_dispersion = False
+    binary = True
+
+    def variance(self, mean: Floats) -> Any:
+        return mean * (1 - mean)
+
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any:
+        return self.likelihood(eta, y).kernel
 
     def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
-        if self.link.name == "logit":
-            return self._logistic(eta, y)
-        log_mu, log_rest, log_slope = self._logs(eta)
-        up, down = np.exp(log_slope - log_mu), np.exp(log_slope - log_rest)
-        kernel = -2 * (y * log_mu + (1 - y) * log_rest)
+        """In logs, since far into the tails μ rounds to 0 or 1."""
+        log_mean, log_rest, log_slope = self.link.logs(eta)
+        up, down = np.exp(log_slope - log_mean), np.exp(log_slope - log_rest)
+        kernel = -2 * (y * log_mean + (1 - y) * log_rest)
         return Likelihood(kernel, y * up - (1 - y) * down, up * down)
 
-    @staticmethod
-    def _logistic(eta: Floats, y: Floats) -> Likelihood:
-        # In place, and without SciPy's expit: this is the hot path, and NumPy's exp is faster.
-        softplus = np.copysign(eta, -1.0)
-        np.log1p(np.exp(softplus, out=softplus), out=softplus)
-        softplus += np.maximum(eta, 0.0)
-        mu = eta - softplus
-        np.exp(mu, out=mu)
-        softplus -= y * eta
-        softplus *= 2
-        weight = 1 - mu
-        weight *= mu
-        return Likelihood(softplus, np.subtract(y, mu, out=mu), weight)
-
-    def _logs(self, eta: Floats) -> tuple[Any, Any, Any]:
-        """log μ, log(1 − μ) and log dμ/dη, which stay accurate far into the tails."""
-        match self.link.name:
-            case "probit":
-                density = -(eta * eta + np.log(2 * np.pi)) / 2
-                return special.log_ndtr(eta), special.log_ndtr(-eta), density
-            case "cloglog":
-                eta = np.clip(eta, -600, 30)
-                hazard = np.exp(eta)
-                return np.log(-np.expm1(-hazard)), -hazard, eta - hazard
-            case "log":
-                return eta, np.log(-np.expm1(eta)), eta
-        return np.log(eta), np.log1p(-eta), 0.0
+    def response(self, eta: Floats) -> Floats:
+        log_mean, log_rest, log_slope = self.link.logs(eta)
+        return np.asarray(np.exp(log_slope - log_mean) + np.exp(log_slope - log_rest))
 
     def saturated(self, y: Floats) -> Floats:
         rest = 1 - y
@@ -166,31 +207,84 @@ class Binomial(Family):
     def accepts(self, y: Floats) -> Mask:
         return (y >= 0) & (y <= 1)
 
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        """Σ log (trials choose successes)."""
+        if not y @ (1 - y):
+            return 0.0
+        trials = 1.0 if weight is None else weight
+        ways = special.betaln(trials * y + 1, trials * (1 - y) + 1) + np.log1p(trials)
+        return -float(ways.sum())
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def safe_mean(self, mean: float, n: int) -> float:
         return (n * mean + 0.5) / (n + 1)
 
+    def typical_weight(self, mean: float) -> float:
+        return 1.0 if self.separable else super().typical_weight(mean)
 
-@dataclass(frozen=True)
-class PowerVariance(Family):
-    """Variance μ^power: Poisson (1), gamma (2), inverse Gaussian (3) and the other Tweedies."""
 
-    power: float
+class QuasiBinomial(Binomial):
+    name = "quasibinomial"
+    estimates_dispersion = True
+    has_likelihood = False
+
+
+class NegativeBinomial(Family):
+    """Variance μ + μ²/θ."""
+
+    name = "negative_binomial"
+    choices = (links.Log, links.Identity, links.Sqrt)
+    estimates_dispersion = False
+
+    def variance(self, mean: Floats) -> Any:
+        return mean + mean * mean / self.shape
+
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any:
+        theta = self.shape
+        return 2 * ((y + theta) * np.log1p(mean / theta) - y * self.link.log_mean(eta, mean))
+
+    def saturated(self, y: Floats) -> Floats:
+        return np.asarray(2 * (_y_log_y(y) - (y + self.shape) * np.log1p(y / self.shape)))
+
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        theta = self.shape
+        return -_sum_over_counts(
+            lambda k: special.betaln(theta, k + 1) + np.log(theta + k) + k * np.log(theta),
+            y,
+            weight,
+        )
+
+
+class Tweedie(Family):
+    """Variance μ^power, for a power of 1 or more."""
+
+    name = "tweedie"
+    choices: ClassVar[tuple[type[links.Link], ...]] = (
+        *(links.Log, links.Identity, links.Inverse, links.Sqrt),
+    )
+    has_likelihood = False
 
     @property
-    def separable(self) -> bool:
-        return self.power < 2 and self.link.reaches_zero
+    def power(self) -> float:
+        return self.shape
 
-    def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
-        mu, p = self.link.mean(eta), self.power
-        if self.link.name != "log":
-            mu = np.where(mu > 0, mu, np.nan)
+    def variance(self, mean: Floats) -> Any:
+        return mean**self.power
+
+    def _response(self, eta: Floats, mean: Floats) -> Floats:
+        # Under the log link a power cancels, which keeps a tiny mean's variance from underflowing.
+        return mean ** (1 - self.power) if self.link.is_log else super()._response(eta, mean)
+
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any:
+        p = self.power
         if p == 1:
-            return self._through_link(2 * (mu - y * self._log_mean(eta, mu)), eta, mu, y, mu)
+            return 2 * (mean - y * self.link.log_mean(eta, mean))
         if p == 2:
-            kernel = 2 * (y / mu + self._log_mean(eta, mu))
-        else:
-            kernel = 2 * mu ** (1 - p) * (mu / (2 - p) - y / (1 - p))
-        return self._through_link(kernel, eta, mu, y, mu**p)
+            return 2 * (y / mean + self.link.log_mean(eta, mean))
+        return 2 * mean ** (1 - p) * (mean / (2 - p) - y / (1 - p))
 
     def saturated(self, y: Floats) -> Floats:
         p = self.power
@@ -201,50 +295,76 @@ class PowerVariance(Family):
         return 2 * y ** (2 - p) / ((1 - p) * (2 - p))
 
     def accepts(self, y: Floats) -> Mask:
-        return y >= (0 if self.power < 2 else 1 / MAX_MAGNITUDE)
+        if self.power <= 2:
+            return y > 0 if self.power == 2 else y >= 0
+        # The deviance holds y^(2 − power), whose sums must not overflow.
+        return np.asarray((y > 0) & (y >= MAX_MAGNITUDE ** (-3 / (self.power - 2))))
+
+    @property
+    def separable(self) -> bool:
+        return self.power < 2 and self.link.reaches_zero
 
 
-@dataclass(frozen=True)
-class NegativeBinomial(Family):
-    """Variance μ + μ²/θ."""
+class NormalTweedie(Gaussian):
+    """Power 0, where the outcome may be any number."""
 
-    theta: float
-
-    def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
-        mu, theta = self.link.mean(eta), self.theta
-        kernel = 2 * ((y + theta) * np.log1p(mu / theta) - y * self._log_mean(eta, mu))
-        return self._through_link(kernel, eta, mu, y, mu + mu * mu / theta)
-
-    def saturated(self, y: Floats) -> Floats:
-        return np.asarray(2 * (_y_log_y(y) - (y + self.theta) * np.log1p(y / self.theta)))
-
-    def accepts(self, y: Floats) -> Mask:
-        return y >= 0
+    name = Tweedie.name
+    has_likelihood = False
 
 
-_BINOMIAL_LINKS = ("logit", "probit", "cloglog", "log", "identity")
-_COUNT_LINKS = ("log", "identity", "sqrt")
-
-# The first link of each family is its default.
-FAMILY_LINKS = {
-    "gaussian": ("identity", "log", "inverse", "sqrt"),
-    "binomial": _BINOMIAL_LINKS,
-    "quasibinomial": _BINOMIAL_LINKS,
-    "poisson": _COUNT_LINKS,
-    "quasipoisson": _COUNT_LINKS,
-    "negative_binomial": _COUNT_LINKS,
-    "gamma": ("inverse", "log", "identity", "sqrt"),
-    "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity", "sqrt"),
-    "tweedie": ("log", "identity", "inverse", "sqrt"),
-}
+class QuasiPoisson(Tweedie):
+    name = "quasipoisson"
+    choices = (links.Log, links.Identity, links.Sqrt)
+    power = 1
 
 
-def make_family(name: str, link: Link, theta: float | None, power: float | None) -> Family:
-    if name == "gaussian" or power == 0:
-        return Gaussian(link, True)
-    if name.endswith("binomial") and theta is None:
-        return Binomial(link, name == "quasibinomial")
-    if theta is not None:
-        return NegativeBinomial(link, False, theta)
-    fixed = {"poisson": 1, "quasipoisson": 1, "gamma": 2, "inverse_gaussian": 3}
-    return PowerVariance(link, name != "poisson", power or fixed[name])
+class Poisson(QuasiPoisson):
+    name = "poisson"
+    estimates_dispersion = False
+    has_likelihood = True
+
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        return -_sum_over_counts(lambda k: special.gammaln(k + 1), y, weight)
+
+
+class Gamma(Tweedie):
+    name = "gamma"
+    choices = (links.Inverse, links.Log, links.Identity, links.Sqrt)
+    has_likelihood = True
+    power = 2
+
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        return -weighted_sum(np.log(y), weight)
+
+    def log_likelihood(self, totals: Totals) -> float:
+        shape = np.divide(totals.weight, totals.deviance)
+        each = shape * np.log(shape) - special.gammaln(shape) - shape - 0.5
+        return float(totals.weight * each + totals.constant)
+
+
+class InverseGaussian(Tweedie):
+    name = "inverse_gaussian"
+    choices = (links.InverseSquared, links.Inverse, links.Log, links.Identity, links.Sqrt)
+    has_likelihood = True
+    power = 3
+
+    def constant(self, y: Floats, weight: Floats | None) -> float:
+        return -1.5 * weighted_sum(np.log(y), weight)
+
+    def log_likelihood(self, totals: Totals) -> float:
+        each = np.log(2 * np.pi * totals.deviance / totals.weight) + 1
+        return float(totals.constant - totals.weight * each / 2)
+
+
+_EVERY: tuple[type[Family], ...] = (
+    *(Gaussian, Binomial, QuasiBinomial, Poisson, QuasiPoisson, NegativeBinomial),
+    *(Gamma, InverseGaussian, Tweedie),
+)
+FAMILIES = {family.name: family for family in _EVERY}
+LINKS = {link.name: link() for family in _EVERY for link in family.choices}
+FAMILY_LINKS = {family.name: tuple(link.name for link in family.choices) for family in _EVERY}
+
+
+def make_family(name: str, link: str, theta: float | None, power: float | None) -> Family:
+    family = NormalTweedie if power == 0 else FAMILIES[name]
+    return family(LINKS[link], theta or power or 0.0)

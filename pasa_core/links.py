@@ -1,62 +1,177 @@
-"""Link functions, between the mean μ and the linear predictor η."""
+"""Link functions, between the mean μ and the linear predictor η.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+A link is one class. It is registered by naming it among a family's `choices`, in families.py.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from pasa_core.arrays import Floats
 
-_Map = Callable[[Any], Any]
+# e to this power is about the smallest double that keeps all its digits.
+_LEAST_EXPONENT = -700
 
 
-@dataclass(frozen=True)
-class Link:
-    """`mean` is NaN where η is outside the link's domain. `slope` is dμ/dη, given η and μ."""
+class Link(ABC):
+    """`eta` and `mean` take numbers or arrays. `mean` is NaN where η is outside its domain."""
 
-    name: str
-    eta: _Map
-    mean: _Map
-    slope: Callable[[Floats, Floats], Any]
-    reaches_zero: bool = False  # μ tends to 0 as η tends to −∞
-    reaches_one: bool = False  # μ tends to 1 as η tends to +∞
+    name: ClassVar[str]
+    reaches_zero: ClassVar[bool] = False  # μ tends to 0 as η tends to −∞
+    reaches_one: ClassVar[bool] = False  # μ tends to 1 as η tends to +∞
+    signed: ClassVar[bool] = False  # μ can be negative
+    mean_at_zero: ClassVar[float | None] = None  # |μ|, if the link breaks off at η = 0
+    touches_zero: ClassVar[bool] = False  # μ is 0 at a finite η
+    is_identity: ClassVar[bool] = False
+    is_log: ClassVar[bool] = False
+
+    @abstractmethod
+    def eta(self, mean: Any) -> Any: ...
+
+    @abstractmethod
+    def mean(self, eta: Any) -> Any: ...
+
+    @abstractmethod
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        """dμ/dη."""
+
+    def log_mean(self, eta: Floats, mean: Floats) -> Floats:
+        return eta if self.is_log else np.log(mean)
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        """log μ, log(1 − μ) and log dμ/dη, for a probability. A link whose tails would lose
+        digits this way gives its own."""
+        mean = self.mean(eta)
+        return np.log(mean), np.log1p(-mean), np.log(self.slope(eta, mean))
 
 
-def _positive(eta: Floats) -> Floats:
-    return np.where(eta > 0, eta, np.nan)
+class Identity(Link):
+    name = "identity"
+    signed = touches_zero = is_identity = True
+
+    def eta(self, mean: Any) -> Any:
+        return np.positive(mean)
+
+    def mean(self, eta: Any) -> Any:
+        return np.positive(eta)
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return np.ones_like(mean)
 
 
-LINKS = {
-    link.name: link
-    for link in (
-        Link("identity", np.positive, np.positive, lambda eta, mu: np.ones_like(mu)),
-        Link("log", np.log, lambda eta: np.exp(np.maximum(eta, -200)), lambda eta, mu: mu, True),
-        Link("logit", special.logit, special.expit, lambda eta, mu: mu * (1 - mu), True, True),
-        Link(
-            "probit",
-            special.ndtri,
-            special.ndtr,
-            lambda eta, mu: np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi),
-            True,
-            True,
-        ),
-        Link(
-            "cloglog",
-            lambda mu: np.log(-np.log1p(-mu)),
-            lambda eta: -np.expm1(-np.exp(eta)),
-            lambda eta, mu: np.exp(eta - np.exp(eta)),
-            True,
-            True,
-        ),
-        Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta, lambda eta, mu: -mu * mu),
-        Link(
-            "inverse_squared",
-            lambda mu: 1 / (mu * mu),
-            lambda eta: _positive(eta) ** -0.5,
-            lambda eta, mu: -(mu**3) / 2,
-        ),
-        Link("sqrt", np.sqrt, lambda eta: _positive(eta) ** 2, lambda eta, mu: 2 * eta),
-    )
-}
+class Log(Link):
+    name = "log"
+    reaches_zero = is_log = True
+
+    def eta(self, mean: Any) -> Any:
+        return np.log(mean)
+
+    def mean(self, eta: Any) -> Any:
+        return np.exp(np.maximum(eta, _LEAST_EXPONENT))
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return mean
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        return eta, np.log(-np.expm1(eta)), eta
+
+
+class Logit(Link):
+    name = "logit"
+    reaches_zero = reaches_one = True
+
+    def eta(self, mean: Any) -> Any:
+        return special.logit(mean)
+
+    def mean(self, eta: Any) -> Any:
+        return special.expit(eta)
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return mean * (1 - mean)
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        shared = np.log1p(np.exp(-np.abs(eta)))
+        low, high = np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
+        return low, high, low + high
+
+
+class Probit(Link):
+    name = "probit"
+    reaches_zero = reaches_one = True
+
+    def eta(self, mean: Any) -> Any:
+        return special.ndtri(mean)
+
+    def mean(self, eta: Any) -> Any:
+        return special.ndtr(eta)
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi)
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta * eta + np.log(2 * np.pi)) / 2
+
+
+class Cloglog(Link):
+    name = "cloglog"
+    reaches_zero = reaches_one = True
+
+    def eta(self, mean: Any) -> Any:
+        return np.log(-np.log1p(-mean))
+
+    def mean(self, eta: Any) -> Any:
+        return -np.expm1(-np.exp(eta))
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return np.exp(eta - np.exp(eta))
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        eta = np.clip(eta, -600, 30)  # Beyond these, μ is 0 or 1 and only rounding is left.
+        hazard = np.exp(eta)
+        return np.log(-np.expm1(-hazard)), -hazard, eta - hazard
+
+
+class Inverse(Link):
+    name = "inverse"
+    signed = True
+    mean_at_zero = np.inf
+
+    def eta(self, mean: Any) -> Any:
+        return 1 / mean
+
+    def mean(self, eta: Any) -> Any:
+        return 1 / eta
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return -mean * mean
+
+
+class InverseSquared(Link):
+    name = "inverse_squared"
+    mean_at_zero = np.inf
+
+    def eta(self, mean: Any) -> Any:
+        return 1 / (mean * mean)
+
+    def mean(self, eta: Any) -> Any:
+        return np.where(eta > 0, eta, np.nan) ** -0.5
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return -(mean**3) / 2
+
+
+class Sqrt(Link):
+    name = "sqrt"
+    mean_at_zero = 0.0
+    touches_zero = True
+
+    def eta(self, mean: Any) -> Any:
+        return np.sqrt(mean)
+
+    def mean(self, eta: Any) -> Any:
+        return np.where(eta > 0, eta, np.nan) ** 2
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return 2 * eta

@@ -6,14 +6,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from pasa_core.errors import ModelError, suggest
-from pasa_core.families import FAMILY_LINKS, Family, make_family
+from pasa_core.families import FAMILIES, FAMILY_LINKS, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.limits import MAX_ROWS_HELD
-from pasa_core.links import LINKS
-from pasa_core.predictor import Predictor
+
+
+@runtime_checkable
+class Anchor(Protocol):
+    """An earlier fit's linear predictor, which `Result.predictor` gives."""
+
+    def check_fits(self, formula: Formula, link: str) -> None: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
 
 
 def _is_number(value: object) -> bool:
@@ -58,7 +65,7 @@ class Model:
     estimator: str = "corrected"
     batch_size: int = 8192
     sample_size: int = 8192
-    anchor: Predictor | None = field(default=None, repr=False)
+    anchor: Anchor | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str):
@@ -131,7 +138,7 @@ class Model:
         check_count("sample_size", self.sample_size, 0, MAX_ROWS_HELD)
         if self.anchor is None:
             return
-        if not isinstance(self.anchor, Predictor):
+        if not isinstance(self.anchor, Anchor):
             raise _refuse("anchor", self.anchor, "Give the `predictor` of an earlier result.")
         if self.estimator == "paper":
             raise ModelError("anchor needs estimator = 'corrected'. Remove one of the two.")
@@ -143,11 +150,11 @@ class Model:
 
     @cached_property
     def distribution(self) -> Family:
-        return make_family(self.family, LINKS[str(self.link)], self.theta, self.power)
+        return make_family(self.family, str(self.link), self.theta, self.power)
 
     @property
     def binary(self) -> bool:
-        return self.family in ("binomial", "quasibinomial")
+        return FAMILIES[self.family].binary
 
     @property
     def rows_per_batch(self) -> int:

@@ -8,7 +8,7 @@ from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.start import Start
 from pasa_core.families import Binomial
-from pasa_core.links import LINKS
+from pasa_core.links import Logit
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.newton import climb
 from pasa_core.numerics.objective import Batch, Objective, Point
@@ -52,7 +52,7 @@ class SeparationSearch:
     def by_direction(self, earlier: Separation | None) -> Separation | None:
         """Any other direction. It is found on the kept rows and checked on all rows' sums."""
         family = self._pool.family
-        pulls = [np.subtract(*family.holding(batch.rows.y)) for batch in self._batches]
+        pulls = [np.subtract(*family.bounding(batch.rows.y)) for batch in self._batches]
         step = self._runaway_step(pulls)
         moves = [batch.design.times(step) for batch in self._batches]
         rows = [pull * move > 0.01 for pull, move in zip(pulls, moves, strict=True)]
@@ -68,7 +68,7 @@ class SeparationSearch:
 
     def _runaway_step(self, pulls: list[Floats]) -> Floats:
         """Fit a logistic model to the pulls. Under separation its steps never shrink."""
-        logistic, batches = Binomial(LINKS["logit"], False), []
+        logistic, batches = Binomial(Logit()), []
         for batch, pull in zip(self._batches, pulls, strict=True):
             outcome = ((1 + pull) / 2)[None]
             rows = replace(batch.rows, values=outcome, weighted=False, has_offset=False)

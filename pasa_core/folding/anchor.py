@@ -7,7 +7,7 @@ import numpy as np
 
 from pasa_core.arrays import Floats
 from pasa_core.data.layout import Layout
-from pasa_core.families import Binomial, Family
+from pasa_core.families import Family
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import Climb, Stop, climb
@@ -61,15 +61,8 @@ def make_ridge(
         origin = np.zeros(layout.width)
         strength[0] = 1e3 * outcomes.n * (outcomes.weight / outcomes.n if family.linear else unit)
     scale = 1.0 if family.link.reaches_zero else abs(eta) or 1.0
-    heaviest = 1e9 * max(unit, outcomes.weight / outcomes.n * _working_weight(family, mean))
+    heaviest = 1e9 * max(unit, outcomes.weight / outcomes.n * family.typical_weight(mean))
     return Ridge(strength, origin, start, scale, unit, heaviest, outcomes.n)
-
-
-def _working_weight(family: Family, mean: float) -> float:
-    if family.linear or (family.separable and isinstance(family, Binomial)):
-        return 1.0
-    typical = np.array([mean])
-    return float(family.likelihood(family.link.eta(typical), typical).weight[0])
 
 
 def _unit(family: Family, outcomes: Outcomes, mean: float) -> float:
@@ -80,7 +73,7 @@ def _unit(family: Family, outcomes: Outcomes, mean: float) -> float:
     if family.separable:
         # Zeros say little about the size of an event, so take the size-biased mean.
         mean = mean + outcomes.spread / outcomes.weight / mean if outcomes.mean else 1.0
-    unit = prior * _working_weight(family, mean)
+    unit = prior * family.typical_weight(mean)
     return min(1.0, unit) if family.separable else unit
 
 
@@ -89,9 +82,9 @@ def _typical_offset(family: Family, batches: Sequence[Batch]) -> float:
     if not offsets:
         return 0.0
     joined = np.concatenate(offsets)
-    if family.link.name == "log":
+    if family.link.is_log:
         top = joined.max()
-        spread = 0.0 if isinstance(family, Binomial) else np.log(np.exp(joined - top).mean())
+        spread = 0.0 if family.binary else np.log(np.exp(joined - top).mean())
         return float(top + spread)
     return float(joined.mean() if family.linear or family.link.reaches_zero else joined.min())
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.families import Family, Gaussian
-from pasa_core.numerics.objective import Batch, weighted_sum
+from pasa_core.arrays import weighted_sum
+from pasa_core.families import Family
+from pasa_core.numerics.objective import Batch
 
 
 @dataclass(frozen=True)
@@ -48,5 +49,5 @@ class Outcomes:
                 kernel = -family.saturated(np.clip(mean, *family.mean_range))
             else:
                 kernel = family.likelihood(np.zeros(1), mean).kernel
-        squares = self.spread if isinstance(family, Gaussian) else 0.0
+        squares = self.spread if family.squared_loss else 0.0
         return self.saturated + self.weight * float(kernel[0]) + squares

@@ -20,6 +20,7 @@ from pasa_core.native.design import make_design
 from pasa_core.numerics.newton import Climb
 from pasa_core.numerics.objective import Batch, Objective
 from pasa_core.numerics.quadratic import Embedding, Quadratic
+from pasa_core.predictor import Predictor
 
 
 def null_formula(formula: Formula) -> Formula:
@@ -137,7 +138,7 @@ class Summary:
         return find_anchor(batch.family, self.quadratic, [batch], ridge, guess)
 
     def _fixed_anchor(self, model: Model, levels: Levels) -> Floats | None:
-        if model.anchor is None:
+        if not isinstance(model.anchor, Predictor):
             return None
         if self.layout.formula.terms == model.parsed.terms:
             return model.anchor.beta_for(self.layout, levels, self.centre)

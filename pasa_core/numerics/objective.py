@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.arrays import Floats, weighted_sum
 from pasa_core.data.design import Design
 from pasa_core.data.rows import Rows
 from pasa_core.families import Family, Likelihood
@@ -14,10 +14,6 @@ from pasa_core.numerics.quadratic import Quadratic
 
 # Like `map`. A thread pool's `map` spreads batches over cores without changing the result.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-
-def weighted_sum(values: Floats, weight: Floats | None) -> float:
-    return float(values.sum() if weight is None else values @ weight)
 
 
 @dataclass
@@ -53,7 +49,7 @@ class Batch:
         """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
         if not self.family.separable:
             return np.zeros((2, self.design.width))
-        return np.array([self.design.cross(side) for side in self.family.holding(self.rows.y)])
+        return np.array([self.design.cross(side) for side in self.family.bounding(self.rows.y)])
 
 
 class BatchFit:

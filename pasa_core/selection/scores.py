@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.arrays import Floats, weighted_sum
 from pasa_core.data.rows import Rows
 from pasa_core.families import Family
-from pasa_core.numerics.objective import weighted_sum
 
 
 def _events(rows: Rows) -> Floats:
