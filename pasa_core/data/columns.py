@@ -20,15 +20,26 @@ if TYPE_CHECKING:
 
 Faults = NDArray[np.uint8]
 
+# What a Kafka message has beside its value is read by these names, which no formula can spell.
+# The timestamp is in milliseconds since 1970. Every other source has them missing.
+MESSAGE_KEY = "\0key"
+MESSAGE_TIMESTAMP = "\0timestamp"
+MESSAGE_HEADER = "\0header:"  # followed by the header's name
+
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MISSING_TEXT = ("", "NA", "N/A", "null")
 
 
 class Numbers(NamedTuple):
-    """NaN is a missing value, unless `faults` gives the row another reason."""
+    """NaN is a missing value, unless `faults` gives the row another reason.
+
+    Where a schema or a type says that a value is a time since 1970, `units` has the seconds in
+    one of its units. It is NaN for the other rows.
+    """
 
     values: Floats
     faults: Faults | None = None
+    units: Floats | None = None
 
 
 class Labels(NamedTuple):
@@ -39,12 +50,33 @@ class Labels(NamedTuple):
     faults: Faults | None = None
 
 
+class Texts(NamedTuple):
+    """Row i's level is the UTF-8 in data[starts[i]:][:lengths[i]], unless it has a fault.
+
+    It serves columns with too many distinct values for `Labels`: times, and ids.
+    """
+
+    data: bytes
+    starts: Ints
+    lengths: Ints
+    faults: Faults | None = None
+
+    @staticmethod
+    def of(labels: Labels) -> "Texts":
+        spelled = [level.encode() for level in labels.levels]
+        lengths = np.fromiter(map(len, spelled), np.int64, len(spelled))
+        starts = np.cumsum(lengths) - lengths
+        return Texts(b"".join(spelled), starts[labels.codes], lengths[labels.codes], labels.faults)
+
+
 class Columns(Protocol):
     size: int
 
     def numbers(self, name: str) -> Numbers: ...
 
     def labels(self, name: str) -> Labels: ...
+
+    def texts(self, name: str) -> Texts: ...
 
 
 def _is_absent(value: object) -> bool:
@@ -109,6 +141,9 @@ class ValueColumns:
         if name not in self._labels:
             self._labels[name] = self._to_labels(self._column(name))
         return self._labels[name]
+
+    def texts(self, name: str) -> Texts:
+        return Texts.of(self.labels(name))
 
     def _to_numbers(self, column: list[Any]) -> Numbers:
         try:

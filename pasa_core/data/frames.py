@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from pasa_core.data.columns import Labels, Numbers, ValueColumns, labels_of
+from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, labels_of
 
 
 class FrameColumns:
@@ -18,6 +18,9 @@ class FrameColumns:
 
     def labels(self, name: str) -> Labels:
         return _labels(self._frame.get_column(name))
+
+    def texts(self, name: str) -> Texts:
+        return Texts.of(self.labels(name))
 
 
 def _numbers(series: pl.Series) -> Numbers:

@@ -110,7 +110,7 @@ class _Screen:
                 self._check_number(name, self._numbers[name], tame)
 
     def _numbers_of(self, name: str) -> Numbers:
-        values, faults = self._columns.numbers(name)
+        values, faults, _ = self._columns.numbers(name)
         if faults is not None and self._model.binary and name == self._model.parsed.outcome.column:
             return Numbers(*self._with_yes_and_no(name, values, faults))
         return Numbers(values, faults)

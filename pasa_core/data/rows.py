@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.arrays import Floats, Hashes, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -14,12 +15,15 @@ class Rows:
 
     `values` holds the outcome, the weight and the offset where the model has them, and then the
     formula's numeric factors. `codes` holds each categorical factor's place among its levels.
+    Under `cluster` each row has its cluster's hash, and under `window` its pane's number.
     """
 
     values: Floats
     codes: Ints
     weighted: bool
     has_offset: bool
+    clusters: Hashes | None = None
+    panes: Ints | None = None
 
     def __len__(self) -> int:
         return int(self.values.shape[1])
@@ -46,13 +50,18 @@ class Rows:
         return variable
 
     def holding(self, values: Floats, codes: Ints) -> "Rows":
-        return Rows(values, codes, self.weighted, self.has_offset)
+        return Rows(values, codes, self.weighted, self.has_offset, self.clusters, self.panes)
 
     def __getitem__(self, which: slice | Ints | Mask) -> "Rows":
-        if isinstance(which, slice):
-            return self.holding(self.values[:, which], self.codes[:, which])
-        index = np.flatnonzero(which) if which.dtype == bool else which
-        return self.holding(self.values.take(index, axis=1), self.codes.take(index, axis=1))
+        index = which if isinstance(which, slice) or which.dtype != bool else np.flatnonzero(which)
+
+        def pick(array: Any) -> Any:
+            if array is None:
+                return None
+            return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
+
+        values, codes, *rest = map(pick, (self.values, self.codes, self.clusters, self.panes))
+        return Rows(values, codes, self.weighted, self.has_offset, *rest)
 
     def recoded(self, maps: Sequence[Sequence[int] | Ints]) -> "Rows":
         codes = np.empty(self.codes.shape, np.int16)

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from pasa_core.arrays import Ints
-from pasa_core.data.columns import Labels, Numbers, ValueColumns, labels_of
+from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, labels_of
 
 
 class ScannedColumns:
@@ -53,6 +53,9 @@ class ScannedColumns:
             )
             self._labels[name] = labels_of(codes, self._decoded(tokens[firsts[:distinct]]))
         return self._labels[name]
+
+    def texts(self, name: str) -> Texts:
+        return Texts.of(self.labels(name))
 
     def _decoded(self, tokens: Ints) -> list[object]:
         pieces = (

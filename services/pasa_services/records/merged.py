@@ -3,7 +3,7 @@
 import numpy as np
 
 from pasa_core.arrays import Ints
-from pasa_core.data.columns import Columns, Faults, Labels, Numbers
+from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts
 
 
 class MergedColumns:
@@ -20,6 +20,9 @@ class MergedColumns:
         a, b = (part.labels(name) for part in self._parts)
         codes = np.concatenate([a.codes, b.codes + len(a.levels)])[self._order]
         return Labels(codes, a.levels + b.levels, self._faults(a, b))
+
+    def texts(self, name: str) -> Texts:
+        return Texts.of(self.labels(name))
 
     def _faults(self, *found: Numbers | Labels) -> Faults | None:
         if all(each.faults is None for each in found):
