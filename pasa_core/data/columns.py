@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pasa_core.arrays import Floats, Ints
 from pasa_core.data.levels import level_name
+from pasa_core.data.missing import RECORD_MARKERS, is_absent
 from pasa_core.data.reasons import CODE
 from pasa_core.limits import MAX_LEVEL_LENGTH
 
@@ -27,7 +28,6 @@ MESSAGE_TIMESTAMP = "\0timestamp"
 MESSAGE_HEADER = "\0header:"  # followed by the header's name
 
 _TRUTH = {"true": 1.0, "false": 0.0}
-_MISSING_TEXT = ("", "NA", "N/A", "null")
 
 
 class Numbers(NamedTuple):
@@ -79,13 +79,9 @@ class Columns(Protocol):
     def texts(self, name: str) -> Texts: ...
 
 
-def _is_absent(value: object) -> bool:
-    return value is None or type(value).__name__ in ("NAType", "NaTType")  # as pandas has it
-
-
 def _label(value: object) -> tuple[str, str]:
     """A value's level, or the reason it has none."""
-    if _is_absent(value) or (isinstance(value, str) and not value):
+    if is_absent(value) or (isinstance(value, str) and not value):
         return "", "missing"
     if isinstance(value, float) and not np.isfinite(value):
         return "", "not_finite"
@@ -113,13 +109,13 @@ def _number(value: Any) -> tuple[float, str]:
     except OverflowError:
         return np.nan, "too_large"
     except TypeError:
-        return np.nan, "missing" if _is_absent(value) else "wrong_type"
+        return np.nan, "missing" if is_absent(value) else "wrong_type"
     except ValueError:
         if not isinstance(value, str):
             return np.nan, "wrong_type"
         if (truth := _TRUTH.get(value.strip().lower())) is not None:
             return truth, ""
-        return np.nan, "missing" if value.strip() in _MISSING_TEXT else "not_a_number"
+        return np.nan, "missing" if value.strip() in RECORD_MARKERS else "not_a_number"
     return number, "" if number == number else "not_finite"
 
 

@@ -1,9 +1,17 @@
 """models.toml and the properties file."""
 
+import inspect
+import json
+import subprocess
+import sys
+from dataclasses import fields
+
 import pytest
+from typer.testing import CliRunner
 
 from pasa_core import Model, PasaError, fit
 from pasa_services import logs
+from pasa_services.cli import app, options
 from pasa_services.kafka_settings import read_properties
 from pasa_services.models_file import append_model, load_models
 
@@ -91,3 +99,26 @@ def test_properties_and_their_secrets(tmp_path):
     with pytest.raises(PasaError, match="line 1") as raised:
         read_properties(tmp_path / "p")
     assert "hunter2" not in str(raised.value)
+
+
+def test_every_key_is_a_flag_with_the_same_default():
+    flags = inspect.signature(options.model_settings).parameters
+    assert {"formula", *flags} == {field.name for field in fields(Model)}
+    assert Model("y ~ x", **options.model_settings()) == Model("y ~ x")
+
+
+def test_flags_for_levels(tmp_path):
+    (tmp_path / "a.csv").write_text('y,size,k\n1,S,1\n2,"M, tall",2\n4,L,1\n3,S,2\n5,L,2\n')
+    flags = ["--categorical", "k", "--level-order", 'size=S,"M, tall"', "--anytime-n", "50"]
+    run = CliRunner().invoke(
+        app, ["fit", "y ~ size + k", str(tmp_path / "a.csv"), *flags, "--json"]
+    )
+    result = json.loads(run.stdout)
+    terms = [c["term"] for c in result["coefficients"]]
+    assert terms == ["Intercept", "size[T.M, tall]", "size[T.L]", "k[T.2]"]
+    assert result["model"]["anytime_n"] == 50
+
+
+def test_the_help_lists_every_link():
+    command = [sys.executable, "-m", "pasa_services", "fit", "--help"]
+    assert "inverse_squared" in subprocess.check_output(command, encoding="utf-8")

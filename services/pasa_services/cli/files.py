@@ -22,12 +22,10 @@ def fit(
     files: options.Files,
     *,
     settings: dict[str, Any],
-    estimator: Annotated[str, Option(help="corrected, or paper as published.")] = "corrected",
     blocks: options.Blocks = 4,
     passes: Annotated[
         int | None, Option(help="The most passes to take. [default: until it settles]")
     ] = None,
-    anchor: Annotated[Path | None, Option(help="A saved result to start from.")] = None,
     by_block: Annotated[bool, Option("--by-block", help="Add each block's own estimate.")] = False,
     save: Annotated[Path | None, Option(help="Save the result here, for `pasa predict`.")] = None,
     as_json: options.AsJson = False,
@@ -46,8 +44,6 @@ def fit(
             by_block=by_block,
             options=reading,
             progress=progress,
-            estimator=estimator,
-            anchor=anchor and pasa_core.Result.load(anchor),
             **settings,
         )
     if as_json:

@@ -1,7 +1,9 @@
 """Flags that several commands share."""
 
+import csv
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -30,37 +32,64 @@ Namespace = Annotated[str, Option(envvar="PASA_NAMESPACE", help="The prefix of t
 LogJson = Annotated[bool, Option("--log-json", envvar="PASA_LOG_JSON", help="Log in JSON.")]
 
 
+def _choices(key: str) -> str:
+    """The families load NumPy, so they are listed only when a command's help is asked for."""
+    if "--help" not in sys.argv[2:]:
+        return f"The {key}."
+    from pasa_core.families import FAMILIES, LINKS
+
+    return f"One of {', '.join(FAMILIES if key == 'family' else LINKS)}."
+
+
 def model_settings(
-    family: Annotated[
-        str,
-        Option(
-            help="gaussian, binomial, poisson, quasibinomial, quasipoisson, gamma, "
-            "inverse_gaussian, negative_binomial or tweedie."
-        ),
-    ] = "gaussian",
-    link: Annotated[
-        str | None, Option(help="identity, log, logit, probit, cloglog, inverse or sqrt.")
-    ] = None,
+    family: Annotated[str, Option(help=_choices("family"))] = "gaussian",
+    link: Annotated[str | None, Option(help=_choices("link"))] = None,
     theta: Annotated[float | None, Option(help="θ of negative_binomial.")] = None,
     power: Annotated[float | None, Option(help="The power of tweedie.")] = None,
     weights: Annotated[str | None, Option(help="A column of prior weights, or of trials.")] = None,
     outcome_levels: Annotated[
         str | None, Option(help="A text outcome's values, as FAILURE,SUCCESS.")
     ] = None,
+    categorical: Annotated[
+        list[str] | None, Option(help="A column that is categorical without C(). Repeatable.")
+    ] = None,
+    level_order: Annotated[
+        list[str] | None, Option(help="Levels that come first, as COLUMN=A,B,C. Repeatable.")
+    ] = None,
     bounds: Annotated[
         list[str] | None, Option(help="Skip rows outside COLUMN=LOW:HIGH. Repeatable.")
     ] = None,
     robust: Annotated[bool, Option("--robust", help="Robust (HC0) standard errors.")] = False,
     level: Annotated[float, Option(help="The intervals' confidence level.")] = 0.95,
+    anytime_n: Annotated[
+        int, Option(help="Rows near which anytime-valid intervals are tightest.")
+    ] = 100_000,
+    estimator: Annotated[str, Option(help="corrected, or paper as published.")] = "corrected",
     batch_size: Annotated[int, Option(help="Rows folded at once.")] = 8192,
     sample_size: Annotated[int, Option(help="Rows that each block keeps.")] = 8192,
+    anchor: Annotated[Path | None, Option(help="A saved result to start from.")] = None,
 ) -> dict[str, Any]:
-    return {
-        **{"family": family, "link": link, "theta": theta, "power": power, "weights": weights},
-        "outcome_levels": outcome_levels.split(",") if outcome_levels else (),
-        "bounds": dict(map(_bound, bounds or [])),
-        **{"robust": robust, "level": level, "batch_size": batch_size, "sample_size": sample_size},
-    }
+    """A flag for each key of models.toml. A new key needs only its argument here."""
+    given = {key: value for key, value in locals().items() if value is not None}
+    return {key: _READERS[key](value) if key in _READERS else value for key, value in given.items()}
+
+
+def _names(text: str) -> list[str]:
+    """Read as a line of CSV, so that a name in double quotes may hold a comma."""
+    return next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True))
+
+
+def _order(text: str) -> tuple[str, list[str]]:
+    name, _, levels = text.partition("=")
+    if not (name and levels):
+        raise ModelError(f"Cannot read --level-order {text}. Write it like size=S,M,L.")
+    return name, _names(levels)
+
+
+def _saved_predictor(path: Path) -> object:
+    from pasa_core import Result
+
+    return Result.load(path).predictor
 
 
 def _bound(text: str) -> tuple[str, list[float]]:
@@ -70,6 +99,15 @@ def _bound(text: str) -> tuple[str, list[float]]:
         return name, [float(low or "-inf"), float(high or "inf")]
     except ValueError:
         raise ModelError(f"Cannot read --bounds {text}. Write it like hour=0:23.") from None
+
+
+# For the keys whose flag is spelled otherwise than their value.
+_READERS: dict[str, Callable[[Any], object]] = {
+    "outcome_levels": _names,
+    "level_order": lambda texts: dict(map(_order, texts)),
+    "bounds": lambda texts: dict(map(_bound, texts)),
+    "anchor": _saved_predictor,
+}
 
 
 def read_options(
