@@ -8,3 +8,6 @@ MAX_ROWS_HELD = 10_000_000
 
 # A value squared, times a weight and a working weight of μ³, still fits a double.
 MAX_MAGNITUDE = 1e50
+
+# JSON readers recurse, and no real record comes near this.
+MAX_JSON_DEPTH = 64

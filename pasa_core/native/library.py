@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
-_INDEX, _LONG, _POINTER = ctypes.c_ssize_t, ctypes.c_int64, ctypes.c_void_p
-_RETURNS = {"scratch_size": _INDEX, "sweep": ctypes.c_double, "number_tokens": _LONG}
+_INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
+_RETURNS = {"scratch_size": _INDEX, "sweep": ctypes.c_double}
 _SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 3,
@@ -18,8 +18,6 @@ _SIGNATURES = {
     "gram": [_POINTER] * 4,
     "variances": [_POINTER] * 4,
     "reach": [_POINTER] * 2,
-    "scan": [_POINTER, _POINTER, _LONG, _POINTER, _POINTER, _LONG, *[_POINTER] * 3],
-    "number_tokens": [_POINTER, _POINTER, _LONG, _POINTER, _LONG, _POINTER, _POINTER],
 }
 
 

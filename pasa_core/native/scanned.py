@@ -9,6 +9,8 @@ import numpy as np
 from pasa_core.arrays import Ints
 from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, labels_of
 
+_LONG, _POINTER = ctypes.c_int64, ctypes.c_void_p
+
 
 class ScannedColumns:
     """`text` is the messages with one byte between them. Where not `plain`, all is missing."""
@@ -27,6 +29,8 @@ class ScannedColumns:
         names = [key.encode() for key in keys]
         sizes = np.array([len(name) for name in names], np.int32)
         places = np.ascontiguousarray(np.array([np.cumsum(sizes) - sizes, sizes]).T, np.int32)
+        kernels.scan.argtypes = [_POINTER, _POINTER, _LONG] * 2 + [_POINTER] * 3
+        kernels.number_tokens.argtypes = [_POINTER, *[_POINTER, _LONG] * 2, _POINTER, _POINTER]
         kernels.scan(
             *(text, lengths.ctypes.data, self.size, b"".join(names), places.ctypes.data, len(keys)),
             *(array.ctypes.data for array in (self._tokens, self._values, self.plain)),

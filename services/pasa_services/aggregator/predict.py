@@ -6,9 +6,9 @@ from fastapi import HTTPException, Request
 
 from pasa_core.data.columns import record_columns
 from pasa_core.errors import PasaError
+from pasa_core.json_text import TooDeepError, parse_json
 from pasa_core.results.result import Result, predict_columns
-from pasa_services.records.message import parse_json
-from pasa_services.records.screening import MAX_MESSAGE_BYTES, is_too_deep
+from pasa_services.records.screening import MAX_MESSAGE_BYTES
 
 MAX_RECORDS = 10_000
 
@@ -34,8 +34,10 @@ async def read_body(request: Request) -> bytes:
 
 def _records(body: bytes) -> list[dict[str, Any]]:
     try:
-        content = None if is_too_deep(body) else parse_json(body)
-    except (ValueError, RecursionError):
+        content = parse_json(body)
+    except TooDeepError as error:
+        raise HTTPException(422, f"{error} Send only the fields that the model reads.") from None
+    except ValueError:
         content = None
     if isinstance(content, dict):
         content = content["records"] if isinstance(content.get("records"), list) else [content]

@@ -13,13 +13,16 @@ import numpy as np
 
 from pasa_core.arrays import Ints
 from pasa_core.data.columns import Columns, Faults, record_columns
+from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
+from pasa_core.model import Model
 from pasa_core.native.library import KERNELS
 from pasa_core.native.scanned import ScannedColumns
 from pasa_services.records.merged import MergedColumns
 from pasa_services.records.message import Item, read_json
 from pasa_services.records.objects import ObjectReader
 from pasa_services.records.registry import SCHEMA_HEADER, Registry
+from pasa_services.records.remarks import Remark, sizes_of_times, texts_for_numbers
 from pasa_services.records.screening import MAX_MESSAGE_BYTES, may_be_too_deep, unreadable
 
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
@@ -33,6 +36,18 @@ class Decoded:
     columns: Columns
     faults: Faults
     origins: Ints
+    remarks: frozenset[Remark] = frozenset()
+
+    def remarks_for(self, model: Model, prepared: Prepared) -> set[Remark]:
+        """What a model keeps: the `remarks` that bear on it, and those on what it made of them."""
+        fields = {name for name, _ in model.fields}
+        found = {remark for remark in self.remarks if not remark[0] or remark[0] in fields}
+        for name, as_text in model.fields:
+            if not as_text:
+                found.update(sizes_of_times(self.columns, name))
+        if len(prepared.rows) < self.columns.size:
+            found.update(texts_for_numbers(self.columns, prepared, fields))
+        return found
 
 
 class Decoder:

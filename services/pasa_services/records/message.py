@@ -1,12 +1,10 @@
 """The full reading of one message: arrays, envelopes, and every way of being bad."""
 
 import base64
-import json
 from typing import Any
 
-import msgspec
-
-from pasa_services.records.screening import MAX_MESSAGE_BYTES, is_too_deep
+from pasa_core.json_text import TooDeepError, parse_json
+from pasa_services.records.screening import MAX_MESSAGE_BYTES
 
 # A record, or the reason it is skipped.
 Item = dict[str, Any] | str
@@ -16,27 +14,14 @@ _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 
 
-def _integer(digits: str) -> int | float:
-    """Python refuses to convert longer ones."""
-    return int(digits) if len(digits) <= 4300 else float(digits)
-
-
-def parse_json(value: bytes) -> Any:
-    """NaN and Infinity are not JSON, but Python's producers write them. They spoil one field."""
-    try:
-        return msgspec.json.decode(value)
-    except ValueError:
-        return json.loads(value.decode("utf-8-sig"), parse_int=_integer)
-
-
 def read_json(value: bytes) -> list[Item]:
     if len(value) > MAX_MESSAGE_BYTES:
         return ["too_long"]
-    if is_too_deep(value):
-        return ["too_deep"]
     try:
         content = parse_json(value)
-    except (ValueError, RecursionError):
+    except TooDeepError:
+        return ["too_deep"]
+    except ValueError:
         return ["malformed"]
     return items_of(content)
 

@@ -1,28 +1,16 @@
 """Find, by the batch, the messages that must not reach the JSON decoder."""
 
-import re
-
 import numpy as np
 
 from pasa_core.arrays import Ints
+from pasa_core.limits import MAX_JSON_DEPTH
 
 MAX_MESSAGE_BYTES = 2**20
-MAX_DEPTH = 64
-
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
 def _opens(text: bytes) -> Ints:
     """Where { and [ stand. They differ in one bit, as do } and ]."""
     return np.flatnonzero(np.frombuffer(text, np.uint8) | 0x20 == ord("{"))
-
-
-def is_too_deep(value: bytes) -> bool:
-    if len(value) <= 2 * MAX_DEPTH or value.count(b"{") + value.count(b"[") <= MAX_DEPTH:
-        return False
-    folded = np.frombuffer(_STRING.sub(b"", value), np.uint8) | 0x20
-    steps = (folded == ord("{")).astype(np.int32) - (folded == ord("}"))
-    return bool(np.cumsum(steps).max(initial=0) > MAX_DEPTH)
 
 
 def _is_utf8(value: bytes) -> bool:
@@ -42,7 +30,7 @@ def unreadable(values: list[bytes], joined: bytes, lengths: Ints) -> set[int]:
 
 
 def may_be_too_deep(joined: bytes, lengths: Ints) -> list[int]:
-    if lengths.max() <= 2 * MAX_DEPTH:
+    if lengths.max() <= 2 * MAX_JSON_DEPTH:
         return []
     counts = np.diff(np.searchsorted(_opens(joined), np.cumsum(lengths + 1)), prepend=0)
-    return np.flatnonzero(counts > MAX_DEPTH).tolist()
+    return np.flatnonzero(counts > MAX_JSON_DEPTH).tolist()

@@ -1,0 +1,44 @@
+"""JSON as producers write it. Messages, files and request bodies are all read this way."""
+
+import json
+import re
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from pasa_core.limits import MAX_JSON_DEPTH
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_LONGEST_INTEGER = 4300  # Python refuses to convert more digits.
+
+
+class TooDeepError(ValueError):
+    """The text nests more deeply than the limit, whether or not it is valid."""
+
+
+def parse_json(text: bytes, max_depth: int = MAX_JSON_DEPTH) -> Any:
+    """Raises `TooDeepError`, or another ValueError for what is not JSON in UTF-8.
+
+    NaN, Infinity and half of an emoji are not JSON, but producers write them. They are read, so
+    that they spoil one field at most. A byte order mark is passed over.
+    """
+    if is_too_deep(text, max_depth):
+        raise TooDeepError(f"The JSON is nested more than {max_depth} deep.")
+    try:
+        return msgspec.json.decode(text)
+    except ValueError:
+        return json.loads(text.decode("utf-8-sig"), parse_int=_integer)
+
+
+def is_too_deep(text: bytes, max_depth: int = MAX_JSON_DEPTH) -> bool:
+    if len(text) <= 2 * max_depth or text.count(b"{") + text.count(b"[") <= max_depth:
+        return False
+    # { and [ differ in one bit, as do } and ].
+    folded = np.frombuffer(_STRING.sub(b"", text), np.uint8) | 0x20
+    steps = (folded == ord("{")).astype(np.int32) - (folded == ord("}"))
+    return bool(np.cumsum(steps).max(initial=0) > max_depth)
+
+
+def _integer(digits: str) -> int | float:
+    return int(digits) if len(digits) <= _LONGEST_INTEGER else float(digits)

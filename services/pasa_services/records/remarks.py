@@ -1,0 +1,99 @@
+"""What records show in passing that a result must go on warning of.
+
+A remark is a field (or "" for the whole record) and a short code, which checkpoints store. It
+depends on its own record alone, so a partition's remarks are a pure function of its records.
+A model keeps the union of `Decoded.remarks_for(model, prepared)` over its batches.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from pasa_core.data.columns import Columns
+from pasa_core.data.prepare import Prepared
+from pasa_core.data.reasons import CODE
+
+Remark = tuple[str, str]
+
+# An update that looks like a new row, as format 1's consumers took it to be.
+DISGUISED_CHANGE: Remark = ("", "disguised_change")
+
+UNITS = {
+    86400.0: "days",
+    1.0: "seconds",
+    1e-3: "milliseconds",
+    1e-6: "microseconds",
+    1e-9: "nanoseconds",
+}
+_NAMED, _GUESSED = "unit:", "size:"
+# From 1973 to 5138, a time's size tells its unit.
+_SIZES = {"seconds": 1e8, "milliseconds": 1e11, "microseconds": 1e14, "nanoseconds": 1e17}
+
+# A word of four letters is base64 too. It takes padding, or a leading zero byte, to tell.
+_BASE64 = re.compile(r"([\w+/]{4})*[\w+/]{2}[\w+/=]=|A[A-P](?=.*[a-z])[\w+/]{2}", re.ASCII)
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
+_REMEDIES = {
+    "base64": "base64 text where a number is needed, as Kafka Connect writes a decimal. C(x) will "
+    "not help: set decimal.handling.mode=double on the connector, or schemas.enable=true on its "
+    "converter.",
+    "iso_time": "a date or a time as text where a number is needed. C(x) would make a level of "
+    "every instant: use date(x), hour(x), weekday(x) or month(x), or send a number.",
+}
+
+
+def unit_remark(field: str, seconds: float) -> Remark:
+    """A schema says that the field counts units of so many seconds since 1970."""
+    return field, _NAMED + UNITS[seconds]
+
+
+def sizes_of_times(columns: Columns, field: str) -> Iterator[Remark]:
+    """The units that numbers would have if they were times, where no schema names one."""
+    values, _, units = columns.numbers(field)
+    if np.fmax.reduce(values) >= _SIZES["seconds"]:
+        unnamed = values if units is None else values[np.isnan(units)]
+        for unit, least in _SIZES.items():
+            if ((unnamed >= least) & (unnamed < 1000 * least)).any():
+                yield field, _GUESSED + unit
+
+
+def texts_for_numbers(columns: Columns, prepared: Prepared, fields: set[str]) -> Iterator[Remark]:
+    """What the text was in the records that were skipped as `not_a_number`."""
+    skipped = np.flatnonzero(prepared.faults == CODE["not_a_number"])
+    for blamed in set(prepared.blamed[skipped].tolist()):
+        rows = skipped[prepared.blamed[skipped] == blamed]
+        field, _ = prepared.fault(rows[0])
+        if field not in fields:
+            continue
+        codes, levels, _ = columns.labels(field)
+        for code in set(codes[rows].tolist()):
+            if _BASE64.fullmatch(levels[code]):
+                yield field, "base64"
+            elif _ISO_TIME.fullmatch(levels[code]):
+                yield field, "iso_time"
+
+
+def warnings_about(remarks: Collection[Remark], migrated: bool) -> list[str]:
+    """`migrated` says that some of the state comes from format 1."""
+    warnings = []
+    if migrated and DISGUISED_CHANGE in remarks:
+        warnings.append(
+            "The topic has updates that look like new rows: changes of a primary key, or events "
+            "marked __op or __deleted. They are skipped as change_event, but before the upgrade "
+            "they were counted as rows. To count alike, `pasa state drop` the model."
+        )
+    by_field = defaultdict(list)
+    for field, code in sorted(remarks):
+        by_field[field].append(code)
+    for field, codes in by_field.items():
+        units = {code.partition(":")[2] for code in codes if code.startswith((_NAMED, _GUESSED))}
+        if len(units) > 1 and any(code.startswith(_NAMED) for code in codes):
+            listed = " and in ".join(unit for unit in UNITS.values() if unit in units)
+            warnings.append(
+                f"{field!r} has come in {listed} since 1970, as after a change of converter or of "
+                "time.precision.mode. The model takes the numbers as they came, so its terms in "
+                f"{field!r} mix these units. Send one unit, and fit only the records that have it."
+            )
+        warnings += [f"{field!r} holds {_REMEDIES[code]}" for code in codes if code in _REMEDIES]
+    return warnings
