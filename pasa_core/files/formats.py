@@ -4,13 +4,13 @@ import re
 from contextlib import ExitStack
 
 from pasa_core.errors import DataError
-from pasa_core.files.decoding import TextFile, wide_encoding
-from pasa_core.files.delimited import DelimitedSource
-from pasa_core.files.jsonl import JsonLinesSource
-from pasa_core.files.locations import DataFile
+from pasa_core.files.delimited.csv_reader import CsvReader
+from pasa_core.files.json_lines.json_reader import JsonReader
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.parquet import ParquetSource
-from pasa_core.files.source import Source
+from pasa_core.files.reader import Reader
+from pasa_core.files.storage.locations import DataFile
+from pasa_core.files.storage.text_file import TextFile, wide_encoding
+from pasa_core.files.typed.parquet import ParquetReader
 
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an Excel file",
@@ -28,19 +28,19 @@ _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 
 
-def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack) -> Source:
-    """The source that reads `file`."""
+def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack) -> Reader:
+    """The reader that reads `file`."""
     head = file.head()
     if not head:
         raise DataError(f"{file.label} is empty.")
     if options.format == "parquet" or head.startswith(b"PAR1\x15") or _named_parquet(file, options):
-        return ParquetSource(file.uncompressed(cleanup), file.label, options)
+        return ParquetReader(file.uncompressed(cleanup), file.label, options)
     _refuse_unsupported(head, file.label, options)
     text = TextFile(file, options.encoding, notes)
     size = file.path.stat().st_size
     if options.format == "jsonl" or (options.format is None and _is_json(text)):
-        return JsonLinesSource(text, size, options)
-    return DelimitedSource(text, size, options, notes)
+        return JsonReader(text, size, options)
+    return CsvReader(text, size, options, notes)
 
 
 def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
@@ -49,7 +49,7 @@ def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
 
 def _is_json(text: TextFile) -> bool:
     named = text.label.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json"))
-    return named or bool(_JSON_START.match(next(text.blocks(), (b"", 1.0))[0]))
+    return named or bool(_JSON_START.match(next(text.passages(), (b"", 1.0))[0]))
 
 
 def _refuse_unsupported(head: bytes, label: str, options: ReadOptions) -> None:

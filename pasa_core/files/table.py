@@ -8,25 +8,25 @@ from typing import Self
 import polars as pl
 
 from pasa_core.errors import DataError, NoRowsError
-from pasa_core.files.chunk import BATCH_ROWS
+from pasa_core.files.excerpt import BATCH_ROWS
+from pasa_core.files.fields.names import matches
 from pasa_core.files.formats import open_file
-from pasa_core.files.locations import locate
-from pasa_core.files.memory import open_memory
-from pasa_core.files.names import matches
 from pasa_core.files.options import Kind, ReadOptions
-from pasa_core.files.source import Source
-from pasa_core.files.typed import TypedSource
+from pasa_core.files.reader import Reader
+from pasa_core.files.storage.locations import locate
+from pasa_core.files.typed.memory import open_memory
+from pasa_core.files.typed.typed_reader import TypedReader
 
-Progress = Callable[[float], None]
+OnProgress = Callable[[float], None]
 
 
 class Table:
     """Rows that can be read any number of times. Closing it removes its temporary files."""
 
-    def __init__(self, sources: Sequence[Source], notes: list[str], cleanup: ExitStack) -> None:
-        self.names = sources[0].names
+    def __init__(self, readers: Sequence[Reader], notes: list[str], cleanup: ExitStack) -> None:
+        self.names = readers[0].names
         self.notes = notes  # reading can add to these, so they are best shown afterwards
-        self._sources = sources
+        self._readers = readers
         self._cleanup = cleanup
 
     def __enter__(self) -> Self:
@@ -41,36 +41,36 @@ class Table:
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """Each column's kind, keyed as asked. A column with no value at all is a number."""
         # Every file is checked first, so that a long read does not fail at its last file.
-        resolved = [{name: source.resolve(name) for name in names} for source in self._sources]
+        resolved = [{name: reader.resolve(name) for name in names} for reader in self._readers]
         kinds: dict[str, Kind] = {}
-        for source, columns in zip(self._sources, resolved, strict=True):
+        for reader, columns in zip(self._readers, resolved, strict=True):
             undecided = {name: column for name, column in columns.items() if name not in kinds}
-            found = source.kinds(list(undecided.values()))
+            found = reader.kinds(list(undecided.values()))
             kinds |= {name: kind for name, col in undecided.items() if (kind := found[col])}
         return {name: kinds.get(name, "number") for name in names}
 
     def declared_levels(self, name: str) -> list[str]:
         """The order that a column's type gives its levels, if it gives one."""
-        source = self._sources[0]
-        dtype = source.dtype(source.resolve(name)) if isinstance(source, TypedSource) else None
+        reader = self._readers[0]
+        dtype = reader.dtype(reader.resolve(name)) if isinstance(reader, TypedReader) else None
         return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else []
 
     @property
     def first_ignored(self) -> str | None:
         """Where the first empty row stood that had data after it, among those read so far."""
         return next(
-            (source.first_ignored for source in self._sources if source.first_ignored), None
+            (reader.first_ignored for reader in self._readers if reader.first_ignored), None
         )
 
     def batches(
-        self, wanted: Mapping[str, Kind], on_progress: Progress | None = None
+        self, wanted: Mapping[str, Kind], on_progress: OnProgress | None = None
     ) -> Iterator[pl.DataFrame]:
         """The wanted columns, named as asked, in the order of the rows."""
-        return self._read(lambda source: source.batches(wanted), on_progress)
+        return self._read(lambda reader: reader.batches(wanted), on_progress)
 
-    def records(self, on_progress: Progress | None = None) -> Iterator[pl.DataFrame]:
+    def records(self, on_progress: OnProgress | None = None) -> Iterator[pl.DataFrame]:
         """All columns in their natural JSON types, spelled as in the first file."""
-        frames = self._read(lambda source: source.records(), on_progress)
+        frames = self._read(lambda reader: reader.records(), on_progress)
         return (frame.rename(self._first_spellings(frame.columns)) for frame in frames)
 
     def _first_spellings(self, columns: list[str]) -> dict[str, str]:
@@ -80,20 +80,20 @@ class Table:
 
     def _read(
         self,
-        read: Callable[[Source], Iterator[tuple[pl.DataFrame, float]]],
-        on_progress: Progress | None,
+        read: Callable[[Reader], Iterator[tuple[pl.DataFrame, float]]],
+        on_progress: OnProgress | None,
     ) -> Iterator[pl.DataFrame]:
         report = on_progress or (lambda _: None)
-        total, before, rows = sum(source.size for source in self._sources), 0, 0
-        for source in self._sources:
-            for frame, done in read(source):
+        total, before, rows = sum(reader.size for reader in self._readers), 0, 0
+        for reader in self._readers:
+            for frame, done in read(reader):
                 rows += frame.height
                 yield from frame.iter_slices(2 * BATCH_ROWS)
-                report((before + done * source.size) / total)
-            before += source.size
+                report((before + done * reader.size) / total)
+            before += reader.size
         if not rows:
-            others = ", nor have the other files" * (len(self._sources) > 1)
-            raise NoRowsError(f"{self._sources[0].label} has no rows of data{others}.")
+            others = ", nor have the other files" * (len(self._readers) > 1)
+            raise NoRowsError(f"{self._readers[0].label} has no rows of data{others}.")
         report(1.0)
 
 
@@ -111,5 +111,5 @@ def open_table(data: object, options: ReadOptions | None = None) -> Table:
     notes: list[str] = []
     with ExitStack() as cleanup:
         files = [file for path in paths for file in locate(path, cleanup)]
-        sources = [open_file(file, options, notes, cleanup) for file in files]
-        return Table(sources, notes, cleanup.pop_all())
+        readers = [open_file(file, options, notes, cleanup) for file in files]
+        return Table(readers, notes, cleanup.pop_all())

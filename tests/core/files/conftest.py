@@ -1,7 +1,8 @@
 import polars as pl
 import pytest
 
-from pasa_core.files import ReadOptions, decoding, open_table
+from pasa_core.files import ReadOptions, open_table
+from pasa_core.files.storage import text_file
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def read():
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
-    """Make a few hundred rows span as many blocks as a large file does."""
-    monkeypatch.setattr(decoding, "FIRST_BLOCK_BYTES", 128)
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 257)
+def small_passages(monkeypatch):
+    """Make a few hundred rows span as many passages as a large file does."""
+    monkeypatch.setattr(text_file, "FIRST_PASSAGE_BYTES", 128)
+    monkeypatch.setattr(text_file, "PASSAGE_BYTES", 257)

@@ -1,4 +1,4 @@
-"""Some rows as a source holds them, and messages that point into them."""
+"""Some rows as a reader holds them, and messages that point into them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +11,10 @@ BATCH_ROWS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Chunk:
+class Excerpt:
     frame: pl.DataFrame
     place: Callable[[int], str]  # where a row of the frame is, such as "a.csv, line 7"
-    done: float  # the share of the source read so far
+    done: float  # the share of the reader read so far
 
     def refuse(self, values: pl.Series, faulty: pl.Series, why: Callable[[str], str]) -> None:
         """Raise for the first faulty value, if any. `why` finishes the sentence about it."""

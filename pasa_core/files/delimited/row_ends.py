@@ -1,6 +1,6 @@
 """Where the rows of delimited text end and how many fields each has.
 
-The text is turned into masks of one bit per byte, 64 to a word, so that checking a block costs a
+The text is turned into masks of one bit per byte, 64 to a word, so that checking a passage costs a
 small part of parsing it.
 """
 
@@ -14,20 +14,20 @@ _ONE, _LAST = np.uint64(1), np.uint64(63)
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowEnds:
     ends: NDArray[np.int64]  # the position of each row's line feed
     fields: NDArray[np.int64]
     lines: NDArray[np.int64]  # the lines before each row, and then the lines in all rows
 
 
-def scan(block: bytes, delimiter: str) -> Layout | None:
+def scan(passage: bytes, delimiter: str) -> RowEnds | None:
     """The layout of the whole rows, or None if there is none or a quote opens or ends mid-field."""
-    text = np.frombuffer(block, np.uint8)
+    text = np.frombuffer(passage, np.uint8)
     is_feed = text == ord("\n")
     ends = np.flatnonzero(is_feed)
     lines = np.arange(len(ends) + 1)
     delimiters = _pack(text == ord(delimiter))
-    if b'"' in block:
+    if b'"' in passage:
         quotes = _pack(text == ord('"'))
         quoted = _running_parity(quotes)
         if _has_stray(quotes, quoted, delimiters | _pack(is_feed) | quotes):
@@ -37,7 +37,7 @@ def scan(block: bytes, delimiter: str) -> Layout | None:
         ends, lines = ends[outside], lines[np.concatenate(([True], outside))]
     if not len(ends):
         return None
-    return Layout(ends, np.diff(_count_before(delimiters, ends), prepend=0) + 1, lines)
+    return RowEnds(ends, np.diff(_count_before(delimiters, ends), prepend=0) + 1, lines)
 
 
 def _pack(mask: NDArray[np.bool_]) -> Bits:

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 
 from pasa_core.errors import DataError
-from pasa_core.files.locations import DataFile
+from pasa_core.files.storage.locations import DataFile
 
-BLOCK_BYTES = 8 << 20
-FIRST_BLOCK_BYTES = 256 << 10  # detection reads this block only, so opening a file is quick
+PASSAGE_BYTES = 8 << 20
+FIRST_PASSAGE_BYTES = 256 << 10  # detection reads this passage only, so opening a file is quick
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its prefix
@@ -32,7 +32,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 class TextFile:
-    """A text file as blocks of whole UTF-8 lines that end in a line feed."""
+    """A text file as passages of whole UTF-8 lines that end in a line feed."""
 
     def __init__(self, file: DataFile, encoding: str | None, notes: list[str]) -> None:
         self.label = file.label
@@ -43,22 +43,22 @@ class TextFile:
         self._encoding = marked or encoding or wide_encoding(head)
         self._guess: str | None = None
 
-    def blocks(self) -> Iterator[tuple[bytes, float]]:
-        """Each block with the share of the file read so far."""
-        for index, (block, done) in enumerate(_whole_lines(self._raw_blocks())):
+    def passages(self) -> Iterator[tuple[bytes, float]]:
+        """Each passage with the share of the file read so far."""
+        for index, (passage, done) in enumerate(_whole_lines(self._raw_passages())):
             if index == 0:
-                block = block.removeprefix(codecs.BOM_UTF8)
-            yield (block if block.isascii() else self._as_utf8(block, index)), done
+                passage = passage.removeprefix(codecs.BOM_UTF8)
+            yield (passage if passage.isascii() else self._as_utf8(passage, index)), done
 
-    def _raw_blocks(self) -> Iterator[tuple[bytes, float]]:
-        blocks = self._file.blocks(BLOCK_BYTES, FIRST_BLOCK_BYTES)
+    def _raw_passages(self) -> Iterator[tuple[bytes, float]]:
+        passages = self._file.passages(PASSAGE_BYTES, FIRST_PASSAGE_BYTES)
         if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
-            yield from blocks
+            yield from passages
             return
         decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
-            for block, done in blocks:
-                yield decoder.decode(block).encode(), done
+            for passage, done in passages:
+                yield decoder.decode(passage).encode(), done
             yield decoder.decode(b"", final=True).encode(), 1.0
         except UnicodeError:
             raise DataError(
@@ -66,34 +66,36 @@ class TextFile:
                 "Name its encoding with --encoding."
             ) from None
 
-    def _as_utf8(self, block: bytes, index: int) -> bytes:
-        if self._guess == "cp1252" and _has_utf8(block):
-            raise self._undecodable(block, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", block))
+    def _as_utf8(self, passage: bytes, index: int) -> bytes:
+        if self._guess == "cp1252" and _has_utf8(passage):
+            raise self._undecodable(passage, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", passage))
         try:
-            block.decode()
+            passage.decode()
         except UnicodeDecodeError as error:
-            if self._encoding or self._guess == "utf-8" or _has_utf8(block):
-                raise self._undecodable(block, index, error.start) from None
-            return self._from_windows(block, index)
+            if self._encoding or self._guess == "utf-8" or _has_utf8(passage):
+                raise self._undecodable(passage, index, error.start) from None
+            return self._from_windows(passage, index)
         self._guess = "utf-8"
-        return block
+        return passage
 
-    def _from_windows(self, block: bytes, index: int) -> bytes:
-        if other := _OTHER_SCRIPT.search(block):
-            raise self._undecodable(block, index, other)
+    def _from_windows(self, passage: bytes, index: int) -> bytes:
+        if other := _OTHER_SCRIPT.search(passage):
+            raise self._undecodable(passage, index, other)
         try:
-            text = block.decode("cp1252")
+            text = passage.decode("cp1252")
         except UnicodeDecodeError as error:
-            raise self._undecodable(block, index, error.start) from None
+            raise self._undecodable(passage, index, error.start) from None
         if self._guess is None:
             self._guess = "cp1252"
             self._notes.append(f"{self.label}: read as Windows-1252 (--encoding overrides this).")
         return text.encode()
 
-    def _undecodable(self, block: bytes, index: int, at: int | re.Match[bytes] | None) -> DataError:
+    def _undecodable(
+        self, passage: bytes, index: int, at: int | re.Match[bytes] | None
+    ) -> DataError:
         offset = at.start() if isinstance(at, re.Match) else at or 0
-        earlier = zip(range(index), _whole_lines(self._raw_blocks()), strict=False)
-        line = 1 + block.count(b"\n", 0, offset) + sum(b.count(b"\n") for _, (b, _) in earlier)
+        earlier = zip(range(index), _whole_lines(self._raw_passages()), strict=False)
+        line = 1 + passage.count(b"\n", 0, offset) + sum(b.count(b"\n") for _, (b, _) in earlier)
         return DataError(
             f"{self.label}, line {line}: the text is not all {self._encoding or 'UTF-8'}"
             f"{'' if self._encoding else ', nor all Windows-1252'}. "
@@ -101,25 +103,25 @@ class TextFile:
         )
 
 
-def _has_utf8(block: bytes) -> bool:
-    return not block.decode(errors="ignore").isascii()
+def _has_utf8(passage: bytes) -> bool:
+    return not passage.decode(errors="ignore").isascii()
 
 
-def _whole_lines(blocks: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
+def _whole_lines(passages: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
     rest = b""
-    for block, done in blocks:
-        # A final carriage return waits, since its line feed may open the next block.
-        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-        # The file's last block waits too, so that a last line with no line end stays in it.
-        if done == 1 and len(rest) < FIRST_BLOCK_BYTES:
+    for passage, done in passages:
+        # A final carriage return waits, since its line feed may open the next passage.
+        end = passage.rfind(b"\n") + 1 or passage.rfind(b"\r", 0, -1) + 1
+        # The file's last passage waits too, so that a last line with no line end stays in it.
+        if done == 1 and len(rest) < FIRST_PASSAGE_BYTES:
             end = 0
         if end:
-            yield _line_feeds(b"".join((rest, memoryview(block)[:end]))), done
+            yield _line_feeds(b"".join((rest, memoryview(passage)[:end]))), done
             rest = b""
-        rest += block[end:]
+        rest += passage[end:]
     if rest := rest.rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
         yield _line_feeds(rest.removesuffix(b"\n") + b"\n"), 1.0
 
 
-def _line_feeds(block: bytes) -> bytes:
-    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+def _line_feeds(passage: bytes) -> bytes:
+    return passage.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in passage else passage

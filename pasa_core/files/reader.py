@@ -7,19 +7,19 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.chunk import Chunk
-from pasa_core.files.inference import Tally
-from pasa_core.files.missing import Missing
-from pasa_core.files.names import resolve
+from pasa_core.files.excerpt import Excerpt
+from pasa_core.files.fields.kinds import Tally
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.names import resolve
 from pasa_core.files.options import Kind
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-class Source(ABC):
+class Reader(ABC):
     """One file or in-memory table."""
 
-    def __init__(self, label: str, names: list[str], size: int, missing: Missing) -> None:
+    def __init__(self, label: str, names: list[str], size: int, missing: Markers) -> None:
         self.label = label
         self.names = names
         self.size = size  # its weight in the progress over several files
@@ -28,7 +28,7 @@ class Source(ABC):
         self._tallies: dict[str, Tally] = {}
 
     @abstractmethod
-    def chunks(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Chunk]:
+    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
         """The columns as stored. Text in the `numeric` ones may come already parsed."""
 
     @abstractmethod
@@ -45,10 +45,10 @@ class Source(ABC):
     def tallies(self, columns: Sequence[str]) -> dict[str, Tally]:
         """What the columns show, each read only as far as it takes to tell its kind."""
         fresh = {name: Tally(self.missing) for name in columns if name not in self._tallies}
-        for chunk in self.chunks(list(fresh)) if fresh else ():
+        for excerpt in self.excerpts(list(fresh)) if fresh else ():
             for name, tally in fresh.items():
                 if not tally.settled:
-                    tally.add(chunk.frame[name].cast(pl.String))
+                    tally.add(excerpt.frame[name].cast(pl.String))
             if all(tally.settled for tally in fresh.values()):
                 break
         self._tallies |= fresh
@@ -61,19 +61,19 @@ class Source(ABC):
         columns = list(dict.fromkeys(found.values())) or self.names[:1]
         spelled = {found[name] for name, kind in wanted.items() if kind != "number"}
         convert = {"number": self.as_number, "boolean": self.as_boolean, "text": self.as_text}
-        for chunk in self.chunks(columns, set(columns) - spelled):
+        for excerpt in self.excerpts(columns, set(columns) - spelled):
             values = [
-                convert[kind](self._flat(chunk.frame[found[name]]), chunk).alias(name)
+                convert[kind](self._flat(excerpt.frame[found[name]]), excerpt).alias(name)
                 for name, kind in wanted.items()
             ]
-            frame = pl.DataFrame(values) if values else pl.DataFrame(height=chunk.frame.height)
-            yield frame, chunk.done
+            frame = pl.DataFrame(values) if values else pl.DataFrame(height=excerpt.frame.height)
+            yield frame, excerpt.done
 
-    def plain_numbers(self, text: pl.Series, chunk: Chunk) -> tuple[pl.Series, pl.Series]:
+    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""
         return text, text.cast(pl.Float64, strict=False)
 
-    def as_number(self, values: pl.Series, chunk: Chunk) -> pl.Series:
+    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
         if values.dtype.is_temporal():
             raise DataError(
                 f"{self.label}: column {values.name!r} holds dates or times ({values.dtype}), not "
@@ -84,18 +84,18 @@ class Source(ABC):
         if values.dtype.is_decimal() or values.dtype == pl.Null:
             values = values.cast(pl.Float64)
         if not values.dtype.is_numeric():
-            values = self._parse(self.missing.from_spelled(values), chunk, "a number")
+            values = self._parse(self.missing.from_spelled(values), excerpt, "a number")
         return self.missing.from_numbers(values)
 
-    def as_boolean(self, values: pl.Series, chunk: Chunk) -> pl.Series:
+    def as_boolean(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
         if values.dtype == pl.Boolean:
             return values
         text = self.missing.from_spelled(values)
-        numbers = self.missing.from_numbers(self._parse(text, chunk, "true or false"))
-        chunk.refuse(text, ~numbers.is_in([0.0, 1.0]), lambda v: _stray(v, text, "true or false"))
+        numbers = self.missing.from_numbers(self._parse(text, excerpt, "true or false"))
+        excerpt.refuse(text, ~numbers.is_in([0.0, 1.0]), lambda v: _stray(v, text, "true or false"))
         return numbers == 1
 
-    def as_text(self, values: pl.Series, chunk: Chunk) -> pl.Series:
+    def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
         if values.dtype == pl.Boolean:
             return values
         if values.dtype.is_numeric():
@@ -108,13 +108,13 @@ class Source(ABC):
             return text
         return self.missing.from_numbers(text, like=text.cast(pl.Float64, strict=False))
 
-    def _parse(self, text: pl.Series, chunk: Chunk, expected: str) -> pl.Series:
-        _, numbers = self.plain_numbers(text, chunk)
+    def _parse(self, text: pl.Series, excerpt: Excerpt, expected: str) -> pl.Series:
+        _, numbers = self.plain_numbers(text, excerpt)
         if numbers.null_count() > text.null_count():
             truth = text.str.to_lowercase().replace_strict(_TRUTH, default=None)
             numbers = numbers.fill_null(truth)
             faulty = numbers.is_null() & text.is_not_null()
-            chunk.refuse(text, faulty, lambda value: _stray(value, text, expected))
+            excerpt.refuse(text, faulty, lambda value: _stray(value, text, expected))
         return numbers.fill_nan(None)
 
     def _flat(self, values: pl.Series) -> pl.Series:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import polars as pl
 
-from pasa_core.files import numbers
-from pasa_core.files.chunk import Chunk
-from pasa_core.files.inference import Tally
-from pasa_core.files.missing import Missing
+from pasa_core.files.excerpt import Excerpt
+from pasa_core.files.fields import numerals
+from pasa_core.files.fields.kinds import Tally
+from pasa_core.files.fields.markers import Markers
 from pasa_core.files.options import ReadOptions
 
 _HEAD_ROWS = 2000
@@ -18,7 +18,10 @@ class DecimalMarks:
     """The evidence, in order: the flags, the column, the other columns, the column's later rows."""
 
     def __init__(
-        self, read: Callable[[Sequence[str]], Iterator[Chunk]], delimiter: str, options: ReadOptions
+        self,
+        read: Callable[[Sequence[str]], Iterator[Excerpt]],
+        delimiter: str,
+        options: ReadOptions,
     ) -> None:
         self._read = read
         self._options = options
@@ -32,8 +35,8 @@ class DecimalMarks:
         """Learn the marks that the numeric columns show in the first rows."""
         first = None if self._given else next(self._read(columns), None)
         for column in first.frame.head(_HEAD_ROWS) if first else ():
-            if mark := numbers.evident_mark(column.str.strip_chars()):
-                tally = Tally(Missing(self._options))
+            if mark := numerals.evident_mark(column.str.strip_chars()):
+                tally = Tally(Markers(self._options))
                 tally.add(column)
                 if tally.kind == "number":
                     self._marks[column.name] = mark
@@ -52,14 +55,14 @@ class DecimalMarks:
         commas = (self._given or self._shared()) == "," and not self._implied
         return "," if commas and b"." not in data else "."
 
-    def plain_numbers(self, text: pl.Series, chunk: Chunk) -> tuple[pl.Series, pl.Series]:
+    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""
         parsed = text.cast(pl.Float64, strict=False)
         all_parsed = parsed.null_count() == text.null_count()
         has_point = text.str.contains(".", literal=True)
         if all_parsed and not has_point.any():
             return text, parsed
-        mark = self._given or self._marks.get(text.name) or self._decide(text, chunk)
+        mark = self._given or self._marks.get(text.name) or self._decide(text, excerpt)
         if all_parsed and mark == ".":
             return text, parsed
         if mark == "," and not has_point.any():  # the usual case, which needs no pattern
@@ -67,24 +70,24 @@ class DecimalMarks:
             parsed = plain.cast(pl.Float64, strict=False)
             if parsed.null_count() == text.null_count():
                 return plain, parsed
-        plain = numbers.rewrite(text, mark, self._options.thousands)
+        plain = numerals.rewrite(text, mark, self._options.thousands)
         parsed = plain.cast(pl.Float64, strict=False)
         if mark == ",":
             pointed = has_point & (plain == text) & parsed.is_not_null()
-            chunk.refuse(text, pointed, lambda _: _MIXED_MARKS)
+            excerpt.refuse(text, pointed, lambda _: _MIXED_MARKS)
         return plain, parsed
 
     def _shared(self) -> str | None:
         marks = self._in_head | self._implied
         return marks.pop() if len(marks) == 1 else None
 
-    def _decide(self, text: pl.Series, chunk: Chunk) -> str:
-        ambiguous = text.str.contains(numbers.AMBIGUOUS)
-        mark = numbers.evident_mark(text)
+    def _decide(self, text: pl.Series, excerpt: Excerpt) -> str:
+        ambiguous = text.str.contains(numerals.AMBIGUOUS)
+        mark = numerals.evident_mark(text)
         if mark is None and ambiguous.any():
             mark = self._borrowed(text) or self._later(text.name)
         if mark is None:
-            chunk.refuse(text, ambiguous, _two_readings)
+            excerpt.refuse(text, ambiguous, _two_readings)
             return "."  # no number here has a mark, so either one serves
         self._marks[text.name] = mark
         return mark
@@ -100,8 +103,8 @@ class DecimalMarks:
         )
 
     def _later(self, column: str) -> str | None:
-        values = (chunk.frame[column].str.strip_chars() for chunk in self._read([column]))
-        return next(filter(None, map(numbers.evident_mark, values)), None)
+        values = (excerpt.frame[column].str.strip_chars() for excerpt in self._read([column]))
+        return next(filter(None, map(numerals.evident_mark, values)), None)
 
 
 def _two_readings(value: str) -> str:

@@ -14,16 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pasa_core.errors import DataError
-from pasa_core.files.decoding import TextFile
-from pasa_core.files.dialect import Dialect
-from pasa_core.files.layout import Layout, scan
+from pasa_core.files.delimited.dialect import Dialect
+from pasa_core.files.delimited.row_ends import RowEnds, scan
+from pasa_core.files.storage.text_file import TextFile
 
 _LONGEST_ROW = 32 << 20
 _TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
 @dataclass(frozen=True)
-class Rows:
+class CheckedText:
     """Well-formed rows, and the line of the file on which each starts."""
 
     data: bytes
@@ -32,18 +32,18 @@ class Rows:
     ignored: int = 0  # the line of the first empty row among them
 
 
-def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[Rows]:
+def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[CheckedText]:
     """The rows under the header, but for empty ones."""
     line, rest = 1, b""
-    for block, done in text.blocks():
-        while line < dialect.first_line and block:
-            block, line = block[block.index(b"\n") + 1 :], line + 1
-        if not (block := rest + block):
+    for passage, done in text.passages():
+        while line < dialect.first_line and passage:
+            passage, line = passage[passage.index(b"\n") + 1 :], line + 1
+        if not (passage := rest + passage):
             continue
-        if layout := scan(block, dialect.delimiter):
-            rows, rest, used = _regular(block, layout, line, dialect, text.label)
+        if layout := scan(passage, dialect.delimiter):
+            rows, rest, used = _regular(passage, layout, line, dialect, text.label)
         else:
-            rows, rest, used = _irregular(block, line, dialect, text.label)
+            rows, rest, used = _irregular(passage, line, dialect, text.label)
         line += used
         if rows.data:
             yield replace(rows, done=done)
@@ -53,11 +53,13 @@ def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[Rows]:
         raise _open_quote(text.label, line)
 
 
-def refuse_total(blocks: Iterator[Rows], label: str, real: Collection[str]) -> Iterator[Rows]:
+def refuse_total(
+    passages: Iterator[CheckedText], label: str, real: Collection[str]
+) -> Iterator[CheckedText]:
     """Pass the rows on, but stop at a spreadsheet's last line of totals: it is no observation."""
-    last: Rows | None = None
+    last: CheckedText | None = None
     earlier = b""
-    for rows in blocks:
+    for rows in passages:
         last, earlier = rows, last.data if last else b""
         if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
             _check_last_row(rows, earlier, label, real)
@@ -66,7 +68,7 @@ def refuse_total(blocks: Iterator[Rows], label: str, real: Collection[str]) -> I
         _check_last_row(last, earlier, label, real)
 
 
-def _check_last_row(rows: Rows, earlier: bytes, label: str, real: Collection[str]) -> None:
+def _check_last_row(rows: CheckedText, earlier: bytes, label: str, real: Collection[str]) -> None:
     start = rows.data.rfind(b"\n", 0, -1) + 1
     found = _TOTAL.match(rows.data, start)
     if not found or found[1] in earlier or found[1] in rows.data[:start]:
@@ -79,11 +81,11 @@ def _check_last_row(rows: Rows, earlier: bytes, label: str, real: Collection[str
 
 
 def _regular(
-    block: bytes, layout: Layout, line: int, dialect: Dialect, label: str
-) -> tuple[Rows, bytes, int]:
-    """The block's whole rows, the bytes left over and the number of lines used."""
+    passage: bytes, layout: RowEnds, line: int, dialect: Dialect, label: str
+) -> tuple[CheckedText, bytes, int]:
+    """The passage's whole rows, the bytes left over and the number of lines used."""
     end = int(layout.ends[-1]) + 1
-    data, lines = block[:end], line + layout.lines[:-1]
+    data, lines = passage[:end], line + layout.lines[:-1]
     filled = _filled(data, layout, dialect.delimiter)
     if len(ragged := np.flatnonzero(filled & (layout.fields != dialect.width))):
         raise _ragged(label, int(lines[ragged[0]]), int(layout.fields[ragged[0]]), dialect)
@@ -93,10 +95,10 @@ def _regular(
         lengths = np.diff(layout.ends, prepend=-1)
         data = np.frombuffer(data, np.uint8)[np.repeat(filled, lengths)].tobytes()
         lines = lines[filled]
-    return Rows(data, lines, ignored=ignored), block[end:], int(layout.lines[-1])
+    return CheckedText(data, lines, ignored=ignored), passage[end:], int(layout.lines[-1])
 
 
-def _filled(data: bytes, layout: Layout, delimiter: str) -> NDArray[np.bool_]:
+def _filled(data: bytes, layout: RowEnds, delimiter: str) -> NDArray[np.bool_]:
     """Whether each row holds anything but delimiters, spaces and quotes."""
     filler = f' \t\n"{delimiter}'.encode()
     is_filler = np.isin(np.arange(256), list(filler))
@@ -113,10 +115,12 @@ def _filled(data: bytes, layout: Layout, delimiter: str) -> NDArray[np.bool_]:
     return filled
 
 
-def _irregular(block: bytes, line: int, dialect: Dialect, label: str) -> tuple[Rows, bytes, int]:
+def _irregular(
+    passage: bytes, line: int, dialect: Dialect, label: str
+) -> tuple[CheckedText, bytes, int]:
     """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
     # The extra line joins a row whose quote is still open, which marks that row as unfinished.
-    lines = [*io.StringIO(block.decode(), newline="\n"), "\n"]
+    lines = [*io.StringIO(passage.decode(), newline="\n"), "\n"]
     reader = csv.reader(
         lines, delimiter=dialect.delimiter, skipinitialspace=dialect.delimiter != " "
     )
@@ -140,7 +144,7 @@ def _irregular(block: bytes, line: int, dialect: Dialect, label: str) -> tuple[R
     except csv.Error:
         raise _open_quote(label, line + used) from None
     ignored = empty if starts and starts[-1] > empty else 0
-    rows = Rows(clean.getvalue().encode(), np.array(starts, np.int64), ignored=ignored)
+    rows = CheckedText(clean.getvalue().encode(), np.array(starts, np.int64), ignored=ignored)
     return rows, "".join(lines[used:-1]).encode(), used
 
 

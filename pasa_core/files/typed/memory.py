@@ -13,21 +13,21 @@ import numpy as np
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.missing import Missing
-from pasa_core.files.nesting import Route, leaves, pick, record_routes
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.nesting import Route, leaves, pick, record_routes
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.parquet import LazySource
-from pasa_core.files.source import Source
-from pasa_core.files.typed import TypedSource
+from pasa_core.files.reader import Reader
+from pasa_core.files.typed.parquet import LazyReader
+from pasa_core.files.typed.typed_reader import TypedReader
 
 _SLICE_ROWS = 1 << 18  # Slices are views, so they can be long.
 LABEL = "The table"
 Loader = Callable[[], pl.Series]
 
 
-class MemorySource(TypedSource):
+class MemoryReader(TypedReader):
     def __init__(
-        self, loaders: Mapping[str, Loader], routes: Sequence[Route], missing: Missing
+        self, loaders: Mapping[str, Loader], routes: Sequence[Route], missing: Markers
     ) -> None:
         super().__init__(LABEL, routes, 1, missing)
         self._loaders = {key: cache(load) for key, load in loaders.items()}
@@ -46,24 +46,24 @@ class MemorySource(TypedSource):
             yield whole.slice(start, _SLICE_ROWS), min((start + _SLICE_ROWS) / whole.height, 1.0)
 
 
-def open_memory(data: Any, options: ReadOptions) -> Source:
-    """The source that reads an in-memory table."""
-    missing = Missing(options, defaults=False)
+def open_memory(data: Any, options: ReadOptions) -> Reader:
+    """The reader that reads an in-memory table."""
+    missing = Markers(options, defaults=False)
     if isinstance(data, pl.LazyFrame):
-        return LazySource(data, LABEL, 1, missing)
+        return LazyReader(data, LABEL, 1, missing)
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):
         data = pl.from_arrow(data, rechunk=False)
     if isinstance(data, pl.DataFrame):
         loaders: dict[str, Loader] = {key: partial(data.get_column, key) for key in data.columns}
-        return MemorySource(loaders, [route for route, _ in leaves(data.schema)], missing)
+        return MemoryReader(loaders, [route for route, _ in leaves(data.schema)], missing)
     if isinstance(data, Mapping) or (_library(data) == "pandas" and hasattr(data, "columns")):
         items = [(str(key), values) for key, values in data.items()]
         loaders = {key: partial(_series, key, values) for key, values in items}
-        return MemorySource(loaders, [(key,) for key, _ in items], missing)
+        return MemoryReader(loaders, [(key,) for key, _ in items], missing)
     if isinstance(data, list | tuple) and all(isinstance(record, Mapping) for record in data):
         routes = list(dict.fromkeys(r for record in data for r in record_routes(record)))
         loaders = {route[0]: partial(_from_records, data, route[0]) for route in routes}
-        return MemorySource(loaders, routes, missing)
+        return MemoryReader(loaders, routes, missing)
     raise DataError(
         f"Data of type {type(data).__name__} cannot be read. Give a path, a list of paths, a "
         "pandas, polars or Arrow table, a dict of columns or a list of dicts."

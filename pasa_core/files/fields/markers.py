@@ -1,24 +1,24 @@
-"""The spellings of a missing value."""
+"""Turning the markers of a missing value into nulls."""
 
 import math
 
 import polars as pl
 
+from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.files.options import ReadOptions
 
-DEFAULT_MARKERS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL"])
 _PADDING = " \t\r\n\0\u00a0\u2009\u200b\u202f\u3000\ufeff"
 
 
-class Missing:
+class Markers:
     """Turns markers into nulls. Without `defaults`, text is kept as it is but for `--na`."""
 
     def __init__(self, options: ReadOptions, defaults: bool = True) -> None:
         given = {str(marker).strip() for marker in options.na}
         self.kept = frozenset(options.keep_na)
-        self.in_text = sorted(given | (DEFAULT_MARKERS - self.kept) if defaults else given)
+        self.in_text = sorted(given | (FILE_MARKERS - self.kept) if defaults else given)
         # No number is spelled "NA", so --keep-na for one column does not break the others.
-        self.in_numbers = sorted(given | DEFAULT_MARKERS)
+        self.in_numbers = sorted(given | FILE_MARKERS)
         self.numbers = [value for value in map(_as_float, given) if math.isfinite(value)]
         self._trims = defaults
 

@@ -27,20 +27,20 @@ class DataFile:
     path: Path
     label: str
 
-    def blocks(self, size: int, first: int | None = None) -> Iterator[tuple[bytes, float]]:
-        """The uncompressed bytes, each block with the share of the file read so far."""
+    def passages(self, size: int, first: int | None = None) -> Iterator[tuple[bytes, float]]:
+        """The uncompressed bytes, each passage with the share of the file read so far."""
         with self._explained(), ExitStack() as stack:
             raw = stack.enter_context(self.path.open("rb"))
             total = max(self.path.stat().st_size, 1)
             stream = self._unpacked(raw, stack)
-            block = stream.read(first or size)
-            while block:
-                yield block, min(raw.tell() / total, 1.0)
-                block = stream.read(size)
+            passage = stream.read(first or size)
+            while passage:
+                yield passage, min(raw.tell() / total, 1.0)
+                passage = stream.read(size)
 
     def head(self) -> bytes:
         """The first uncompressed bytes."""
-        return next(self.blocks(4096), (b"", 1.0))[0]
+        return next(self.passages(4096), (b"", 1.0))[0]
 
     def uncompressed(self, cleanup: ExitStack) -> Path:
         """A path that allows random access to the content."""
@@ -49,7 +49,7 @@ class DataFile:
                 return self.path
         path = _temporary_path(cleanup)
         with self._explained(), path.open("wb") as copy:
-            copy.writelines(block for block, _ in self.blocks(1 << 20))
+            copy.writelines(passage for passage, _ in self.passages(1 << 20))
         return path
 
     def _unpacked(self, raw: IO[bytes], stack: ExitStack) -> IO[bytes]:

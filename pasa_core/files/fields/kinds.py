@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from pasa_core.files.missing import Missing
-from pasa_core.files.numbers import NUMBER_LIKE
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import Kind
 
 _SAMPLE = 20_000
@@ -15,7 +15,7 @@ _SAMPLE = 20_000
 class Tally:
     """What a column has shown so far."""
 
-    missing: Missing
+    missing: Markers
     number_rows: int = 0
     word_rows: int = 0
     has_kept_marker: bool = False

@@ -8,19 +8,19 @@ import msgspec
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.json_block import JsonBlock
-from pasa_core.files.missing import Missing
-from pasa_core.files.nesting import leaves, pick
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.nesting import leaves, pick
+from pasa_core.files.json_lines.json_passage import JsonPassage
 
 
-def json_records(block: JsonBlock, missing: Missing) -> Iterator[pl.DataFrame]:
-    """The block's records, in order."""
-    frame = _read(block.data)
+def json_records(passage: JsonPassage, missing: Markers) -> Iterator[pl.DataFrame]:
+    """The passage's records, in order."""
+    frame = _read(passage.data)
     if frame is not None and _is_tidy(frame, missing):
         yield frame
     else:
-        lines = [msgspec.json.encode(_tidy(record, missing)) for record in block.objects()]
-        yield from _uniform_runs(lines, 0, block)
+        lines = [msgspec.json.encode(_tidy(record, missing)) for record in passage.objects()]
+        yield from _uniform_runs(lines, 0, passage)
 
 
 def _read(data: bytes) -> pl.DataFrame | None:
@@ -30,18 +30,18 @@ def _read(data: bytes) -> pl.DataFrame | None:
         return None
 
 
-def _uniform_runs(lines: list[bytes], start: int, block: JsonBlock) -> Iterator[pl.DataFrame]:
+def _uniform_runs(lines: list[bytes], start: int, passage: JsonPassage) -> Iterator[pl.DataFrame]:
     """A frame has one type a field, so records whose types clash go into separate frames."""
     if (frame := _read(b"\n".join(lines))) is not None:
         yield frame
     elif half := len(lines) // 2:
-        yield from _uniform_runs(lines[:half], start, block)
-        yield from _uniform_runs(lines[half:], start + half, block)
+        yield from _uniform_runs(lines[:half], start, passage)
+        yield from _uniform_runs(lines[half:], start + half, passage)
     else:
-        raise DataError(f"{block.place(start)}: a list mixes values of different types.")
+        raise DataError(f"{passage.place(start)}: a list mixes values of different types.")
 
 
-def _is_tidy(frame: pl.DataFrame, missing: Missing) -> bool:
+def _is_tidy(frame: pl.DataFrame, missing: Markers) -> bool:
     for route, dtype in leaves(frame.schema):
         values = pick(frame, route)
         if dtype == pl.String and not missing.from_text(values).equals(values):
@@ -51,7 +51,7 @@ def _is_tidy(frame: pl.DataFrame, missing: Missing) -> bool:
     return True
 
 
-def _tidy(value: Any, missing: Missing) -> Any:
+def _tidy(value: Any, missing: Markers) -> Any:
     if isinstance(value, dict):
         return {key: _tidy(inner, missing) for key, inner in value.items()}
     if isinstance(value, str):

@@ -7,10 +7,10 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
+from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.errors import DataError
-from pasa_core.files.missing import DEFAULT_MARKERS
-from pasa_core.files.names import fold
-from pasa_core.files.numbers import NUMBER_LIKE
+from pasa_core.files.fields.names import fold
+from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import ReadOptions
 
 # A tie goes to the earlier one: commas are the likeliest to stand inside values.
@@ -61,9 +61,9 @@ def detect(lines: list[str], label: str, options: ReadOptions, notes: list[str])
     return Dialect(delimiter, _header(rows), rows[0].last_line + 1)
 
 
-def split_lines(block: bytes) -> list[str]:
-    """The block's lines. `str.splitlines` would also split at form feeds and the like."""
-    return list(io.StringIO(block.decode(), newline="\n"))
+def split_lines(passage: bytes) -> list[str]:
+    """The passage's lines. `str.splitlines` would also split at form feeds and the like."""
+    return list(io.StringIO(passage.decode(), newline="\n"))
 
 
 def _parse(lines: list[str], skipped: int, delimiter: str) -> list[_Row]:
@@ -102,7 +102,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return cell not in DEFAULT_MARKERS and not _is_number(cell)
+    return cell not in FILE_MARKERS and not _is_number(cell)
 
 
 def _heads_numbers(rows: list[_Row]) -> bool:

@@ -1,4 +1,4 @@
-"""A block of JSON Lines, decoded line by line where polars cannot read it or name a fault."""
+"""A passage of JSON Lines, decoded line by line where polars cannot read it or name a fault."""
 
 import json
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from pasa_core.errors import DataError
 
 
 @dataclass(frozen=True)
-class JsonBlock:
+class JsonPassage:
     data: bytes
     label: str
     first_line: int

@@ -7,19 +7,19 @@ from pathlib import Path
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.chunk import BATCH_ROWS
-from pasa_core.files.missing import Missing
-from pasa_core.files.nesting import dotted, leaves
+from pasa_core.files.excerpt import BATCH_ROWS
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.nesting import dotted, leaves
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.typed import TypedSource
+from pasa_core.files.typed.typed_reader import TypedReader
 
 _COLUMNS_A_QUERY = 4
 
 
-class LazySource(TypedSource):
+class LazyReader(TypedReader):
     _fault = "cannot be evaluated"
 
-    def __init__(self, query: pl.LazyFrame, label: str, size: int, missing: Missing) -> None:
+    def __init__(self, query: pl.LazyFrame, label: str, size: int, missing: Markers) -> None:
         self.label = label
         self._query = query
         with self._explained():
@@ -50,12 +50,12 @@ class LazySource(TypedSource):
             raise DataError(f"{self.label} {self._fault} ({reason}).") from None
 
 
-class ParquetSource(LazySource):
+class ParquetReader(LazyReader):
     _fault = "is truncated, damaged or not Parquet"
 
     def __init__(self, path: Path, label: str, options: ReadOptions) -> None:
         query = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-        super().__init__(query, label, path.stat().st_size, Missing(options))
+        super().__init__(query, label, path.stat().st_size, Markers(options))
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with self._explained():

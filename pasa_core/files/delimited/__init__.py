@@ -1,0 +1,1 @@
+"""CSV and its kin, from lines of text to columns."""

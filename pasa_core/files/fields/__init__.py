@@ -1,0 +1,1 @@
+"""What the fields of a table mean, whatever its format: names, kinds, markers and numerals."""

@@ -1,0 +1,1 @@
+"""JSON files, from lines of text to columns."""

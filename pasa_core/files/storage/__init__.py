@@ -1,0 +1,1 @@
+"""Where the bytes come from: paths, folders, object stores, compression and encodings."""
