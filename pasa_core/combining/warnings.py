@@ -18,7 +18,7 @@ _ANOTHER_PASS = (
     "model a saved result as its anchor."
 )
 # Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
-_ORDINARY = ("missing", "zero_weight", "tombstone", "change_event")
+_ORDINARY = ("missing", "zero_weight", "tombstone")
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:
@@ -27,18 +27,20 @@ def listed(names: Sequence[str], most: int = 20) -> str:
 
 def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:
     count = sum(skipped.values())
+    warnings, told = [], set(_ORDINARY)
     if count > n:
         reason = max(skipped, key=lambda key: skipped[key])
-        return [
+        warnings.append(
             f"Most records were skipped ({count:,} of {count + n:,}), chiefly as {reason}: "
             f"{REASONS.get(reason, 'see the skipped records')}."
-        ]
-    return [
+        )
+        told.add(reason)
+    return warnings + [
         f"{k:,} of {count + n:,} records were skipped as {reason}"
         + (f" ({outcome})" if reason == "outcome_out_of_range" else "")
         + f": {REASONS.get(reason, 'see the skipped records')}."
         for reason, k in skipped.items()
-        if reason not in _ORDINARY
+        if reason not in told
     ]
 
 
