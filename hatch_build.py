@@ -41,7 +41,7 @@ def commands() -> dict[str, list[str]]:
 
 def compile_kernels() -> list[Path]:
     sources, built = sorted(FOLDER.glob("*.c")), []
-    checksum = zlib.crc32(b"".join(map(Path.read_bytes, sources)))
+    checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(FOLDER.glob("*.[ch]")))))
     for old in FOLDER.glob("kernels-*.so"):
         old.unlink()
     for variant, command in commands().items():

@@ -14,14 +14,18 @@ REASONS = {
     "outcome_out_of_range": "the outcome is outside the family's range. Check the family",
     "negative_weight": "the weight is negative",
     "zero_weight": "the weight is 0",
-    "malformed": "the message is not valid JSON, UTF-8 or Avro",
+    "malformed": "the message is not valid JSON, UTF-8, Avro or Protobuf",
     "not_an_object": "the message is JSON, but not an object or an array of objects",
     "tombstone": "the message has no value",
     "too_long": "the message is over the size limit",
     "too_deep": "the message is nested too deeply",
-    "change_event": "it is a Debezium update, delete or truncate, which sums cannot undo",
+    "change_event": "it is a Debezium update, delete or truncate, which sums cannot undo. The "
+    "model describes the rows as first inserted, deleted ones too, and not the table as it is now",
     "needs_registry": "the message names a Schema Registry schema. Set --schema-registry",
-    "unknown_schema": "Schema Registry has no Avro or JSON schema with the message's id",
+    "unknown_schema": "Schema Registry has no usable schema with the message's id. The "
+    "consumer's log says why",
+    "unknown_message_type": "the Protobuf message's indexes are left out, or name no one type of "
+    "its schema. Upgrade the producer's serializer",
 }
 NAMES = ("", *REASONS)
 CODE = {name: np.uint8(code) for code, name in enumerate(NAMES)}

@@ -41,7 +41,7 @@ def variants() -> list[str]:
 def load(variant: str) -> ctypes.CDLL | None:
     """A build is named after its source's checksum, so an outdated one is never loaded."""
     with suppress(OSError):
-        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.c")))))
+        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.[ch]")))))
         library = ctypes.CDLL(str(_FOLDER / f"kernels-{checksum:08x}-{variant}.so"))
         for name, arguments in _SIGNATURES.items():
             function = getattr(library, name)

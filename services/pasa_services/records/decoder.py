@@ -1,32 +1,48 @@
 """Decode a batch of messages once, for every model.
 
-Three readers give any message the same meaning. The compiled scanner takes batches of flat
-objects, msgspec takes other batches, and what either leaves gets the full reading in `message`.
+Two readers give any message the same meaning. The compiled scanner takes the batch straight to
+columns. What it leaves, and everything where it is not built, gets the plain reading.
 """
 
+import ctypes
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise, starmap
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from pasa_core.arrays import Ints
-from pasa_core.data.columns import Columns, Faults, record_columns
+from pasa_core.data.columns import Columns, Faults
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
 from pasa_core.model import Model
 from pasa_core.native.library import KERNELS
-from pasa_core.native.scanned import ScannedColumns
+from pasa_core.native.scanner import Change, Scanned
 from pasa_services.records.merged import MergedColumns
-from pasa_services.records.message import Item, read_json
-from pasa_services.records.objects import ObjectReader
-from pasa_services.records.registry import SCHEMA_HEADER, Registry
-from pasa_services.records.remarks import Remark, sizes_of_times, texts_for_numbers
-from pasa_services.records.screening import MAX_MESSAGE_BYTES, may_be_too_deep, unreadable
+from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, read_json
+from pasa_services.records.metadata import (
+    Headers,
+    WithMetadata,
+    header_values,
+    headers_of,
+    is_metadata,
+)
+from pasa_services.records.plain import Item, PlainColumns
+from pasa_services.records.registry import SCHEMA_HEADER, Registry, schema_id
+from pasa_services.records.remarks import (
+    DISGUISED_CHANGE,
+    Remark,
+    sizes_of_times,
+    texts_for_numbers,
+    unit_remark,
+)
+from pasa_services.records.scanning import LearningScanner
 
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
-_MOSTLY_FLAT = 0.8
+_OLD_KEY_HEADER = "__debezium.oldkey"  # on the insert that ends an update of the primary key
+_CODES = {**CODE, DISGUISED: CODE["change_event"]}
 
 
 @dataclass(frozen=True)
@@ -51,9 +67,15 @@ class Decoded:
 
 
 class Decoder:
-    def __init__(self, names: Iterable[str], registry: Registry | None = None) -> None:
-        self._names = list(dict.fromkeys(names))
-        self._objects, self._registry = ObjectReader(self._names), registry
+    def __init__(
+        self,
+        names: Iterable[str],
+        registry: Registry | None = None,
+        kernels: ctypes.CDLL | None = KERNELS,
+    ) -> None:
+        self._names = [name for name in dict.fromkeys(names) if not is_metadata(name)]
+        self._registry = registry
+        self._scanner = None if kernels is None else LearningScanner(kernels, self._names, registry)
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
         """Messages have `value()` and `headers()`. Large batches come in several parts."""
@@ -66,59 +88,79 @@ class Decoder:
         part = np.cumsum(lengths) // _BYTES_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
         for start, end in pairwise(cuts):
-            columns, left = self._read_quickly(values[start:end], lengths[start:end])
-            if self._registry is not None:
-                headers = map(_schema_header, messages[start:end])
-                left |= {i for i, header in enumerate(headers) if header}
-            yield _merge(columns, {i: self._read(messages[start + i]) for i in sorted(left)}, start)
+            yield self._decode(messages[start:end], values[start:end], lengths[start:end], start)
 
-    def _read_quickly(self, values: list[bytes], lengths: Ints) -> tuple[Columns, set[int]]:
-        """A record for each message, and the messages for which that record will not do."""
-        joined = b"\n".join(values)
-        if left := unreadable(values, joined, lengths):
-            values = [b"" if i in left else value for i, value in enumerate(values)]
-            lengths = np.fromiter(map(len, values), np.int64, len(values))
-            joined = b"\n".join(values)
-        if KERNELS is not None:
-            scanned = ScannedColumns(KERNELS, self._names, joined, lengths)
-            if scanned.plain.mean() >= _MOSTLY_FLAT:
-                return scanned, set(np.flatnonzero(~scanned.plain).tolist())
-        for i in may_be_too_deep(joined, lengths):
-            values[i] = b""
-        return self._objects.read(values)
+    def _decode(
+        self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
+    ) -> Decoded:
+        headers = headers_of(messages)
+        ids, rekeyed = _schema_ids_and_rekeyed(headers)
 
-    def _read(self, message: Any) -> list[Item]:
-        value = message.value()
+        def plainly(left: Iterable[int]) -> Decoded:
+            read = {i: self._read(messages[i].value(), ids[i] if ids else None) for i in left}
+            for i in rekeyed:
+                read[i] = [item if isinstance(item, str) else DISGUISED for item in read[i]]
+            return _plain(self._names, read)
+
+        if self._scanner is None:
+            found = plainly(range(len(messages)))
+        else:
+            unfit = rekeyed.union(np.flatnonzero(lengths > MAX_MESSAGE_BYTES).tolist())
+            found = _quick(scanned := self._scanner.scan(values, lengths, ids, unfit))
+            if scanned.statuses.any():
+                found = _merge(found, plainly(np.flatnonzero(scanned.statuses).tolist()))
+        columns = WithMetadata(found.columns, messages, headers, found.origins)
+        return replace(found, columns=columns, origins=start + found.origins)
+
+    def _read(self, value: bytes | None, header: bytes | None) -> list[Item]:
         if value is None:
             return ["tombstone"]
         if len(value) > MAX_MESSAGE_BYTES:
             return ["too_long"]
-        header = _schema_header(message)
-        framed = len(value) > 5 and value[0] == 0
-        if self._registry is not None and (header or framed):
+        names_schema = header or (len(value) > 5 and value[0] == 0 and schema_id(value))
+        if names_schema and self._registry is not None:
             return self._registry.read(value, header)
         items = read_json(value)
-        return ["needs_registry"] if (header or framed) and items == ["malformed"] else items
+        return ["needs_registry"] if names_schema and items == ["malformed"] else items
 
 
-def _merge(quick: Columns, read: dict[int, list[Item]], start: int) -> Decoded:
-    """Put each fully read message's items in the place of its quick record."""
-    if not read:
-        return Decoded(quick, np.zeros(quick.size, np.uint8), start + np.arange(quick.size))
-    counts, replaced = np.ones(quick.size, np.int64), np.zeros(quick.size, bool)
-    counts[list(read)], replaced[list(read)] = list(map(len, read.values())), True
-    origins = np.repeat(np.arange(quick.size), counts)
-    items, places = [item for found in read.values() for item in found], replaced[origins]
-    order, faults = origins.copy(), np.zeros(len(origins), np.uint8)
-    order[places] = quick.size + np.arange(len(items))
-    faults[places] = [CODE[item if isinstance(item, str) else ""] for item in items]
-    full = record_columns([{} if isinstance(item, str) else item for item in items])
-    return Decoded(MergedColumns(quick, full, order), faults, start + origins)
+def _schema_ids_and_rekeyed(headers: list[Headers]) -> tuple[list[bytes | None], set[int]]:
+    """Each message's schema header, unless none has one, and those that move a row to a new key."""
+    names = set(map(itemgetter(0), chain.from_iterable(filter(None, headers))))
+    ids = header_values(headers, SCHEMA_HEADER) if SCHEMA_HEADER in names else []
+    if _OLD_KEY_HEADER not in names:
+        return ids, set()
+    return ids, {i for i, each in enumerate(headers) if each and _OLD_KEY_HEADER in dict(each)}
 
 
-def _schema_header(message: Any) -> bytes | None:
-    try:
-        headers = message.headers()
-    except (UnicodeDecodeError, SystemError):  # as the client reports a key that is not UTF-8
-        return None
-    return dict(headers).get(SCHEMA_HEADER) if headers else None
+def _plain(names: list[str], read: dict[int, list[Item]]) -> Decoded:
+    items = [item for found in read.values() for item in found]
+    reasons = [item if isinstance(item, str) else "" for item in items]
+    faults = np.fromiter(map(_CODES.__getitem__, reasons), np.uint8, len(reasons))
+    origins = np.repeat(list(read), list(map(len, read.values())))
+    columns = PlainColumns(names, items)
+    return Decoded(columns, faults, origins, _remarks(columns.units_seen(), DISGUISED in reasons))
+
+
+def _quick(scanned: Scanned) -> Decoded:
+    faults = (scanned.changes != Change.NO_CHANGE) * CODE["change_event"]
+    remarks = _remarks(scanned.columns.units_seen(), Change.FLAT_CHANGE in scanned.changes)
+    return Decoded(scanned.columns, faults, scanned.origins, remarks)
+
+
+def _remarks(units: list[tuple[str, float]], disguised: bool) -> frozenset[Remark]:
+    return frozenset([*starmap(unit_remark, units), *[DISGUISED_CHANGE] * disguised])
+
+
+def _merge(quick: Decoded, plain: Decoded) -> Decoded:
+    """Put each plainly read message's records in the place of its blank one."""
+    blanks, remarks = np.searchsorted(quick.origins, plain.origins), quick.remarks | plain.remarks
+    if plain.faults.all() and np.diff(blanks).all():  # as with bad messages: no value to put
+        quick.faults[blanks] = plain.faults
+        return replace(quick, remarks=remarks)
+    origins = np.concatenate([quick.origins, plain.origins])
+    kept = np.delete(np.arange(len(origins)), blanks)
+    order = kept[np.argsort(origins[kept], kind="stable")]
+    faults = np.concatenate([quick.faults, plain.faults])[order]
+    columns = MergedColumns(quick.columns, plain.columns, order)
+    return Decoded(columns, faults, origins[order], remarks)

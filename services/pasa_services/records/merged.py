@@ -1,9 +1,12 @@
 """The columns of a batch whose records were read in two ways."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pasa_core.arrays import Ints
-from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts
+from pasa_core.data.columns import Columns, Labels, Numbers, Texts
 
 
 class MergedColumns:
@@ -14,21 +17,31 @@ class MergedColumns:
 
     def numbers(self, name: str) -> Numbers:
         a, b = (part.numbers(name) for part in self._parts)
-        return Numbers(np.concatenate([a.values, b.values])[self._order], self._faults(a, b))
+        faults = self._optional(a.faults, b.faults, np.uint8(0))
+        units = self._optional(a.units, b.units, np.nan)
+        return Numbers(self._pick(a.values, b.values), faults, units)
 
     def labels(self, name: str) -> Labels:
         a, b = (part.labels(name) for part in self._parts)
-        codes = np.concatenate([a.codes, b.codes + len(a.levels)])[self._order]
-        return Labels(codes, a.levels + b.levels, self._faults(a, b))
+        faults = self._optional(a.faults, b.faults, np.uint8(0))
+        return Labels(self._pick(a.codes, b.codes + len(a.levels)), a.levels + b.levels, faults)
 
     def texts(self, name: str) -> Texts:
-        return Texts.of(self.labels(name))
+        a, b = (part.texts(name) for part in self._parts)
+        starts = self._pick(a.starts, b.starts + len(a.data))
+        faults = self._optional(a.faults, b.faults, np.uint8(0))
+        return Texts(a.data + b.data, starts, self._pick(a.lengths, b.lengths), faults)
 
-    def _faults(self, *found: Numbers | Labels) -> Faults | None:
-        if all(each.faults is None for each in found):
+    def _pick(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate([first, second])[self._order]
+
+    def _optional(
+        self, first: NDArray[Any] | None, second: NDArray[Any] | None, blank: Any
+    ) -> NDArray[Any] | None:
+        if first is None and second is None:
             return None
-        parts = [
-            np.zeros(len(each[0]), np.uint8) if each.faults is None else each.faults
-            for each in found
-        ]
-        return np.concatenate(parts)[self._order]
+        sizes = [part.size for part in self._parts]
+        return self._pick(
+            np.full(sizes[0], blank) if first is None else first,
+            np.full(sizes[1], blank) if second is None else second,
+        )

@@ -1,29 +1,35 @@
-"""The full reading of one message: arrays, envelopes, and every way of being bad."""
+"""The plain reading of one message: arrays, envelopes, and every way of being bad."""
 
-import base64
 from typing import Any
 
 from pasa_core.json_text import TooDeepError, parse_json
-from pasa_services.records.screening import MAX_MESSAGE_BYTES
+from pasa_services.records.connect import with_types
+from pasa_services.records.plain import Item, Timed
 
-# A record, or the reason it is skipped.
-Item = dict[str, Any] | str
+MAX_MESSAGE_BYTES = 2**20
 
-DEBEZIUM_OPERATIONS = ("c", "r", "u", "d", "t", "m")
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
-_VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+# An update that looks like a new row. It is counted as a change_event, and leaves a remark.
+DISGUISED = "disguised"
+
+_INSERTS, _CHANGES = ("c", "r"), ("u", "d", "t", "m")  # Debezium's operations
+_MONGO_TYPES = {
+    "$numberInt": int,
+    "$numberLong": int,
+    "$numberDouble": float,
+    "$numberDecimal": float,
+    "$oid": str,
+}
 
 
-def read_json(value: bytes) -> list[Item]:
-    if len(value) > MAX_MESSAGE_BYTES:
-        return ["too_long"]
+def read_json(value: bytes, schema: Any = None) -> list[Item]:
+    """`schema` is in Connect's form."""
     try:
         content = parse_json(value)
     except TooDeepError:
         return ["too_deep"]
     except ValueError:
         return ["malformed"]
-    return items_of(content)
+    return items_of(with_types(content, schema))
 
 
 def items_of(content: Any) -> list[Item]:
@@ -33,49 +39,53 @@ def items_of(content: Any) -> list[Item]:
     return [_item(_without_schema(element)) for element in elements]
 
 
-def _item(content: Any) -> Item:
-    if not isinstance(content, dict):
-        return "not_an_object"
-    if content.get("op") not in DEBEZIUM_OPERATIONS or not any(
-        isinstance(content.get(key), dict) for key in ("before", "after", "source")
-    ):
-        return content
-    if content["op"] not in ("c", "r"):
-        return "change_event"
-    return content["after"] if isinstance(content.get("after"), dict) else "not_an_object"
-
-
 def _without_schema(content: Any) -> Any:
     """The payload of Kafka Connect's envelope."""
     if not isinstance(content, dict) or content.keys() != {"schema", "payload"}:
         return content
     if not (content["payload"] and isinstance(content["payload"], dict | list)):
         return content
-    return _with_decimals(content["payload"], content["schema"])
+    return with_types(content["payload"], content["schema"])
 
 
-def _with_decimals(value: Any, schema: Any) -> Any:
-    if not isinstance(schema, dict):
-        return value
-    name, parameters = schema.get("name"), schema.get("parameters")
-    if name == _DECIMAL and isinstance(value, str) and isinstance(parameters, dict):
-        return _decimal(value, parameters.get("scale"))
-    if name == _VARIABLE_DECIMAL and isinstance(value, dict):
-        return _decimal(value.get("value"), value.get("scale"))
-    if isinstance(value, list):
-        return [_with_decimals(element, schema.get("items")) for element in value]
-    if isinstance(value, dict) and isinstance(schema.get("fields"), list):
-        for field in schema["fields"]:
-            key = field.get("field") if isinstance(field, dict) else None
-            if isinstance(key, str) and key in value:
-                value[key] = _with_decimals(value[key], field)
-    return value
+def _item(content: Any) -> Item:
+    if not isinstance(content, dict):
+        return "not_an_object"
+    if content.get("op") not in _INSERTS + _CHANGES or not any(
+        isinstance(content.get(key), dict) for key in ("before", "after", "source")
+    ):
+        return DISGUISED if _is_flattened_change(content) else content
+    if content["op"] in _CHANGES:
+        return "change_event"
+    after = content.get("after")
+    row = _mongo_document(after) if isinstance(after, str) else after
+    return row if isinstance(row, dict) else "not_an_object"
 
 
-def _decimal(encoded: Any, scale: Any) -> Any:
-    """One that cannot be read becomes a list, which no model accepts."""
+def _is_flattened_change(record: dict[str, Any]) -> bool:
+    """As Debezium's ExtractNewRecordState marks it."""
+    deleted = record.get("__deleted")
+    return record.get("__op") in _CHANGES or deleted is True or deleted == "true"
+
+
+def _mongo_document(text: str) -> Any:
     try:
-        unscaled = int.from_bytes(base64.b64decode(encoded, validate=True), "big", signed=True)
-        return float(f"{unscaled}e{-int(scale)}") if int(scale) else unscaled
-    except (ValueError, TypeError, OverflowError):
-        return []
+        return _from_extended_json(parse_json(text.encode(errors="surrogatepass")))
+    except ValueError:
+        return None
+
+
+def _from_extended_json(value: Any) -> Any:
+    """MongoDB wraps the types that JSON lacks, as in {"$numberLong": "7"}."""
+    if not isinstance(value, dict):
+        return value
+    value = {key: _from_extended_json(inner) for key, inner in value.items()}
+    match list(value.items()):
+        case [("$date", inner)]:
+            return Timed(inner, 1e-3) if type(inner) is int else inner
+        case [(key, str(text))] if key in _MONGO_TYPES:
+            try:
+                return _MONGO_TYPES[key](text)
+            except ValueError:
+                return text
+    return value

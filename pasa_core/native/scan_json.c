@@ -1,0 +1,179 @@
+/* Scan JSON. The zero byte after a message is valid nowhere, so it stops every loop. */
+#include "scan.h"
+
+static inline Text after_space(Text at) {
+    while (*at <= ' ' && (*at == ' ' || *at == '\n' || *at == '\r' || *at == '\t')) at++;
+    return at;
+}
+
+/* The four hexadecimal digits of an escape, or -1. */
+static int code_at(Text at) {
+    int code = 0;
+    for (Text end = at + 4; at < end; at++) {
+        unsigned digit = *at - '0', letter = (*at | 0x20) - 'a';
+        if (digit > 9 && letter > 5) return -1;
+        code = code * 16 + (digit <= 9 ? digit : letter + 10);
+    }
+    return code;
+}
+
+static const unsigned char ESCAPES[256] = {
+    ['"'] = '"', ['\\'] = '\\', ['/'] = '/', ['b'] = '\b', ['f'] = '\f', ['n'] = '\n', ['r'] = '\r', ['t'] = '\t',
+};
+
+/* The first quote, backslash, control character or byte beyond ASCII. */
+static inline Text next_special(Text at) {
+    for (;; at += 8) {
+        uint64_t word = word_at(at), quotes = word ^ EACH_BYTE('"'), slashes = word ^ EACH_BYTE('\\');
+        uint64_t found = word | (word - EACH_BYTE(' ')) | (quotes - EACH_BYTE(1)) | (slashes - EACH_BYTE(1));
+        if (found &= EACH_BYTE(0x80)) return at + __builtin_ctzll(found) / 8;
+    }
+}
+
+static inline Text after_string(Text at, int *escaped) {
+    for (at++; *(at = next_special(at)) != '"';) {
+        if (*at != '\\') {
+            if (!(at = after_character(at))) return 0;
+        } else if (ESCAPES[at[1]]) at += 2, *escaped = 1;
+        else if (at[1] == 'u' && code_at(at + 2) >= 0) at += 6, *escaped = 1;
+        else return 0;
+    }
+    return at + 1;
+}
+
+/* Spell checked text in the spare room, and give its length. Half of a surrogate pair gives -1. */
+static long unescape(Scan *s, Text at, Text end) {
+    unsigned char *to = s->spare;
+    if (!has_spare(s, end - at)) return -1;
+    while (at < end) {
+        if (*at != '\\') { *to++ = *at++; continue; }
+        if (at[1] != 'u') { *to++ = ESCAPES[at[1]], at += 2; continue; }
+        int code = code_at(at + 2);
+        at += 6;
+        if (code >= 0xD800 && code <= 0xDFFF) {
+            int low = at[0] == '\\' && at[1] == 'u' ? code_at(at + 2) : 0;
+            if (code > 0xDBFF || low < 0xDC00 || low > 0xDFFF) return -1;
+            code = 0x10000 + ((code - 0xD800) << 10) + (low - 0xDC00), at += 6;
+        }
+        int more = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
+        *to++ = more ? (0xFF80 >> more & 0xFF) | code >> 6 * more : code;
+        while (more--) *to++ = 0x80 | (code >> 6 * more & 0x3F);
+    }
+    return to - s->spare;
+}
+
+static inline Text after_digits(Text at) {
+    Text first = at;
+    while ((unsigned)(*at - '0') <= 9) at++;
+    return at > first ? at : 0;
+}
+
+static inline Text after_unwanted_number(Text at) {
+    at += *at == '-';
+    if (!(at = *at == '0' ? at + 1 : after_digits(at))) return 0;
+    if (*at == '.' && !(at = after_digits(at + 1))) return 0;
+    return (*at | 0x20) == 'e' ? after_digits(at + 1 + (at[1] == '+' || at[1] == '-')) : at;
+}
+
+static Text after_object(Scan *s, Text at, Text end, int32_t node, int depth);
+static Text after_list(Scan *s, Text at, Text end, int depth);
+
+static inline __attribute__((always_inline)) Text after_value(Scan *s, Text at, Text end, int32_t node, int depth) {
+    Cell unwanted, *cell = node < 0 ? &unwanted : note(s, node, ABSENT);
+    switch (*at) {
+    case '"': {
+        int escaped = 0;
+        Text first = at + 1;
+        if (!(at = after_string(at, &escaped)) || node < 0) return at;
+        long length = escaped ? unescape(s, first, at - 1) : at - 1 - first;
+        if (length < 0) return 0;
+        if (escaped) first = s->spare, s->spare += length;
+        return cell->kind = TEXT, cell->text = first, cell->length = length, at;
+    }
+    case '{': return cell->kind = OBJECT, after_object(s, at, end, node, depth + 1);
+    case '[': return cell->kind = LIST, after_list(s, at, end, depth + 1);
+    case 't': return cell->kind = BOOLEAN, cell->integer = 1, memcmp(at, "true", 4) ? 0 : at + 4;
+    case 'f': return cell->kind = BOOLEAN, memcmp(at, "false", 5) ? 0 : at + 5;
+    case 'n': return memcmp(at, "null", 4) ? 0 : at + 4;
+    case 'N': return cell->kind = REAL, cell->real = __builtin_nan(""), memcmp(at, "NaN", 3) ? 0 : at + 3;
+    default: return node < 0 ? after_unwanted_number(at) : after_number(at, cell);
+    }
+}
+
+static Text after_list(Scan *s, Text at, Text end, int depth) {
+    if (depth > DEEPEST) return 0;
+    if (*(at = after_space(at + 1)) == ']') return at + 1;
+    while ((at = after_value(s, at, end, -1, depth))) {
+        if (*(at = after_space(at)) != ',') return *at == ']' ? at + 1 : 0;
+        at = after_space(at + 1);
+    }
+    return 0;
+}
+
+/* A Connect schema is most of its message. One that is known has been checked, so it is passed over. */
+static Text after_schema(Scan *s, Text at, Text end, int depth) {
+    s->connect = s->nodes[SCHEMA].has_children ? 0 : plan_at(s, at, end);
+    Text after = s->connect ? at + s->connect->length : after_value(s, at, end, SCHEMA, depth);
+    if (after) note_text(s, SCHEMA, OBJECT, at, after - at);
+    return after;
+}
+
+static Text after_object(Scan *s, Text at, Text end, int32_t node, int depth) {
+    if (depth > DEEPEST) return 0;
+    if (*(at = after_space(at + 1)) == '}') return at + 1;
+    int searched = node >= 0 && s->nodes[node].has_children;
+    for (int32_t members = 1; *at == '"'; members++) {
+        int escaped = 0;
+        int32_t child = -1;
+        Text name = at + 1;
+        if (!(at = after_string(at, &escaped))) return 0;
+        if (searched) {
+            long length = escaped ? unescape(s, name, at - 1) : at - 1 - name;
+            if (length < 0) return 0;
+            child = child_named(s, node, escaped ? s->spare : name, length);
+            if (child >= 0 && is_noted(s, child)) return 0; /* a key that comes twice */
+        }
+        if (*(at = after_space(at)) != ':') return 0;
+        at = after_space(at + 1);
+        at = child == SCHEMA && *at == '{' ? after_schema(s, at, end, depth) : after_value(s, at, end, child, depth);
+        if (!at) return 0;
+        if (*(at = after_space(at)) != ',') {
+            if (node >= 0) s->noted[node].length = members;
+            return *at == '}' ? at + 1 : 0;
+        }
+        at = after_space(at + 1);
+    }
+    return 0;
+}
+
+/* The steps of a plan for JSON are the meanings of its nodes. */
+static int give_meanings(Scan *s, const Plan *plan) {
+    if (plan->format != JSON) return 0;
+    for (const Step *step = plan->steps; step < plan->steps + plan->count; step++)
+        if (kind_of(s, step->node) != ABSENT && !give_meaning(s, step)) return 0;
+    return 1;
+}
+
+static int finish_connect(Scan *s) {
+    if (kind_of(s, PAYLOAD) == LIST || !s->noted[PAYLOAD].length || is_noted(s, PAYLOAD + SCHEMA)) return 0;
+    if (kind_of(s, SCHEMA) == OBJECT) {
+        if (!s->connect) return s->schemas[s->message] = s->noted[SCHEMA], s->status = NEW_SCHEMA, 0;
+        if (!give_meanings(s, s->connect)) return 0;
+    }
+    return finish_record(s, PAYLOAD);
+}
+
+static Text after_record(Scan *s, const Plan *plan, Text at, Text end) {
+    s->stamp++;
+    note(s, ROOT, OBJECT);
+    if (*at != '{' || !(at = after_object(s, at, end, ROOT, 1))) return 0;
+    if (plan && plan->count && (is_connect(s) || !give_meanings(s, plan))) return 0;
+    return (is_connect(s) ? finish_connect(s) : finish_record(s, ROOT)) ? after_space(at) : 0;
+}
+
+int scan_json(Scan *s, const Plan *plan, Text at, Text end) {
+    if (*(at = after_space(at)) != '[') return after_record(s, plan, at, end) == end;
+    do at = after_record(s, 0, after_space(at + 1), end);
+    while (at && *at == ',');
+    return at && *at == ']' && after_space(at + 1) == end;
+}

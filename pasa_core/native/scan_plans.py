@@ -1,0 +1,99 @@
+"""What the scanners are told: the places that are wanted, and how a schema lays them out.
+
+The types and numbers are those of scan.h.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+# A scanner loads whole words, so all text that it sees is followed by this.
+PADDING = bytes(16)
+
+# Seconds in a unit of time. A cell's `unit` is a place here, and 0 is no unit.
+UNITS = (float("nan"), 86400.0, 1.0, 1e-3, 1e-6, 1e-9)
+
+UNWANTED, ROOT, PAYLOAD = -1, 0, 8
+_ENVELOPE_KEYS = ("op", "before", "after", "source", "__op", "__deleted", "schema", "payload")
+_ENVELOPES: tuple[tuple[str, ...], ...] = ((), ("after",), ("payload",), ("payload", "after"))
+
+Format = IntEnum("Format", "UNSCANNED JSON AVRO PROTOBUF", start=0)
+Meaning = IntEnum(
+    "Meaning", "AS_IS REFUSED DECIMAL SCALED FRACTION SECONDS_AND_NANOS DATE UUID", start=0
+)
+
+
+class UnscannableError(Exception):
+    """The wanted fields of a schema are of a kind that only the plain reader knows."""
+
+
+class Step(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        *((name, ctypes.c_int32) for name in ("type", "node", "first", "count")),
+        *((name, ctypes.c_int32) for name in ("meaning", "unit", "scale", "precision")),
+        *((name, ctypes.c_int32) for name in ("value_node", "scale_node")),
+        *((name, ctypes.c_int32) for name in ("number", "repeated", "implicit", "group")),
+    )
+
+    @staticmethod
+    def symbol(name: str, number: int = 0) -> "Step":
+        return Step(name=name.encode() + PADDING, count=len(name.encode()), number=number)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to scan the messages that start with `key`, or whose Connect schema is `key`."""
+
+    key: bytes
+    format: Format = Format.UNSCANNED
+    steps: Sequence[Step] = ()
+
+
+class Nodes:
+    """The places in a message where the named columns may stand, in any envelope, numbered."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+        self.places: list[tuple[int, str]] = [(UNWANTED, "")]  # each node's parent and key
+        self._children: list[dict[str, int]] = [{}]
+        for key in _ENVELOPE_KEYS:
+            self._add(key)
+        for key in _ENVELOPE_KEYS:
+            self._add("payload", key)
+        # For each envelope and column, the nodes to try. A key that itself holds dots comes first.
+        self.choices: list[int] = []
+        for envelope in _ENVELOPES:
+            for name in names:
+                for splits in range(name.count(".") + 1):
+                    route = (*envelope, *name.split(".", splits))
+                    self.choices.append(self._add(*route))
+                    self._add(*route, "value")
+                    self._add(*route, "scale")
+                self.choices.append(UNWANTED)
+        self._columns = set(self.choices)
+
+    def _add(self, *route: str) -> int:
+        node = ROOT
+        for key in route:
+            if key not in self._children[node]:
+                self._children[node][key] = len(self.places)
+                self.places.append((node, key))
+                self._children.append({})
+            node = self._children[node][key]
+        return node
+
+    def children(self, node: int) -> dict[str, int]:
+        return {} if node == UNWANTED else self._children[node]
+
+    def child(self, node: int, key: str) -> int:
+        return self.children(node).get(key, UNWANTED)
+
+    def parts(self, node: int) -> dict[str, Any]:
+        """A step's two nodes for the parts of one value, such as a decimal's digits and scale."""
+        children = self.children(node)
+        if children.keys() != {"value", "scale"} or self._columns & set(children.values()):
+            raise UnscannableError
+        return {"value_node": children["value"], "scale_node": children["scale"]}

@@ -1,0 +1,155 @@
+"""Run the compiled scanners of JSON, Avro and Protobuf over a batch. The types are scan.h's."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pasa_core.arrays import Ints
+from pasa_core.native.scan_plans import PADDING, Nodes, Plan, Step
+from pasa_core.native.scanned import CELL, ScannedColumns
+
+Status = IntEnum("Status", "SCANNED LEFT NEW_SCHEMA NO_ROOM", start=0)
+Change = IntEnum("Change", "NO_CHANGE CHANGE FLAT_CHANGE", start=0)
+
+_MOST_CELLS = 2**23  # 128 MiB. Arrays of records that would take more are left.
+_SPARE_PER_CELL = 20  # A date or a 64-bit integer, spelled.
+
+_INT, _LONG, _POINTER = ctypes.c_int32, ctypes.c_int64, ctypes.c_void_p
+
+
+class _Node(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        *((name, _INT) for name in ("length", "parent", "has_children")),
+    )
+
+
+class _Plan(ctypes.Structure):
+    _fields_ = (
+        ("key", ctypes.c_char_p),
+        ("steps", ctypes.POINTER(Step)),
+        *((name, _INT) for name in ("length", "format", "count")),
+    )
+
+
+class _Scan(ctypes.Structure):
+    _fields_ = (
+        *((name, _POINTER) for name in ("nodes", "slots", "choices", "plans", "noted", "stamps")),
+        *((name, _POINTER) for name in ("cells", "origins", "changes", "statuses", "schemas")),
+        *((name, _POINTER) for name in ("spare", "spare_end")),
+        *((name, _LONG) for name in ("node_count", "slot_count", "choice_count", "plan_count")),
+        *((name, _LONG) for name in ("width", "capacity", "records", "has_units")),
+        *((name, _LONG) for name in ("stamp", "message", "room", "status", "last_plan")),
+        ("connect", _POINTER),
+    )
+
+
+@dataclass(frozen=True)
+class Scanned:
+    """`origins` and `changes` are by record, and `statuses` by message.
+
+    A message that is not SCANNED has one record, in which everything is missing.
+    """
+
+    columns: ScannedColumns
+    origins: Ints
+    changes: NDArray[np.uint8]
+    statuses: NDArray[np.uint8]
+    schemas: NDArray[np.void]
+
+    def connect_schema(self, message: int) -> bytes:
+        """The text of the schema for which the message is NEW_SCHEMA, if it is Connect's."""
+        address, length, *_ = self.schemas[message].item()
+        return ctypes.string_at(address, length) if length else b""
+
+
+class Scanner:
+    def __init__(self, kernels: ctypes.CDLL, names: Sequence[str]) -> None:
+        kernels.index_nodes.argtypes = [_POINTER]
+        kernels.scan.argtypes = [*[_POINTER] * 4, _LONG]
+        self._kernels, self.nodes = kernels, Nodes(names)
+        self._nodes = (_Node * len(self.nodes.places))()
+        for node, (parent, key) in enumerate(self.nodes.places):
+            name = key.encode(errors="surrogatepass")
+            has_children = bool(self.nodes.children(node))
+            self._nodes[node] = _Node(name + PADDING, len(name), parent, has_children)
+        self._slots = np.zeros(8 << len(self._nodes).bit_length(), np.int32)
+        self._choices = np.array(self.nodes.choices, np.int32)
+        self._records_per_message = 1
+        self.use([])
+        kernels.index_nodes(ctypes.byref(self._start()))
+
+    def use(self, plans: Sequence[Plan]) -> None:
+        self.plans = plans
+        self._plans = (_Plan * len(plans))()
+        for i, plan in enumerate(plans):
+            steps = (Step * len(plan.steps))(*plan.steps)
+            self._plans[i] = _Plan(plan.key, steps, len(plan.key), plan.format, len(steps))
+
+    def scan(self, values: list[bytes], lengths: Ints, headers: Ints) -> Scanned:
+        """`headers` has the length of each schema id that was put before its value, or 0."""
+        text = b"\0".join([*values, PADDING])
+        lengths, headers = (np.ascontiguousarray(each, np.int64) for each in (lengths, headers))
+        described = lengths.min() >= 0 and lengths.sum() + len(lengths) + len(PADDING) == len(text)
+        if not (described and len(headers) == len(lengths) and len(text) < 2**31):
+            raise ValueError("The lengths do not describe the messages.")
+        most = max(len(values), _MOST_CELLS // max(1, len(self.nodes.names)))
+        while True:
+            capacity = min(most, len(values) * self._records_per_message)
+            scanned = self._scan(text, lengths, headers, capacity)
+            if capacity == most or scanned.statuses.max() < Status.NO_ROOM:
+                break
+            self._records_per_message *= 4
+        needed = scanned.columns.size / len(values)
+        self._records_per_message = 1 if needed == 1 else int(2 * needed)
+        return scanned
+
+    def _start(self) -> _Scan:
+        return _Scan(
+            nodes=ctypes.addressof(self._nodes),
+            node_count=len(self._nodes),
+            slots=self._slots.ctypes.data,
+            slot_count=len(self._slots),
+            choices=self._choices.ctypes.data,
+            choice_count=len(self._choices) // 4,
+            plans=ctypes.addressof(self._plans),
+            plan_count=len(self._plans),
+            width=len(self.nodes.names),
+        )
+
+    def _scan(self, text: bytes, lengths: Ints, headers: Ints, capacity: int) -> Scanned:
+        scan, count = self._start(), len(lengths)
+        arrays = {
+            "noted": np.empty(scan.node_count, CELL),
+            "stamps": np.zeros(scan.node_count, np.int32),
+            "cells": np.empty((scan.width, capacity), CELL),
+            "origins": np.empty(capacity, np.int32),
+            "changes": np.empty(capacity, np.uint8),
+            "statuses": np.empty(count, np.uint8),
+            "schemas": np.zeros(count, CELL),
+            "spare": np.empty(len(text) + _SPARE_PER_CELL * scan.width * count, np.uint8),
+        }
+        for name, array in arrays.items():
+            setattr(scan, name, array.ctypes.data)
+        scan.capacity, scan.spare_end = capacity, scan.spare + len(arrays["spare"])
+        self._kernels.scan(
+            ctypes.byref(scan), text, lengths.ctypes.data, headers.ctypes.data, count
+        )
+        columns = ScannedColumns(
+            self._kernels,
+            self.nodes.names,
+            arrays["cells"][:, : scan.records],
+            has_units=bool(scan.has_units),
+            holders=(text, arrays["spare"], self.plans),
+        )
+        return Scanned(
+            columns,
+            origins=arrays["origins"][: scan.records],
+            changes=arrays["changes"][: scan.records],
+            statuses=arrays["statuses"],
+            schemas=arrays["schemas"],
+        )

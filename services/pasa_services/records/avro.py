@@ -1,0 +1,190 @@
+"""Messages under an Avro schema: their plain reading by fastavro, and their scanner's plan."""
+
+import json
+from collections.abc import Mapping
+from decimal import Decimal
+from enum import IntEnum
+from io import BytesIO
+from typing import Any
+
+import fastavro
+from confluent_kafka.schema_registry.common.avro import parse_schema_with_repo
+from fastavro.read import LOGICAL_READERS
+
+from pasa_core.native.scan_plans import (
+    ROOT,
+    UNITS,
+    UNWANTED,
+    Format,
+    Meaning,
+    Nodes,
+    Plan,
+    Step,
+    UnscannableError,
+)
+from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
+from pasa_services.records.message import items_of
+from pasa_services.records.plain import Item, Timed
+
+# As in scan_avro.c.
+_Type = IntEnum(
+    "_Type",
+    "null boolean long float double bytes string fixed enum union record array map",
+    start=0,
+)
+_TYPES = {**_Type.__members__, "int": _Type.long, "error": _Type.record}
+
+# These are read as seconds: the decimal places that a second has in each.
+_TIMESTAMPS = {
+    f"long-{zone}timestamp-{unit}": places
+    for zone in ("", "local-")
+    for unit, places in (("millis", 3), ("micros", 6))
+}
+_NANOSECONDS = ("long-timestamp-nanos", "long-local-timestamp-nanos")
+_MEANINGS = {"int-date": Meaning.DATE, "string-uuid": Meaning.UUID}
+
+# fastavro fails a whole record for one logical value. Types under this name are read here.
+_OURS = "pasa"
+
+
+class AvroSchema:
+    has_indexes = False
+
+    def __init__(self, text: str, references: Mapping[str, str]) -> None:
+        named = {name: json.loads(each) for name, each in references.items()}
+        for each in list(named.values()):
+            if isinstance(each, dict) and "name" in each:
+                space = "" if "." in each["name"] else each.get("namespace")
+                named[f"{space}.{each['name']}" if space else each["name"]] = each
+        self._schema = parse_schema_with_repo(text, named)
+        self._named: dict[str, dict[str, Any]] = {}
+        self._take_over(self._schema)
+
+    def _take_over(self, schema: Any) -> None:
+        if isinstance(schema, list):
+            for branch in schema:
+                self._take_over(branch)
+        if not isinstance(schema, dict):
+            return
+        if schema["type"] in ("record", "error", "enum", "fixed"):
+            self._named.setdefault(schema["name"], schema)
+        if _OURS not in schema and ("logicalType" in schema or "connect.name" in schema):
+            schema[_OURS] = f"{schema['type']}-{schema.get('logicalType')}"
+            schema["logicalType"] = _OURS
+        self._take_over([schema.get("items"), schema.get("values")])
+        self._take_over([field["type"] for field in schema.get("fields", [])])
+        self._take_over(list(schema.get("__named_schemas", {}).values()))
+
+    def read(self, body: bytes) -> list[Item]:
+        try:
+            return items_of(fastavro.schemaless_reader(BytesIO(body), self._schema))
+        except Exception:  # Broken bytes can fail anywhere in the library.
+            return ["malformed"]
+
+    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan:
+        try:
+            return Plan(prefix, Format.AVRO, _Compiler(self._named, nodes).compile(self._schema))
+        except (UnscannableError, RecursionError):
+            return Plan(prefix)
+
+
+def _unit(schema: dict[str, Any]) -> float | None:
+    """Of a time that stays the number it is."""
+    return 1e-9 if schema[_OURS] in _NANOSECONDS else unit_named(schema.get("connect.name"))
+
+
+def _is_variable_decimal(schema: dict[str, Any]) -> bool:
+    return bool(schema["type"] == "record" and schema.get("connect.name") == VARIABLE_DECIMAL)
+
+
+def _is_converted(logical: str) -> bool:
+    return logical in LOGICAL_READERS and logical not in _NANOSECONDS
+
+
+def _logical_value(value: Any, schema: Any, _: Any) -> Any:
+    """As JSON would carry it. One that cannot be read becomes a list, which no model accepts."""
+    if places := _TIMESTAMPS.get(schema[_OURS]):
+        return Timed(value / 10**places, 1.0)
+    if _is_converted(schema[_OURS]):
+        try:
+            converted = LOGICAL_READERS[schema[_OURS]](value, schema, None)
+        except (ValueError, ArithmeticError, KeyError):
+            return []
+        if isinstance(converted, Decimal):
+            return float(converted)
+        return [] if schema["type"] == "fixed" else str(converted)
+    if _is_variable_decimal(schema):
+        return decimal(value.get("value"), value.get("scale"))
+    unit = _unit(schema)
+    return Timed(value, unit) if unit and type(value) in (int, float) else value
+
+
+LOGICAL_READERS.update({f"{name}-{_OURS}": _logical_value for name in _TYPES})
+
+
+class _Compiler:
+    """A type is compiled once for each node at which it stands, so one that holds itself ends."""
+
+    def __init__(self, named: Mapping[str, dict[str, Any]], nodes: Nodes) -> None:
+        self._named, self._nodes = named, nodes
+        self._steps = [Step()]
+        self._records: dict[tuple[str, int], int] = {}
+
+    def compile(self, schema: Any) -> list[Step]:
+        self._steps[0] = self._step(schema, ROOT)
+        return self._steps
+
+    def _parts(self, parts: list[tuple[Any, int]]) -> dict[str, Any]:
+        first = len(self._steps)
+        self._steps += [Step()] * len(parts)
+        for i, (schema, node) in enumerate(parts):
+            self._steps[first + i] = self._step(schema, node)
+        return {"first": first, "count": len(parts)}
+
+    def _step(self, schema: Any, node: int) -> Step:
+        if isinstance(schema, list):
+            return Step(type=_Type.union, node=node, **self._parts([(s, node) for s in schema]))
+        if isinstance(schema, str):
+            schema = {"type": schema} if schema in _TYPES else self._named.get(schema, {})
+        if schema.get("type") not in _TYPES:
+            raise UnscannableError
+        meaning = self._meaning(schema, node) if node != UNWANTED and _OURS in schema else {}
+        return Step(type=_TYPES[schema["type"]], node=node, **self._layout(schema, node), **meaning)
+
+    def _layout(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
+        match _TYPES[schema["type"]]:
+            case _Type.fixed if type(schema["size"]) is int and 0 <= schema["size"] < 2**31:
+                return {"count": schema["size"]}
+            case _Type.enum:
+                self._steps += map(Step.symbol, symbols := schema["symbols"])
+                return {"first": len(self._steps) - len(symbols), "count": len(symbols)}
+            case _Type.array:
+                return self._parts([(schema["items"], UNWANTED)])
+            case _Type.map if node != ROOT:
+                keyed = [UNWANTED, *self._nodes.children(node).values()]
+                return self._parts([(schema["values"], child) for child in keyed])
+            case _Type.record if len({f["name"] for f in schema["fields"]}) == len(
+                schema["fields"]
+            ):
+                fields, key = schema["fields"], (schema["name"], node)
+                if key not in self._records:
+                    self._records[key] = len(self._steps)
+                    self._parts([(f["type"], self._nodes.child(node, f["name"])) for f in fields])
+                return {"first": self._records[key], "count": len(fields)}
+            case _Type.fixed | _Type.map | _Type.record:
+                raise UnscannableError
+        return {}
+
+    def _meaning(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
+        """Has the scanner do what `_logical_value` does."""
+        logical, sizes = schema[_OURS], (schema.get("precision"), schema.get("scale", 0))
+        if places := _TIMESTAMPS.get(logical):
+            return {"meaning": Meaning.FRACTION, "scale": places, "unit": UNITS.index(1.0)}
+        if not _is_converted(logical):
+            if _is_variable_decimal(schema):
+                return {"meaning": Meaning.SCALED, **self._nodes.parts(node)}
+            return {"unit": UNITS.index(unit)} if (unit := _unit(schema)) else {}
+        are_usual = all(type(size) is int and 0 <= size < 2**31 for size in sizes) and sizes[0]
+        if logical.endswith("-decimal") and are_usual:
+            return {"meaning": Meaning.DECIMAL, "precision": sizes[0], "scale": sizes[1]}
+        return {"meaning": _MEANINGS.get(logical, Meaning.REFUSED)}

@@ -1,0 +1,126 @@
+"""What a Kafka message has beside its value: a key, a timestamp and headers."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Ints
+from pasa_core.data.columns import (
+    MESSAGE_HEADER,
+    MESSAGE_KEY,
+    MESSAGE_TIMESTAMP,
+    Columns,
+    Labels,
+    Numbers,
+    Texts,
+    ValueColumns,
+)
+from pasa_core.limits import MAX_LEVEL_LENGTH
+from pasa_core.native.library import KERNELS
+from pasa_core.native.scanned import ScannedColumns
+
+Headers = list[tuple[str, bytes | None]] | None
+
+# Bytes that are no text are spelled in hexadecimal after this, which text therefore may not hold.
+_BINARY = "\ufffd"
+_NOT_TEXT = re.compile(f"[\0-\x1f{_BINARY}]")
+_PRINTABLE = bytes(range(0x20, 0x7F))
+
+
+def is_metadata(name: str) -> bool:
+    return name in (MESSAGE_KEY, MESSAGE_TIMESTAMP) or name.startswith(MESSAGE_HEADER)
+
+
+def headers_of(messages: Sequence[Any]) -> list[Headers]:
+    found: list[Headers] = []
+    rest = map(type(messages[0]).headers, messages)
+    while len(found) < len(messages):
+        try:
+            found.extend(rest)  # After an error the list keeps what it got, and `rest` goes on.
+        except (UnicodeDecodeError, SystemError):  # as the client reports a name that is not UTF-8
+            found.append(None)
+    return found
+
+
+def header_values(headers: Sequence[Headers], name: str) -> list[bytes | None]:
+    """Of several with one name, the last counts."""
+    return [dict(each).get(name) if each else None for each in headers]
+
+
+class WithMetadata:
+    """The records' columns, and on demand those of the messages that `origins` gives."""
+
+    def __init__(
+        self, records: Columns, messages: Sequence[Any], headers: Sequence[Headers], origins: Ints
+    ) -> None:
+        self.size, self._records = records.size, records
+        self._messages, self._headers, self._origins = messages, headers, origins
+        self._columns: dict[str, Columns] = {}
+
+    def numbers(self, name: str) -> Numbers:
+        return self._source(name).numbers(name)
+
+    def labels(self, name: str) -> Labels:
+        return self._source(name).labels(name)
+
+    def texts(self, name: str) -> Texts:
+        return self._source(name).texts(name)
+
+    def _source(self, name: str) -> Columns:
+        if not is_metadata(name):
+            return self._records
+        if name not in self._columns:
+            self._columns[name] = self._read(name)
+        return self._columns[name]
+
+    def _read(self, name: str) -> Columns:
+        if name == MESSAGE_TIMESTAMP:
+            stamps = map(itemgetter(1), self._each("timestamp", (0, -1)))
+            return _Timestamps(np.fromiter(stamps, np.int64, len(self._messages))[self._origins])
+        if name == MESSAGE_KEY:
+            texts = _spelled(self._each("key", None))
+        else:
+            texts = _spelled(header_values(self._headers, name.removeprefix(MESSAGE_HEADER)))
+        if self.size > len(texts):
+            texts = list(map(texts.__getitem__, self._origins.tolist()))
+        if KERNELS is None:
+            return ValueColumns(self.size, lambda _: list(map(bytes.decode, texts)))
+        return ScannedColumns.of_texts(KERNELS, name, texts)
+
+    def _each(self, method: str, otherwise: Any) -> list[Any]:
+        read = getattr(type(self._messages[0]), method, None)
+        return list(map(read, self._messages)) if read else [otherwise] * len(self._messages)
+
+
+class _Timestamps(ValueColumns):
+    """Kafka gives −1 for a message that has none."""
+
+    def __init__(self, milliseconds: Ints) -> None:
+        super().__init__(
+            len(milliseconds), lambda _: [None if t < 0 else t for t in milliseconds.tolist()]
+        )
+        self._milliseconds = milliseconds
+
+    def numbers(self, name: str) -> Numbers:
+        known = np.where(self._milliseconds < 0, np.nan, 1.0)
+        return Numbers(self._milliseconds.astype(float) * known, None, 1e-3 * known)
+
+
+def _spelled(values: list[bytes | None]) -> list[bytes]:
+    """UTF-8 that can be a level, and differs wherever the bytes do."""
+    texts = [value or b"" for value in values]
+    if max(map(len, texts)) <= MAX_LEVEL_LENGTH and not b"".join(texts).translate(None, _PRINTABLE):
+        return texts
+    return list(map(_spell, texts))
+
+
+def _spell(value: bytes) -> bytes:
+    if len(value) <= MAX_LEVEL_LENGTH and not _NOT_TEXT.search(value.decode(errors="replace")):
+        return value
+    if 2 * len(value) < MAX_LEVEL_LENGTH:
+        return (_BINARY + value.hex()).encode()
+    return f"{_BINARY}#{hashlib.blake2b(value, digest_size=16).hexdigest()}".encode()

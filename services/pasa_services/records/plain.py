@@ -1,0 +1,56 @@
+"""Columns of records that a library has decoded. The scanners are held to these."""
+
+import math
+from collections.abc import Sequence
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, nested
+
+# A record, or the reason it is skipped.
+Item = dict[str, Any] | str
+
+
+class Timed(NamedTuple):
+    """A number that its schema calls a time since 1970. `unit` is the seconds in one."""
+
+    number: float
+    unit: float
+
+
+class PlainColumns:
+    def __init__(self, names: Sequence[str], items: Sequence[Item]) -> None:
+        self.size = len(items)
+        records = [{} if isinstance(item, str) else item for item in items]
+        self._units: dict[str, Floats] = {}
+        columns = {name: self._column(records, name) for name in names}
+        self._values = ValueColumns(self.size, columns.__getitem__)
+
+    def _column(self, records: list[dict[str, Any]], name: str) -> list[Any]:
+        values = list(map(nested if "." in name else dict.get, records, repeat(name)))
+        types = set(map(type, values))
+        if Timed in types:
+            self._units[name] = np.array([v.unit if type(v) is Timed else math.nan for v in values])
+            values = [v.number if type(v) is Timed else v for v in values]
+        # Python would read b"12" as a number. No model accepts a list.
+        return [[] if type(v) is bytes else v for v in values] if bytes in types else values
+
+    def units_seen(self) -> list[tuple[str, float]]:
+        """Each column's name with every unit that it has."""
+        return [
+            (name, unit)
+            for name, units in self._units.items()
+            for unit in set(units[~np.isnan(units)].tolist())
+        ]
+
+    def numbers(self, name: str) -> Numbers:
+        return self._values.numbers(name)._replace(units=self._units.get(name))
+
+    def labels(self, name: str) -> Labels:
+        return self._values.labels(name)
+
+    def texts(self, name: str) -> Texts:
+        return self._values.texts(name)

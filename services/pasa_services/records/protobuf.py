@@ -1,0 +1,223 @@
+"""Messages under a Protobuf schema: their plain reading by protobuf, and their scanner's plan."""
+
+import base64
+import struct
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.message import DecodeError
+
+from pasa_core.native.scan_plans import (
+    ROOT,
+    UNITS,
+    UNWANTED,
+    Format,
+    Meaning,
+    Nodes,
+    Plan,
+    Step,
+    UnscannableError,
+)
+from pasa_services.records.connect import decimal
+from pasa_services.records.message import items_of
+from pasa_services.records.message_indexes import MessageIndexes
+from pasa_services.records.plain import Item, Timed
+
+_TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
+_DECIMAL = "confluent.type.Decimal"
+_WRAPPERS = "google/protobuf/wrappers.proto"
+
+# Registries know some files without a reference. These modules define them.
+_BUILT_IN = {"google/": "google.", "confluent/": "confluent_kafka.schema_registry.confluent."}
+_MOST_GROUPS = 63  # The scanner has a bit for each.
+
+
+class ProtobufSchema:
+    has_indexes = True
+
+    def __init__(self, text: str, references: Mapping[str, str]) -> None:
+        """Each text is a FileDescriptorProto in base64, as a registry's serialized format is."""
+        self._pool = descriptor_pool.DescriptorPool()
+        self._files = {name: _file(name, each) for name, each in references.items()}
+        self._added: set[str] = set()
+        self._add(file := _file("the schema", text))
+        self._indexes = MessageIndexes(file)
+
+    def _add(self, file: Any) -> None:
+        self._added.add(file.name)
+        for name in file.dependency:
+            if name not in self._added:
+                self._add(_built_in(name) or self._files[name])
+        self._pool.Add(file)
+
+    def read(self, body: bytes) -> list[Item]:
+        readings, found = self._indexes.readings(body), []
+        for name, length in readings:
+            message = message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))()
+            try:
+                message.MergeFromString(body[length:])
+            except (DecodeError, UnicodeDecodeError):
+                continue
+            found.append(message)
+        if len(found) == 1:
+            return items_of(_message_value(found[0]))
+        return ["malformed" if len(readings) == 1 else "unknown_message_type"]
+
+    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan | None:
+        """For the messages that have this one's indexes."""
+        readings = self._indexes.readings(body)
+        if len(readings) != 1 or not readings[0].length:
+            return None
+        key = prefix + body[: readings[0].length]
+        if self._indexes.may_be_ambiguous and body[0]:
+            return Plan(key)
+        try:
+            steps = _Compiler(nodes).compile(self._pool.FindMessageTypeByName(readings[0].name))
+        except (UnscannableError, RecursionError):
+            return Plan(key)
+        return Plan(key, Format.PROTOBUF, steps)
+
+
+def _file(name: str, text: str) -> Any:
+    try:
+        file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
+    except (ValueError, DecodeError):
+        raise ValueError("the registry does not serve it with format=serialized") from None
+    file.name = name
+    return file
+
+
+def _built_in(name: str) -> Any:
+    for folder, package in _BUILT_IN.items():
+        path = name.removeprefix(folder).removesuffix(".proto").split("/")
+        if name.startswith(folder) and all(map(str.isidentifier, path)):
+            try:
+                module = import_module(f"{package}{'.'.join(path)}_pb2")
+            except ImportError:
+                return None
+            file = descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
+            file.name = name
+            return file
+    return None
+
+
+def _message_value(message: Any) -> Any:
+    """As JSON would carry it. A field that can tell unset from zero is null when it is unset."""
+    descriptor = message.DESCRIPTOR
+    if descriptor.full_name in (_TIMESTAMP, _DURATION):
+        seconds = message.seconds + message.nanos / 1e9
+        return Timed(seconds, 1.0) if descriptor.full_name == _TIMESTAMP else seconds
+    if descriptor.full_name == _DECIMAL:
+        return decimal(message.value, message.scale)
+    present = dict(message.ListFields())
+    record = {field.name: _field_value(field, present.get(field)) for field in descriptor.fields}
+    return record["value"] if descriptor.file.name == _WRAPPERS else record
+
+
+def _field_value(field: Any, value: Any) -> Any:
+    if _is_map(field):
+        values = field.message_type.fields_by_name["value"]
+        return {str(key): _field_value(values, value[key]) for key in value or ()}
+    if field.is_repeated:
+        return []  # No model reads what is in a list.
+    if value is None and field.has_presence:
+        return None
+    value = field.default_value if value is None else value
+    match field.type:
+        case FieldDescriptor.TYPE_MESSAGE | FieldDescriptor.TYPE_GROUP:
+            return _message_value(value)
+        case FieldDescriptor.TYPE_ENUM if value in field.enum_type.values_by_number:
+            return field.enum_type.values_by_number[value].name
+        case FieldDescriptor.TYPE_FLOAT:
+            return _as_written(value)
+    return value
+
+
+def _is_map(field: Any) -> bool:
+    return bool(field.message_type and field.message_type.GetOptions().map_entry)
+
+
+def _as_written(single: float) -> float:
+    """The decimal that a float stands for: 0.2, and not 0.20000000298023224."""
+    for digits in range(6, 10):
+        found = float(f"{single:.{digits}g}")
+        if struct.unpack("f", struct.pack("f", found))[0] == single:
+            break
+    return found
+
+
+class _Compiler:
+    """A type is compiled once for each node at which it stands, so one that holds itself ends."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self._steps = [Step()]
+        self._firsts: dict[tuple[str, int], int] = {}
+
+    def compile(self, descriptor: Any) -> list[Step]:
+        self._steps[0] = Step(node=ROOT, **self._message(descriptor, ROOT))
+        return self._steps
+
+    def _message(self, descriptor: Any, node: int) -> dict[str, Any]:
+        fields, key = descriptor.fields, (descriptor.full_name, node)
+        if descriptor.extension_ranges:
+            raise UnscannableError
+        meaning, children = self._meaning(descriptor, node)
+        if key not in self._firsts:
+            first = self._firsts[key] = len(self._steps)
+            self._steps += [Step()] * len(fields)
+            groups = _groups(descriptor, children)
+            for i, field in enumerate(fields):
+                step = self._field(field, children.get(field.name, UNWANTED))
+                step.group = groups.get(field.name, 0)
+                self._steps[first + i] = step
+        return {"first": self._firsts[key], "count": len(fields), **meaning}
+
+    def _meaning(self, descriptor: Any, node: int) -> tuple[dict[str, Any], dict[str, int]]:
+        """Has the scanner do what `_message_value` does. Also gives each field's node."""
+        name = descriptor.full_name
+        if descriptor.file.name == _WRAPPERS:
+            return {}, {"value": node}
+        if node == UNWANTED or name not in (_TIMESTAMP, _DURATION, _DECIMAL):
+            return {}, self._nodes.children(node)
+        parts = self._nodes.parts(node)
+        if name == _DECIMAL:
+            return {"meaning": Meaning.SCALED, **parts}, self._nodes.children(node)
+        unit = UNITS.index(1.0) if name == _TIMESTAMP else 0
+        children = {"seconds": parts["value_node"], "nanos": parts["scale_node"]}
+        return {"meaning": Meaning.SECONDS_AND_NANOS, "unit": unit, **parts}, children
+
+    def _field(self, field: Any, node: int) -> Step:
+        layout: dict[str, Any] = {}
+        if node != UNWANTED and _is_map(field):
+            raise UnscannableError
+        if field.message_type:
+            layout = self._message(field.message_type, UNWANTED if field.is_repeated else node)
+        elif field.enum_type and node != UNWANTED:
+            named = field.enum_type.values_by_number
+            layout = {"first": len(self._steps), "count": len(named)}
+            self._steps += [Step.symbol(named[number].name, number) for number in named]
+        return Step(
+            type=field.type,
+            node=node,
+            number=field.number,
+            repeated=field.is_repeated,
+            implicit=not field.has_presence,
+            **layout,
+        )
+
+
+def _groups(descriptor: Any, wanted: Mapping[str, int]) -> dict[str, int]:
+    """Numbers, from 1, the sets of fields of which the scanner takes one value at most."""
+    groups = [[field.name for field in oneof.fields] for oneof in descriptor.oneofs]
+    groups = [names for names in groups if len(names) > 1]
+    chosen = {name for names in groups for name in names}
+    singular = (f.name for f in descriptor.fields if f.message_type and not f.is_repeated)
+    groups += [[name] for name in singular if name not in chosen]
+    groups = [names for names in groups if wanted.keys() & set(names)]
+    if len(groups) > _MOST_GROUPS:
+        raise UnscannableError
+    return {name: number for number, names in enumerate(groups, 1) for name in names}
