@@ -23,6 +23,7 @@ from pasa_services.consumer.metrics import Metrics
 from pasa_services.consumer.service import make_job, quieten_collector
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.producer import json_lines
+from pasa_services.store.backup import drop_model
 from pasa_services.store.connection import Store
 from tests.support.stack import Stack
 
@@ -56,7 +57,8 @@ def ours(stack: Stack, models: dict[str, Model]) -> float:
         loop.revoked(list(range(8)), lost=False)  # The last checkpoints count too.
     rate = (COUNT - before) / (time.perf_counter() - started)
     source.close()
-    store.redis.flushall()
+    for fingerprint in store.stored_partitions():
+        drop_model(store, fingerprint, None)
     return rate
 
 

@@ -16,13 +16,14 @@ from benchmarks.timing import interleave, status_megabytes, verdict
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.prepare import prepare
 from pasa_core.fitting.workers import start_workers
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_services.aggregator.watcher import Watcher
 from pasa_services.demo.flights import load_flights
 from pasa_services.store.backup import list_models
-from pasa_services.store.checkpoint import Checkpoint, Place
+from pasa_services.store.checkpoint import Place
 from pasa_services.store.connection import Store
+from pasa_services.store.protocol import Claim
 from tests.support.processes import wait_for
 from tests.support.servers import RedisServer
 from tests.support.stack import Stack
@@ -39,9 +40,9 @@ def rows() -> None:
     )
 
 
-def _consume_all(stack: Stack, count: int, consumers: int) -> list[object]:
+def _consume_all(stack: Stack, redis: RedisServer, count: int, consumers: int) -> list[object]:
     store = Store(stack.redis_url)
-    store.redis.flushall()
+    redis.client.flushall()
     aggregator, started = stack.serve(), time.perf_counter()
     running = [stack.consume("--group", f"group-{started}") for _ in range(consumers)]
     wait_for(lambda: stack.model("m", "?brief=true")["n"] == count, 600)
@@ -60,23 +61,33 @@ def consumers() -> None:
         for millions, counts in ((1, [1]), (10, [1, 2])):
             frames = [records(10**6, seed) for seed in range(millions)]
             with closing(filled_topic(folder, broker, redis, frames)) as stack:
-                found += [_consume_all(stack, millions * 10**6, count) for count in counts]
+                found += [_consume_all(stack, redis, millions * 10**6, count) for count in counts]
     print_table(
         ["records", "consumers", "seconds", "a consumer's peak MB", "kB a checkpoint"], found
     )
 
 
-def fill_checkpoints(store: Store, model: Model, table: pl.DataFrame, count: int) -> None:
-    """Each partition has a full sample, and tails are half full on average."""
-    prepared = prepare(model, FrameColumns(table))
-    for k in range(count):
-        size, block = 3 * 8192 + k * 8192 // count, BlockState(model, k)
-        start = k * 1009 % (len(prepared.rows) - size)
-        block.add(prepared.rows[start : start + size], prepared.levels)
-        fields = Checkpoint(block, Place("t", "t", 0, size)).to_fields()
-        key = store.partition_keys(model.fingerprint, k).state
-        store.redis.hset(key, mapping={**fields, b"revision": b"1"})
-    store.announce(model.fingerprint, {}, list(range(count)))
+class Checkpoints:
+    """Each partition has a full sample, and what is not yet folded is half a batch on average."""
+
+    def __init__(self, store: Store, model: Model, table: pl.DataFrame, count: int) -> None:
+        self._model, self._table, self._read = model, table, 0
+        self._states = [PartitionState(model, k) for k in range(count)]
+        self._claims = [Claim(store, model.fingerprint, k) for k in range(count)]
+        for k, claim in enumerate(self._claims):
+            claim.acquire()
+            self._add(k, 3 * 8192 + k * 8192 // count)
+        store.announce(model.fingerprint, {}, list(range(count)))
+
+    def add_to_each(self, size: int) -> None:
+        for k in range(len(self._states)):
+            self._add(k, size)
+
+    def _add(self, k: int, size: int) -> None:
+        start, self._read = self._read % (len(self._table) - size), self._read + size
+        state = self._states[k]
+        state.take(prepare(self._model, FrameColumns(self._table[start : start + size])))
+        self._claims[k].write(Place("t", "t", 0, state.n), state.stored_parts())
 
 
 def wide_models() -> dict[str, tuple[Model, pl.DataFrame]]:
@@ -92,8 +103,8 @@ def wide_models() -> dict[str, tuple[Model, pl.DataFrame]]:
 
 
 def refresh() -> None:
-    """Every checkpoint has changed: read them all from Redis, decode them and combine."""
-    found, counts = [], (8, 26, 256)
+    """Every checkpoint has gained 100 records: read the changes, decode them and combine."""
+    found, counts = {}, (8, 26, 256)
     with (
         TemporaryDirectory() as scratch,
         closing(RedisServer(Path(scratch))) as redis,
@@ -101,20 +112,19 @@ def refresh() -> None:
     ):
         store = Store(redis.url)
         for name, (model, table) in wide_models().items():
-            seconds = []
             for count in counts:
-                store.redis.flushall()
-                fill_checkpoints(store, model, table, count)
-                runs = []
-                for _ in range(3):
-                    watcher = Watcher("m", model, store, workers.map)
+                redis.client.flushall()
+                checkpoints, runs = Checkpoints(store, model, table, count), []
+                watcher = Watcher("m", model, store, workers.map)
+                for _ in range(4):
                     watcher.refresh()
                     runs.append(watcher.snapshot.combined.seconds)
-                seconds.append(sorted(runs)[1])
-            found.append((name, seconds))
+                    checkpoints.add_to_each(100)
+                found[name, count] = runs[0], sorted(runs[1:])[1]
+    names = list(dict.fromkeys(name for name, _ in found))
     print_table(
-        ["refresh, seconds", *(f"K = {k}" for k in counts)],
-        ([name, *(f"{s:.2f}" for s in seconds)] for name, seconds in found),
+        ["refresh (and first load), seconds", *(f"K = {k}" for k in counts)],
+        ([name, *("{1:.2f} ({0:.2f})".format(*found[name, k]) for k in counts)] for name in names),
     )
-    for name, seconds in found:
-        verdict(f"Refresh at K = 256, {name}", seconds[-1], 2, at_most=True)
+    for name in names:
+        verdict(f"Refresh at K = 256, {name}", found[name, 256][1], 1, at_most=True)

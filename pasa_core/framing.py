@@ -8,7 +8,7 @@ import msgspec
 
 from pasa_core.errors import NewerFormatError, StateError
 
-FORMAT = 1
+FORMAT = 2
 
 _HEADER = struct.Struct("<4s4sHQI")  # "PASA", kind, format, payload's length, CRC-32
 _Content = TypeVar("_Content")

@@ -51,6 +51,10 @@ class KafkaSettings:
                 "It takes librdkafka's property names, not Java's."
             ) from None
 
+    def group(self, given: str | None = None, namespace: str = "pasa") -> str:
+        """The consumer group. Two namespaces on one topic must not share its partitions out."""
+        return given or self.properties.get("group.id") or f"{namespace}-{self.topic}"
+
     def registry(self, url: str | None) -> dict[str, str] | None:
         """Properties that start with `schema.registry.` go to the registry's client."""
         config = {

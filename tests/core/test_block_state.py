@@ -152,4 +152,4 @@ def test_nonsense_behind_a_valid_checksum_is_refused_or_harmless(data, junk):
 
 def test_a_newer_format_is_named():
     with pytest.raises(NewerFormatError, match="Upgrade"):
-        Block.from_bytes(framing.seal(b"head", {}, version=2), MODELS[0])
+        Block.from_bytes(framing.seal(b"head", {}, version=framing.FORMAT + 1), MODELS[0])

@@ -6,8 +6,9 @@ import time
 import msgspec
 
 from pasa_services.models_file import load_models
-from pasa_services.store.checkpoint import Checkpoint, read_fields
+from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
+from pasa_services.store.protocol import Reader
 from pasa_services.store.status import read_statuses
 from tests.faults.feed import Feed
 from tests.faults.proxy import RedisProxy
@@ -89,6 +90,13 @@ class Harness:
         self.feed.flush()
         return self._finished(self.redis.url, "pasa", self.consumers)
 
+    def check_count(self):
+        """Once caught up, the checkpoints hold every record at every moment, and none twice."""
+        store = Store(self.redis.url)
+        for model in load_models(self.stack.models).values():
+            if (read := _read(self._stored(store, model))) != self.feed.published:
+                raise MiscountError(f"{read} records were counted of {self.feed.published}.")
+
     def _finished(self, url, namespace, consumers):
         store, models = Store(url, namespace), load_models(self.stack.models)
 
@@ -108,17 +116,17 @@ class Harness:
                 raise MiscountError(beat.message)
         if len(beats) < self.feed.partitions or not all(b and b.lag == 0 for b in beats):
             return None
-        keys = {k: store.partition_keys(model.fingerprint, k).state for k in statuses}
-        stored = {k: read_fields(store, key) for k, key in keys.items()}
-        if not all(stored.values()):
-            return None
-        found = [Checkpoint.from_fields(model, fields, k) for k, fields in stored.items()]
-        read = sum(each.block.n + each.block.skipped.total() for each in found)
-        return found if read >= self.feed.published else None
+        found = self._stored(store, model)
+        return len(found) == len(beats) and _read(found) >= self.feed.published and found
+
+    def _stored(self, store, model):
+        found = {k: Reader(store, model.fingerprint, k).read() for k in range(self.feed.partitions)}
+        return [Checkpoint.open(model, k, s.place, s.parts) for k, s in found.items() if s]
 
     def check(self):
         """Compare, byte for byte, with a fresh consumer that nothing disturbs."""
         disturbed, name = self.catch_up(), f"undisturbed-{self.checks}"
+        self.check_count()
         consumer = self.stack.consume("--redis", self._clean.url, "--namespace", name)
         undisturbed = self._finished(self._clean.url, name, [consumer])
         consumer.stop()
@@ -132,6 +140,10 @@ class Harness:
         self.checks += 1
 
 
+def _read(checkpoints):
+    return sum(each.state.n + sum(each.state.skipped.values()) for each in checkpoints)
+
+
 def _content(checkpoint):
     """All but the next offset, which may or may not have passed a last transaction marker."""
-    return checkpoint.block.to_parts(), msgspec.structs.replace(checkpoint.place, next_offset=0)
+    return checkpoint.state.stored_parts(), msgspec.structs.replace(checkpoint.place, next_offset=0)

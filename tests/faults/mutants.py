@@ -1,24 +1,33 @@
-"""`pasa` without the safeguard that the first argument names. The harness must notice."""
+"""`pasa` without the safeguard that the first argument names. The harness must notice.
 
+Each leaves checkpoints whose checksums are sound, so that only a wrong count gives it away.
+"""
+
+import copy
 import sys
 
 from pasa_services.cli import main
-from pasa_services.store import ownership
+from pasa_services.store import manifest, protocol, redis_backend
 
 
 def without_fence():
-    assert ownership._FENCE in ownership.WRITE
-    ownership.WRITE = ownership.WRITE.replace(ownership._FENCE, "")
+    assert redis_backend.FENCE in redis_backend.WRITE
+    redis_backend.WRITE = redis_backend.WRITE.replace(redis_backend.FENCE, "")
+    pack = manifest.pack
+    manifest.pack = lambda place, parts, old: pack(place, parts, None)
 
 
 def without_atomic_write():
-    whole = ownership.Claim.write
+    """The state is written first, and the offset afterwards."""
+    write = protocol.Claim.write
 
-    def write(claim, fields):
-        whole(claim, {name: value for name, value in fields.items() if name != b"place"})
-        whole(claim, {b"place": fields[b"place"]})
+    def in_two_steps(claim, place, parts):
+        if earlier := getattr(claim, "earlier", None):
+            write(claim, earlier, parts)
+        write(claim, place, parts)
+        claim.earlier = copy.deepcopy(place)
 
-    ownership.Claim.write = write
+    protocol.Claim.write = in_two_steps
 
 
 if __name__ == "__main__":

@@ -4,9 +4,7 @@ import socket
 import threading
 from contextlib import suppress
 
-# Checkpoint writes, told by their number of arguments.
-_WITHOUT_SAMPLE = b"*15\r\n$4\r\nEVAL"
-_ANY_WRITE = (_WITHOUT_SAMPLE, b"*17\r\n$4\r\nEVAL", b"*11\r\n$4\r\nEVAL", b"*13\r\n$4\r\nEVAL")
+_WRITE = b"'revision', ARGV[3]"  # Only the script that writes a checkpoint has this.
 
 
 class Trap:
@@ -42,7 +40,7 @@ class RedisProxy:
     def _catch(self, data):
         with self._lock:
             trap = self._trap
-            if trap and data.startswith(_WITHOUT_SAMPLE if trap.hold else _ANY_WRITE):
+            if trap and _WRITE in data[:1000]:
                 self._trap = None
                 return trap
         return None
@@ -53,8 +51,8 @@ class RedisProxy:
             for each in (client, server):
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             replies = _spawn(self._replies, server, client, caught)
-            with suppress(OSError):
-                while data := client.recv(1 << 20):
+            with suppress(OSError), client.makefile("rb") as commands:
+                while data := _next_command(commands):
                     if trap := self._catch(data):
                         caught.append(trap)
                         trap.sprung.set()
@@ -73,6 +71,16 @@ class RedisProxy:
             trap.landed.set()
             trap.released.wait()
         _shut(client)
+
+
+def _next_command(stream):
+    """Whole, so that a write that is held back outlives its sender."""
+    pieces = [stream.readline()]
+    with suppress(ValueError):  # The sender has gone.
+        for _ in range(int(pieces[0][1:])):
+            pieces.append(stream.readline())
+            pieces.append(stream.read(int(pieces[-1][1:]) + 2))
+    return b"".join(pieces)
 
 
 def _shut(connection):

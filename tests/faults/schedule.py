@@ -79,6 +79,7 @@ def late_write(h):
     h.catch_up()
     trap.released.set()
     assert trap.landed.wait(30)
+    h.check_count()
 
 
 def redis_down(h):

@@ -5,10 +5,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from pasa_core import Block, Result, combine
+from pasa_core import Block, Result, combine, framing
+from pasa_services.consumer import checkpointing
 from pasa_services.models_file import load_models
 from pasa_services.producer import json_lines
-from pasa_services.store.backup import import_models
+from pasa_services.store.backup import export_models, import_models
 from pasa_services.store.connection import Store
 from tests.support.processes import ROOT
 from tests.support.reference import column, distance, glm
@@ -56,3 +57,33 @@ def test_checkpoints_and_history_in_an_export(folder, flights, redis_server):
     off = abs(column(sampled, "estimate", terms) - reference.params)
     assert (off < 4 * column(sampled, "approx_error", terms)).all()
     assert (off < column(sampled, "std_error", terms)).all()
+
+
+def test_migrating_and_rolling_back(folder, flights, redis_server, tmp_path, monkeypatch):
+    store, models = Store(redis_server.url), load_models(folder / "models.toml")
+    key = store.partition_keys(models["late"].fingerprint, 0).state
+    import_models(store, folder / "export.bin", replace=False)
+    original, fingerprints = store.backend.fields(key), list(store.stored_partitions())
+
+    def exported_format():
+        export_models(store, fingerprints, tmp_path / "export")
+        return (tmp_path / "export").read_bytes()[8]
+
+    assert exported_format() == 1
+    topic = [None] * len(flights[::1000])
+    for new in (flights[1::1000], flights[2::1000]):
+        topic += json_lines(new)
+        loop = consumer(models, store, topic)
+        loop.step()
+    migrated = refreshed(models, store)["late"].snapshot
+    assert [view.place.migrated for view in migrated.partitions] == [True, True]
+    assert not {b"head", b"body"} & store.backend.fields(key).keys()
+    assert exported_format() == framing.FORMAT
+
+    assert import_models(store, folder / "export.bin", replace=True) == (6, 0)
+    assert store.backend.fields(key) | {b"revision": b""} == original | {b"revision": b""}
+    monkeypatch.setattr(checkpointing, "_FENCED_PAUSE", 0)
+    for _ in range(2):
+        loop.step()
+    again = refreshed(models, store)["late"].snapshot
+    assert again.combined.result.to_dict() == migrated.combined.result.to_dict()

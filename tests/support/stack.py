@@ -67,10 +67,10 @@ class Stack:
         usual += ["--topic", self.topic, "--kafka-config", self.properties]
         return self.start([*program, "consume", *usual, *flags], env)
 
-    def serve(self, *flags, env=None):
+    def serve(self, *flags, program=PASA, env=None):
         port = free_port()
         usual = ["--models", self.models, "--redis", self.redis_url, "--port", port]
-        process = self.start([*PASA, "serve", *usual, *flags], env)
+        process = self.start([*program, "serve", *usual, *flags], env)
         self.api = f"http://127.0.0.1:{port}"
         wait_for(lambda: get(f"{self.api}/healthz"), what="the aggregator")
         return process

@@ -1,11 +1,12 @@
 """Every record counts exactly once, whatever fails."""
 
+import re
 import sys
 from contextlib import closing
+from operator import gt, lt
 
 import pytest
 
-from pasa_core.errors import StateError
 from tests.faults import schedule
 from tests.faults.harness import Harness, MiscountError
 
@@ -20,14 +21,16 @@ def test_every_fault_leaves_the_state_of_an_undisturbed_run(tmp_path, local_kafk
 
 
 @pytest.mark.parametrize(
-    ("removed", "fault"),
-    [("fence", schedule.late_write), ("atomic-write", schedule.kill_as_a_write_lands)],
+    ("removed", "fault", "wrong"),
+    [("fence", schedule.late_write, lt), ("atomic-write", schedule.kill_as_a_write_lands, gt)],
 )
-def test_the_harness_fails_without_a_safeguard(tmp_path, local_kafka, removed, fault):
+def test_the_harness_fails_without_a_safeguard(tmp_path, local_kafka, removed, fault, wrong):
     program = [sys.executable, "-m", "tests.faults.mutants", removed]
     with closing(Harness(tmp_path, local_kafka, 1, 16_000, program)) as harness:
         harness.start()
         harness.records()
         harness.check()
-        with pytest.raises((MiscountError, StateError), match="not written together"):
+        with pytest.raises(MiscountError, match="records were counted of") as caught:
             schedule.run(harness, 1, [fault])
+        counted, published = map(int, re.findall(r"\d+", str(caught.value)))
+        assert wrong(counted, published)

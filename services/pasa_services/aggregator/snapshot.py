@@ -13,6 +13,7 @@ from pasa_core.data.reasons import REASONS
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services.problems import Problem
+from pasa_services.records.remarks import warnings_about
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.history import HistoryPoint
 
@@ -102,7 +103,10 @@ class Snapshot:
     def warnings(self) -> list[str]:
         result = self.combined.result
         found = [f"This result is stale. {self.outage}"] if self.outage else []
+        places = [view.place for view in self.partitions if view.place]
+        remarks = {remark for place in places for remark in place.remarks}
         found += self.partition_warnings + result.warnings
+        found += warnings_about(remarks, migrated=any(place.migrated for place in places))
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:
             found.append(
                 "The partitions disagree about the coefficients, so one model may not suit them "

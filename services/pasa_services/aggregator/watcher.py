@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from pasa_core.combining.report import combine_states, own_estimate, without_estimate
 from pasa_core.errors import PasaError, StateError
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
 from pasa_core.results.parts import BlockEstimate
@@ -16,9 +16,10 @@ from pasa_services import logs, problems
 from pasa_services.aggregator.snapshot import Combined, PartitionView, Snapshot
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
-from pasa_services.store.checkpoint import Checkpoint, read_fields
+from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
 from pasa_services.store.history import History
+from pasa_services.store.protocol import Reader
 from pasa_services.store.status import Status, read_statuses
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ _OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
 
 @dataclass(frozen=True)
 class _Loaded:
+    reader: Reader
     revision: bytes
     checkpoint: Checkpoint | None
     problem: Problem | None
@@ -84,42 +86,36 @@ class Watcher:
             self._publish(combined, statuses)
 
     def _load(self, statuses: dict[int, Status]) -> None:
-        self._loaded = {
-            k: e
-            for k, e in self._loaded.items()
-            if k in statuses and statuses[k].revision is not None
-        }
-        for k, status in statuses.items():
+        present = {k: status for k, status in statuses.items() if status.revision is not None}
+        self._loaded = {k: loaded for k, loaded in self._loaded.items() if k in present}
+        for k, status in present.items():
             known = self._loaded.get(k)
-            if status.revision is None or (known and known.revision == status.revision):
+            if known and known.revision == status.revision:
                 continue
-            key = self._store.partition_keys(self._model.fingerprint, k).state
-            if not (fields := read_fields(self._store, key)):
-                continue
-            revision = fields.get(b"revision", b"")
+            reader = known.reader if known else Reader(self._store, self._model.fingerprint, k)
             try:
-                checkpoint = Checkpoint.from_fields(self._model, fields, k)
-                self._loaded[k] = _Loaded(revision, checkpoint, None)
+                if stored := reader.read():
+                    checkpoint = Checkpoint.open(self._model, k, stored.place, stored.parts)
+                    self._loaded[k] = _Loaded(reader, reader.revision, checkpoint, None)
             except StateError as error:
-                self._loaded[k] = _Loaded(
-                    revision, None, problems.unreadable(self._model, k, error)
-                )
+                problem = problems.unreadable(self._model, k, error)
+                self._loaded[k] = _Loaded(reader, reader.revision, None, problem)
 
     @property
-    def _blocks(self) -> list[BlockState]:
-        return [e.checkpoint.block for _, e in sorted(self._loaded.items()) if e.checkpoint]
+    def _states(self) -> list[PartitionState]:
+        return [e.checkpoint.state for _, e in sorted(self._loaded.items()) if e.checkpoint]
 
     def _combine(self) -> Result:
-        model, blocks = self._model, self._blocks
+        model, states = self._model, self._states
         try:
-            result = combine_states(model, blocks, self._mapper)
+            result = combine_states(model, states, self._mapper)
         except PasaError as error:
-            return without_estimate(model, blocks, str(error))
+            return without_estimate(model, states, str(error))
         if result.n < len(result.coefficients):
             few = (
                 f"Too little data: {result.n} records for {len(result.coefficients)} coefficients."
             )
-            return without_estimate(model, blocks, few)
+            return without_estimate(model, states, few)
         return result
 
     def _remember(self, result: Result) -> None:
@@ -130,19 +126,19 @@ class Watcher:
 
     def _update_own_estimates(self, overall: Result) -> bool:
         """The oldest first, within a budget, so that they never hold the main result up."""
-        blocks, deadline = self._blocks, time.monotonic() + _OWN_ESTIMATES_SECONDS
+        states, deadline = self._states, time.monotonic() + _OWN_ESTIMATES_SECONDS
         levels = overall.predictor.levels
-        bases = {b.partition: (self._loaded[b.partition].revision, levels) for b in blocks}
+        bases = {b.partition: (self._loaded[b.partition].revision, levels) for b in states}
         self._own = {k: own for k, own in self._own.items() if k in bases}
         fresh = {k for k, own in self._own.items() if own.basis == bases[k]}
         ages = {k: own.at for k, own in self._own.items()}
         due = sorted(
-            (b for b in blocks if b.partition not in fresh),
+            (b for b in states if b.partition not in fresh),
             key=lambda b: ages.get(b.partition, 0.0),
         )
-        for block in due:
-            estimate = own_estimate(overall, block)
-            self._own[block.partition] = _Own(estimate, bases[block.partition], time.monotonic())
+        for state in due:
+            estimate = own_estimate(overall, state)
+            self._own[state.partition] = _Own(estimate, bases[state.partition], time.monotonic())
             if time.monotonic() > deadline:
                 break
         return bool(due)
@@ -163,13 +159,13 @@ class Watcher:
             found.append(Problem(beat.problem, beat.message or ""))
         if loaded is None or loaded.checkpoint is None:
             return PartitionView(k, 0, {}, None, status.written, beat, _distinct(found), None)
-        block, place = loaded.checkpoint.block, loaded.checkpoint.place
+        state, place = loaded.checkpoint.state, loaded.checkpoint.place
         found.append(problems.late_start(place.first_offset) if place.first_offset else None)
         found.append(problems.lost(place.lost) if place.lost else None)
         return PartitionView(
             k,
-            block.n,
-            dict(block.skipped),
+            state.n,
+            dict(state.skipped),
             place,
             status.written,
             beat,

@@ -71,9 +71,9 @@ def export_state(
     model: Annotated[str | None, Option(help="Only this name or fingerprint.")] = None,
 ) -> None:
     """Write checkpoints and history to a file. It holds sampled rows."""
-    from pasa_services.store.backup import export_models, stored_partitions
+    from pasa_services.store.backup import export_models
 
-    fingerprints = [_find(store, model).fingerprint] if model else list(stored_partitions(store))
+    fingerprints = [_find(store, model).fingerprint] if model else list(store.stored_partitions())
     if not fingerprints:
         raise StateError("Redis holds no checkpoints. Check --redis and --namespace.")
     count, left_out = export_models(store, fingerprints, file)

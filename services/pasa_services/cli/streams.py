@@ -21,7 +21,7 @@ def consume(
     redis: options.Redis,
     topic: options.Topic = "observations",
     group: Annotated[
-        str | None, Option(envvar="PASA_GROUP", help="The consumer group. [default: pasa-TOPIC]")
+        str | None, Option(envvar="PASA_GROUP", help="[default: NAMESPACE-TOPIC]")
     ] = None,
     namespace: options.Namespace = "pasa",
     kafka_config: options.KafkaConfig = None,
@@ -60,9 +60,8 @@ def consume(
     registry = Registry(registry_config, topic) if registry_config else None
     if metrics_port:
         serve_metrics(metrics, metrics_host, metrics_port)
-    if group is None and namespace != "pasa" and "group.id" not in settings.properties:
-        group = f"{namespace}-{topic}"
-    job = make_job(loaded, KafkaSource(settings, group), store, registry, skip_expired)
+    source = KafkaSource(settings, settings.group(group, namespace))
+    job = make_job(loaded, source, store, registry, skip_expired)
     run_consumer(ConsumerLoop(job, metrics, checkpoint_interval), stop)
     log.info("Stopped")
 

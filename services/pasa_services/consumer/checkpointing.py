@@ -1,4 +1,4 @@
-"""The order of a checkpoint round: check the topic, write state, beat, commit to Kafka."""
+"""A round of checkpoints: steps 3 to 6 of `store.protocol`, for every lane."""
 
 import logging
 import time
@@ -11,7 +11,7 @@ from pasa_services.consumer.partition import Job, Partition
 from pasa_services.consumer.source import TopicInfo
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
-from pasa_services.store.ownership import FencedError
+from pasa_services.store.protocol import FencedError
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Checkpointer:
         """Whenever the topic has changed or a lane is new, as each is after Redis loses data."""
         store = self._job.store
         if not self._warned_of_settings:
-            for risk in store.risky_settings():
+            for risk in store.backend.risks():
                 log.warning("%s", risk)
             self._warned_of_settings = True
         lanes = [lane for partition in partitions for lane in partition.lanes.values()]

@@ -53,7 +53,7 @@ _FIXED = {
 class KafkaSource:
     def __init__(self, settings: KafkaSettings, group: str | None = None) -> None:
         self._topic = settings.topic
-        group = group or settings.properties.get("group.id") or f"pasa-{settings.topic}"
+        group = settings.group(group)
         properties = {k: v for k, v in settings.properties.items() if k != "group.id"}
         settings = replace(settings, properties=properties)
         self._consumer = settings.client(Consumer, {**TUNING, "group.id": group}, _FIXED)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pasa_core.data.prepare import prepare
 from pasa_core.errors import PasaError, StateError
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_services import problems
 from pasa_services.consumer.source import TopicInfo
@@ -17,7 +17,7 @@ from pasa_services.problems import Problem
 from pasa_services.records.decoder import Decoded
 from pasa_services.store.checkpoint import Checkpoint, Heartbeat, Place, SkippedRecord
 from pasa_services.store.connection import Store
-from pasa_services.store.ownership import Claim
+from pasa_services.store.protocol import Claim
 
 log = logging.getLogger(__name__)
 
@@ -38,16 +38,18 @@ class Lane:
         self.problem: Problem | None = None
         self._claim = Claim(store, self.model.fingerprint, partition)
         self._checkpoint = Checkpoint(
-            BlockState(self.model, partition), Place(topic.name, topic.id, 0, 0)
+            PartitionState(self.model, partition), Place(topic.name, topic.id, 0, 0)
         )
         self._expired, self._placed = 0, False
         self.saved_offset: int | None = None
-        if fields := self._claim.acquire():
-            try:
-                self._checkpoint = Checkpoint.from_fields(self.model, fields, partition)
+        try:
+            if stored := self._claim.acquire():
+                self._checkpoint = Checkpoint.open(
+                    self.model, partition, stored.place, stored.parts
+                )
                 self.saved_offset = self.next_offset
-            except StateError as error:
-                self.halt(problems.unreadable(self.model, partition, error))
+        except StateError as error:
+            self.halt(problems.unreadable(self.model, partition, error))
 
     @property
     def next_offset(self) -> int:
@@ -92,8 +94,9 @@ class Lane:
         place = self._checkpoint.place
         try:
             prepared = prepare(self.model, decoded.columns, decoded.faults)
-            self._checkpoint.block.take(prepared)
-        except Exception as error:  # The block may be half updated, so it must never be saved.
+            self._checkpoint.state.take(prepared)
+            place.remarks = sorted(decoded.remarks_for(self.model, prepared).union(place.remarks))
+        except Exception as error:  # The state may be half updated, so it must never be saved.
             if not isinstance(error, PasaError):
                 log.exception("Folding failed")
             self.halt(problems.cannot_fold(error))
@@ -109,7 +112,7 @@ class Lane:
         self._checkpoint.place.next_offset = max(self.next_offset, offset)
 
     def save(self) -> None:
-        self._claim.write(self._checkpoint.to_fields())
+        self._claim.write(self._checkpoint.place, self._checkpoint.state.stored_parts())
         self.saved_offset = self.next_offset
 
     def beat(self, owner: str, end: int | None, waiting: Problem | None) -> None:

@@ -1,1 +1,1 @@
-"""Everything kept in Redis. `ownership` alone writes checkpoints for consumers."""
+"""Checkpoints and histories, in Redis or in one SQLite file. Begin with `protocol`."""

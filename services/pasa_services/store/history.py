@@ -12,7 +12,7 @@ import msgspec
 
 from pasa_core.results.parts import Interval
 from pasa_core.results.result import Result
-from pasa_services.store.connection import Store, reaching_redis
+from pasa_services.store.connection import Store
 
 _FORMAT = 1
 _GROWTH = 1.03
@@ -42,9 +42,7 @@ class History:
     def load(self) -> None:
         if self._points is not None:
             return
-        with reaching_redis():
-            is_hash = self._store.redis.type(self._key) == b"hash"
-            stored = self._store.redis.hgetall(self._key) if is_hash else {}
+        stored = self._store.backend.fields(self._key)
         points = {}
         for slot, value in stored.items():
             with suppress(ValueError):  # A point that cannot be read only leaves a gap.
@@ -61,8 +59,7 @@ class History:
         if bands and self._points is not None:
             slot, point = _slot(result.n), HistoryPoint(result.n, time.time(), bands)
             self._points[slot] = point
-            with reaching_redis():
-                self._store.redis.hset(self._key, slot, msgspec.json.encode(point))
+            self._store.backend.put(self._key, {slot: msgspec.json.encode(point)})
 
     def up_to(self, n: int) -> list[HistoryPoint]:
         """Totals go back when Redis does. Points beyond the present are then left out."""

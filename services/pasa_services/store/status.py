@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import msgspec
 
 from pasa_services.store.checkpoint import Heartbeat
-from pasa_services.store.connection import Store, reaching_redis
+from pasa_services.store.connection import Store
 
 
 @dataclass(frozen=True)
@@ -20,21 +20,11 @@ class Status:
 
 def read_statuses(store: Store, fingerprint: str) -> dict[int, Status]:
     _, partitions = store.index(fingerprint)
-    pipeline = store.redis.pipeline(transaction=False)
-    for partition in partitions:
-        keys = store.partition_keys(fingerprint, partition)
-        pipeline.exists(keys.state).hmget(keys.state, "revision", "written").get(keys.heartbeat)
-    with reaching_redis():
-        replies = pipeline.execute(raise_on_error=False)
-        for exists in replies[::3]:
-            if isinstance(exists, Exception):
-                raise exists
-    return {k: _status(*replies[3 * i : 3 * i + 3]) for i, k in enumerate(partitions)}
-
-
-def _status(exists: int, stamp: list[bytes | None] | Exception, beat: object) -> Status:
-    revision, written = (None, None) if isinstance(stamp, Exception) else stamp
-    return Status((revision or b"") if exists else None, _time(written), _heartbeat(beat))
+    glances = store.backend.glance([store.partition_keys(fingerprint, k) for k in partitions])
+    return {
+        k: Status(seen.revision, _time(seen.written), _heartbeat(seen.heartbeat))
+        for k, seen in zip(partitions, glances, strict=True)
+    }
 
 
 def _time(text: bytes | None) -> float | None:
@@ -45,8 +35,8 @@ def _time(text: bytes | None) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _heartbeat(stored: object) -> Heartbeat | None:
+def _heartbeat(stored: bytes | None) -> Heartbeat | None:
     try:
-        return msgspec.json.decode(stored, type=Heartbeat) if isinstance(stored, bytes) else None
+        return msgspec.json.decode(stored, type=Heartbeat) if stored else None
     except ValueError:
         return None

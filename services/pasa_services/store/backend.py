@@ -1,0 +1,82 @@
+"""What the checkpoint protocol asks of a database.
+
+A key holds either a hash of fields, or one value that may expire. Every method is atomic, and
+raises `UnavailableError` when the database does not do as asked.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Protocol
+
+Fields = dict[bytes, bytes]
+
+REVISION = b"revision"  # random, and new with each write
+WRITTEN = b"written"  # the time of that write, in seconds since 1970
+
+
+class PartitionKeys(NamedTuple):
+    """A hash and two values. They share a {tag}, which keeps them on one node of a Cluster."""
+
+    state: str
+    owner: str
+    heartbeat: str
+
+
+class Fence(NamedTuple):
+    """It holds while the owner's key has this token and the state this revision, or b"" none."""
+
+    token: bytes
+    revision: bytes
+
+
+class Change(NamedTuple):
+    revision: bytes
+    put: Fields
+    removed: list[bytes]
+
+
+class Glance(NamedTuple):
+    """`revision` is None without a state, and empty if the state has lost it."""
+
+    revision: bytes | None
+    written: bytes | None
+    heartbeat: bytes | None
+
+
+class Backend(Protocol):
+    name: str
+    """The database, as messages call it."""
+
+    def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
+        """All of a hash, or those of the named fields that it has."""
+
+    def put(self, key: str, fields: Fields, removed: Collection[bytes] = ()) -> None: ...
+
+    def value(self, key: str) -> bytes | None: ...
+
+    def set(self, key: str, value: bytes, seconds: float | None = None) -> None: ...
+
+    def delete(self, *keys: str) -> None:
+        """Several keys must be those of one partition."""
+
+    def keys(self, prefix: str) -> Collection[str]: ...
+
+    def size(self, key: str) -> int:
+        """The bytes that a hash takes."""
+
+    def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
+        """Make the whole change if the fence holds. True too if it has been made already."""
+
+    def beat(self, keys: PartitionKeys, fence: Fence, heartbeat: bytes, seconds: float) -> bool:
+        """Set the heartbeat if the fence holds."""
+
+    def release(self, keys: PartitionKeys, token: bytes) -> None:
+        """Delete the heartbeat if the owner's key has this token."""
+
+    def restore(self, keys: PartitionKeys, fields: Fields, replace: bool) -> bool:
+        """Make the state just these fields and delete the owner's key, unless a state is kept."""
+
+    def glance(self, partitions: Sequence[PartitionKeys]) -> list[Glance]:
+        """Atomic for each key only."""
+
+    def risks(self) -> list[str]:
+        """The settings that may lose checkpoints, each with its remedy."""

@@ -1,0 +1,128 @@
+"""The checkpoint protocol, which is the whole of exactly-once counting.
+
+A consumer, for each model and partition:
+
+1. claims it by writing a random token, and then reads the checkpoint, all of it at once. One that
+   is damaged or of a newer format is never written to.
+2. folds the records from the checkpoint's next offset on.
+3. makes sure that the topic is still the checkpoint's, and writes the next offset and whatever
+   has changed in the state, atomically, under a new random revision. The write is made only if
+   the consumer's token and the revision it last saw are still there. So a former owner cannot
+   write, and no change is laid on other data than it was made for, as after a failover.
+4. sends a write that got no answer again, before any other. It recognises its own revision.
+5. beats, behind the same fence, which is how an idle owner learns that it has lost its claim.
+6. after a refusal, forgets what it holds and starts again at step 1.
+
+Offsets committed to Kafka come after the write, and are never read back. Importing or dropping a
+checkpoint deletes the token with it, which sends the owner to step 6.
+
+A reader takes the manifest, and then the pages that it lacks, if the revision is still the same.
+"""
+
+import secrets
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+import msgspec
+
+from pasa_core.errors import StateError
+from pasa_services.store import manifest
+from pasa_services.store.backend import REVISION, WRITTEN, Change, Fence, Fields
+from pasa_services.store.checkpoint import Heartbeat, Place
+from pasa_services.store.connection import Store
+from pasa_services.store.manifest import MANIFEST, Stored
+
+HEARTBEAT_SECONDS = 10
+_READ_ATTEMPTS = 3  # A write seldom falls between a reader's two steps, and hardly ever thrice.
+
+
+class FencedError(Exception):
+    """Another consumer has claimed the partition, or the store has lost what this one wrote."""
+
+
+def _new_revision() -> bytes:
+    return secrets.token_hex(16).encode()
+
+
+class Claim:
+    """The right to write one model's checkpoint for one partition."""
+
+    def __init__(self, store: Store, fingerprint: str, partition: int) -> None:
+        self._backend, self._keys = store.backend, store.partition_keys(fingerprint, partition)
+        self._fence = Fence(secrets.token_hex(16).encode(), b"")
+        self._stored: Stored | None = None
+        self._strays: set[bytes] = set()  # fields of format 1, or left by a roll-back
+        self._unanswered: Change | None = None
+
+    def acquire(self) -> Stored | None:
+        """After a `StateError` the claim is good for beating only."""
+        self._backend.set(self._keys.owner, self._fence.token)
+        fields = self._backend.fields(self._keys.state)
+        self._fence = self._fence._replace(revision=fields.get(REVISION, b""))
+        if fields:
+            self._stored = manifest.unpack(fields)
+            self._strays = fields.keys() - manifest.fields_of(self._stored) - {REVISION, WRITTEN}
+        return self._stored
+
+    def write(self, place: Place, parts: Mapping[str, bytes]) -> None:
+        self._settle()
+        self._stored, put, removed = manifest.pack(place, parts, self._stored)
+        put[WRITTEN] = repr(time.time()).encode()
+        self._unanswered = Change(_new_revision(), put, [*removed, *self._strays - put.keys()])
+        self._strays = set()
+        self._settle()
+
+    def beat(self, heartbeat: Heartbeat) -> None:
+        self._settle()
+        encoded = msgspec.json.encode(heartbeat)
+        if not self._backend.beat(self._keys, self._fence, encoded, HEARTBEAT_SECONDS):
+            raise FencedError
+
+    def release(self) -> None:
+        self._backend.release(self._keys, self._fence.token)
+
+    def _settle(self) -> None:
+        if (change := self._unanswered) is not None:
+            if not self._backend.write(self._keys, self._fence, change):
+                raise FencedError
+            self._fence, self._unanswered = self._fence._replace(revision=change.revision), None
+
+
+class Reader:
+    """Follows one checkpoint. `revision` is that of the last read, even one that was refused."""
+
+    def __init__(self, store: Store, fingerprint: str, partition: int) -> None:
+        self._backend, self._key = store.backend, store.partition_keys(fingerprint, partition).state
+        self._stored: Stored | None = None
+        self.revision = b""
+
+    def read(self) -> Stored | None:
+        if self._stored is not None and self._stored.entries:
+            with suppress(StateError):  # Only the whole checkpoint can show that it is damaged.
+                if changed := self._read_changes(self._stored):
+                    self._stored = changed
+                    return changed
+        fields, self._stored = self._backend.fields(self._key), None
+        self.revision = fields.get(REVISION, b"")
+        self._stored = manifest.unpack(fields) if fields else None
+        return self._stored
+
+    def _read_changes(self, known: Stored) -> Stored | None:
+        for _ in range(_READ_ATTEMPTS):
+            first = self._backend.fields(self._key, [REVISION, MANIFEST])
+            pages = self._backend.fields(self._key, [REVISION, *manifest.lacking(first, known)])
+            if pages.get(REVISION) == first.get(REVISION):
+                self.revision = first.get(REVISION, b"")
+                return manifest.unpack(first | pages, known)
+        return None
+
+
+def restore(store: Store, fingerprint: str, partition: int, fields: Fields, replace: bool) -> bool:
+    """The fields are written as they are, so that the release that exported them can read them."""
+    keys = store.partition_keys(fingerprint, partition)
+    return store.backend.restore(keys, fields | {REVISION: _new_revision()}, replace)
+
+
+def drop(store: Store, fingerprint: str, partition: int) -> None:
+    store.backend.delete(*store.partition_keys(fingerprint, partition))

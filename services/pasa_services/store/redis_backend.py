@@ -1,0 +1,177 @@
+"""The store on Redis or Valkey. A Lua script has no rollback, so each checks and then writes."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from pasa_services import logs
+from pasa_services.errors import SettingsError, UnavailableError
+from pasa_services.store.backend import (
+    REVISION,
+    WRITTEN,
+    Change,
+    Fence,
+    Fields,
+    Glance,
+    PartitionKeys,
+)
+
+# KEYS: state, owner, heartbeat. ARGV: the fence's token and revision, then as each script says.
+_REVISION = """
+local revision = redis.pcall('HGET', KEYS[1], 'revision')
+if type(revision) ~= 'string' then revision = '' end
+"""
+FENCE = "if redis.call('GET', KEYS[2]) ~= ARGV[1] or revision ~= ARGV[2] then return 0 end\n"
+# Redis refuses a script for lack of memory only at its first write, so that is never a deletion.
+WRITE = (  # the new revision, how many fields go, their names, then names and values
+    _REVISION
+    + "if revision == ARGV[3] then return 1 end\n"
+    + FENCE
+    + """redis.call('HSET', KEYS[1], 'revision', ARGV[3])
+for i = 5, 4 + ARGV[4] do redis.call('HDEL', KEYS[1], ARGV[i]) end
+for i = 5 + ARGV[4], #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
+return 1"""
+)
+_BEAT = _REVISION + FENCE + "redis.call('SET', KEYS[3], ARGV[3], 'PX', ARGV[4]) return 1"
+_RELEASE = "if redis.call('GET', KEYS[2]) == ARGV[1] then redis.call('DEL', KEYS[3]) end return 1"
+_RESTORE = """
+if ARGV[1] == 'keep' and redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
+redis.call('SET', KEYS[2], '')
+redis.call('DEL', KEYS[1], KEYS[2])
+for i = 2, #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
+return 1"""
+_PUT = """
+for i = 2 + ARGV[1], #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
+for i = 2, 1 + ARGV[1] do redis.call('HDEL', KEYS[1], ARGV[i]) end"""
+
+
+class RedisBackend:
+    name = "Redis"
+
+    def __init__(self, url: str) -> None:
+        logs.keep_url_secret(url)
+        try:
+            # No hidden retries: callers know which commands are safe to send again.
+            self._client: Any = redis.Redis.from_url(
+                url,
+                socket_timeout=5,
+                socket_connect_timeout=2,
+                retry=Retry(NoBackoff(), 0),
+                protocol=2,
+            )
+        except (ValueError, TypeError):
+            raise SettingsError(
+                "--redis takes a URL such as redis://localhost:6379/0 or "
+                "rediss://:password@host:6380, with any symbols in the password percent-encoded."
+            ) from None
+
+    def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
+        """A key of another type reads as a hash that holds nothing of use."""
+        with self._reaching() as client:
+            try:
+                if names is None:
+                    return dict(client.hgetall(key))
+                found = zip(names, client.hmget(key, names), strict=True)
+            except redis.ResponseError as error:
+                if "WRONGTYPE" not in str(error):
+                    raise
+                return {REVISION: b""}
+        return {name: value for name, value in found if value is not None}
+
+    def put(self, key: str, fields: Fields, removed: Collection[bytes] = ()) -> None:
+        self._run(_PUT, [key], len(removed), *removed, *chain(*fields.items()))
+
+    def value(self, key: str) -> bytes | None:
+        with self._reaching() as client:
+            found: bytes | None = client.get(key)
+        return found
+
+    def set(self, key: str, value: bytes, seconds: float | None = None) -> None:
+        with self._reaching() as client:
+            client.set(key, value, px=seconds and int(1000 * seconds))
+
+    def delete(self, *keys: str) -> None:
+        with self._reaching() as client:
+            client.delete(*keys)
+
+    def keys(self, prefix: str) -> Collection[str]:
+        with self._reaching() as client:
+            found = client.scan_iter(match=f"{prefix}*", count=1000)
+            return {key.decode(errors="replace") for key in found}
+
+    def size(self, key: str) -> int:
+        with self._reaching() as client:
+            return int(client.memory_usage(key, samples=0) or 0)
+
+    def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
+        revision, put, removed = change
+        return self._run(
+            WRITE, keys, *fence, revision, len(removed), *removed, *chain(*put.items())
+        )
+
+    def beat(self, keys: PartitionKeys, fence: Fence, heartbeat: bytes, seconds: float) -> bool:
+        return self._run(_BEAT, keys, *fence, heartbeat, int(1000 * seconds))
+
+    def release(self, keys: PartitionKeys, token: bytes) -> None:
+        self._run(_RELEASE, keys, token)
+
+    def restore(self, keys: PartitionKeys, fields: Fields, replace: bool) -> bool:
+        mode = b"replace" if replace else b"keep"
+        return self._run(_RESTORE, keys, mode, *chain(*fields.items()))
+
+    def glance(self, partitions: Sequence[PartitionKeys]) -> list[Glance]:
+        with self._reaching() as client:
+            pipeline = client.pipeline(transaction=False)
+            for keys in partitions:
+                pipeline.exists(keys.state).hmget(keys.state, REVISION, WRITTEN).get(keys.heartbeat)
+            replies = pipeline.execute(raise_on_error=False)
+            for reply in replies:
+                if isinstance(reply, Exception) and "WRONGTYPE" not in str(reply):
+                    raise reply
+        return [_glance(*replies[i : i + 3]) for i in range(0, len(replies), 3)]
+
+    def risks(self) -> list[str]:
+        with self._reaching() as client:
+            try:
+                info = client.info()
+            except redis.ResponseError:  # A managed Redis may forbid the command.
+                return []
+        risks = []
+        if info.get("maxmemory_policy", "noeviction") != "noeviction":
+            risks.append("Redis may evict checkpoints. Set maxmemory-policy to noeviction.")
+        if not info.get("aof_enabled", 1):
+            risks.append(
+                "Redis has no append-only file, so a restart rereads the topic. Set appendonly yes."
+            )
+        return risks
+
+    def _run(self, script: str, keys: Sequence[str], *args: bytes | int) -> bool:
+        with self._reaching() as client:
+            return bool(client.eval(script, len(keys), *keys, *args))
+
+    @contextmanager
+    def _reaching(self) -> Iterator[Any]:
+        try:
+            yield self._client
+        except redis.exceptions.OutOfMemoryError as error:
+            raise UnavailableError(
+                "Redis is out of memory. Raise maxmemory, or free some with `pasa state drop`."
+            ) from error
+        except (redis.RedisError, OSError) as error:
+            # After a failover the old primary stays up as a replica, and so do its connections.
+            self._client.connection_pool.disconnect(inuse_connections=False)
+            raise UnavailableError(
+                f"Redis is unavailable ({logs.redact(str(error)).rstrip('.')}). "
+                "Check that it runs and that --redis is right."
+            ) from error
+
+
+def _glance(exists: int, stamp: list[bytes | None] | Exception, beat: object) -> Glance:
+    revision, written = (None, None) if isinstance(stamp, Exception) else stamp
+    heartbeat = beat if isinstance(beat, bytes) else None
+    return Glance((revision or b"") if exists else None, written, heartbeat)
