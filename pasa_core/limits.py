@@ -11,3 +11,8 @@ MAX_MAGNITUDE = 1e50
 
 # JSON readers recurse, and no real record comes near this.
 MAX_JSON_DEPTH = 64
+
+# A file's line is held whole, several times over. Real rows are thousands of times shorter.
+MAX_LINE_BYTES = 32 << 20
+# Even a column that no model reads costs some microseconds in each stretch of a file.
+MAX_FILE_COLUMNS = 200_000

@@ -14,7 +14,9 @@ BATCH_ROWS = 1 << 17
 class Excerpt:
     frame: pl.DataFrame
     place: Callable[[int], str]  # where a row of the frame is, such as "a.csv, line 7"
-    done: float  # the share of the reader read so far
+    done: float  # the share of the reader's rows read so far
+    # Where the format has lines: all the values on one near the end, where the last is 1.
+    cells_from_end: Callable[[int], list[str]] = lambda _: []
 
     def refuse(self, values: pl.Series, faulty: pl.Series, why: Callable[[str], str]) -> None:
         """Raise for the first faulty value, if any. `why` finishes the sentence about it."""

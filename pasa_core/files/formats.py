@@ -34,12 +34,12 @@ def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: E
     if not head:
         raise DataError(f"{file.label} is empty.")
     if options.format == "parquet" or head.startswith(b"PAR1\x15") or _named_parquet(file, options):
-        return ParquetReader(file.uncompressed(cleanup), file.label, options)
+        return ParquetReader(file.uncompressed(cleanup), file.label, options, notes)
     _refuse_unsupported(head, file.label, options)
     text = TextFile(file, options.encoding, notes)
     size = file.path.stat().st_size
     if options.format == "jsonl" or (options.format is None and _is_json(text)):
-        return JsonReader(text, size, options)
+        return JsonReader(text, size, options, notes)
     return CsvReader(text, size, options, notes)
 
 

@@ -10,6 +10,7 @@ from pasa_core.errors import DataError
 Kind = Literal["number", "boolean", "text"]
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet")
+QUOTES = ("doubled", "backslash", "none")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -26,6 +27,7 @@ class ReadOptions:
     columns: Sequence[str] | None = None
     na: Sequence[str] = ()
     keep_na: Sequence[str] = ()
+    quotes: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("columns", "na", "keep_na"):
@@ -34,6 +36,8 @@ class ReadOptions:
                 object.__setattr__(self, name, value.split(",") if name == "columns" else [value])
         if self.format is not None and self.format not in FORMATS:
             raise DataError(f"--format is {self.format!r}. Choose from: {', '.join(FORMATS)}.")
+        if self.quotes is not None and self.quotes not in QUOTES:
+            raise DataError(f"--quotes is {self.quotes!r}. Choose from: {', '.join(QUOTES)}.")
         if self.skip_rows is not None and self.skip_rows < 0:
             raise DataError(f"--skip-rows is {self.skip_rows}. It must be 0 or more.")
         self._check_marks()

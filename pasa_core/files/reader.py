@@ -2,45 +2,76 @@
 
 import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import polars as pl
 
 from pasa_core.errors import DataError
 from pasa_core.files.excerpt import Excerpt
-from pasa_core.files.fields.kinds import Tally
+from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import resolve
 from pasa_core.files.options import Kind
+from pasa_core.files.totals import RunningSums
+from pasa_core.files.typed.extensions import decoded
 
+# Of some columns of text, gives the names of those that hold codes and not numbers.
+CodesAmong = Callable[[Sequence[pl.Series]], set[str]]
+_Convert = Callable[[Excerpt], pl.DataFrame]
+KEEP_TOTALS = "Delete it or, if it is an ordinary row, pass --keep-na Total."
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 class Reader(ABC):
     """One file or in-memory table."""
 
-    def __init__(self, label: str, names: list[str], size: int, missing: Markers) -> None:
+    is_untyped = False  # whether numbers and text are stored alike, as in CSV
+
+    def __init__(
+        self, label: str, names: list[str], size: int, missing: Markers, notes: list[str]
+    ) -> None:
         self.label = label
         self.names = names
         self.size = size  # its weight in the progress over several files
         self.missing = missing
-        self.first_ignored: str | None = None
+        self.notes = notes
+        self.row_labels: Collection[str] = ()  # the columns that only number or name the rows
+        self.keeps_empty_rows = False
+        self.allows_totals = "total" in map(str.lower, missing.kept)
+        self._counts = Counter(names)
         self._tallies: dict[str, Tally] = {}
+        self._findings: dict[str, Finding] = {}
+        self._summed: set[str] = set()
 
     @abstractmethod
     def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
         """The columns as stored. Text in the `numeric` ones may come already parsed."""
 
     @abstractmethod
-    def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
+    def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
         """Every column in its natural JSON type, with the share read."""
 
     def resolve(self, name: str) -> str:
-        return resolve(name, self.names, self.label)
+        return name if self._counts[name] == 1 else resolve(name, self.names, self.label)
 
-    def kinds(self, columns: Sequence[str]) -> dict[str, Kind | None]:
-        """Each column's kind, or None if it has no value at all."""
-        return {column: tally.kind for column, tally in self.tallies(columns).items()}
+    def complete_names(self) -> list[str]:
+        """The names of the columns, where it takes a look at the rows to be sure of them."""
+        return self.names
+
+    def dtype(self, column: str) -> pl.DataType:
+        """The type of a column or nested field."""
+        return pl.String()
+
+    def level_orders(self, column: str) -> list[list[str]]:
+        """Each order in which a column's type lists its levels."""
+        dtype = self.dtype(column)
+        return [dtype.categories.to_list()] if isinstance(dtype, pl.Enum) else []
+
+    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+        tallies = self.tallies([column for column in columns if column not in self._findings])
+        self._findings |= {column: tally.finding for column, tally in tallies.items()}
+        return {column: self._findings[column] for column in columns}
 
     def tallies(self, columns: Sequence[str]) -> dict[str, Tally]:
         """What the columns show, each read only as far as it takes to tell its kind."""
@@ -56,18 +87,46 @@ class Reader(ABC):
 
     def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
         """The wanted columns, converted and named as asked, with the share read."""
+        columns = [name for name, kind in wanted.items() if kind == "number"]
+        return self.converted(*self._reading(wanted), columns)
+
+    def converted(
+        self, excerpts: Iterator[Excerpt], convert: _Convert, summed: Sequence[str]
+    ) -> Iterator[tuple[pl.DataFrame, float]]:
+        """Each excerpt converted. The first whole reading of a column looks for its total."""
+        sums = None if self.allows_totals or self._summed.issuperset(summed) else RunningSums()
+        for excerpt in excerpts:
+            frame = convert(excerpt)
+            if sums:
+                sums.add(pl.DataFrame([frame[name] for name in summed]), excerpt)
+            yield frame, excerpt.done
+        if sums and (found := sums.find_total(self._numbers)):
+            # Spreadsheets often end so. A program's table seldom does, and may be a mere batch.
+            if self.is_untyped:
+                raise DataError(f"{found} {KEEP_TOTALS}")
+            self.notes.append(f"{found} It was read like any other.")
+            self.allows_totals = True
+        self._summed.update(summed)
+
+    def _numbers(self, names: list[str]) -> Iterator[pl.DataFrame]:
+        excerpts, convert = self._reading(dict.fromkeys(names, "number"))
+        return map(convert, excerpts)
+
+    def _reading(self, wanted: Mapping[str, Kind]) -> tuple[Iterator[Excerpt], _Convert]:
         found = {name: self.resolve(name) for name in wanted}
         # With no column wanted, one is read all the same, to count the rows.
         columns = list(dict.fromkeys(found.values())) or self.names[:1]
         spelled = {found[name] for name, kind in wanted.items() if kind != "number"}
-        convert = {"number": self.as_number, "boolean": self.as_boolean, "text": self.as_text}
-        for excerpt in self.excerpts(columns, set(columns) - spelled):
+        as_kind = {"number": self.as_number, "boolean": self.as_boolean, "text": self.as_text}
+
+        def convert(excerpt: Excerpt) -> pl.DataFrame:
             values = [
-                convert[kind](self._flat(excerpt.frame[found[name]]), excerpt).alias(name)
+                as_kind[kind](self._flat(excerpt.frame[found[name]]), excerpt).alias(name)
                 for name, kind in wanted.items()
             ]
-            frame = pl.DataFrame(values) if values else pl.DataFrame(height=excerpt.frame.height)
-            yield frame, excerpt.done
+            return pl.DataFrame(values) if values else pl.DataFrame(height=excerpt.frame.height)
+
+        return self.excerpts(columns, set(columns) - spelled), convert
 
     def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""
@@ -96,17 +155,18 @@ class Reader(ABC):
         return numbers == 1
 
     def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
-        if values.dtype == pl.Boolean:
+        """Without its markers. A typed value keeps its type, for the table to spell."""
+        if values.dtype == pl.Boolean or values.dtype.is_temporal():
             return values
         if values.dtype.is_numeric():
             numbers = self.missing.from_numbers(values)
             return numbers.fill_nan(None) if numbers.dtype.is_float() else numbers
-        if values.dtype.is_temporal():
-            return values.dt.to_string("iso").str.replace(" ", "T", literal=True)
         text = self.missing.from_text(values.cast(pl.String) if values.dtype == pl.Null else values)
         if not self.missing.numbers:
             return text
-        return self.missing.from_numbers(text, like=text.cast(pl.Float64, strict=False))
+        return self.missing.from_numbers(
+            text, like=text.cast(pl.String).cast(pl.Float64, strict=False)
+        )
 
     def _parse(self, text: pl.Series, excerpt: Excerpt, expected: str) -> pl.Series:
         _, numbers = self.plain_numbers(text, excerpt)
@@ -118,7 +178,9 @@ class Reader(ABC):
         return numbers.fill_nan(None)
 
     def _flat(self, values: pl.Series) -> pl.Series:
-        if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Object):
+        if values.dtype == pl.Binary:
+            return decoded(values, self.label)
+        if values.dtype.is_nested() or values.dtype == pl.Object:
             raise DataError(
                 f"{self.label}: column {values.name!r} holds {values.dtype}, "
                 "and a model needs one number or level per row."

@@ -1,33 +1,43 @@
 """One table over any number of files, or over data in memory."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from typing import Self
 
 import polars as pl
 
 from pasa_core.errors import DataError, NoRowsError
 from pasa_core.files.excerpt import BATCH_ROWS
-from pasa_core.files.fields.names import matches
-from pasa_core.files.formats import open_file
-from pasa_core.files.options import Kind, ReadOptions
+from pasa_core.files.fields.kinds import common_kind
+from pasa_core.files.fields.level_order import merged_order
+from pasa_core.files.fields.names import fold, resolve
+from pasa_core.files.fields.spelling import (
+    CodeColumns,
+    are_numbers,
+    as_number_levels,
+    typed_level,
+    typed_text,
+)
+from pasa_core.files.options import Kind
 from pasa_core.files.reader import Reader
-from pasa_core.files.storage.locations import locate
-from pasa_core.files.typed.memory import open_memory
-from pasa_core.files.typed.typed_reader import TypedReader
 
 OnProgress = Callable[[float], None]
+_Frames = Iterator[tuple[pl.DataFrame, float]]
 
 
 class Table:
-    """Rows that can be read any number of times. Closing it removes its temporary files."""
+    """Rows that can be read any number of times. Closing it removes its temporary files.
 
-    def __init__(self, readers: Sequence[Reader], notes: list[str], cleanup: ExitStack) -> None:
-        self.names = readers[0].names
-        self.notes = notes  # reading can add to these, so they are best shown afterwards
-        self._readers = readers
+    Each file is a part, with a reader of its own. The order of the parts decides nothing but that
+    of the rows and the columns.
+    """
+
+    def __init__(self, parts: Sequence[Reader], notes: list[str], cleanup: ExitStack) -> None:
+        self._parts = parts
+        self._notes = notes
         self._cleanup = cleanup
+        self._codes = CodeColumns(self._texts_by_part, parts[0].missing.kept, notes)
+        self._saved_spellings: dict[str, dict[str, str]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -38,78 +48,170 @@ class Table:
     def close(self) -> None:
         self._cleanup.close()
 
+    @property
+    def notes(self) -> list[str]:
+        """Reading can add to these, so they are best shown afterwards."""
+        return list(dict.fromkeys(self._notes))
+
+    @property
+    def names(self) -> list[str]:
+        """The columns of any part, but for a saved index, which is read only by its name."""
+        return self._variables([part.names for part in self._parts])
+
+    def complete_names(self) -> list[str]:
+        """As `names`, with the keys that come late in JSON and without empty, unnamed columns."""
+        return self._variables([part.complete_names() for part in self._parts])
+
+    def resolve(self, name: str) -> str:
+        """The name as `records` spells it."""
+        with suppress(DataError):
+            return self._parts[0].resolve(name)
+        return resolve(name, _union([part.names for part in self._parts]), self._parts[0].label)
+
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """Each column's kind, keyed as asked. A column with no value at all is a number."""
         # Every file is checked first, so that a long read does not fail at its last file.
-        resolved = [{name: reader.resolve(name) for name in names} for reader in self._readers]
+        resolved = [[self._column(part, name) for name in names] for part in self._parts]
+        found = [
+            list(map(part.findings(list(dict.fromkeys(columns))).__getitem__, columns))
+            for part, columns in zip(self._parts, resolved, strict=True)
+        ]
         kinds: dict[str, Kind] = {}
-        for reader, columns in zip(self._readers, resolved, strict=True):
-            undecided = {name: column for name, column in columns.items() if name not in kinds}
-            found = reader.kinds(list(undecided.values()))
-            kinds |= {name: kind for name, col in undecided.items() if (kind := found[col])}
-        return {name: kinds.get(name, "number") for name in names}
+        for name, findings in zip(names, zip(*found, strict=True), strict=True):
+            kinds[name] = common_kind(findings)
+            labels = {f.kind: part.label for f, part in zip(findings, self._parts, strict=True)}
+            if kinds[name] == "text" and "number" in labels:
+                self._notes.append(
+                    f"Column {name!r} holds text in {labels['text']} and integers in "
+                    f"{labels['number']}, so it is text in all the files."
+                )
+        return kinds
 
     def declared_levels(self, name: str) -> list[str]:
         """The order that a column's type gives its levels, if it gives one."""
-        reader = self._readers[0]
-        dtype = reader.dtype(reader.resolve(name)) if isinstance(reader, TypedReader) else None
-        return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else []
-
-    @property
-    def first_ignored(self) -> str | None:
-        """Where the first empty row stood that had data after it, among those read so far."""
-        return next(
-            (reader.first_ignored for reader in self._readers if reader.first_ignored), None
+        merged = merged_order(
+            part.missing.from_text(pl.Series(order, dtype=pl.String)).drop_nulls().to_list()
+            for part in self._parts
+            for order in part.level_orders(part.resolve(name))
         )
+        if merged is None:
+            self._notes.append(f"The parts order the levels of {name!r} differently: none is used.")
+        return merged or []
+
+    def keep_empty_rows(self) -> None:
+        """Give a row whose fields are all empty too, so that output lines up with input."""
+        for part in self._parts:
+            part.keeps_empty_rows = True
+
+    def expect_levels(self, name: str, levels: Collection[str]) -> None:
+        """Spell a column as the data that had these levels did, whatever its own values suggest."""
+        self._codes.verdicts[name] = not are_numbers(levels)
+        saved = {typed_level(level): level for level in levels}
+        self._saved_spellings[name] = {new: old for new, old in saved.items() if new not in levels}
 
     def batches(
         self, wanted: Mapping[str, Kind], on_progress: OnProgress | None = None
     ) -> Iterator[pl.DataFrame]:
-        """The wanted columns, named as asked, in the order of the rows."""
-        return self._read(lambda reader: reader.batches(wanted), on_progress)
+        """The wanted columns, named as asked, in the order of the rows.
+
+        A column wanted as text has numbers, true and false, or levels in their final spelling.
+        """
+        times = {name: self._time_type(name) for name, kind in wanted.items() if kind == "text"}
+
+        def read(part: Reader) -> _Frames:
+            for frame, done in part.batches(wanted):
+                yield self._spelled(frame, part, times), done
+
+        return self._read(read, on_progress)
 
     def records(self, on_progress: OnProgress | None = None) -> Iterator[pl.DataFrame]:
-        """All columns in their natural JSON types, spelled as in the first file."""
-        frames = self._read(lambda reader: reader.records(), on_progress)
-        return (frame.rename(self._first_spellings(frame.columns)) for frame in frames)
+        """All columns in their natural JSON types, spelled as in the first file that has them."""
+        spellings = _union([part.names for part in self._parts])
+        first = {fold(name): name for name in reversed(spellings)}
+        known = set(spellings)
+        for frame in self._read(lambda part: part.records(self._codes.among), on_progress):
+            names = [
+                name if name in known else first.get(fold(name), name) for name in frame.columns
+            ]
+            renamed = dict(zip(frame.columns, names, strict=True))
+            yield frame.rename(renamed) if len(set(names)) == len(names) else frame
 
-    def _first_spellings(self, columns: list[str]) -> dict[str, str]:
-        found = {column: matches(column, self.names) for column in columns}
-        renamed = {old: new[0] for old, new in found.items() if new and new[0] not in columns}
-        return renamed if len(set(renamed.values())) == len(renamed) else {}
+    def _variables(self, names: Sequence[Sequence[str]]) -> list[str]:
+        labels = {name for part in self._parts for name in part.row_labels}
+        return [name for name in _union(names) if name not in labels]
+
+    def _column(self, part: Reader, name: str) -> str:
+        try:
+            return part.resolve(name)
+        except DataError:
+            has = [fold(name) in map(fold, other.names) for other in (part, *self._parts)]
+            if has[0] or not any(has):
+                raise
+            other = self._parts[has.index(True) - 1]
+            raise DataError(
+                f"{part.label} has no column {name!r}, though {other.label} has. "
+                "Leave that column out of the formula, or read only the files that have it."
+            ) from None
+
+    def _time_type(self, name: str) -> pl.Datetime | None:
+        """The type to which a column's dates and times are cast, if the parts' types differ."""
+        dtypes = [part.dtype(self._column(part, name)) for part in self._parts]
+        zones = {dtype.time_zone for dtype in dtypes if isinstance(dtype, pl.Datetime)}
+        if not zones or (len(zones) == 1 and pl.Date not in dtypes):
+            return None
+        if zones != {None} and (None in zones or pl.Date in dtypes):
+            raise DataError(
+                f"Column {name!r} has a time zone in some files and none in others, so its times "
+                "cannot be compared. Save them all in one way."
+            )
+        return pl.Datetime("us", None if None in zones else "UTC")
+
+    def _spelled(
+        self, frame: pl.DataFrame, part: Reader, times: Mapping[str, pl.Datetime | None]
+    ) -> pl.DataFrame:
+        columns = {name: frame[name] for name in frame.columns}
+        untyped = [columns[n] for n in times if part.is_untyped and columns[n].dtype == pl.String]
+        codes = self._codes.among(untyped)
+        columns |= {text.name: as_number_levels(text) for text in untyped if text.name not in codes}
+        for name, time_type in times.items():
+            values = columns[name]
+            if time_type and values.dtype == pl.Date:
+                values = values.cast(time_type)
+            elif time_type and time_type.time_zone and values.dtype == pl.Datetime:
+                values = values.dt.convert_time_zone(time_type.time_zone)
+            if values.dtype.is_temporal() or values.dtype.is_decimal():
+                columns[name] = typed_text(values).replace(self._saved_spellings.get(name, {}))
+        return pl.DataFrame(list(columns.values())) if times else frame
+
+    def _texts_by_part(self, names: Sequence[str]) -> Iterator[tuple[bool, Iterator[pl.DataFrame]]]:
+        for part in self._parts:
+            present = set(map(fold, part.names))
+            if wanted := [name for name in names if fold(name) in present]:
+                frames = part.batches(dict.fromkeys(wanted, "text"))
+                yield not part.is_untyped, (frame for frame, _ in frames)
 
     def _read(
-        self,
-        read: Callable[[Reader], Iterator[tuple[pl.DataFrame, float]]],
-        on_progress: OnProgress | None,
+        self, read: Callable[[Reader], _Frames], on_progress: OnProgress | None
     ) -> Iterator[pl.DataFrame]:
         report = on_progress or (lambda _: None)
-        total, before, rows = sum(reader.size for reader in self._readers), 0, 0
-        for reader in self._readers:
-            for frame, done in read(reader):
+        total, before, rows = sum(part.size for part in self._parts), 0, 0
+        for part in self._parts:
+            for frame, done in read(part):
                 rows += frame.height
                 yield from frame.iter_slices(2 * BATCH_ROWS)
-                report((before + done * reader.size) / total)
-            before += reader.size
+                report((before + done * part.size) / total)
+            before += part.size
         if not rows:
-            others = ", nor have the other files" * (len(self._readers) > 1)
-            raise NoRowsError(f"{self._readers[0].label} has no rows of data{others}.")
+            others = ", nor have the other files" * (len(self._parts) > 1)
+            raise NoRowsError(f"{self._parts[0].label} has no rows of data{others}.")
         report(1.0)
 
 
-def open_table(data: object, options: ReadOptions | None = None) -> Table:
-    """Open a path, a glob, "-" for standard input, a list of those, or a table in memory."""
-    options = options or ReadOptions()
-    if not isinstance(options, ReadOptions):
-        raise DataError("options takes a ReadOptions, such as ReadOptions(na=['-1']).")
-    items = data if isinstance(data, list | tuple) else [data]
-    if not items:
-        raise DataError("There is no data: the list is empty.")
-    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
-    if len(paths) < len(items):
-        return Table([open_memory(data, options)], [], ExitStack())
-    notes: list[str] = []
-    with ExitStack() as cleanup:
-        files = [file for path in paths for file in locate(path, cleanup)]
-        readers = [open_file(file, options, notes, cleanup) for file in files]
-        return Table(readers, notes, cleanup.pop_all())
+def _union(parts: Sequence[Sequence[str]]) -> list[str]:
+    """The names of the first part, and then those that a later one adds."""
+    names: list[str] = []
+    seen: set[str] = set()
+    for part in parts:
+        names += [name for name in part if fold(name) not in seen]
+        seen.update(map(fold, part))
+    return names

@@ -15,9 +15,9 @@ from pasa_core.model import Model
 
 
 def spell_out(formula: str, table: Table, weights: str | None) -> str:
-    if not isinstance(formula, str):
+    if not isinstance(formula, str) or fill_dot(formula, []) == formula:
         return formula
-    return fill_dot(formula, [name for name in table.names if name != str(weights)])
+    return fill_dot(formula, [name for name in table.complete_names() if name != str(weights)])
 
 
 def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:

@@ -1,5 +1,6 @@
 """Predictions for files and DataFrames, by the batch."""
 
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import polars as pl
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.files.fields.spelling import number_level
 from pasa_core.results.prediction import Predictions
 from pasa_core.results.result import Result, predict_columns
 
@@ -21,6 +23,18 @@ def _frame(found: Predictions) -> pl.DataFrame:
     return pl.DataFrame([*columns, pl.Series("note", found.notes, pl.String)])
 
 
+def _expect_levels(result: Result, table: Table, texts: list[str]) -> None:
+    """A few new rows cannot show whether 250.10 is a code or a number, but the model can."""
+    quoted = [text for _, text in re.findall(r"""(['"])(.*?)\1""", result.model.formula)]
+    if any(number_level(text) != text for text in quoted):
+        for name in texts:
+            table.expect_levels(name, quoted)
+    known = result.predictor
+    for factor, levels in zip(known.formula.categorical, known.levels, strict=True):
+        if factor.column is not None:
+            table.expect_levels(factor.column, levels)
+
+
 def predict_batches(
     result: Result,
     table: Table,
@@ -28,9 +42,10 @@ def predict_batches(
     on_progress: Callable[[float], None] | None = None,
 ) -> Iterator[pl.DataFrame]:
     """One row for each of the table's, in order. The first frame is empty."""
-    # A model without predictors still answers once for each row.
-    wanted = wanted_kinds(result.model.predictor_fields or [(table.names[0], True)])
+    wanted = wanted_kinds(result.model.predictor_fields)
     table.kinds(list(wanted))
+    table.keep_empty_rows()
+    _expect_levels(result, table, [name for name, kind in wanted.items() if kind == "text"])
     yield _frame(Predictions(np.zeros((3, 0)), []))
     for frame in table.batches(wanted, on_progress):
         yield _frame(predict_columns(result, FrameColumns(frame), level))

@@ -1,5 +1,6 @@
 """CSV and TSV files."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
@@ -7,28 +8,33 @@ import polars as pl
 
 from pasa_core.errors import DataError
 from pasa_core.files.delimited.decimal_marks import DecimalMarks
-from pasa_core.files.delimited.dialect import detect, split_lines
-from pasa_core.files.delimited.splitting import CheckedText, checked_rows, refuse_total
+from pasa_core.files.delimited.dialect import detect
+from pasa_core.files.delimited.splitting import CheckedText, Splitter, cells_from_end
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.json_types import natural_records
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.read_ahead import parse_ahead
-from pasa_core.files.reader import Reader
+from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, Reader
 from pasa_core.files.storage.text_file import TextFile
 
-_HEAD_LINES = 200
+_TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
 class CsvReader(Reader):
+    is_untyped = True
+
     def __init__(self, text: TextFile, size: int, options: ReadOptions, notes: list[str]) -> None:
         self._text = text
-        self._dialect = detect(_head_lines(text, options), text.label, options, notes)
+        self._dialect = detect(text, options, notes)
         names = [name or f"column_{i}" for i, name in enumerate(self._dialect.header, 1)]
-        super().__init__(text.label, names, size, Markers(options))
+        super().__init__(text.label, names, size, Markers(options), notes)
+        self._places = {name: index for index, name in enumerate(names)}
+        # pandas' index and R's row names come first.
+        self.row_labels = {names[0]} if self._dialect.header[0] in ("", "Unnamed: 0") else set()
         self._marks = DecimalMarks(self.excerpts, self._dialect.delimiter, options)
-        if "," in self._marks.survey(list(dict.fromkeys(names))):
+        if "," in self._marks.survey(list(self._places)):
             notes.append(f"{self.label}: found decimal commas (--decimal overrides this).")
 
     def resolve(self, name: str) -> str:
@@ -43,31 +49,28 @@ class CsvReader(Reader):
             ) from None
 
     def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
-        rows = refuse_total(checked_rows(self._text, self._dialect), self.label, self.missing.kept)
-        return parse_ahead(partial(self._parse_rows, columns, numeric), map(self._watched, rows))
+        rows = self._without_total(iter(Splitter(self._text, self._dialect, self.keeps_empty_rows)))
+        return parse_ahead(partial(self._parse_rows, columns, numeric), rows)
 
-    def _watched(self, rows: CheckedText) -> CheckedText:
-        if rows.ignored and self.first_ignored is None:
-            self.first_ignored = f"{self.label}, line {rows.ignored}"
-        return rows
+    def complete_names(self) -> list[str]:
+        header = self._dialect.header
+        unnamed = [column for column, name in zip(self.names, header, strict=True) if not name]
+        empty = {column for column, found in self.findings(unnamed).items() if not found.kind}
+        return [column for column in self.names if column not in empty]
 
-    def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
-        columns = [self.resolve(name) for name in self.names]
-        unnamed = [c for c, name in zip(columns, self._dialect.header, strict=True) if not name]
-        empty = [column for column, kind in self.kinds(unnamed).items() if kind is None]
-        return natural_records(self, [column for column in columns if column not in empty])
+    def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
+        columns = [self.resolve(name) for name in self.complete_names()]
+        return natural_records(self, columns, codes)
 
     def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
         text = super().as_text(values, excerpt)
-        kind = self.kinds([text.name])[text.name]
+        kind = self.findings([text.name])[text.name].kind
         if kind == "boolean":
             lower = text.str.to_lowercase()
             return lower.zip_with(lower.is_in(["true", "false"]), text)
         if kind != "number":
             return text
         plain, parsed = self.plain_numbers(text, excerpt)
-        if plain.str.ends_with("0").any():  # In a column of numbers, 1.50 is 1.5.
-            plain = plain.str.replace(r"^(-?\d+\.\d+?)0+$", "${1}")
         return self.missing.from_numbers(plain, like=parsed)
 
     def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
@@ -83,10 +86,11 @@ class CsvReader(Reader):
             frame = self._read(rows, as_text | parsed, mark)
         except pl.exceptions.ComputeError:
             frame = self._read(rows, as_text, ".")
-        return Excerpt(frame, lambda row: f"{self.label}, line {rows.lines[row]}", rows.done)
+        cells = partial(cells_from_end, rows.data, self._dialect.delimiter)
+        return Excerpt(frame, lambda row: f"{self.label}, line {rows.lines[row]}", rows.done, cells)
 
     def _read(self, rows: CheckedText, dtypes: dict[str, pl.DataType], mark: str) -> pl.DataFrame:
-        wanted = {self.names.index(name): name for name in dtypes}
+        wanted = {self._places[name]: name for name in dtypes}
         schema = {
             str(index): dtypes[wanted[index]] if index in wanted else pl.String()
             for index in range(self._dialect.width)
@@ -97,6 +101,7 @@ class CsvReader(Reader):
             rows.data,
             has_header=False,
             separator=self._dialect.delimiter,
+            quote_char=None if self._dialect.quotes == "none" else '"',
             schema=schema,
             columns=sorted(wanted),
             decimal_comma=mark == ",",
@@ -105,11 +110,25 @@ class CsvReader(Reader):
         )
         return frame.rename({str(index): name for index, name in wanted.items()})
 
+    def _without_total(self, passages: Iterator[CheckedText]) -> Iterator[CheckedText]:
+        """Pass the rows on, but stop at a last row that is labelled as totals."""
+        last: CheckedText | None = None
+        earlier = b""
+        for rows in passages:
+            last, earlier = rows, last.data if last else b""
+            if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
+                self._check_last_row(rows, earlier)
+            yield rows
+        if last:
+            self._check_last_row(last, earlier)
 
-def _head_lines(text: TextFile, options: ReadOptions) -> list[str]:
-    lines: list[str] = []
-    for passage, _ in text.passages():
-        lines += split_lines(passage)
-        if len(lines) >= (options.skip_rows or 0) + _HEAD_LINES:
-            break
-    return lines
+    def _check_last_row(self, rows: CheckedText, earlier: bytes) -> None:
+        start = rows.data.rfind(b"\n", 0, -1) + 1
+        found = _TOTAL.match(rows.data, start)
+        if not found or found[1] in earlier or found[1] in rows.data[:start]:
+            return
+        if (word := found[1].decode()) not in self.missing.kept and not self.allows_totals:
+            raise DataError(
+                f"{self.label}, line {rows.lines[-1]}: the last row starts with {word!r} and seems "
+                f"to sum up the others. {KEEP_TOTALS}"
+            )

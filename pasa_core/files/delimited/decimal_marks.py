@@ -6,11 +6,11 @@ import polars as pl
 
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields import numerals
-from pasa_core.files.fields.kinds import Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.options import ReadOptions
 
 _HEAD_ROWS = 2000
+_HEAD_CELLS = 200_000  # A wide file shows as much in fewer rows.
 _MIXED_MARKS = "but its decimal mark is taken to be a comma. Correct the value, or set --decimal."
 
 
@@ -34,12 +34,9 @@ class DecimalMarks:
     def survey(self, columns: Sequence[str]) -> set[str]:
         """Learn the marks that the numeric columns show in the first rows."""
         first = None if self._given else next(self._read(columns), None)
-        for column in first.frame.head(_HEAD_ROWS) if first else ():
-            if mark := numerals.evident_mark(column.str.strip_chars()):
-                tally = Tally(Markers(self._options))
-                tally.add(column)
-                if tally.kind == "number":
-                    self._marks[column.name] = mark
+        if first:
+            rows = max(min(_HEAD_ROWS, _HEAD_CELLS // len(columns)), 2)
+            self._marks = _evident_marks(first.frame.head(rows), Markers(self._options))
         self._in_head = set(self._marks.values())
         return self._in_head
 
@@ -105,6 +102,32 @@ class DecimalMarks:
     def _later(self, column: str) -> str | None:
         values = (excerpt.frame[column].str.strip_chars() for excerpt in self._read([column]))
         return next(filter(None, map(numerals.evident_mark, values)), None)
+
+
+def _evident_marks(head: pl.DataFrame, missing: Markers) -> dict[str, str]:
+    """The mark of each column that is mostly numbers and shows one. All are judged at once."""
+    text = missing.from_spelled(pl.concat([column.alias("text") for column in head]))
+    point, comma = numerals.shown_marks(text)
+    cells = pl.DataFrame(
+        {
+            "column": pl.int_range(len(text), eager=True) // head.height,
+            "text": text,
+            "is_number": text.str.contains(f"^(?:{numerals.NUMBER_LIKE})$"),
+            "point": point,
+            "comma": comma,
+        }
+    )
+    is_number, values = pl.col("is_number"), pl.col("text")
+    mostly = (is_number.sum() >= (~is_number).sum()) | (
+        values.filter(is_number).n_unique() > values.filter(~is_number).n_unique()
+    )
+    columns = cells.group_by("column").agg(pl.col("point", "comma").sum(), mostly)
+    names = head.columns
+    return {
+        names[column]: "." if points >= commas else ","
+        for column, points, commas, is_numeric in columns.iter_rows()
+        if is_numeric and (points or commas)
+    }
 
 
 def _two_readings(value: str) -> str:

@@ -4,18 +4,28 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.errors import DataError
+from pasa_core.files.delimited.quotes import doubled
 from pasa_core.files.fields.names import fold
 from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.storage.text_file import TextFile, drop_lines
+from pasa_core.limits import MAX_FILE_COLUMNS
+
+if TYPE_CHECKING:
+    from _csv import Reader as CellReader
 
 # A tie goes to the earlier one: commas are the likeliest to stand inside values.
 _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
+_SAMPLE_BYTES = 4 << 20  # A very wide file shows its dialect in fewer rows.
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Dialect:
     delimiter: str
     header: list[str]  # one name per field, empty where the file gives none
     first_line: int  # where the data starts, counting from 1
+    quotes: str | None  # as --quotes has it
 
     @property
     def width(self) -> int:
@@ -37,18 +48,40 @@ class _Row:
     starts_quoted: bool
 
 
-def detect(lines: list[str], label: str, options: ReadOptions, notes: list[str]) -> Dialect:
-    """The dialect of a file that starts with `lines`."""
-    skipped, delimiter = options.skip_rows or 0, options.separator
-    if lines and (hint := re.fullmatch(r'"?sep=([\t -~])"?\s*', lines[0])):  # Excel's own line
-        skipped, delimiter = max(skipped, 1), delimiter or hint[1]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _score(_parse(lines, skipped, d), d))
-    rows = _parse(lines, skipped, delimiter)
+@dataclass(frozen=True)
+class _Head:
+    """The first lines that may hold the header, and the number of lines above them."""
+
+    lines: list[str]
+    above: int
+
+
+def cell_reader(
+    lines: Iterable[str], delimiter: str, *, strict: bool = False, has_quotes: bool = True
+) -> "CellReader":
+    return csv.reader(
+        lines,
+        delimiter=delimiter,
+        skipinitialspace=delimiter != " ",
+        strict=strict,
+        quoting=csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE,
+    )
+
+
+def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
+    label, delimiter, quoted = text.label, options.separator, options.quotes != "none"
+    first_line = next(text.passages(), (b"", 1.0))[0][:100].partition(b"\n")[0]
+    if hint := re.fullmatch(rb'"?sep=([\t -~])"?\s*', first_line):  # Excel's own line
+        delimiter = delimiter or hint[1].decode()
+    head = _read_head(text, max(options.skip_rows or 0, bool(hint)), options)
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _score(_parse(head, d, quoted), d))
+    rows = _parse(head, delimiter, quoted)
     if not rows:
-        below = f" below the {skipped} lines of --skip-rows" if options.skip_rows else ""
+        below = f" below the {options.skip_rows} lines of --skip-rows" if options.skip_rows else ""
         raise DataError(f"{label} is empty{below}.")
     if options.columns:
-        return _named(rows, delimiter, [name.strip() for name in options.columns], label)
+        names = [name.strip() for name in options.columns]
+        return Dialect(delimiter, names, _first_named_line(rows, names, label), options.quotes)
     if options.skip_rows is None:
         titles = _count_titles(rows)
         rows = rows[titles:]
@@ -58,23 +91,59 @@ def detect(lines: list[str], label: str, options: ReadOptions, notes: list[str])
                 f"{label}: skipped {titles} title line{'s' * (titles > 1)} and took line "
                 f"{rows[0].first_line} as the header (--skip-rows overrides this)."
             )
-    return Dialect(delimiter, _header(rows), rows[0].last_line + 1)
+    return Dialect(delimiter, _header(rows), rows[0].last_line + 1, options.quotes)
 
 
-def split_lines(passage: bytes) -> list[str]:
-    """The passage's lines. `str.splitlines` would also split at form feeds and the like."""
-    return list(io.StringIO(passage.decode(), newline="\n"))
+def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _Head:
+    data, above = b"", 0
+    for passage, _ in text.passages():
+        if not data:
+            passage, dropped = drop_lines(passage, skipped - above)
+            blank = passage.count(b"\n", 0, len(passage) - len(passage.lstrip()))
+            passage, above = drop_lines(passage, blank)[0], above + dropped + blank
+        data += passage
+        if data.count(b"\n") >= (_SAMPLE_ROWS if len(data) < _SAMPLE_BYTES else 2):
+            break
+    lines = _first_lines(data)
+    if lines and any(
+        lines[0].count(d) > MAX_FILE_COLUMNS for d in options.separator or _DELIMITERS
+    ):
+        raise DataError(
+            f"{text.label} has more than {MAX_FILE_COLUMNS:,} columns, which is the limit. "
+            "Save it with the columns that the model needs."
+        )
+    if options.quotes in (None, "backslash") and b'\\"' in data:
+        other = _first_lines(doubled(data))
+        if options.quotes or _well_quoted(other) > _well_quoted(lines):
+            lines = other
+    return _Head(lines, above)
 
 
-def _parse(lines: list[str], skipped: int, delimiter: str) -> list[_Row]:
-    reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=delimiter != " ")
+def _first_lines(data: bytes) -> list[str]:
+    """`str.splitlines` would also split at form feeds and the like."""
+    return list(islice(io.StringIO(data.decode(), newline="\n"), 50 * _SAMPLE_ROWS))
+
+
+def _well_quoted(lines: list[str]) -> int:
+    """The most rows that any delimiter gives before a quote is out of place."""
+    counts: Counter[str] = Counter()
+    for delimiter in _DELIMITERS:
+        with suppress(csv.Error):
+            for cells in cell_reader(lines, delimiter, strict=True):
+                counts[delimiter] += len(cells) > 1
+    return max(counts.values(), default=0)
+
+
+def _parse(head: _Head, delimiter: str, has_quotes: bool) -> list[_Row]:
+    reader = cell_reader(head.lines, delimiter, has_quotes=has_quotes)
     rows: list[_Row] = []
-    start = skipped
+    start = 0
     try:
-        for fields in islice(reader, 50 * _SAMPLE_ROWS):
-            end = skipped + reader.line_num
+        for fields in reader:
+            end = reader.line_num
             if any(cells := [field.strip() for field in fields]):
-                rows.append(_Row(cells, start + 1, end, lines[start].startswith('"')))
+                quoted = head.lines[start].startswith('"')
+                rows.append(_Row(cells, head.above + start + 1, head.above + end, quoted))
             if len(rows) == _SAMPLE_ROWS:
                 break
             start = end
@@ -162,9 +231,9 @@ def _header(rows: list[_Row]) -> list[str]:
     return names
 
 
-def _named(rows: list[_Row], delimiter: str, names: list[str], label: str) -> Dialect:
+def _first_named_line(rows: list[_Row], names: list[str], label: str) -> int:
     width = _usual_width(rows)
     if width != len(names):
         raise DataError(f"--columns gives {len(names)} names, but {label} has {width} columns.")
     repeats_names = list(map(fold, rows[0].cells)) == list(map(fold, names))
-    return Dialect(delimiter, names, rows[0].last_line + 1 if repeats_names else rows[0].first_line)
+    return rows[0].last_line + 1 if repeats_names else rows[0].first_line

@@ -18,26 +18,33 @@ class RowEnds:
     ends: NDArray[np.int64]  # the position of each row's line feed
     fields: NDArray[np.int64]
     lines: NDArray[np.int64]  # the lines before each row, and then the lines in all rows
+    line_fields: NDArray[np.int64] | None  # if a row has several lines: each line's, quotes aside
 
 
-def scan(passage: bytes, delimiter: str) -> RowEnds | None:
-    """The layout of the whole rows, or None if there is none or a quote opens or ends mid-field."""
+def scan(passage: bytes, delimiter: str, has_quotes: bool) -> RowEnds | None:
+    """The whole rows, or None if there is none or a quote opens or ends in mid-field."""
     text = np.frombuffer(passage, np.uint8)
     is_feed = text == ord("\n")
     ends = np.flatnonzero(is_feed)
     lines = np.arange(len(ends) + 1)
     delimiters = _pack(text == ord(delimiter))
-    if b'"' in passage:
+    line_fields = None
+    if has_quotes and b'"' in passage:
         quotes = _pack(text == ord('"'))
         quoted = _running_parity(quotes)
         if _has_stray(quotes, quoted, delimiters | _pack(is_feed) | quotes):
             return None
-        delimiters &= ~quoted
         outside = (quoted[ends >> 6] >> (ends & 63).astype(np.uint64)) & _ONE == 0
+        line_fields = None if outside.all() else _fields(delimiters, ends)
+        delimiters &= ~quoted
         ends, lines = ends[outside], lines[np.concatenate(([True], outside))]
     if not len(ends):
         return None
-    return RowEnds(ends, np.diff(_count_before(delimiters, ends), prepend=0) + 1, lines)
+    return RowEnds(ends, _fields(delimiters, ends), lines, line_fields)
+
+
+def _fields(delimiters: Bits, ends: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.diff(_count_before(delimiters, ends), prepend=0) + 1
 
 
 def _pack(mask: NDArray[np.bool_]) -> Bits:

@@ -7,19 +7,19 @@ given nothing but rows that are checked here.
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pasa_core.errors import DataError
-from pasa_core.files.delimited.dialect import Dialect
+from pasa_core.files.delimited.dialect import Dialect, cell_reader
+from pasa_core.files.delimited.quotes import doubled, refuse_swallowed
 from pasa_core.files.delimited.row_ends import RowEnds, scan
-from pasa_core.files.storage.text_file import TextFile
-
-_LONGEST_ROW = 32 << 20
-_TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
+from pasa_core.files.storage.text_file import TextFile, drop_lines
+from pasa_core.limits import MAX_LINE_BYTES
 
 
 @dataclass(frozen=True)
@@ -28,146 +28,167 @@ class CheckedText:
 
     data: bytes
     lines: NDArray[np.int64]
-    done: float = 0.0  # the share of the file read so far
-    ignored: int = 0  # the line of the first empty row among them
+    done: float  # the share of the file read so far
 
 
-def checked_rows(text: TextFile, dialect: Dialect) -> Iterator[CheckedText]:
-    """The rows under the header, but for empty ones."""
-    line, rest = 1, b""
-    for passage, done in text.passages():
-        while line < dialect.first_line and passage:
-            passage, line = passage[passage.index(b"\n") + 1 :], line + 1
-        if not (passage := rest + passage):
-            continue
-        if layout := scan(passage, dialect.delimiter):
-            rows, rest, used = _regular(passage, layout, line, dialect, text.label)
-        else:
-            rows, rest, used = _irregular(passage, line, dialect, text.label)
-        line += used
-        if rows.data:
-            yield replace(rows, done=done)
-        if len(rest) > _LONGEST_ROW:
-            break
-    if rest:
-        raise _open_quote(text.label, line)
+class Splitter:
+    """One reading of the rows under the header. Empty ones are left out, unless `keep_empty`."""
 
+    def __init__(self, text: TextFile, dialect: Dialect, keep_empty: bool) -> None:
+        self._text = text
+        self._dialect = dialect
+        self._keep_empty = keep_empty
+        self._backslashes = dialect.quotes == "backslash"
+        self._line = 1  # where the text that is not yet split starts
+        self._rest = b""
 
-def refuse_total(
-    passages: Iterator[CheckedText], label: str, real: Collection[str]
-) -> Iterator[CheckedText]:
-    """Pass the rows on, but stop at a spreadsheet's last line of totals: it is no observation."""
-    last: CheckedText | None = None
-    earlier = b""
-    for rows in passages:
-        last, earlier = rows, last.data if last else b""
-        if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
-            _check_last_row(rows, earlier, label, real)
-        yield rows
-    if last:
-        _check_last_row(last, earlier, label, real)
+    def __iter__(self) -> Iterator[CheckedText]:
+        for passage, done in self._text.passages():
+            passage, dropped = drop_lines(passage, self._dialect.first_line - self._line)
+            self._line += dropped
+            passage, self._rest = self._rest + passage, b""
+            if done == 1 and passage.endswith(b"\n\n"):  # An editor's last lines are no rows.
+                passage = passage.rstrip(b"\n") + b"\n"
+            if not passage or (passage.isspace() and not self._keeps_blank_lines):
+                self._line += passage.count(b"\n")
+                continue
+            passage = self._unescaped(passage)
+            ends = scan(passage, self._dialect.delimiter, self._dialect.quotes != "none")
+            data, lines = self._regular(passage, ends) if ends else self._irregular(passage)
+            if data:
+                yield CheckedText(data, lines, done)
+            if len(self._rest) > MAX_LINE_BYTES:
+                break
+        if self._rest:
+            raise self._open_quote(self._line)
 
+    @property
+    def _keeps_blank_lines(self) -> bool:
+        return self._keep_empty and self._dialect.width == 1
 
-def _check_last_row(rows: CheckedText, earlier: bytes, label: str, real: Collection[str]) -> None:
-    start = rows.data.rfind(b"\n", 0, -1) + 1
-    found = _TOTAL.match(rows.data, start)
-    if not found or found[1] in earlier or found[1] in rows.data[:start]:
-        return
-    if (word := found[1].decode()) not in real:
-        raise DataError(
-            f"{label}, line {rows.lines[-1]}: the last row starts with {word!r} and seems to sum "
-            f"up the others. Delete it or, if it is an ordinary row, pass --keep-na {word!r}."
+    def _unescaped(self, passage: bytes) -> bytes:
+        """A backslash escapes a quote from the first passage on which that makes more rows."""
+        if b"\\" not in passage or not (self._backslashes or self._dialect.quotes is None):
+            return passage
+        other = doubled(passage)
+        if not self._backslashes and other != passage:
+            self._backslashes = self._whole_rows(other) > self._whole_rows(passage)
+        return other if self._backslashes else passage
+
+    def _whole_rows(self, passage: bytes) -> int:
+        ends = scan(passage, self._dialect.delimiter, True)
+        return int((ends.fields == self._dialect.width).sum()) if ends else 0
+
+    def _regular(self, passage: bytes, ends: RowEnds) -> tuple[bytes, NDArray[np.int64]]:
+        end = int(ends.ends[-1]) + 1
+        data, lines = passage[:end], self._line + ends.lines[:-1]
+        self._check_joined(data, ends)
+        kept, fits = (
+            _filled(data, ends, self._dialect.delimiter),
+            ends.fields == self._dialect.width,
+        )
+        if len(ragged := np.flatnonzero(kept & ~fits)):
+            raise self._ragged(int(lines[ragged[0]]), int(ends.fields[ragged[0]]))
+        kept = fits if self._keep_empty else kept
+        if not kept.all():
+            lengths = np.diff(ends.ends, prepend=-1)
+            data = np.frombuffer(data, np.uint8)[np.repeat(kept, lengths)].tobytes()
+            lines = lines[kept]
+        self._line, self._rest = self._line + int(ends.lines[-1]), passage[end:]
+        return data, lines
+
+    def _check_joined(self, data: bytes, ends: RowEnds) -> None:
+        """Rows that stray quotes have joined start and end with a whole line of fields."""
+        if ends.line_fields is None or self._dialect.quotes is not None:
+            return
+        whole = ends.line_fields >= self._dialect.width
+        first, last = ends.lines[:-1], ends.lines[1:] - 1
+        for row in np.flatnonzero((last > first) & whole[first] & whole[last]):
+            text = data[ends.ends[row - 1] + 1 if row else 0 : ends.ends[row] + 1].decode()
+            line = self._line + int(first[row])
+            refuse_swallowed(self._cells(text), self._dialect.delimiter, self._text.label, line)
+
+    def _cells(self, row: str) -> list[str]:
+        """The values of a row with regular quotes. The csv module limits their length."""
+        cells = [""]
+        for index, piece in enumerate(row.removesuffix("\n").split('"')):
+            first, *others = [piece] if index % 2 else piece.split(self._dialect.delimiter)
+            cells[-1] += first
+            cells += others
+        return cells
+
+    def _irregular(self, passage: bytes) -> tuple[bytes, NDArray[np.int64]]:
+        """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
+        # The extra line joins a row whose quote is still open, which marks that row as unfinished.
+        lines = [*io.StringIO(passage.decode(), newline="\n"), "\n"]
+        delimiter, width = self._dialect.delimiter, self._dialect.width
+        reader, clean = cell_reader(lines, delimiter), io.StringIO()
+        writer = csv.writer(clean, delimiter=delimiter, lineterminator="\n")
+        starts, used = [], 0
+        try:
+            for cells in reader:
+                if reader.line_num == len(lines):
+                    break
+                line, cells = self._line + used, cells or [""]
+                if reader.line_num > used + 1:
+                    self._check_quotes("".join(lines[used : reader.line_num]), cells, line)
+                if any(map(str.strip, cells)) or (self._keep_empty and len(cells) == width):
+                    if len(cells) != width:
+                        raise self._ragged(line, len(cells))
+                    writer.writerow(cells)
+                    starts.append(line)
+                used = reader.line_num
+        except csv.Error:
+            raise self._open_quote(self._line + used) from None
+        self._line, self._rest = self._line + used, "".join(lines[used:-1]).encode()
+        return clean.getvalue().encode(), np.array(starts, np.int64)
+
+    def _check_quotes(self, row: str, cells: list[str], line: int) -> None:
+        """Refuse a row of several lines that two stray quotes may have joined."""
+        delimiter = self._dialect.delimiter
+        list(cell_reader([re.sub(r'" +', '"', row)], delimiter, strict=True))
+        if self._dialect.quotes is None:
+            refuse_swallowed(cells, delimiter, self._text.label, line)
+
+    def _open_quote(self, line: int) -> DataError:
+        within = f" within {MAX_LINE_BYTES >> 20} MiB" * (len(self._rest) > MAX_LINE_BYTES)
+        return DataError(
+            f"{self._text.label}, line {line}: a quoted field is never closed{within}. The file is "
+            'truncated, or has a stray quote ("). If no value is quoted, pass --quotes none.'
+        )
+
+    def _ragged(self, line: int, fields: int) -> DataError:
+        cause = (
+            "The row is incomplete, the file is truncated, or it is a total or a footnote to delete"
+            if fields < self._dialect.width
+            else f"A value that holds {self._dialect.delimiter!r} needs quotes"
+        )
+        return DataError(
+            f"{self._text.label}, line {line}: expected {self._dialect.width} fields and found "
+            f"{fields}. {cause}. If the layout is misread, set --delimiter, --quotes or "
+            "--skip-rows."
         )
 
 
-def _regular(
-    passage: bytes, layout: RowEnds, line: int, dialect: Dialect, label: str
-) -> tuple[CheckedText, bytes, int]:
-    """The passage's whole rows, the bytes left over and the number of lines used."""
-    end = int(layout.ends[-1]) + 1
-    data, lines = passage[:end], line + layout.lines[:-1]
-    filled = _filled(data, layout, dialect.delimiter)
-    if len(ragged := np.flatnonzero(filled & (layout.fields != dialect.width))):
-        raise _ragged(label, int(lines[ragged[0]]), int(layout.fields[ragged[0]]), dialect)
-    ignored = 0
-    if not filled.all():
-        ignored = int(lines[~filled][0]) if filled[np.argmin(filled) :].any() else 0
-        lengths = np.diff(layout.ends, prepend=-1)
-        data = np.frombuffer(data, np.uint8)[np.repeat(filled, lengths)].tobytes()
-        lines = lines[filled]
-    return CheckedText(data, lines, ignored=ignored), passage[end:], int(layout.lines[-1])
+def cells_from_end(data: bytes, delimiter: str, count: int) -> list[str]:
+    """The values on a line near the end, where the last is 1."""
+    lines = data[-(1 << 16) :].decode(errors="ignore").split("\n")
+    with suppress(IndexError, csv.Error):
+        return next(cell_reader([lines[-1 - count]], delimiter), [])
+    return []
 
 
-def _filled(data: bytes, layout: RowEnds, delimiter: str) -> NDArray[np.bool_]:
+def _filled(data: bytes, ends: RowEnds, delimiter: str) -> NDArray[np.bool_]:
     """Whether each row holds anything but delimiters, spaces and quotes."""
-    filler = f' \t\n"{delimiter}'.encode()
-    is_filler = np.isin(np.arange(256), list(filler))
+    has_content = ~np.isin(np.arange(256), list(f' \t\n"{delimiter}'.encode()))
     text = np.frombuffer(data, np.uint8)
-    starts = np.concatenate(([0], layout.ends[:-1] + 1))
-    suspects = np.arange(len(starts))
-    # A few bytes clear nearly every row, which leaves little for the loop below.
-    for step in range(4):
-        positions = np.minimum(starts[suspects] + step, layout.ends[suspects])
-        suspects = suspects[is_filler[text[positions]]]
-    filled = np.ones(len(starts), bool)
-    for row in suspects:
-        filled[row] = bool(data[starts[row] : layout.ends[row]].strip(filler))
-    return filled
-
-
-def _irregular(
-    passage: bytes, line: int, dialect: Dialect, label: str
-) -> tuple[CheckedText, bytes, int]:
-    """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
-    # The extra line joins a row whose quote is still open, which marks that row as unfinished.
-    lines = [*io.StringIO(passage.decode(), newline="\n"), "\n"]
-    reader = csv.reader(
-        lines, delimiter=dialect.delimiter, skipinitialspace=dialect.delimiter != " "
-    )
-    clean = io.StringIO()
-    writer = csv.writer(clean, delimiter=dialect.delimiter, lineterminator="\n")
-    starts, used, empty = [], 0, 0
-    try:
-        for fields in reader:
-            if reader.line_num == len(lines):
-                break
-            if reader.line_num > used + 1:
-                _check_quotes("".join(lines[used : reader.line_num]), dialect.delimiter)
-            if any(map(str.strip, fields)):
-                if len(fields) != dialect.width:
-                    raise _ragged(label, line + used, len(fields), dialect)
-                writer.writerow(fields)
-                starts.append(line + used)
-            else:
-                empty = empty or line + used
-            used = reader.line_num
-    except csv.Error:
-        raise _open_quote(label, line + used) from None
-    ignored = empty if starts and starts[-1] > empty else 0
-    rows = CheckedText(clean.getvalue().encode(), np.array(starts, np.int64), ignored=ignored)
-    return rows, "".join(lines[used:-1]).encode(), used
-
-
-def _check_quotes(row: str, delimiter: str) -> None:
-    """Refuse a row of several lines that two stray quotes may have joined."""
-    tight = re.sub(r'" +', '"', row)
-    list(csv.reader([tight], delimiter=delimiter, skipinitialspace=True, strict=True))
-
-
-def _open_quote(label: str, line: int) -> DataError:
-    return DataError(
-        f"{label}, line {line}: a quoted field is never closed. "
-        'The file is truncated, or has a stray quote (").'
-    )
-
-
-def _ragged(label: str, line: int, fields: int, dialect: Dialect) -> DataError:
-    cause = (
-        "The row is incomplete, or the file is truncated"
-        if fields < dialect.width
-        else f"A value that holds {dialect.delimiter!r} needs quotes"
-    )
-    return DataError(
-        f"{label}, line {line}: expected {dialect.width} fields and found {fields}. {cause}. "
-        "If the layout is misread, set --delimiter or --skip-rows."
-    )
+    starts = np.concatenate(([0], ends.ends[:-1] + 1))
+    filled = has_content[text[starts]]
+    suspects = np.flatnonzero(~filled & (starts < ends.ends))
+    # A few bytes clear nearly every row, which spares most passages a look at them all.
+    for step in range(1, 4):
+        found = has_content[text[np.minimum(starts[suspects] + step, ends.ends[suspects])]]
+        filled[suspects[found]], suspects = True, suspects[~found]
+    if len(suspects):
+        return np.asarray(np.logical_or.reduceat(has_content[text], starts))
+    return np.asarray(filled)

@@ -6,26 +6,39 @@ from collections.abc import Iterator, Sequence
 import polars as pl
 
 from pasa_core.files.excerpt import Excerpt
-from pasa_core.files.fields.kinds import Tally
-from pasa_core.files.reader import Reader
+from pasa_core.files.fields.kinds import FEW_WORDS, Tally
+from pasa_core.files.fields.spelling import as_number_levels
+from pasa_core.files.reader import CodesAmong, Reader
 
 # A leading zero, or more digits than a double holds, marks an identifier.
-_IDENTIFIER = r"^[-+]?(?:0[0-9]+|[0-9]{16,})$"
-_FEW_WORDS = 3  # with more, the column is a mix of codes and not numbers with a stray word
+_IDENTIFIER = r"^[-+]?(?:0[0-9]+|[0-9]{16,}(?:\.0)?)$"
 
 
-def natural_records(reader: Reader, columns: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
-    """The columns as numbers, true and false, or text, with the share of the reader read."""
+def natural_records(
+    reader: Reader, columns: Sequence[str], codes_among: CodesAmong
+) -> Iterator[tuple[pl.DataFrame, float]]:
+    """The columns as numbers, true and false, or text, with the share of the rows read."""
     tallies = reader.tallies(columns)
-    for excerpt in reader.excerpts(columns):
-        typed = [_natural(reader, excerpt, name, tallies[name]) for name in columns]
-        yield pl.DataFrame(typed), excerpt.done
+
+    def convert(excerpt: Excerpt) -> pl.DataFrame:
+        texts = [reader.as_text(excerpt.frame[name], excerpt) for name in columns]
+        codes = codes_among([text for text in texts if tallies[text.name].kind == "number"])
+        return pl.DataFrame(
+            [
+                _natural(reader, excerpt, text, tallies[text.name], text.name in codes)
+                for text in texts
+            ]
+        )
+
+    return reader.converted(reader.excerpts(columns), convert, columns)
 
 
-def _natural(reader: Reader, excerpt: Excerpt, column: str, tally: Tally) -> pl.Series:
-    text = reader.as_text(excerpt.frame[column], excerpt)
-    if tally.kind == "number" and len(tally.words) <= _FEW_WORDS:
-        return _numbers(reader, excerpt, text)
+def _natural(
+    reader: Reader, excerpt: Excerpt, text: pl.Series, tally: Tally, is_codes: bool
+) -> pl.Series:
+    if tally.kind == "number" and len(tally.words) <= FEW_WORDS:
+        numbers = _numbers(reader, excerpt, text)
+        return text if is_codes else numbers
     if tally.kind == "boolean":
         lower = reader.missing.from_spelled(text).str.to_lowercase()
         return lower == "true" if lower.is_in(["true", "false"]).all() else text
@@ -38,12 +51,12 @@ def _numbers(reader: Reader, excerpt: Excerpt, text: pl.Series) -> pl.Series:
     words = numbers.is_null() & spelled.is_not_null()
     if words.any():
         distinct = set(spelled.filter(words)) - reader.missing.kept
-        if len(distinct) <= _FEW_WORDS:
+        if len(distinct) <= FEW_WORDS:
             excerpt.refuse(spelled, words & spelled.is_in(list(distinct)), _stray)
         return text
     # JSON has no infinity, and polars would write it as null.
     if spelled.str.contains(_IDENTIFIER).any() or numbers.is_infinite().any():
-        return spelled
+        return as_number_levels(spelled)
     integers = spelled.cast(pl.Int64, strict=False)
     return integers if integers.null_count() == spelled.null_count() else numbers
 

@@ -1,5 +1,7 @@
 """Telling numbers, true and false, and levels apart in a column of text."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -9,6 +11,28 @@ from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import Kind
 
 _SAMPLE = 20_000
+FEW_WORDS = 3  # with more, a column is a mix of codes and not numbers with a stray word
+_FEW_CODES = 20  # with more distinct numerals, text is more likely a measurement than a factor
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one part of a table shows of a column."""
+
+    kind: Kind | None  # None if it has no value at all
+    has_fractions: bool = False
+    is_firm: bool = True
+
+
+def common_kind(findings: Sequence[Finding]) -> Kind:
+    """The kind of a column over all parts, in any order. With no value at all it is a number."""
+    kinds = {found.kind for found in findings if found.is_firm and found.kind}
+    kinds = kinds or {found.kind for found in findings if found.kind}
+    if len(kinds) == 1:
+        return kinds.pop()
+    # Integers beside text are codes. Measurements stay numbers, and a word among them is refused.
+    is_measured = any(found.kind == "number" and found.has_fractions for found in findings)
+    return "text" if "text" in kinds and not is_measured else "number"
 
 
 @dataclass
@@ -48,3 +72,17 @@ class Tally:
         if self.words:
             return "text" if strays else "boolean"
         return "text" if self.has_kept_marker else None
+
+    @property
+    def finding(self) -> Finding:
+        has_fractions = any(re.search(r"[.,][0-9]*[1-9]", numeral) for numeral in self.numbers)
+        return Finding(self.kind, has_fractions, self.settled)
+
+    @property
+    def typed_finding(self) -> Finding:
+        """For a column typed as text, which is numbers only with many numerals and a stray word."""
+        if self.kind != "number":
+            return Finding(self.kind, is_firm=self.settled)
+        has_codes = any(map(str.isdigit, "".join(self.words))) or len(self.words) > FEW_WORDS
+        failed = self.words and not has_codes and len(self.numbers) > _FEW_CODES
+        return self.finding if failed else Finding("text")

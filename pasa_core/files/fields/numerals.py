@@ -28,11 +28,15 @@ def fits(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Seri
     return text.str.contains(_pattern(decimal, _separators(decimal, thousands)))
 
 
+def shown_marks(text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Whether each value can be read only with a decimal point, and only with a decimal comma."""
+    point, comma, possible = fits(text, "."), fits(text, ","), ~text.str.contains(_ADDRESS)
+    return point & ~comma & possible, comma & ~point & possible
+
+
 def evident_mark(text: pl.Series) -> str | None:
     """The decimal mark shown by the values that can be read in one way only."""
-    marked = text.filter(text.str.contains("[.,]") & ~text.str.contains(_ADDRESS))
-    point, comma = fits(marked, "."), fits(marked, ",")
-    points, commas = (point & ~comma).sum(), (comma & ~point).sum()
+    points, commas = (shown.sum() for shown in shown_marks(text.filter(text.str.contains("[.,]"))))
     if not points and not commas:
         return None
     return "." if points >= commas else ","

@@ -1,14 +1,18 @@
 """A passage of JSON Lines, decoded line by line where polars cannot read it or name a fault."""
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import msgspec
-
 from pasa_core.errors import DataError
+from pasa_core.json_text import TooDeepError, parse_json
+from pasa_core.limits import MAX_JSON_DEPTH
+
+_LINE = re.compile(rb"\S[^\n]*")
+_HALF_EMOJI = re.compile(rb"\\u[dD][89a-fA-F]")
 
 
 @dataclass(frozen=True)
@@ -19,15 +23,27 @@ class JsonPassage:
     done: float
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
-        numbered = enumerate(self.data.split(b"\n"), self.first_line)
-        return ((number, line) for number, line in numbered if line.strip())
+        """Those that are not blank, with their numbers."""
+        number, start = self.first_line, 0
+        for line in _LINE.finditer(self.data):
+            number, start = number + self.data.count(b"\n", start, line.start()), line.end()
+            yield number, line[0]
 
     def place(self, row: int) -> str:
         return f"{self.label}, line {next(islice(self.lines(), row, None))[0]}"
 
     def objects(self) -> Iterator[dict[str, Any]]:
         for number, line in self.lines():
-            if not isinstance(record := _decode(line), dict):
+            try:
+                record = _decode(line)
+            except TooDeepError:
+                raise DataError(
+                    f"{self.label}, line {number}: the JSON is nested more than {MAX_JSON_DEPTH} "
+                    "deep, which is the limit. Flatten the record, or drop its deep field."
+                ) from None
+            except ValueError:
+                record = None
+            if not isinstance(record, dict):
                 raise DataError(
                     f"{self.label}, line {number}: {line.decode().strip()[:60]!r} is not one whole "
                     "JSON object. The file is truncated, or is not JSON Lines (one object a line; "
@@ -37,16 +53,8 @@ class JsonPassage:
 
 
 def _decode(line: bytes) -> Any:
-    try:
-        return msgspec.json.decode(line)
-    except (msgspec.DecodeError, RecursionError):
-        return _decode_leniently(line)
-
-
-def _decode_leniently(line: bytes) -> Any:
-    """Takes the NaN and Infinity that Python writes, and an emoji that was cut in half."""
-    try:
-        text = json.dumps(json.loads(line), ensure_ascii=False)
-        return json.loads(text.encode(errors="replace"))
-    except (ValueError, RecursionError):
-        return None
+    record = parse_json(line)
+    if not _HALF_EMOJI.search(line):
+        return record
+    # polars holds only whole characters, so half of one becomes a question mark.
+    return parse_json(json.dumps(record, ensure_ascii=False).encode(errors="replace"))

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from pasa_core.data.levels import level_name
 from pasa_core.errors import DataError
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.markers import Markers
@@ -17,15 +18,15 @@ from pasa_core.files.json_lines.json_passage import JsonPassage
 from pasa_core.files.json_lines.whole_records import json_records
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.read_ahead import parse_ahead
-from pasa_core.files.reader import Reader
-from pasa_core.files.storage.text_file import TextFile
+from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.storage.text_file import TextFile, drop_lines
 
 _HEAD_RECORDS = 1000
 
 
 class JsonReader(Reader):
-    def __init__(self, text: TextFile, size: int, options: ReadOptions) -> None:
-        super().__init__(text.label, [], size, Markers(options))
+    def __init__(self, text: TextFile, size: int, options: ReadOptions, notes: list[str]) -> None:
+        super().__init__(text.label, [], size, Markers(options), notes)
         self._text = text
         self._skipped = options.skip_rows or 0
         self._routes: dict[Route, None] = {}
@@ -53,7 +54,12 @@ class JsonReader(Reader):
         routes = {dotted(route): route for route in self._routes if dotted(route) in columns}
         return parse_ahead(partial(_excerpt, routes, numeric), self._passages())
 
-    def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
+    def complete_names(self) -> list[str]:
+        for passage in self._passages():
+            self._learn(passage.objects())
+        return self.names
+
+    def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
         for passage in self._passages():
             for frame in json_records(passage, self.missing):
                 yield frame, passage.done
@@ -66,8 +72,8 @@ class JsonReader(Reader):
     def _passages(self) -> Iterator[JsonPassage]:
         line = 1
         for data, done in self._text.passages():
-            while line <= self._skipped and data:
-                data, line = data[data.index(b"\n") + 1 :], line + 1
+            data, dropped = drop_lines(data, self._skipped + 1 - line)
+            line += dropped
             if data and not data.isspace():
                 yield JsonPassage(data, self.label, line, done)
             line += data.count(b"\n")
@@ -110,6 +116,8 @@ def _follow(value: Any, route: Route) -> Any:
 
 
 def _spell(value: Any) -> str | None:
+    if isinstance(value, float):
+        return level_name(value)
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 

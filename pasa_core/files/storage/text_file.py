@@ -3,9 +3,11 @@
 import codecs
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 from pasa_core.errors import DataError
 from pasa_core.files.storage.locations import DataFile
+from pasa_core.limits import MAX_LINE_BYTES
 
 PASSAGE_BYTES = 8 << 20
 FIRST_PASSAGE_BYTES = 256 << 10  # detection reads this passage only, so opening a file is quick
@@ -18,6 +20,19 @@ _BYTE_ORDER_MARKS = (
 )
 # Western European words seldom hold four accented letters in a row; other scripts nearly always do.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+
+
+class _LongLineError(Exception):
+    """The line after the last passage is over the limit."""
+
+
+def drop_lines(passage: bytes, count: int) -> tuple[bytes, int]:
+    """The passage without up to `count` first lines, and how many it lost."""
+    if count <= 0:
+        return passage, 0
+    if (held := passage.count(b"\n")) <= count:
+        return b"", held
+    return passage.split(b"\n", count)[-1], count
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -45,10 +60,21 @@ class TextFile:
 
     def passages(self) -> Iterator[tuple[bytes, float]]:
         """Each passage with the share of the file read so far."""
-        for index, (passage, done) in enumerate(_whole_lines(self._raw_passages())):
-            if index == 0:
-                passage = passage.removeprefix(codecs.BOM_UTF8)
-            yield (passage if passage.isascii() else self._as_utf8(passage, index)), done
+        index = -1
+        try:
+            for index, (passage, done) in enumerate(_whole_lines(self._raw_passages())):
+                if index == 0:
+                    passage = passage.removeprefix(codecs.BOM_UTF8)
+                yield (passage if passage.isascii() else self._as_utf8(passage, index)), done
+        except _LongLineError:
+            raise DataError(
+                f"{self.label}, line {self._lines_before(index + 1) + 1} is longer than the limit "
+                f"of {MAX_LINE_BYTES >> 20} MiB. Check that the file has one row on each line."
+            ) from None
+
+    def _lines_before(self, index: int) -> int:
+        earlier = islice(_whole_lines(self._raw_passages()), index)
+        return sum(passage.count(b"\n") for passage, _ in earlier)
 
     def _raw_passages(self) -> Iterator[tuple[bytes, float]]:
         passages = self._file.passages(PASSAGE_BYTES, FIRST_PASSAGE_BYTES)
@@ -94,8 +120,7 @@ class TextFile:
         self, passage: bytes, index: int, at: int | re.Match[bytes] | None
     ) -> DataError:
         offset = at.start() if isinstance(at, re.Match) else at or 0
-        earlier = zip(range(index), _whole_lines(self._raw_passages()), strict=False)
-        line = 1 + passage.count(b"\n", 0, offset) + sum(b.count(b"\n") for _, (b, _) in earlier)
+        line = 1 + passage.count(b"\n", 0, offset) + self._lines_before(index)
         return DataError(
             f"{self.label}, line {line}: the text is not all {self._encoding or 'UTF-8'}"
             f"{'' if self._encoding else ', nor all Windows-1252'}. "
@@ -110,6 +135,10 @@ def _has_utf8(passage: bytes) -> bool:
 def _whole_lines(passages: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
     rest = b""
     for passage, done in passages:
+        if len(rest) + len(passage) > MAX_LINE_BYTES:
+            start = (rest + passage)[: MAX_LINE_BYTES + 1]
+            if b"\n" not in start and b"\r" not in start:
+                raise _LongLineError
         # A final carriage return waits, since its line feed may open the next passage.
         end = passage.rfind(b"\n") + 1 or passage.rfind(b"\r", 0, -1) + 1
         # The file's last passage waits too, so that a last line with no line end stays in it.

@@ -11,6 +11,8 @@ from pasa_core.files.excerpt import BATCH_ROWS
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import dotted, leaves
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.typed.dictionaries import parquet_orders
+from pasa_core.files.typed.pandas_metadata import PandasMetadata
 from pasa_core.files.typed.typed_reader import TypedReader
 
 _COLUMNS_A_QUERY = 4
@@ -19,16 +21,18 @@ _COLUMNS_A_QUERY = 4
 class LazyReader(TypedReader):
     _fault = "cannot be evaluated"
 
-    def __init__(self, query: pl.LazyFrame, label: str, size: int, missing: Markers) -> None:
+    def __init__(
+        self, query: pl.LazyFrame, label: str, size: int, missing: Markers, notes: list[str]
+    ) -> None:
         self.label = label
         self._query = query
         with self._explained():
             fields = list(leaves(query.collect_schema()))
         self._positions = {key: index for index, key in enumerate(query.collect_schema())}
         self._dtypes = {dotted(route): dtype for route, dtype in fields}
-        super().__init__(label, [route for route, _ in fields], size, missing)
+        super().__init__(label, [route for route, _ in fields], size, missing, notes)
 
-    def dtype(self, column: str) -> pl.DataType:
+    def stored_dtype(self, column: str) -> pl.DataType:
         return self._dtypes[column]
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
@@ -53,9 +57,29 @@ class LazyReader(TypedReader):
 class ParquetReader(LazyReader):
     _fault = "is truncated, damaged or not Parquet"
 
-    def __init__(self, path: Path, label: str, options: ReadOptions) -> None:
+    def __init__(self, path: Path, label: str, options: ReadOptions, notes: list[str]) -> None:
         query = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-        super().__init__(query, label, path.stat().st_size, Markers(options))
+        super().__init__(query, label, path.stat().st_size, Markers(options), notes)
+        self._path = path
+        with self._explained():
+            self._pandas = PandasMetadata.parse(pl.read_parquet_metadata(path).get("pandas"))
+        self.row_labels = {*self.row_labels, *self._pandas.index}
+
+    def level_orders(self, column: str) -> list[list[str]]:
+        key, *inner = self.routes[column]
+        if inner or self.dtype(column) != pl.Categorical:
+            return super().level_orders(column)
+        try:
+            from pyarrow.parquet import ParquetFile
+        except ImportError:
+            if key in self._pandas.categorical:
+                self.notes.append(
+                    f"The levels of {column!r} are sorted, since reading the order that pandas "
+                    "saved needs pyarrow: pip install 'pasa[arrow]'."
+                )
+            return []
+        with self._explained(), ParquetFile(self._path) as file:
+            return parquet_orders(file, key)
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with self._explained():

@@ -1,5 +1,6 @@
-"""Readers whose columns carry their own types."""
+"""What the readers of typed columns share."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
@@ -7,62 +8,80 @@ from functools import partial
 import polars as pl
 
 from pasa_core.files.excerpt import Excerpt
-from pasa_core.files.fields.kinds import Tally
+from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import Route, dotted, pick
-from pasa_core.files.options import Kind
-from pasa_core.files.reader import Reader
+from pasa_core.files.fields.spelling import typed_text
+from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.typed.extensions import MIXED, decoded, is_text, plain_dtype, unwrapped
+
+_SAMPLE = 2000  # The type says text, so a few values are enough to see numbers saved as text.
+_SAVED_INDEX = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
 class TypedReader(Reader):
-    def __init__(self, label: str, routes: Sequence[Route], size: int, missing: Markers) -> None:
-        super().__init__(label, [dotted(route) for route in routes], size, missing)
+    def __init__(
+        self, label: str, routes: Sequence[Route], size: int, missing: Markers, notes: list[str]
+    ) -> None:
+        super().__init__(label, [dotted(route) for route in routes], size, missing, notes)
         self.routes: Mapping[str, Route] = dict(zip(self.names, routes, strict=True))
+        self.row_labels = set(filter(_SAVED_INDEX.fullmatch, self.names))
+        self._holds_text: dict[Route, bool] = {}
 
     @abstractmethod
-    def dtype(self, column: str) -> pl.DataType:
-        """The type of a column or nested field."""
+    def stored_dtype(self, column: str) -> pl.DataType:
+        """The type of a column or nested field, as `frames` gives it."""
 
     @abstractmethod
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         """Whole top-level columns by the batch, with the share read."""
 
-    def kinds(self, columns: Sequence[str]) -> dict[str, Kind | None]:
+    def dtype(self, column: str) -> pl.DataType:
+        return plain_dtype(self.stored_dtype(column))
+
+    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
         strings = [column for column in columns if self.dtype(column) == pl.String]
-        kinds = {column: _kind_of_type(self.dtype(column)) for column in columns}
-        # The type says text, so the first batch is enough to see numbers saved as text.
+        findings = {column: _finding_of_type(self.dtype(column)) for column in columns}
         first = next(self.excerpts(strings), None) if strings else None
-        for column in first.frame if first else ():
-            kinds[column.name] = _kind_of_strings(column, self.missing)
-        return kinds
+        for text in first.frame if first else ():
+            tally = Tally(self.missing)
+            tally.add(text.gather_every(len(text) // _SAMPLE + 1))
+            has_codes = any(map(str.isdigit, "".join(tally.words)))
+            is_untyped = self.stored_dtype(text.name) == MIXED and not has_codes
+            found = tally.finding if is_untyped else tally.typed_finding
+            findings[text.name] = found if found.kind else Finding("text", is_firm=False)
+        return findings
 
     def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
         start = 1
         for frame, done in self.frames(self._keys(columns)):
-            fields = [pick(frame, self.routes[name]) for name in columns]
+            fields = [unwrapped(pick(frame, self.routes[name])) for name in columns]
             yield Excerpt(pl.DataFrame(fields), partial(self._place, start), done)
             start += frame.height
 
-    def records(self) -> Iterator[tuple[pl.DataFrame, float]]:
+    def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
         for frame, done in self.frames(self._keys([self.resolve(name) for name in self.names])):
             excerpt = Excerpt(frame, partial(self._place, 1), done)
-            yield (
-                pl.DataFrame([self._natural(c, excerpt).alias(c.name.strip()) for c in frame]),
-                done,
-            )
+            columns = [self._natural(c, (c.name,), excerpt).alias(c.name.strip()) for c in frame]
+            yield pl.DataFrame(columns), done
 
-    def _natural(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def _natural(self, values: pl.Series, route: Route, excerpt: Excerpt) -> pl.Series:
+        values = unwrapped(values)
         if isinstance(values.dtype, pl.Struct):
-            fields = pl.DataFrame([self._natural(f, excerpt) for f in values.struct.unnest()])
-            rebuilt = pl.when(values.is_not_null()).then(fields.to_struct())
+            fields = [self._natural(f, (*route, f.name), excerpt) for f in values.struct.unnest()]
+            rebuilt = pl.when(values.is_not_null()).then(pl.DataFrame(fields).to_struct())
             return pl.select(rebuilt.alias(values.name)).to_series()
-        if values.dtype == pl.Binary:
-            return values.bin.encode("base64")
+        if values.dtype == pl.Binary and values.null_count() < len(values):
+            if not self._holds_text.setdefault(route, is_text(values)):
+                return values.bin.encode("base64")
+            values = decoded(values, self.label)
         if isinstance(values.dtype, pl.Decimal) and values.dtype.scale:
             values = values.cast(pl.Float64)
         if values.dtype.is_nested():
             return values
         values = self.as_text(self._flat(values), excerpt)
+        if values.dtype.is_temporal():
+            return typed_text(values)
         # JSON has no infinity, and polars would write it as null.
         has_infinity = values.dtype.is_float() and values.is_infinite().any()
         return values.cast(pl.String) if has_infinity else values
@@ -74,19 +93,12 @@ class TypedReader(Reader):
         return f"{self.label}, row {start + row}"
 
 
-def _kind_of_type(dtype: pl.DataType) -> Kind | None:
+def _finding_of_type(dtype: pl.DataType) -> Finding:
     if dtype == pl.Null:
-        return None
+        return Finding(None)
     if dtype == pl.Boolean:
-        return "boolean"
+        return Finding("boolean")
     # As text, dates would silently make a huge factor. As numbers, they are refused by name.
-    return "number" if dtype.is_numeric() or dtype.is_temporal() else "text"
-
-
-def _kind_of_strings(text: pl.Series, missing: Markers) -> Kind:
-    """Strings that all look like numbers are codes. With a stray word they are failed numbers."""
-    tally = Tally(missing)
-    tally.add(text.gather_every(len(text) // 2000 + 1))
-    if tally.kind == "number" and not tally.words:
-        return "text"
-    return tally.kind or "text"
+    if dtype.is_numeric() or dtype.is_temporal():
+        return Finding("number", has_fractions=not dtype.is_integer())
+    return Finding("text")

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from pasa_core.errors import DataError, suggest
 from pasa_core.files import ReadOptions
 from pasa_services import logs
 from pasa_services.cli import options
@@ -83,9 +82,6 @@ def predict(
                 frame.write_ndjson() if as_json else inert.write_csv(include_header=not i)
             )
         say("Note: ", table.notes)
-        if table.first_ignored:
-            shifted = "Empty rows get no line of output, so later predictions move up."
-            say("Warning: ", [f"{table.first_ignored} is empty. {shifted} Write NA to keep one."])
     if lacking:
         say("Warning: ", [f"{lacking:,} rows have no prediction. The note column says why."])
 
@@ -113,7 +109,7 @@ def produce(
     logs.configure(as_json=False)
     settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
     with open_table(files, reading) as table, progress_bar() as progress:
-        key = key and _spelled_as_in(table.names, key)
+        key = key and table.resolve(key)
         # A fault found halfway would leave half the rows published, so all are read first.
         for _ in table.records(partial(progress, "checking")):
             pass
@@ -125,10 +121,3 @@ def produce(
         notes.append(f"The topic already had {count} partitions, and keeps them.")
     say("Note: ", notes)
     print(f"Published {sent:,} records to {topic} ({count} partitions).")
-
-
-def _spelled_as_in(names: list[str], key: str) -> str:
-    found = [key] if key in names else [n for n in names if n.casefold() == key.strip().casefold()]
-    if len(found) != 1:
-        raise DataError(f"There is no column {key!r} for --key. {suggest(key, names)}")
-    return found[0]

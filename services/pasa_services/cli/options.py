@@ -120,6 +120,7 @@ def read_options(
     columns: Annotated[str | None, Option(help="Names for a file with no header: a,b,c.")] = None,
     na: Annotated[list[str] | None, Option(help="Another mark for missing. Repeatable.")] = None,
     keep_na: Annotated[list[str] | None, Option(help="A mark such as NA that is a value.")] = None,
+    quotes: Annotated[str | None, Option(help="In CSV: doubled, backslash or none.")] = None,
 ) -> ReadOptions:
     return ReadOptions(
         format=format,
@@ -131,6 +132,7 @@ def read_options(
         columns=columns.split(",") if columns else None,
         na=na or (),
         keep_na=keep_na or (),
+        quotes=quotes,
     )
 
 

@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -35,3 +37,11 @@ def small_passages(monkeypatch):
     """Make a few hundred rows span as many passages as a large file does."""
     monkeypatch.setattr(text_file, "FIRST_PASSAGE_BYTES", 128)
     monkeypatch.setattr(text_file, "PASSAGE_BYTES", 257)
+
+
+@pytest.fixture
+def shops():
+    """24 rows on which y is about 10 + 2x."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=24).round(2)
+    return pd.DataFrame({"x": x, "y": (10 + 2 * x + rng.normal(size=24)).round(2)})

@@ -1,0 +1,105 @@
+"""Telling a row of totals from an observation, by arithmetic on the columns that are read."""
+
+import math
+import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from pasa_core.files.excerpt import Excerpt
+
+_TAIL_ROWS = 8  # the totals, and then averages, blank rows and footnotes
+_ROWS_TRIED = 3  # of those that hold numbers
+_ROUNDING = 0.002  # the rows may be rounded, while their total is that of the exact values
+_TOTAL_WORD = re.compile(
+    r"(?i)tota[al]|\bsum|gesamt|somme|totaux|razem|celkem|итог|всего|[合总總][计計]"
+)
+
+# Evidence counts in digits that would have to agree by chance.
+_ENOUGH_DIGITS = 5
+_BLANK_LABEL_DIGITS = 3
+_FEWEST_TERMS = 3  # 1, 2, 3 is no sum
+# With this many terms, a sum that dwarfs each is evidence enough. A doubling series reaches 2.
+_MANY_TERMS, _DWARFS = 8, 2.5
+
+
+@dataclass(frozen=True)
+class _LateRow:
+    number: int  # the rows above it
+    values: dict[str, float]
+    excerpt: Excerpt
+    from_end: int  # its place in the excerpt, where the last is 1
+
+
+class RunningSums:
+    """The sum of each numeric column, and the last rows, which may repeat it."""
+
+    def __init__(self) -> None:
+        self._rows = 0
+        self._sums: dict[str, float] = {}
+        self._tail: deque[_LateRow] = deque(maxlen=_TAIL_ROWS)
+
+    def add(self, frame: pl.DataFrame, excerpt: Excerpt) -> None:
+        columns = [column for column in frame if column.dtype.is_numeric()]
+        for column in columns:
+            total = column.cast(pl.Float64).sum()
+            total = _floats(column).sum() if math.isnan(total) else total
+            self._sums[column.name] = self._sums.get(column.name, 0.0) + float(total)
+        self._rows += frame.height
+        tails = {column.name: column.tail(_TAIL_ROWS).to_list() for column in columns}
+        for back in range(min(_TAIL_ROWS, frame.height), 0, -1):
+            row = {name: tail[-back] for name, tail in tails.items()}
+            values = {name: float(v) for name, v in row.items() if v is not None and v == v}
+            self._tail.append(_LateRow(self._rows - back, values, excerpt, back))
+
+    def find_total(self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]) -> str | None:
+        """A sentence about the row of totals, if there is one. Only a suspect costs a `reread`."""
+        above = dict(self._sums)
+        for row in [row for row in reversed(self._tail) if row.values][:_ROWS_TRIED]:
+            for name, value in row.values.items():
+                above[name] -= value
+            near = {
+                name: above[name]
+                for name, value in row.values.items()
+                if value and abs(value - above[name]) <= _ROUNDING * abs(value) < math.inf
+            }
+            if near and _is_total(row, near, reread(list(near))):
+                place = row.excerpt.place(row.excerpt.frame.height - row.from_end)
+                names = ", ".join(map(repr, list(near)[:5]))
+                return (
+                    f"{place} seems to be a row of totals: it has the sum of all above in {names}."
+                )
+        return None
+
+
+def _is_total(row: _LateRow, sums: dict[str, float], frames: Iterator[pl.DataFrame]) -> bool:
+    terms, largest = dict.fromkeys(sums, 0), dict.fromkeys(sums, 0.0)
+    left = row.number
+    for frame in frames:
+        for column in frame.head(max(left, 0)):
+            sizes = _floats(column).abs().fill_null(0).to_numpy()
+            terms[column.name] += int((sizes > 0).sum())
+            largest[column.name] = max(largest[column.name], sizes.max(initial=0))
+        left -= frame.height
+    digits = _label_digits(row)
+    for name in (name for name in sums if terms[name] >= _FEWEST_TERMS):
+        value = row.values[name]
+        if terms[name] >= _MANY_TERMS and abs(value) >= _DWARFS * largest[name]:
+            return True
+        is_exact = math.isclose(value, sums[name], rel_tol=1e-9)
+        digits += len(f"{abs(value):.9g}".replace(".", "").lstrip("0")) if is_exact else 1
+    return digits >= _ENOUGH_DIGITS and max(terms.values()) >= _FEWEST_TERMS
+
+
+def _label_digits(row: _LateRow) -> int:
+    cells, before = map(row.excerpt.cells_from_end, (row.from_end, row.from_end + 1))
+    pairs = [(cell, other) for cell, other in zip(cells, before, strict=False) if cell != other]
+    if any(_TOTAL_WORD.search(cell) and not _TOTAL_WORD.search(other) for cell, other in pairs):
+        return _ENOUGH_DIGITS
+    return _BLANK_LABEL_DIGITS * any(not cell.strip() for cell, _ in pairs)
+
+
+def _floats(column: pl.Series) -> pl.Series:
+    return column.cast(pl.Float64).fill_nan(None)
