@@ -140,10 +140,11 @@ def test_help_imports_no_numerical_library():
     assert not imported & {"numpy", "scipy", "polars", "pandas"}
 
 
-def test_predict_warns_when_an_empty_row_shifts_the_output(tmp_path):
+def test_predict_gives_an_empty_row_its_line(tmp_path):
     (tmp_path / "data.csv").write_text("y,x\n1,1\n,\n2,3\n4,4\n")
     run_pasa("fit", "y ~ x", "data.csv", "--save", "m.json", cwd=tmp_path, check=True)
-    assert "line 3 is empty" in run_pasa("predict", "m.json", "data.csv", cwd=tmp_path).stderr
+    lines = run_pasa("predict", "m.json", "data.csv", cwd=tmp_path).stdout.splitlines()
+    assert [line.startswith(",") for line in lines[1:]] == [False, True, False, False]
     assert run_pasa("fit", "y ~ 1", "data.csv", "--save", "m.json", cwd=tmp_path).returncode == 0
 
 

@@ -69,15 +69,23 @@ class CodeSurvey:
 
     A program writes numbers with as few digits as they need, bar a final ".0", or else all with
     the same number of decimals. So a word, a leading zero, or 250.10 beside 401.9, shows codes.
+    But 10 beside 10.00 is the work of somebody who pads some numbers and not others.
     """
 
     def __init__(self, kept: Collection[str]) -> None:
         self.has_words = False
-        self.is_codes = False
+        self._must_be_codes = False
+        self._has_mixed_padding = False
         self._kept = list(kept)
         self._numerals: set[str] = set()
         self._decimals: set[int] = set()
         self._padded = False
+
+    @property
+    def is_codes(self) -> bool:
+        padded = (numeral for numeral in self._numerals if numeral.endswith(".00"))
+        is_careless = any(numeral.removesuffix(".00") in self._numerals for numeral in padded)
+        return self._must_be_codes or (self._has_mixed_padding and not is_careless)
 
     def start_part(self) -> None:
         """Each file may come from another program."""
@@ -91,9 +99,9 @@ class CodeSurvey:
         fractions = distinct.str.extract(r"\.([0-9]+)$").drop_nulls()
         self._decimals.update(fractions.str.len_bytes().unique())
         self._padded |= (fractions.str.ends_with("0") & (fractions != "0")).any()
-        self.is_codes |= (
+        self._has_mixed_padding |= self._padded and len(self._decimals) > 1
+        self._must_be_codes |= (
             self.has_words
-            or (self._padded and len(self._decimals) > 1)
             or (is_typed and fractions.str.ends_with("0").any())
             or distinct.is_in(self._kept).any()
         )
