@@ -13,10 +13,10 @@ from scipy.special import expit
 from benchmarks.replicate import print_table, replicate
 from pasa_core import Model
 from pasa_core.arrays import Floats
-from pasa_core.combining.report import combine_states
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.prepare import prepare
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
+from pasa_core.reporting.report import combine_states
 
 N = 100_000
 BETA = np.array([0.2, -0.2, 0.2, -0.2, 0.2])
@@ -66,10 +66,10 @@ def estimate(row: Row, data: FrameColumns) -> Floats:
         batch_size=size // row.batches,
         sample_size=256,
     )
-    rows, blocks = prepare(model, data).rows, [BlockState(model, k) for k in range(row.blocks)]
+    rows, blocks = prepare(model, data).rows, [PartitionState(model, k) for k in range(row.blocks)]
     for k, block in enumerate(blocks):
         block.add(rows[k * size : (k + 1) * size], [])
-    found = combine_states(model, blocks, agreement=False).coefficients
+    found = combine_states(model, blocks, compare=False).coefficients
     estimates, errors, low, high = np.array([(c.estimate, c.std_error, *c.ci) for c in found]).T
     return np.array([estimates, errors, (low <= BETA) & (high >= BETA)])
 

@@ -5,12 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pasa_core import framing
-from pasa_core.combining.report import combine_states, own_estimate
 from pasa_core.data.columns import record_columns, wanted_kinds
 from pasa_core.data.prepare import prepare
 from pasa_core.errors import ModelError, NoRowsError
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
+from pasa_core.folding.stored import format1
 from pasa_core.model import Model
+from pasa_core.reporting.report import combine_states, own_estimate
 from pasa_core.results.result import Result
 
 
@@ -18,7 +19,7 @@ class Block:
     """One partition's running state. Update it, serialise it, and `combine` several."""
 
     def __init__(self, model: Model, partition: int = 0) -> None:
-        self._state = BlockState(model, partition)
+        self._state = PartitionState(model, partition)
 
     @property
     def model(self) -> Model:
@@ -52,13 +53,13 @@ class Block:
         return self
 
     def to_bytes(self) -> bytes:
-        return b"".join(self._state.to_parts())
+        return framing.seal(b"blck", self._state.stored_parts())
 
     @staticmethod
     def from_bytes(data: bytes, model: Model) -> "Block":
-        split = framing.sealed_length(data)
-        block = Block(model)
-        block._state = BlockState.from_parts(model, data[:split], data[split:])
+        old, block = framing.kind_of(data) == b"head", Block(model)
+        parts = format1.parts_of(data) if old else framing.unseal(b"blck", data, dict[str, bytes])
+        block._state = PartitionState.from_stored_parts(model, parts)
         return block
 
 

@@ -28,10 +28,6 @@ class Likelihood(NamedTuple):
     def times(self, prior: Floats | None) -> "Likelihood":
         return self if prior is None else Likelihood(*(part * prior for part in self))
 
-    @property
-    def pearson(self) -> Floats:
-        return self.score**2 / np.maximum(self.weight, TINY)
-
 
 class Totals(NamedTuple):
     """What a log-likelihood needs: sums over all rows, with `constant` from `Family.constant`."""
@@ -121,11 +117,11 @@ class Family(ABC):
         """Whether some outcomes are best fitted by an infinite η."""
         return self.link.reaches_zero
 
-    def bounding(self, y: Floats) -> Floats:
+    def restrains(self, y: Floats) -> Floats:
         """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
-        bounds = np.empty((2, len(y)))
-        bounds[0], bounds[1] = y != 0, y != 1 if self.link.reaches_one else True
-        return bounds
+        falls = np.empty((2, len(y)))
+        falls[0], falls[1] = y != 0, y != 1 if self.link.reaches_one else True
+        return falls
 
     def safe_mean(self, mean: float, n: int) -> float:
         """A mean near the given one that every link can take."""
@@ -177,7 +173,7 @@ class Gaussian(Family):
 
 class Binomial(Family):
     name = "binomial"
-    choices = (links.Logit, links.Probit, links.Cloglog, links.Log, links.Identity)
+    choices = (links.Logit, links.Probit, links.Cloglog, links.Cauchit, links.Log, links.Identity)
     estimates_dispersion = False
     binary = True
 

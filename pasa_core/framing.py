@@ -2,13 +2,15 @@
 
 import struct
 import zlib
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import msgspec
 
 from pasa_core.errors import NewerFormatError, StateError
 
 FORMAT = 2
+
+Count = Annotated[int, msgspec.Meta(ge=0)]
 
 _HEADER = struct.Struct("<4s4sHQI")  # "PASA", kind, format, payload's length, CRC-32
 _Content = TypeVar("_Content")
@@ -26,6 +28,10 @@ def seal(kind: bytes, content: object, version: int = FORMAT) -> bytes:
 
 def checksum_of(sealed: bytes) -> int:
     return int(_HEADER.unpack_from(sealed)[4])
+
+
+def kind_of(sealed: bytes) -> bytes:
+    return sealed[4:8]
 
 
 def sealed_length(data: bytes) -> int:
@@ -56,7 +62,10 @@ def verify(kind: bytes, data: bytes) -> memoryview:
 
 
 def unseal(kind: bytes, data: bytes, shape: type[_Content]) -> _Content:
-    payload = verify(kind, data)
+    return unpack(verify(kind, data), shape)
+
+
+def unpack(payload: bytes | memoryview, shape: type[_Content]) -> _Content:
     try:
         return msgspec.msgpack.decode(payload, type=shape)
     except (ValueError, msgspec.MsgspecError, RecursionError) as error:

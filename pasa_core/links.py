@@ -133,6 +133,23 @@ class Cloglog(Link):
         return np.log(-np.expm1(-hazard)), -hazard, eta - hazard
 
 
+class Cauchit(Link):
+    name = "cauchit"
+    reaches_zero = reaches_one = True
+
+    def eta(self, mean: Any) -> Any:
+        return np.tan(np.pi * (mean - 0.5))
+
+    def mean(self, eta: Any) -> Any:
+        return np.arctan2(1, -eta) / np.pi
+
+    def slope(self, eta: Floats, mean: Floats) -> Any:
+        return 1 / (np.pi * (1 + eta * eta))
+
+    def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
+        return np.log(self.mean(eta)), np.log(self.mean(-eta)), -np.log(np.pi * (1 + eta * eta))
+
+
 class Inverse(Link):
     name = "inverse"
     signed = True

@@ -1,1 +1,1 @@
-"""Combine blocks into one estimate, with its inference."""
+"""Blocks into an estimate. `estimate.py` has the steps in the order of docs/method.md."""

@@ -4,37 +4,42 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.combining.edges import usable_information
-from pasa_core.combining.pool import Kept, Part, Pool, total
+from pasa_core.arrays import TINY, Floats, Ints, Mask
+from pasa_core.combining.edges import from_inside, touches_edge, usable_information
+from pasa_core.combining.pool import Kept, Pool, Share, total
 from pasa_core.combining.start import Start
 from pasa_core.numerics.factorise import inverse_root
-from pasa_core.numerics.newton import Stop, climb
+from pasa_core.numerics.newton import Climb, Stop, climb
 from pasa_core.numerics.objective import BatchFit, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
+
+# The climb ends when a step would move β by less than this many squared standard errors: a
+# small part of the sampling error where there is any, and else rounding. That step is taken too.
+_NEAR_ENOUGH, _EXACT = 1e-5, 1e-15
+# Below this, steps that have stopped shrinking are rounding.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`inverse` is the inverse information, and `noise` the covariance that sampling adds.
-
-    `unkept` is each block's quadratic less its sample's. `sample_alone` says they were left out.
-    """
-
-    point: Point
-    beta: Floats
+    point: Point  # where the rows were last evaluated, with a fit for each of `kept`
+    beta: Floats  # one last step on from there
     converged: bool
-    inverse: Floats
-    noise: Floats
+    inverse: Floats  # V, the inverse information
+    noise: Floats  # the covariance that sampling adds to β
     kept: list[Kept]
-    unkept: list[Quadratic]
-    sample_alone: bool
+    unsampled: list[Quadratic]  # each block's quadratic less its sample's
+    sample_alone: bool  # whether those were left out
+
+    @property
+    def pairs(self) -> list[tuple[Kept, BatchFit]]:
+        return list(zip(self.kept, self.point.fits, strict=True))
 
     def roughness(self, dispersion: float) -> float:
         """The largest sampling error of an internal coefficient, in standard errors."""
         if not self.converged:
             return np.inf
-        variance = np.maximum(dispersion * self.inverse.diagonal(), 1e-300)
+        variance = np.maximum(dispersion * self.inverse.diagonal(), TINY)
         return float(np.sqrt(np.abs(self.noise.diagonal() / variance).max()))
 
 
@@ -46,31 +51,29 @@ def rough_dispersion(pool: Pool, point: Point) -> float:
 
 
 def _stop(pool: Pool) -> Stop:
-    # In squared standard errors. The last step is taken as well, unchecked.
-    tolerance = 1e-5 if pool.summaries and not pool.family.linear else 1e-15
+    tolerance = _NEAR_ENOUGH if pool.folded and not pool.family.linear else _EXACT
     promises: list[float] = []
 
     def stop(point: Point, step: Floats, promised: float) -> bool:
         promises.append(promised)
         dispersion = rough_dispersion(pool, point)
-        small = pool.family.linear or promised < 1e-7 * dispersion + point.rounding
+        small = pool.family.linear or promised < _ROUNDING * dispersion + point.rounding
         only_rounding_left = small and len(promises) > 2 and promised >= promises[-3]
         return promised <= tolerance * dispersion or only_rounding_left
 
     return stop
 
 
-def _unkept(part: Part, point: Floats) -> Quadratic:
-    return sum((kept.quadratic(point) * -1 for kept in part.sampled), part.quadratic(point))
+def _unsampled(share: Share, point: Floats) -> Quadratic:
+    sampled = (kept for kept in share.kept if kept.folded is not None)
+    return sum((kept.quadratic(point) * -1 for kept in sampled), share.quadratic(point))
 
 
-def _noise_weights(kept: Kept, fit: BatchFit) -> Floats:
-    """a(a − 1)r², with r what is left of a row's score once its quadratic's is taken away."""
-    remainder = fit.likelihood.score
-    if kept.folded is not None and kept.anchors is not None:
-        remainder = remainder - kept.folded.score + kept.folded.weight * (fit.eta - kept.anchors)
-    weights: Floats = (1 - 1 / np.asarray(kept.multiples)) * remainder**2
-    return weights
+def _noise(pair: tuple[Kept, BatchFit]) -> Floats:
+    """Σ a(a − 1)r²xx', with r what a row's quadratic leaves of its score."""
+    kept, fit = pair
+    remainder, chance = kept.remainder(fit.eta, fit.likelihood.score), kept.chance
+    return kept.batch.design.gram(remainder**2 * (0.0 if chance is None else chance))
 
 
 def solve(
@@ -87,29 +90,47 @@ def solve(
     kept, origin = pool.kept, start.candidates[0]
     if sample_alone:
         kept = [replace(each, folded=None) for each in kept]
-        unkept = [Quadratic.zero(origin)] * len(pool.parts)
+        unsampled = [Quadratic.zero(origin)] * len(pool.shares)
     else:
-        unkept = list(pool.mapper(lambda part: _unkept(part, origin), pool.parts))
+        unsampled = list(pool.mapper(lambda share: _unsampled(share, origin), pool.shares))
     batches = [each.batch for each in kept]
     if left_out is not None:
         batches = [batch.times(1.0 * ~rows) for batch, rows in zip(batches, left_out, strict=True)]
-    objective = Objective(total(unkept, origin), batches, pool.mapper)
-    first = _first_point(objective, start.candidates, concave=sample_alone or not pool.summaries)
+    objective = Objective(total(unsampled, origin), batches, pool.mapper)
+    first = _first_point(objective, start.candidates, concave=sample_alone or not pool.folded)
     if first is None:
         return None
-    near = start.information if pool.summaries and not sample_alone else None
+    near = start.information if pool.folded and not sample_alone else None
     found = climb(first, _stop(pool), free, near=near)
+    if not found.converged or touches_edge(pool, found.point):
+        found = _retried(pool, found, start, free)
     point = found.point
     root = inverse_root(point.information(), free) if found.root is None else found.root
     if (capped := usable_information(pool, point)) is not None:
         root = inverse_root(capped, free)
     inverse = np.full_like(point.information(), np.nan) if root is None else root.T @ root
-    sampled = [pair for pair in zip(kept, point.fits, strict=True) if pair[0].multiples is not None]
-    spreads = pool.mapper(lambda pair: pair[0].batch.design.gram(_noise_weights(*pair)), sampled)
-    noise = inverse @ sum(spreads, 0 * inverse) @ inverse
+    sampled = [pair for pair in zip(kept, point.fits, strict=True) if pair[0].chance is not None]
     converged = found.converged and root is not None
-    beta = point.beta + found.step if converged else point.beta
-    return Solution(point, beta, converged, inverse, noise, kept, unkept, sample_alone)
+    return Solution(
+        point=point,
+        beta=point.beta + found.step if converged else point.beta,
+        converged=converged,
+        inverse=inverse,
+        noise=inverse @ sum(pool.mapper(_noise, sampled), 0 * inverse) @ inverse,
+        kept=kept,
+        unsampled=unsampled,
+        sample_alone=sample_alone,
+    )
+
+
+def _retried(pool: Pool, found: Climb, start: Start, free: Ints) -> Climb:
+    """A climb that may have stalled at the edge of the means' range, or one from inside it."""
+    if pool.family.link.reaches_one or not (pool.family.link.touches_zero or pool.family.binary):
+        return found
+    point = found.point
+    valid = (beta for beta in start.candidates[::-1] if point.objective.at(beta).valid)
+    again = climb(from_inside(pool, point, next(valid), free), _stop(pool), free)
+    return again if again.point.deviance < point.deviance else found
 
 
 def _first_point(objective: Objective, candidates: list[Floats], concave: bool) -> Point | None:
@@ -126,7 +147,7 @@ def best_solution(
 ) -> Solution | None:
     """The corrected estimate or, where anchors were far off, the sample's own if it is closer."""
     solution = solve(pool, start, free, left_out)
-    if solution is None or pool.family.linear or not (pool.summaries and pool.corrects):
+    if solution is None or pool.family.linear or not (pool.folded and pool.corrects):
         return solution
     dispersion = rough_dispersion(pool, solution.point)
     if solution.roughness(dispersion) < 1:
@@ -136,5 +157,5 @@ def best_solution(
         return solution
     if not solution.converged:
         return alone
-    variance = np.maximum(alone.inverse.diagonal(), 1e-300)
+    variance = np.maximum(alone.inverse.diagonal(), TINY)
     return min(solution, alone, key=lambda each: (each.noise.diagonal() / variance).max())

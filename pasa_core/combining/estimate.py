@@ -1,96 +1,92 @@
 """The steps of the combine, in order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pasa_core.arrays import Floats, Mask
-from pasa_core.combining.agreement import score_agreement
+from pasa_core.combining.agreement import ChiSquared, Comparison
+from pasa_core.combining.clustered import ClusterScores, Meat
 from pasa_core.combining.coding import Coding, make_coding
 from pasa_core.combining.correction import Solution, best_solution, rough_dispersion
+from pasa_core.combining.drift import Moves, find_drift
 from pasa_core.combining.edges import coefficients_at_edge
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.separation import Separation, SeparationSearch, looks_separated
-from pasa_core.combining.spread import Spread, find_spread, paper_scales
+from pasa_core.combining.spread import Spread, along, find_spread, paper_scales
 from pasa_core.combining.start import Start, find_start
+from pasa_core.combining.support import cluster_support, robust_support
 from pasa_core.errors import DataError
-from pasa_core.results.parts import Agreement
+
+# A row that is fitted almost perfectly is a sign of separation once its η has this variance.
+_VAGUE = 1.0
+# Folded rows lend such an η a false precision. So where the estimate may be a tenth of a standard
+# error from the MLE, a far smaller variance is a sign too.
+_ROUGH, _VAGUE_IF_ROUGH = 0.1, 0.005
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """In the internal columns. `noise` is None where no sample measures the approximation."""
+    """Vectors and matrices are in the internal columns. Masks are by coefficient."""
 
     coding: Coding
     beta: Floats
+    rank: int
+    inverse: Floats  # V, the inverse information
     spread: Spread
-    noise: Floats | None
-    aliased: Mask
-    separated: Mask
-    aliases: Floats
-    runaways: Floats
+    noise: Floats | None  # what sampling adds to β's covariance, or None if that is unknown
     deviance: float
     df_residual: int
     converged: bool
     exact: bool
-    corrected: bool
-    inflation: Floats
+    corrected: bool  # whether a sample stood for every folded row
+    aliased: Mask
+    aliases: Floats  # each u with Xu = 0
+    separated: Mask
+    runaways: Floats  # the directions along which the MLE is at infinity
     at_edge: Mask
-    agreement: Agreement | None
+    inflation: Floats  # each coefficient's variance inflation factor
+    support: Floats  # as `support.py` gives it
+    meat: Meat | None = None
+    agreement: ChiSquared | None = None
+    drift: Moves | None = None
+
+    @property
+    def sampling_error(self) -> float:
+        """The relative error that sampling adds to the standard errors."""
+        return float(np.hypot(self.spread.error, self.meat.error if self.meat else 0))
+
+    def with_meat(self, meat: Meat) -> "Estimate":
+        covariance = meat.covariance(self.inverse, self.rank)
+        return replace(self, meat=meat, spread=replace(self.spread, covariance=covariance))
 
 
-def estimate(pool: Pool, agreement: bool = True) -> Estimate:
-    paper = pool.model.estimator == "paper"
+def estimate(pool: Pool, compare: bool = True) -> Estimate:
+    """`compare` asks for the tests that partitions agree, and that panes do."""
     common = None
-    if paper and pool.family.estimates_dispersion and len(pool.parts) > 1:
+    if pool.plan.paper and pool.family.estimates_dispersion and len(pool.shares) > 1:
         scales, common = paper_scales(pool)
         pool.rescale(scales)
     coding = make_coding(pool.layout, pool.levels, pool.centre)
     start = find_start(pool, coding)
     solution, separation = _solve(pool, start)
+    found = _describe(pool, coding, start, solution, separation, common)
+
+    clusters = ClusterScores(pool, solution) if pool.plan.max_clusters else None
+    if clusters is not None:
+        meat, dispersion = clusters.meat(coding), found.spread.dispersion
+        support = cluster_support(clusters, meat.count, solution, coding, dispersion)
+        found = replace(found.with_meat(meat), support=support)
+    elif pool.plan.robust:
+        found = replace(found, support=robust_support(solution, coding))
+
+    comparable = solution.converged and found.spread.dispersion > 0 and not solution.sample_alone
+    if not (compare and comparable and len(pool.shares) > 1):
+        return found
     free = start.free if separation is None else separation.free
-    runaways = start.aliases[:0] if separation is None else separation.directions
-
-    deviance, df = solution.point.deviance, pool.outcomes.n - len(start.free)
-    if pool.family.linear or common is not None:
-        deviance = _deviance_afresh(pool, solution)
-    deviance = max(deviance, 0.0)
-    spread = find_spread(pool, solution, coding, deviance, df)
-    if common is not None and common > 0 and not pool.model.robust:
-        spread = spread._replace(covariance=common * solution.inverse)
-
-    exact = not pool.summaries or (pool.family.linear and common is None)
-    exact |= paper and len(pool.parts) == 1 and pool.outcomes.n <= pool.model.batch_size
-    noise = solution.noise if pool.corrects else None
-    inflation = solution.inverse.diagonal() * solution.point.information().diagonal()
-    at_edge = coefficients_at_edge(pool, solution.point, spread.covariance, coding)
-    return Estimate(
-        coding,
-        solution.beta,
-        spread,
-        np.zeros_like(solution.noise) if exact else noise,
-        start.aliased,
-        coding.touched(runaways) & ~start.aliased,
-        start.aliases,
-        runaways,
-        deviance,
-        df,
-        solution.converged,
-        exact,
-        pool.corrects,
-        np.where(at_edge, 1.0, inflation[coding.columns]),
-        at_edge,
-        score_agreement(pool, solution, free, spread.dispersion) if agreement else None,
+    return _compared(
+        pool, found, Comparison(pool, solution, free, found.spread.dispersion, clusters)
     )
-
-
-def _deviance_afresh(pool: Pool, solution: Solution) -> float:
-    """From each block's own quadratic, which cancels least, and without the paper's weights."""
-    folded = (
-        part.quadratic(solution.beta).deviance / part.scale for part in pool.parts if part.summary
-    )
-    pairs = zip(solution.kept, solution.point.fits, strict=True)
-    return sum(folded) + sum(fit.deviance for kept, fit in pairs if kept.multiples is None)
 
 
 def _solve(pool: Pool, start: Start) -> tuple[Solution, Separation | None]:
@@ -108,8 +104,8 @@ def _is_suspect(pool: Pool, solution: Solution) -> bool:
     """The search costs as much as a fit, so it runs only when the fit shows the signs."""
     if not solution.converged:
         return True
-    rough = solution.roughness(rough_dispersion(pool, solution.point)) > 0.1
-    return looks_separated(solution.point, solution.inverse, 0.005 if rough else 1.0)
+    rough = solution.roughness(rough_dispersion(pool, solution.point)) > _ROUGH
+    return looks_separated(solution.point, solution.inverse, _VAGUE_IF_ROUGH if rough else _VAGUE)
 
 
 def _solve_rest(pool: Pool, start: Start, separation: Separation | None) -> Solution:
@@ -123,3 +119,62 @@ def _solve_rest(pool: Pool, start: Start, separation: Separation | None) -> Solu
             f"{pool.model.link} link. Add an intercept, or use the log or logit link."
         )
     return solution
+
+
+def _describe(
+    pool: Pool,
+    coding: Coding,
+    start: Start,
+    solution: Solution,
+    separation: Separation | None,
+    common: float | None,
+) -> Estimate:
+    """`common` is the published estimator's dispersion, where it has weighed the blocks."""
+    afresh = pool.family.linear or common is not None
+    deviance = max(_deviance_afresh(pool, solution) if afresh else solution.point.deviance, 0.0)
+    df = pool.outcomes.n - len(start.free)
+    spread = find_spread(pool, solution, coding, deviance, df)
+    if common is not None and common > 0 and not pool.plan.robust:
+        spread = replace(spread, covariance=common * solution.inverse)
+
+    exact = not pool.folded or (pool.family.linear and common is None)
+    exact |= pool.plan.paper and len(pool.shares) == 1 and pool.outcomes.n <= pool.plan.batch_size
+    noise = solution.noise if pool.corrects else None
+    runaways = start.aliases[:0] if separation is None else separation.directions
+    inflation = solution.inverse.diagonal() * solution.point.information().diagonal()
+    at_edge = coefficients_at_edge(pool, solution.point, spread.covariance, coding)
+    return Estimate(
+        coding=coding,
+        beta=solution.beta,
+        rank=len(start.free if separation is None else separation.free),
+        inverse=solution.inverse,
+        spread=spread,
+        noise=np.zeros_like(solution.noise) if exact else noise,
+        deviance=deviance,
+        df_residual=df,
+        converged=solution.converged,
+        exact=exact,
+        corrected=pool.corrects,
+        aliased=start.aliased,
+        aliases=start.aliases,
+        separated=coding.touched(runaways) & ~start.aliased,
+        runaways=runaways,
+        at_edge=at_edge,
+        inflation=np.where(at_edge, 1.0, inflation[coding.columns]),
+        support=np.full(len(coding.names), np.inf),
+    )
+
+
+def _deviance_afresh(pool: Pool, solution: Solution) -> float:
+    """From each block's own quadratic, which cancels least, and without the paper's weights."""
+    folded = (s.quadratic(solution.beta).deviance / s.scale for s in pool.shares if s.sums)
+    return sum(folded) + sum(fit.deviance for kept, fit in solution.pairs if kept.chance is None)
+
+
+def _compared(pool: Pool, found: Estimate, comparison: Comparison) -> Estimate:
+    partitions, panes, _ = zip(*(share.placed for share in pool.shares), strict=True)
+    report, spread = found.coding.report.T, found.spread
+    inflation = along(report, spread.covariance) / along(report, spread.dispersion * found.inverse)
+    plain = not pool.plan.needs_residuals
+    drift = find_drift(comparison, panes, found.coding, inflation, plain)
+    return replace(found, agreement=comparison.agreement(partitions), drift=drift)

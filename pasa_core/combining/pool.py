@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,27 +12,43 @@ from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels, ordered_levels, positions
 from pasa_core.data.rows import Rows
 from pasa_core.families import Likelihood
+from pasa_core.folding.alignment import Basis
+from pasa_core.folding.block import BlockState
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.sample import top
-from pasa_core.folding.state import BlockState
-from pasa_core.folding.summary import Summary, null_formula
+from pasa_core.folding.sums import Sums
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
-from pasa_core.numerics.objective import Batch, Mapper
+from pasa_core.numerics.batch import Batch
+from pasa_core.numerics.objective import Mapper
 from pasa_core.numerics.quadratic import Embedding, Quadratic
 
-# With many blocks, each sample is thinned so that the total stays near this.
-_SAMPLED_IN_ALL = 2**18
+# With many blocks the samples are thinned to about this many rows in all, which keeps a refresh
+# quick, but each keeps enough to measure its own error.
+_SAMPLED_IN_ALL, _LEAST_SAMPLED = 2**18, 1024
+
+
+class Placed(NamedTuple):
+    """A block that holds rows, and where it stands."""
+
+    partition: int
+    pane: int
+    block: BlockState
 
 
 @dataclass(frozen=True)
 class Kept:
-    """Rows at hand. Sampled ones have `multiples`, and what was folded for them at `anchors`."""
+    """Rows at hand. Sampled ones were also folded: `folded` is their likelihood at `anchors`."""
 
     batch: Batch
-    multiples: Floats | None = None
     anchors: Floats | None = None
     folded: Likelihood | None = None
+
+    @property
+    def chance(self) -> Floats | None:
+        """1 − 1/a. Times a sampled row's term squared, it is the variance that sampling adds."""
+        multiples = self.batch.multiples
+        return None if multiples is None else 1 - 1 / multiples
 
     def quadratic(self, point: Floats) -> Quadratic:
         """The sample's estimate of the block's quadratic."""
@@ -44,28 +61,35 @@ class Kept:
         design = self.batch.design
         return Quadratic(point, deviance, design.cross(moved), design.gram(weight))
 
+    def remainder(self, eta: Floats, score: Floats, curved: bool = True) -> Floats:
+        """What is left of each row's score at η, once its quadratic's is taken away. If not
+        `curved`, only its score at the anchor is."""
+        if self.folded is None or self.anchors is None:
+            return score
+        left = score - self.folded.score
+        return left + self.folded.weight * (eta - self.anchors) if curved else left
+
 
 @dataclass(frozen=True)
-class Part:
-    """One block. `summary` is None if every row is still at hand, since it then adds nothing."""
+class Share:
+    """One block's share. `sums` is None if every row is at hand, since they then add nothing."""
 
-    summary: Summary | None
-    embedding: Embedding
-    exact: list[Kept]
-    sampled: list[Kept]
-    guess: Floats | None
-    scale: float = 1.0
+    placed: Placed
+    kept: list[Kept]
+    sums: Sums | None = None
+    embedding: Embedding | None = None  # from the sums' columns into the pool's
+    scale: float = 1.0  # the published estimator's weight
 
     def quadratic(self, point: Floats) -> Quadratic:
-        if self.summary is None:
+        if self.sums is None or self.embedding is None:
             return Quadratic.zero(point)
-        return self.embedding.quadratic(self.summary.quadratic, point) * self.scale
+        return self.embedding.quadratic(self.sums.quadratic, point) * self.scale
 
 
-def all_levels(model: Model, blocks: Sequence[BlockState]) -> list[list[str]]:
+def all_levels(model: Model, blocks: Sequence[Placed]) -> list[list[str]]:
     return [
         ordered_levels(
-            (name for block in blocks for name in block.levels[i]),
+            (name for placed in blocks for name in placed.block.levels[i]),
             model.level_order.get(factor.column or "", ()),
         )
         for i, factor in enumerate(model.parsed.categorical)
@@ -77,78 +101,67 @@ def total(quadratics: Iterable[Quadratic], point: Floats) -> Quadratic:
 
 
 class Pool:
-    """Blocks that hold rows. With `null`, their intercept-and-offset models instead."""
+    """`formula` is the model's own, with its reference levels, or else its null model's."""
 
     def __init__(
-        self,
-        model: Model,
-        blocks: Sequence[BlockState],
-        levels: Levels,
-        mapper: Mapper,
-        null: bool = False,
+        self, model: Model, blocks: Sequence[Placed], levels: Levels, mapper: Mapper
     ) -> None:
-        self.model, self.mapper, self._null = model, mapper, null
-        self.family = self.model.distribution
-        formula = null_formula(self.model.parsed) if null else self.model.parsed
-        self.levels = [] if null else [list(names) for names in levels]
+        self.model, self.mapper, self.plan = model, mapper, blocks[0].block.plan
+        self.family, self.levels = model.distribution, [list(names) for names in levels]
+        formula = self.plan.formula if self.plan.is_null else model.parsed
         self.layout = layout_of(formula, tuple(map(len, self.levels)))
         self.layout.check_width()
-        self._share = max(1024, _SAMPLED_IN_ALL // len(blocks))
-        self.centre = self._choose_centre(max(blocks, key=lambda block: block.n))
-        self.parts: list[Part] = list(mapper(self._line_up, blocks))
-        self.summaries = [part.summary for part in self.parts if part.summary is not None]
-        self.exact = [kept.batch for part in self.parts for kept in part.exact]
-        self.outcomes = sum(
-            [*(s.outcomes for s in self.summaries), *map(Outcomes.of, self.exact)], Outcomes()
-        )
+        self.centre = self._choose_centre(max((p.block for p in blocks), key=lambda b: b.n))
+        sampling = sum(placed.block.sums is not None for placed in blocks)
+        self._most_sampled = max(_LEAST_SAMPLED, _SAMPLED_IN_ALL // max(sampling, 1))
+        self.shares: list[Share] = list(mapper(self._line_up, blocks))
+        self.folded = [(s.sums, s.embedding) for s in self.shares if s.sums and s.embedding]
+        self.kept = [kept for share in self.shares for kept in share.kept]
+        self.exact = [kept.batch for kept in self.kept if kept.folded is None]
+        each = [*(sums.outcomes for sums, _ in self.folded), *map(Outcomes.of, self.exact)]
+        self.outcomes = sum(each, Outcomes())
 
     def _choose_centre(self, block: BlockState) -> Floats:
-        if block.summaries:
-            return block.summaries[self._null].centre
-        tail = block.tail
-        return np.zeros(1) if tail is None else choose_centre(self.layout, tail)
+        if rows := None if block.sums else block.cells.table or block.tail:
+            return choose_centre(self.layout, rows)
+        return block.sums.basis.centre if block.sums else np.zeros(self.layout.dense_width)
 
-    def _line_up(self, block: BlockState) -> Part:
-        maps = [
-            positions(own, names) for own, names in zip(block.levels, self.levels, strict=False)
-        ]
+    def _line_up(self, placed: Placed) -> Share:
+        block = placed.block
+        maps = [positions(*pair) for pair in zip(block.levels, self.levels, strict=True)]
 
-        def batch(rows: Rows) -> Batch:
-            rows = rows.only([], []) if self._null else rows.recoded(maps)
-            return Batch(
-                self.family, rows, make_design(self.layout, rows, self.centre), rows.weight
-            )
+        def batch(rows: Rows, multiples: Floats | None = None) -> Batch:
+            rows = rows.recoded(maps)
+            return Batch(self.family, rows, make_design(self.layout, rows, self.centre), multiples)
 
-        exact = [] if (tail := block.tail) is None else [Kept(batch(tail))]
-        if not block.summaries:
-            return Part(None, Embedding(np.arange(0), 0, self.centre), exact, [], None)
-        summary = block.summaries[self._null]
-        folded_maps = [table[:n] for table, n in zip(maps, summary.layout.counts, strict=True)]
-        index = summary.layout.columns_in(self.layout, folded_maps)
-        embedding = Embedding(index, self.layout.width, summary.centre - self.centre)
-        guess, drawn = embedding.forward(summary.guess), summary.sample.drawn()
-        if drawn is None:
-            return Part(summary, embedding, exact, [], guess)
-        if not drawn.threshold:
-            return Part(None, embedding, [Kept(batch(drawn.rows)), *exact], [], guess)
-        drawn = top([drawn], self._share)
-        multiples = drawn.stands_for
-        sample = batch(drawn.rows).times(multiples)
-        with np.errstate(all="ignore"):
-            kept = Kept(sample, multiples, drawn.anchors, sample.likelihood(drawn.anchors))
-        return Part(summary, embedding, exact, [kept], guess)
+        kept = [Kept(batch(rows)) for rows in (block.cells.table, block.tail) if rows is not None]
+        drawn = block.sample.drawn()
+        if block.sums is None:
+            return Share(placed, kept)
+        if drawn is not None and not drawn.threshold:
+            return Share(placed, [Kept(batch(drawn.rows)), *kept])
+        if drawn is not None:
+            drawn = top(block.plan, [drawn], self._most_sampled)
+            sample = batch(drawn.rows, drawn.multiples)
+            with np.errstate(all="ignore"):
+                kept.append(Kept(sample, drawn.anchors, sample.likelihood(drawn.anchors)))
+        embedding = block.sums.basis.into(Basis(self.layout, self.centre), maps)
+        return Share(placed, kept, block.sums, embedding)
 
     def rescale(self, scales: Sequence[float]) -> None:
-        self.parts = [replace(p, scale=s) for p, s in zip(self.parts, scales, strict=True)]
+        self.shares = [replace(p, scale=s) for p, s in zip(self.shares, scales, strict=True)]
 
     def quadratic(self, point: Floats) -> Quadratic:
-        return total((part.quadratic(point) for part in self.parts if part.summary), point)
-
-    @property
-    def kept(self) -> list[Kept]:
-        return [kept for part in self.parts for kept in part.exact + part.sampled]
+        return total((share.quadratic(point) for share in self.shares if share.sums), point)
 
     @property
     def corrects(self) -> bool:
         """Whether every folded row is either at hand or stood for by a sample."""
-        return all(part.sampled or part.summary is None for part in self.parts)
+        return self.plan.sample_size > 0 or not self.folded
+
+    @property
+    def constant(self) -> float:
+        """`Family.constant` of all rows. It is NaN if some block lacks it."""
+        blocks = [share.placed.block for share in self.shares]
+        tails = [self.family.constant(b.tail.y, b.tail.weight) for b in blocks if b.tail]
+        return sum(np.nan if b.constant is None else b.constant for b in blocks) + sum(tails)

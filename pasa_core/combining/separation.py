@@ -9,10 +9,21 @@ from pasa_core.combining.pool import Pool
 from pasa_core.combining.start import Start
 from pasa_core.families import Binomial
 from pasa_core.links import Logit
+from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.newton import climb
-from pasa_core.numerics.objective import Batch, Objective, Point
+from pasa_core.numerics.objective import Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
+
+# Under separation each of Newton's steps moves a separated row's η by about 1, and the others' by
+# nothing. The first is the line between the two, and the second what a sum of nothings may reach.
+_MOVES, _MOVES_IN_ALL = 0.01, 0.1
+# By the time a step promises less deviance than this, only the separated rows are still moving.
+_SETTLED = 1e-6
+# A column with less than this share of its information left has only rounding left.
+_GONE = 1e-10
+# A row is fitted almost perfectly when its score and weight together are below this.
+_PERFECT = 5e-3
 
 
 @dataclass(frozen=True)
@@ -29,8 +40,8 @@ class SeparationSearch:
     def __init__(self, pool: Pool, start: Start) -> None:
         self._pool, self._start = pool, start
         self._batches = [kept.batch for kept in pool.kept]
-        folded = [p.embedding.sums(p.summary.sides) for p in pool.parts if p.summary]
-        self._sides: Floats = np.sum([*folded, *map(Batch.sides, pool.exact)], axis=0)
+        folded = [embedding.sums(sums.restraints) for sums, embedding in pool.folded]
+        self._restraints: Floats = np.sum([*folded, *map(Batch.restraints, pool.exact)], axis=0)
 
     def by_cells(self) -> Separation | None:
         """Levels, or cells of an interaction, with one extreme outcome throughout. Exact."""
@@ -46,21 +57,21 @@ class SeparationSearch:
         is_cell[0] = layout.formula.spans_constant
         for span in layout.sparse:
             is_cell[span.columns] = not span.numeric
-        held_up, held_down = self._sides > 0
+        held_up, held_down = self._restraints > 0
         return np.eye(layout.width).compress(is_cell & (held_up != held_down), axis=0)
 
     def by_direction(self, earlier: Separation | None) -> Separation | None:
         """Any other direction. It is found on the kept rows and checked on all rows' sums."""
         family = self._pool.family
-        pulls = [np.subtract(*family.bounding(batch.rows.y)) for batch in self._batches]
+        pulls = [np.subtract(*family.restrains(batch.rows.y)) for batch in self._batches]
         step = self._runaway_step(pulls)
         moves = [batch.design.times(step) for batch in self._batches]
-        rows = [pull * move > 0.01 for pull, move in zip(pulls, moves, strict=True)]
+        rows = [pull * move > _MOVES for pull, move in zip(pulls, moves, strict=True)]
         strays = (np.abs(m[~marked]).max(initial=0) for m, marked in zip(moves, rows, strict=True))
-        if not any(marked.any() for marked in rows) or max(strays) > 0.01:
+        if not any(marked.any() for marked in rows) or max(strays) > _MOVES:
             return None
-        held_up, held_down = self._sides @ step
-        if self._pool.summaries and (held_up < -0.1 or held_down > 0.1):
+        held_up, held_down = self._restraints @ step
+        if self._pool.folded and (held_up < -_MOVES_IN_ALL or held_down > _MOVES_IN_ALL):
             return None
         if earlier is not None:
             rows = [new | old for new, old in zip(rows, earlier.rows, strict=True)]
@@ -71,13 +82,15 @@ class SeparationSearch:
         logistic, batches = Binomial(Logit()), []
         for batch, pull in zip(self._batches, pulls, strict=True):
             outcome = ((1 + pull) / 2)[None]
-            rows = replace(batch.rows, values=outcome, weighted=False, has_offset=False)
-            batches.append(Batch(logistic, rows, batch.design, None))
+            rows = replace(
+                batch.rows, values=outcome, weighted=False, has_offset=False, moments=None
+            )
+            batches.append(Batch(logistic, rows, batch.design))
         origin = np.zeros(self._pool.layout.width)
         point = Objective(Quadratic.zero(origin), batches, self._pool.mapper).at(origin)
         dependent, _ = dependencies(point.information(), self._start.free)
         free = self._start.free[~dependent]
-        point = climb(point, lambda point, step, promised: promised < 1e-6, free).point
+        point = climb(point, lambda point, step, promised: promised < _SETTLED, free).point
         return climb(point, lambda point, step, promised: True, free).step
 
     def _describe(self, rows: list[Mask], pushes: Floats) -> Separation:
@@ -100,7 +113,7 @@ class SeparationSearch:
         if root is None:
             return information
         rest = information - (root @ along).T @ (root @ along)
-        gone = rest.diagonal() < 1e-10 * information.diagonal()
+        gone = rest.diagonal() < _GONE * information.diagonal()
         rest[gone], rest[:, gone] = 0, 0
         return rest
 
@@ -109,7 +122,7 @@ def looks_separated(point: Point, covariance: Floats, variance: float) -> bool:
     """Whether a row is fitted almost perfectly while its η has more than the given variance."""
     for fit in point.fits:
         prior = 1.0 if fit.batch.weight is None else fit.batch.weight
-        near = np.abs(fit.likelihood.score) + fit.likelihood.weight < 5e-3 * prior
+        near = np.abs(fit.likelihood.score) + fit.likelihood.weight < _PERFECT * prior
         if near.any() and fit.batch.design.variances(covariance)[near].max() > variance:
             return True
     return False

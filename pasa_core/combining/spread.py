@@ -1,98 +1,115 @@
-"""Dispersion and the robust covariance, corrected by the sample as the estimate is."""
+"""The dispersion and the covariance, corrected by the sample as the estimate is."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pasa_core.arrays import Floats
 from pasa_core.combining.coding import Coding
 from pasa_core.combining.correction import Solution
-from pasa_core.combining.pool import Pool
+from pasa_core.combining.pool import Kept, Pool
 from pasa_core.numerics.factorise import squared_distance
+from pasa_core.numerics.objective import BatchFit
 
 
-class Spread(NamedTuple):
-    """`error` is the relative sampling error of the standard errors."""
-
+@dataclass(frozen=True)
+class Spread:
     dispersion: float
     covariance: Floats
-    error: float
+    error: float  # the relative error that sampling adds to the standard errors or the dispersion
 
 
 def find_spread(pool: Pool, solution: Solution, coding: Coding, deviance: float, df: int) -> Spread:
-    dispersion, error = 1.0, 0.0
+    dispersion, errors = 1.0, [_information_error(pool, solution, coding)]
     if pool.family.estimates_dispersion:
         pearson, error = (deviance, 0.0) if pool.family.linear else _pearson(pool, solution)
-        dispersion = pearson / df if df > 0 else np.nan
-    if pool.model.robust:
-        covariance, error = _sandwich(pool, solution, coding)
-        return Spread(dispersion, covariance if df > 0 else np.nan * covariance, error)
-    return Spread(dispersion, dispersion * solution.inverse, max(error, _left_out_error(solution)))
+        dispersion, errors = pearson / df if df > 0 else np.nan, [*errors, error]
+    if not pool.plan.robust:
+        return Spread(dispersion, dispersion * solution.inverse, max(errors))
+    covariance, error = _sandwich(pool, solution, coding)
+    return Spread(dispersion, covariance if df > 0 else np.nan * covariance, max(*errors, error))
 
 
-def _left_out_error(solution: Solution) -> float:
-    """A bound on what is added by taking separated rows' information out through the sample."""
-    variance = 0.0
-    for kept, fit in zip(solution.kept, solution.point.fits, strict=True):
-        if kept.folded is None or kept.multiples is None:
-            continue
-        doubt = (1 - 1 / kept.multiples) * (fit.batch.weight == 0)
-        if doubt.any():
-            shares = kept.folded.weight * kept.batch.design.variances(solution.inverse)
-            variance += float(doubt @ shares**2)
-    return float(np.sqrt(variance)) / 2
+def relative_error(noise: Floats, variances: Floats) -> float:
+    """The worst standard error's, from the sampling variance of each variance."""
+    known = variances > 0
+    return float((np.sqrt(noise[known]) / (2 * variances[known])).max(initial=0))
+
+
+def _information_error(pool: Pool, solution: Solution, coding: Coding) -> float:
+    """The weights are corrected through the sample too, and they move with the estimate's error.
+    Both matter where few rows inform a coefficient, as in a level with one event."""
+    if pool.family.linear or not (pool.folded and pool.corrects):
+        return 0.0
+    influence = solution.inverse @ coding.report.T
+
+    def sums(pair: tuple[Kept, BatchFit]) -> Floats:
+        kept, fit = pair
+        design, weight = kept.batch.design, fit.likelihood.weight
+        change = weight if kept.folded is None else weight - kept.folded.weight
+        moved = weight * design.variances(solution.noise) * pool.family.separable
+        squares = np.square(design.times_matrix(influence))
+        through_beta = squares @ moved
+        if kept.chance is None:
+            return np.array([0 * through_beta, through_beta])
+        return np.array([np.square(squares, out=squares) @ (kept.chance * change**2), through_beta])
+
+    through_sample, through_beta = np.sum(list(pool.mapper(sums, solution.pairs)), axis=0)
+    variances = np.einsum("ij,ji->i", coding.report, influence)
+    return relative_error(through_sample + np.abs(through_beta) * variances, variances)
 
 
 def _pearson(pool: Pool, solution: Solution) -> tuple[float, float]:
-    unkept = 0.0 if solution.sample_alone else sum(summary.pearson for summary in pool.summaries)
+    unsampled = 0.0 if solution.sample_alone else sum(sums.pearson for sums, _ in pool.folded)
     at_hand = variance = 0.0
-    for kept, fit in zip(solution.kept, solution.point.fits, strict=True):
-        change = fit.likelihood.pearson
+    for kept, fit in solution.pairs:
+        change = fit.batch.pearson(fit.eta, fit.likelihood)
         at_hand += change.sum()
-        if kept.folded is not None:
-            unkept -= kept.folded.pearson.sum()
-            change = change - kept.folded.pearson
-        if kept.multiples is not None:
-            variance += float((1 - 1 / kept.multiples) @ change**2)
+        if kept.folded is not None and kept.anchors is not None:
+            folded = kept.batch.pearson(kept.anchors, kept.folded)
+            unsampled, change = unsampled - folded.sum(), change - folded
+        if kept.chance is not None:
+            variance += float(kept.chance @ change**2)
     # If the sample's noise makes the sum negative, the sample alone is the better guide.
-    pearson = at_hand + unkept if at_hand + unkept > 0 else at_hand
+    pearson = at_hand + unsampled if at_hand + unsampled > 0 else at_hand
     return pearson, np.sqrt(variance) / (2 * pearson) if pearson else 0.0
 
 
 def _sandwich(pool: Pool, solution: Solution, coding: Coding) -> tuple[Floats, float]:
     bread = solution.inverse
-    at_hand, unkept = np.zeros_like(bread), np.zeros_like(bread)
-    for part in [] if solution.sample_alone else pool.parts:
-        if part.summary is not None and part.summary.meat is not None:
-            unkept += part.embedding.products(part.summary.meat)
+    at_hand, unsampled = np.zeros_like(bread), np.zeros_like(bread)
+    for sums, embedding in [] if solution.sample_alone else pool.folded:
+        unsampled += 0 if sums.meat is None else embedding.products(sums.meat)
     influence = bread @ coding.report.T
-    variance: Floats = np.zeros(len(coding.names))
-    for kept, fit in zip(solution.kept, solution.point.fits, strict=True):
-        design, multiples = kept.batch.design, 1.0 if kept.multiples is None else kept.multiples
-        change = fit.likelihood.score**2 / multiples
+    noise: Floats = np.zeros(len(coding.names))
+    for kept, fit in solution.pairs:
+        design, change = kept.batch.design, fit.batch.squared_scores(fit.eta, fit.likelihood)
         at_hand += design.gram(change)
-        if kept.folded is not None:
-            unkept -= design.gram(kept.folded.score**2 / multiples)
-            change = change - kept.folded.score**2 / multiples
-        if kept.multiples is not None:
-            spread = (design.times_matrix(influence) ** 2 * change) ** 2
-            variance += spread @ (1 - 1 / kept.multiples)
-    meat: Floats = at_hand + unkept
-    if (np.einsum("ij,ij->j", influence, meat @ influence) < 0).any():
+        if kept.folded is not None and kept.anchors is not None:
+            folded = kept.batch.squared_scores(kept.anchors, kept.folded)
+            unsampled, change = unsampled - design.gram(folded), change - folded
+        if kept.chance is not None:
+            noise += (design.times_matrix(influence) ** 2 * change) ** 2 @ kept.chance
+    meat: Floats = at_hand + unsampled
+    if (along(influence, meat) < 0).any():
         meat = at_hand
-    squares = np.einsum("ij,ij->j", influence, meat @ influence)
-    errors = np.sqrt(variance)[squares > 0] / (2 * squares[squares > 0])
-    return bread @ meat @ bread, float(errors.max(initial=0))
+    return bread @ meat @ bread, relative_error(noise, along(influence, meat))
+
+
+def along(directions: Floats, matrix: Floats) -> Floats:
+    """u'Mu for each column u."""
+    found: Floats = np.einsum("ij,ij->j", directions, matrix @ directions)
+    return found
 
 
 def paper_scales(pool: Pool) -> tuple[list[float], float]:
     """The published combine weighs block k by 1/φ_k. Gives each φ/φ_k, and that common φ."""
-    sums = []
-    for summary in pool.summaries:
-        own = summary.quadratic
+    each = []
+    for sums, _ in pool.folded:
+        own = sums.quadratic
         explained, rank = squared_distance(own.gradient, own.information)
-        pearson = own.deviance - explained if pool.family.linear else summary.pearson
-        sums.append((max(pearson, 0.0), max(summary.outcomes.n - rank, 0)))
-    df = sum(df for _, df in sums)
-    common = sum(pearson for pearson, _ in sums) / df if df else np.nan
-    return [common * df / pearson if df and pearson else 1.0 for pearson, df in sums], common
+        pearson = own.deviance - explained if pool.family.linear else sums.pearson
+        each.append((max(pearson, 0.0), max(sums.outcomes.n - rank, 0)))
+    df = sum(df for _, df in each)
+    common = sum(pearson for pearson, _ in each) / df if df else np.nan
+    return [common * df / pearson if df and pearson else 1.0 for pearson, df in each], common

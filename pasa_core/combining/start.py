@@ -7,7 +7,8 @@ import numpy as np
 from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.coding import Coding
 from pasa_core.combining.pool import Pool
-from pasa_core.folding.anchor import find_anchor, make_ridge
+from pasa_core.folding.anchor import find_anchor
+from pasa_core.folding.ridge import make_ridge
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.quadratic import Quadratic
 
@@ -24,21 +25,21 @@ class Start:
 
 
 def find_start(pool: Pool, coding: Coding) -> Start:
-    with_exact = [batch.design.reach() for batch in pool.exact]
-    folded = [np.abs(p.embedding.sums(p.summary.reach)) for p in pool.parts if p.summary]
+    with_exact = [batch.design.extremes() for batch in pool.exact]
+    folded = [embedding.extremes(sums.extremes) for sums, embedding in pool.folded]
     batches = [kept.batch for kept in pool.kept]
-    reach = np.max(with_exact + folded, axis=0)
-    ridge = make_ridge(pool.family, pool.layout, reach, pool.outcomes, batches)
+    extremes = np.max(with_exact + folded, axis=0)
+    ridge = make_ridge(pool.family, pool.layout, extremes, pool.outcomes, batches)
 
-    guesses = [part.guess for part in pool.parts if part.guess is not None]
+    guesses = [embedding.forward(sums.next_anchor) for sums, embedding in pool.folded]
     guess = np.mean(guesses, axis=0) if guesses else None
     prior = pool.quadratic(ridge.start if guess is None else guess)
     if guess is not None and pool.model.anchor is not None:
         # A pull towards 0 would undo the earlier pass for a weakly determined coefficient.
         ridge = replace(ridge, origin=guess)
-    if pool.summaries:
+    if pool.folded:
         guess = _optimum(ridge.quadratic() + prior, None)
-    point = find_anchor(pool.family, prior, pool.exact, ridge, guess, pool.mapper).point
+    point = find_anchor(pool.family, prior, pool.exact, ridge, guess, mapper=pool.mapper).point
     whole = sum((fit.quadratic() for fit in point.fits), prior.at(point.beta))
 
     aliased, aliases = dependencies(whole.information, coding.columns)
@@ -47,7 +48,13 @@ def find_start(pool: Pool, coding: Coding) -> Start:
     constant[0] = ridge.start[0]
     targets = [point.beta, constant]
     candidates = [_nearest(whole.information, target, free) for target in targets]
-    return Start([_optimum(whole, free), *candidates], whole.information, free, aliased, aliases)
+    return Start(
+        candidates=[_optimum(whole, free), *candidates],
+        information=whole.information,
+        free=free,
+        aliased=aliased,
+        aliases=aliases,
+    )
 
 
 def _nearest(information: Floats, target: Floats, free: Ints) -> Floats:

@@ -1,11 +1,11 @@
 """A batch's design matrix X. Indicator columns are never expanded: their sums are counts."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.data.layout import Layout, Span
 from pasa_core.data.rows import Rows
 from pasa_core.families import Family, Likelihood
@@ -45,7 +45,7 @@ class Sweep(NamedTuple):
     kernel_sum: float
     gradient: Floats
     information: Floats | None = None
-    sides: Floats | None = None
+    restraints: Floats | None = None
 
 
 class Design:
@@ -123,6 +123,24 @@ class Design:
                 result[span.columns, other.columns] = table.reshape(span.width, other.width)
         return np.tril(result) + np.tril(result, -1).T
 
+    def _entries(self) -> list[tuple[Any, Floats]]:
+        """Each row's entries, in the order of their columns: where they stand, and their sizes."""
+        ones = self._dense[0]
+        sparse = [(cells, self._scaled(t, ones)) for t, cells in enumerate(self._cells)]
+        return [*enumerate(self._dense), *sparse]
+
+    def add_cross_by(self, v: Floats, groups: Ints, sums: Floats) -> None:
+        """Add X'v over each group's rows to its row of `sums`."""
+        for column, size in self._entries():
+            np.add.at(sums, (groups, column), size * v)
+
+    def add_gram_by(self, w: Floats, groups: Ints, triangles: Floats) -> None:
+        """Add X'WX over each group's rows to its lower triangle, which is packed line by line."""
+        entries = self._entries()
+        for i, (line, size) in enumerate(entries):
+            for column, other in entries[: i + 1]:
+                np.add.at(triangles, (groups, line * (line + 1) // 2 + column), w * size * other)
+
     def sweep(
         self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
     ) -> Sweep:
@@ -143,12 +161,28 @@ class Design:
             result += self._scaled(t, 2 * shared + own)
         return result
 
-    def reach(self) -> Floats:
+    def least(self, by_column: Floats) -> Floats:
+        """For each row, the least of the values of the columns that it is in."""
+        least = np.full(self._raw.shape[1], by_column[: self._d].min())
+        for cells in self._cells:
+            np.minimum(least, by_column.take(cells), out=least)
+        return least
+
+    def moves_along(self, directions: Floats) -> Mask:
+        """The rows whose η changes along any of the directions, by more than rounding."""
+        moves = np.zeros(self._raw.shape[1], dtype=bool)
+        if len(directions):
+            size = self.magnitudes()
+            for direction in directions:
+                moves |= np.abs(self.times(direction)) > 1e-6 * size.times(np.abs(direction))
+        return moves
+
+    def extremes(self) -> Floats:
         """Each column's largest magnitude."""
         largest = np.ones(len(self._spans)) if self._scales is None else np.abs(self._scales).max(1)
         widths = np.array([span.width for span in self._spans], np.intp)
-        return np.concatenate([self._dense_reach(), np.repeat(largest, widths)])
+        return np.concatenate([self._dense_extremes(), np.repeat(largest, widths)])
 
-    def _dense_reach(self) -> Floats:
-        reach: Floats = np.maximum(self._dense.max(axis=1), -self._dense.min(axis=1))
-        return reach
+    def _dense_extremes(self) -> Floats:
+        extremes: Floats = np.maximum(self._dense.max(axis=1), -self._dense.min(axis=1))
+        return extremes

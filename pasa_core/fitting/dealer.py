@@ -11,7 +11,9 @@ from pasa_core.data.levels import Levels
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.state import BlockState, Growth
+from pasa_core.folding.block import Growth
+from pasa_core.folding.partition import PartitionState
+from pasa_core.folding.plan import Plan
 from pasa_core.model import Model
 
 _VALUES_AT_ONCE = 2**20
@@ -49,14 +51,18 @@ class Dealer:
     one. Here they soon grow as long as a chunk, unless a batch size was chosen.
     """
 
-    def __init__(self, model: Model, count: int, workers: Workers) -> None:
-        usual = model.estimator == "corrected" and model.batch_size == Model.batch_size
+    def __init__(
+        self, model: Model, count: int, workers: Workers, span: range | None = None
+    ) -> None:
+        usual = model.estimator == "corrected" and model.batch_size == Model.batch_size and not span
         factor = chunk_rows(model) // model.batch_size if usual else 1
         # The short batches fill whole chunks, so that long ones need no joining.
         self._growth = Growth(math.ceil(factor / count), factor)
-        self._blocks = [BlockState(model, k, self._growth) for k in range(count)]
-        self._model, self._workers = model, workers
-        self._batches, self._room = 0, model.rows_per_batch
+        self._blocks = [
+            PartitionState(model, k, growth=self._growth, span=span) for k in range(count)
+        ]
+        self._size, self._workers = Plan.of(model).batch_size, workers
+        self._batches, self._room = 0, self._size
         self._dealing, self._folding = _no_wait(), [_no_wait()] * count
         self._pending: deque[Future[None]] = deque()
         self._skipped = Counter[str]()
@@ -67,7 +73,7 @@ class Dealer:
         if len(self._pending) > 2 * len(self._workers):
             self._pending.popleft().result()
 
-    def finish(self) -> list[BlockState]:
+    def finish(self) -> list[PartitionState]:
         while self._pending:
             self._pending.popleft().result()
         self._blocks[0].skipped = self._skipped
@@ -96,7 +102,7 @@ class Dealer:
             if not self._room:
                 self._batches += 1
                 rounds = self._batches // len(self._blocks)
-                self._room = self._growth.length(self._model, rounds * self._model.rows_per_batch)
+                self._room = self._growth.length(self._size, rounds * self._size)
         return hands
 
     def _fold(self, hands: dict[int, list[Rows]], turns: dict[int, _Turn], levels: Levels) -> None:

@@ -18,6 +18,11 @@ def no_progress(stage: str, done: float) -> None:
     """Shows nothing."""
 
 
+def markers_of(options: ReadOptions | None) -> dict[str, list[str]]:
+    """What counted as missing in the fit, so that predictions can read their data alike."""
+    return {"na": list(options.na), "keep_na": list(options.keep_na)} if options else {}
+
+
 def model_for(
     formula: str, family: str, table: Table, settings: dict[str, Any], also: Sequence[str] = ()
 ) -> Model:
@@ -57,4 +62,4 @@ def fit(
             return read_chunks(model, table, partial(progress, f"pass {number}"))
 
         result = Passes(read, workers, blocks, passes, by_block).fit(model)
-        return replace(result, notes=list(table.notes))
+        return replace(result, notes=list(table.notes), markers=markers_of(options))

@@ -4,23 +4,31 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pasa_core.combining.report import combine_states, own_estimate
+from pasa_core.combining.estimate import Estimate
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
-from pasa_core.data.prepare import prepare
+from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError
 from pasa_core.files import Table
+from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows
 from pasa_core.fitting.workers import Workers
+from pasa_core.folding.partition import PartitionState
+from pasa_core.folding.plan import Plan
 from pasa_core.model import Model, check_count
+from pasa_core.reporting.report import Report, own_estimate
+from pasa_core.results.fields import fitted
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result
 
 # Called with the name of a stage and the share of it that is done.
 Progress = Callable[[str, float], None]
 
-TARGET = 0.02  # approx_error, in standard errors
-_TARGET_ERRORS = 0.002  # relative sampling error of the standard errors
+# A fit has settled when approx_error is this many standard errors, which no test can feel, and
+# sampling moves the standard errors by this share, which keeps them within 1% of `glm`'s.
+TARGET, _TARGET_ERRORS = 0.02, 0.002
+# Clustered errors that sampling moves by less than this are within 0.5% without their own pass.
+_CLUSTERS_CLOSE = 0.001
 _MOST_PASSES = 8
 
 
@@ -32,52 +40,77 @@ def read_chunks(
             yield partial(prepare, model, FrameColumns(part))
 
 
-def is_settled(result: Result) -> bool:
+def _is_settled(result: Result, found: Estimate) -> bool:
     """Whether another pass would change nothing that matters, or could not be judged."""
-    if result.std_error_accuracy is None or not result.model.rows_sampled:
+    if result.std_error_accuracy is None or not Plan.of(result.model).sample_size:
         return True
     ratio, _ = worst_approximation(result.coefficients)
-    close = ratio < TARGET and result.std_error_accuracy < _TARGET_ERRORS
+    close = ratio < TARGET and found.spread.error < _TARGET_ERRORS
     return close and (result.converged or result.exact)
 
 
 @dataclass(frozen=True)
 class Passes:
-    """`read` gives the data afresh, and is told the number of the pass."""
+    """`read` gives the data afresh, and is told the number of the pass. `span` is the window's."""
 
     read: Callable[[int], Iterable[Chunk]]
     workers: Workers
     blocks: int
     most: int | None = None
     by_block: bool = False
+    span: range | None = None
 
     def __post_init__(self) -> None:
         if self.most is not None:
             check_count("passes", self.most, 1, 100)
 
     def fit(self, model: Model) -> Result:
-        result = self._one(model, 1)
-        while result.passes < (self.most or _MOST_PASSES) and not is_settled(result):
-            earlier = result
-            result = self._one(replace(model, anchor=result.predictor), result.passes + 1)
-            if result.n != earlier.n:
+        anchored, passes, notes, counts = model, 0, [], set[int]()
+        while True:
+            passes += 1
+            blocks = self.fold(anchored, passes)
+            report = Report(anchored, blocks, self.workers.map)
+            result, found = report.result(), report.found
+            if found is None:
+                raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))
+            if len(counts := counts | {result.n}) > 1:
                 raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
-        notes = []
-        if self.most is None and not is_settled(result):
-            ratio, term = worst_approximation(result.coefficients)
-            notes.append(
-                f"After {result.passes} passes the fit has not settled: the approx_error of {term} "
-                f"is {ratio:.2g} standard errors. Raise the sample size or the number of passes."
-            )
-        return replace(result, model=model, warnings=result.warnings + notes)
+            if (settled := _is_settled(result, found)) or passes == (self.most or _MOST_PASSES):
+                break
+            anchored = replace(model, anchor=result.predictor)
+        if self.most is None and not settled:
+            notes.append(_unsettled(result, found, passes))
+        rough = found.meat and (found.meat.merged or found.meat.error > _CLUSTERS_CLOSE)
+        if rough and passes != self.most:
+            passes += 1
+            chunks = (partial(self._in_span, chunk) for chunk in self.read(passes))
+            meat = exact_meat(model.distribution, fitted(result), chunks, self.workers)
+            report.found = found.with_meat(meat)
+            result = report.result()
+        own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
+        return replace(
+            result, model=model, passes=passes, blocks=own, warnings=result.warnings + notes
+        )
 
-    def _one(self, model: Model, number: int) -> Result:
-        dealer = Dealer(model, self.blocks, self.workers)
+    def fold(self, model: Model, number: int) -> list[PartitionState]:
+        dealer = Dealer(model, self.blocks, self.workers, self.span)
         for chunk in self.read(number):
             dealer.deal(chunk)
-        blocks = dealer.finish()
-        result = combine_states(model, blocks, self.workers.map)
-        if not result.n:
-            raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))
-        own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
-        return replace(result, passes=number, blocks=own)
+        return dealer.finish()
+
+    def _in_span(self, chunk: Chunk) -> Prepared:
+        prepared = chunk()
+        if self.span is None or prepared.rows.panes is None:
+            return prepared
+        return replace(prepared, rows=prepared.rows[prepared.rows.panes >= self.span.start])
+
+
+def _unsettled(result: Result, found: Estimate, passes: int) -> str:
+    ratio, term = worst_approximation(result.coefficients)
+    left = f"the approx_error of {term} is {ratio:.2g} standard errors"
+    if ratio < TARGET:
+        left = f"the standard errors may be off by {found.spread.error:.1%}"
+    return (
+        f"After {passes} passes the fit has not settled: {left}. Raise the sample size or the "
+        "number of passes."
+    )

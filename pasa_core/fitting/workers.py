@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -55,6 +56,16 @@ class Workers:
 
     def submit(self, work: Callable[..., Any], *args: Any) -> "Future[Any]":
         return self._pool.submit(_quietly, work, *args)
+
+    def stream(self, work: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+        """Each piece's result, in order, with only a few in hand at once."""
+        pending: deque[Future[Any]] = deque()
+        for piece in work:
+            pending.append(self.submit(piece))
+            if len(pending) > 2 * len(self):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
     def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         items = list(items)

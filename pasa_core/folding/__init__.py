@@ -1,1 +1,6 @@
-"""Fold batches of rows into a block's small state. docs/method.md gives the reasoning."""
+"""Rows into a partition's state, which is a pure function of its records.
+
+A partition has a block for each pane, and a block has four parts: cells, sums, a sample and
+clusters. Each part can `take` rows, be `aligned` with other columns, `merge` with another of its
+kind, and be `restricted` to fewer terms. `stored/` turns them into bytes.
+"""

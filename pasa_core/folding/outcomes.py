@@ -6,18 +6,18 @@ import numpy as np
 
 from pasa_core.arrays import weighted_sum
 from pasa_core.families import Family
-from pasa_core.numerics.objective import Batch
+from pasa_core.numerics.batch import Batch
+
+_ROUNDING = 2e-14  # a hundred times a double's own, since sums add to it
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """`spread` is the weighted sum of squares about the weighted mean."""
-
-    n: int = 0
-    weight: float = 0.0
-    mean: float = 0.0
-    spread: float = 0.0
-    saturated: float = 0.0
+    n: int = 0  # records
+    weight: float = 0.0  # Σw
+    mean: float = 0.0  # ȳ, weighted
+    spread: float = 0.0  # Σw(y − ȳ)²
+    saturated: float = 0.0  # Σw·saturated(y), the part of the deviance that is free of β
 
     @staticmethod
     def of(batch: Batch) -> "Outcomes":
@@ -26,7 +26,9 @@ class Outcomes:
         mean = weighted_sum(y, weight) / total
         away = y - mean
         spread = float(away @ (away if weight is None else away * weight))
-        return Outcomes(len(y), total, mean, spread, batch.saturated)
+        spread += 0.0 if batch.within is None else float(batch.within.spread.sum())
+        saturated = 0.0 if batch.family.squared_loss else batch.saturated
+        return Outcomes(n=batch.rows.n, weight=total, mean=mean, spread=spread, saturated=saturated)
 
     def __add__(self, other: "Outcomes") -> "Outcomes":
         if not other.n:
@@ -34,12 +36,21 @@ class Outcomes:
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight
         return Outcomes(
-            self.n + other.n,
-            weight,
-            self.mean + gap * share,
-            self.spread + other.spread + gap * gap * self.weight * share,
-            self.saturated + other.saturated,
+            n=self.n + other.n,
+            weight=weight,
+            mean=self.mean + gap * share,
+            spread=self.spread + other.spread + gap * gap * self.weight * share,
+            saturated=self.saturated + other.saturated,
         )
+
+    @property
+    def rounding(self) -> float:
+        """A sum of squares that the rounding of the outcomes could explain."""
+        return _ROUNDING**2 * self.weight * self.mean**2
+
+    @property
+    def constant(self) -> bool:
+        return self.spread <= self.rounding
 
     def null_deviance(self, family: Family, intercept: bool) -> float:
         """Of the model with one mean for every row. A kernel is linear in y, but for y²."""

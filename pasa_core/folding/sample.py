@@ -1,17 +1,19 @@
 """A priority sample of folded rows, from which the combine estimates what the quadratics missed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pasa_core.arrays import Floats
-from pasa_core.data.rows import Rows, concatenate
+from pasa_core.arrays import Floats, Hashes, Ints
+from pasa_core.data.rows import Rows
+from pasa_core.folding.alignment import LevelMaps
+from pasa_core.folding.cells import as_plain, joined
+from pasa_core.folding.plan import Plan
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _mixed(bits: Hashes) -> Hashes:
     """SplitMix64's output for each counter, less its last step, which moves only low bits."""
     bits = bits * _GOLDEN
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -40,70 +42,90 @@ def uniforms(stream: int, start: int, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Drawn:
-    """Sampled rows. `marks` holds each one's anchor η, importance and priority."""
+    """Sampled rows, each with the η at which it was folded, its importance and its priority.
+
+    `threshold` is τ, the highest priority that was left out. It is 0 while every row is here.
+    """
 
     rows: Rows
-    marks: Floats
+    anchors: Floats
+    importance: Floats
+    priority: Floats
     threshold: float
 
     @property
-    def anchors(self) -> Floats:
-        anchors: Floats = self.marks[0]
-        return anchors
-
-    @property
-    def stands_for(self) -> Floats:
-        """How many rows each one stands for."""
-        multiples: Floats = np.maximum(1.0, self.threshold / self.marks[1])
+    def multiples(self) -> Floats:
+        """How many rows each one stands for: a = max(1, τ/importance)."""
+        multiples: Floats = np.maximum(1.0, self.threshold / self.importance)
         return multiples
+
+    def pick(self, index: Ints, threshold: float) -> "Drawn":
+        if len(index) == len(self.rows):
+            return replace(self, threshold=threshold)
+        each = (self.anchors[index], self.importance[index], self.priority[index])
+        return Drawn(self.rows[index], *each, threshold=threshold)
 
 
 def _raised(threshold: float, priorities: list[Floats], capacity: int) -> float:
     """The highest priority that does not fit, if that is above the threshold."""
-    joined = np.concatenate(priorities)
-    if len(joined) <= capacity:
+    every = np.concatenate(priorities)
+    if len(every) <= capacity:
         return threshold
-    joined.partition(-capacity - 1)
-    return max(threshold, float(joined[-capacity - 1]))
+    every.partition(-capacity - 1)
+    return max(threshold, float(every[-capacity - 1]))
 
 
-def top(pieces: list[Drawn], capacity: int) -> Drawn:
-    """The rows of highest priority, in their order. The threshold is the highest left out."""
+def top(plan: Plan, pieces: list[Drawn], capacity: int) -> Drawn:
+    """The rows of highest priority, in their order."""
     if len(pieces) == 1 and len(pieces[0].rows) <= capacity:
         return pieces[0]
-    threshold = _raised(pieces[-1].threshold, [piece.marks[2] for piece in pieces], capacity)
-    kept = [np.flatnonzero(piece.marks[2] > threshold) for piece in pieces]
-    rows = concatenate([piece.rows[index] for piece, index in zip(pieces, kept, strict=True)])
-    marks = [piece.marks.take(index, axis=1) for piece, index in zip(pieces, kept, strict=True)]
-    return Drawn(rows, np.concatenate(marks, axis=1), threshold)
+    threshold = max(piece.threshold for piece in pieces)
+    threshold = _raised(threshold, [piece.priority for piece in pieces], capacity)
+    kept = [piece.pick(np.flatnonzero(piece.priority > threshold), threshold) for piece in pieces]
+    return Drawn(
+        rows=as_plain(plan, joined(plan, [piece.rows for piece in kept])),
+        anchors=np.concatenate([piece.anchors for piece in kept]),
+        importance=np.concatenate([piece.importance for piece in kept]),
+        priority=np.concatenate([piece.priority for piece in kept]),
+        threshold=threshold,
+    )
 
 
 class Sample:
     """Rows are weeded out only when they have piled up, or are read. That changes no result."""
 
-    def __init__(self, capacity: int, drawn: Drawn | None = None) -> None:
-        self._capacity = capacity
+    def __init__(self, plan: Plan, drawn: Drawn | None = None) -> None:
+        self._plan = plan
         self._pieces = [] if drawn is None else [drawn]
 
-    def offer(self, rows: Rows, anchors: Floats, importance: Floats, draws: Floats) -> None:
+    def take(self, rows: Rows, anchors: Floats, importance: Floats, draws: Floats) -> None:
+        capacity = self._plan.sample_size
         threshold = self._pieces[-1].threshold if self._pieces else 0.0
         priority = np.divide(importance, draws, out=draws)
         index = np.flatnonzero(priority > threshold)
-        if len(index) > self._capacity // 4:  # Copying a row costs more than ranking it.
-            ranked = [priority[index], *(piece.marks[2] for piece in self._pieces)]
-            threshold = _raised(threshold, ranked, self._capacity)
+        if len(index) > capacity // 4:  # Copying a row costs more than ranking it.
+            ranked = [priority[index], *(piece.priority for piece in self._pieces)]
+            threshold = _raised(threshold, ranked, capacity)
             index = index[ranked[0] > threshold]
-        marks = np.array([anchors[index], importance[index], priority[index]])
-        self._pieces.append(
-            Drawn(rows if len(index) == len(rows) else rows[index], marks, threshold)
-        )
-        if (
-            sum(len(piece.rows) for piece in self._pieces) > 3 * self._capacity
-            or len(self._pieces) > 64
-        ):
+        piece = Drawn(rows, anchors, importance, priority, threshold).pick(index, threshold)
+        self._pieces.append(replace(piece, rows=as_plain(self._plan, piece.rows)))
+        piled = sum(len(piece.rows) for piece in self._pieces)
+        if piled > 3 * capacity or len(self._pieces) > 64:
             self.drawn()
 
     def drawn(self) -> Drawn | None:
         if self._pieces:
-            self._pieces = [top(self._pieces, self._capacity)]
+            self._pieces = [top(self._plan, self._pieces, self._plan.sample_size)]
         return self._pieces[0] if self._pieces else None
+
+    def aligned(self, maps: LevelMaps) -> "Sample":
+        drawn = self.drawn()
+        return Sample(self._plan, drawn and replace(drawn, rows=drawn.rows.recoded(maps)))
+
+    def merge(self, other: "Sample") -> None:
+        self._pieces += other._pieces
+        self.drawn()
+
+    def restricted(self, plan: Plan, numeric: list[int], categorical: list[int]) -> "Sample":
+        drawn = self.drawn()
+        return Sample(plan, drawn and replace(drawn, rows=drawn.rows.only(numeric, categorical)))

@@ -1,10 +1,11 @@
 """The design matrix with compiled products, which run without the interpreter's lock."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.arrays import Floats, Ints
 from pasa_core.data.design import Design, Sweep
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
@@ -23,7 +24,7 @@ def _doubles(array: Floats, *shape: int) -> Floats:
     return np.ascontiguousarray(array, np.float64).reshape(shape)
 
 
-def _address(array: Floats | None) -> int | None:
+def _address(array: Any) -> int | None:
     return None if array is None else array.ctypes.data
 
 
@@ -69,6 +70,22 @@ class CompiledDesign(Design):
         self._kernels.gram(self._struct, *map(_address, (w, scratch, result)))
         return result
 
+    def _places(self, groups: Ints, sums: Floats, width: int) -> Ints:
+        places = np.ascontiguousarray(groups, np.int64).reshape(self._n)
+        fits = sums.flags.carray and sums.dtype == np.float64 and sums.shape[1:] == (width,)
+        if not fits or places.view(np.uint64).max(initial=0) >= len(sums):
+            raise IndexError("The groups do not belong to the sums.")
+        return places
+
+    def add_cross_by(self, v: Floats, groups: Ints, sums: Floats) -> None:
+        arrays = (_doubles(v, self._n), self._places(groups, sums, self.width), sums)
+        self._kernels.add_cross_by(self._struct, *map(_address, arrays))
+
+    def add_gram_by(self, w: Floats, groups: Ints, triangles: Floats) -> None:
+        places = self._places(groups, triangles, self.width * (self.width + 1) // 2)
+        arrays = (_doubles(w, self._n), places, np.empty(self._d), triangles)
+        self._kernels.add_gram_by(self._struct, *map(_address, arrays))
+
     def sweep(
         self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
     ) -> Sweep:
@@ -80,8 +97,8 @@ class CompiledDesign(Design):
         information = np.zeros((self.width, self.width)) if whole else None
         arrays = (_doubles(beta, self.width), *given, self._scratch(), each, sums, information)
         kernels = self._kernels.sweep(self._struct, logistic, *map(_address, arrays))
-        sides = sums[1:] if whole else None
-        return Sweep(each[0], Likelihood(*each[1:]), kernels, sums[0], information, sides)
+        restraints = sums[1:] if whole else None
+        return Sweep(each[0], Likelihood(*each[1:]), kernels, sums[0], information, restraints)
 
     def variances(self, covariance: Floats) -> Floats:
         v, result, scratch = _doubles(covariance, self.width**2), np.empty(self._n), self._scratch()
@@ -90,7 +107,7 @@ class CompiledDesign(Design):
         )
         return result
 
-    def _dense_reach(self) -> Floats:
+    def _dense_extremes(self) -> Floats:
         result = np.empty(self._d)
-        self._kernels.reach(self._struct, result.ctypes.data)
+        self._kernels.extremes(self._struct, result.ctypes.data)
         return result

@@ -227,7 +227,7 @@ void variances(const Design *x, const double *v, double *restrict tile, double *
 }
 
 /* out[j] = the largest magnitude in dense column j. Magnitudes order as their bits do. */
-void reach(const Design *x, double *restrict out) {
+void extremes(const Design *x, double *restrict out) {
     out[0] = 1;
     for (Index j = 1; j < x->dense; j++) {
         const double *restrict raw = column(x, j), centre = x->centre[j];
@@ -239,5 +239,35 @@ void reach(const Design *x, double *restrict out) {
             most = bits > most ? bits : most;
         }
         __builtin_memcpy(out + j, &most, 8);
+    }
+}
+
+/* out[g] += x_i v_i for each row i of group g */
+void add_cross_by(const Design *x, const double *v, const int64_t *group, double *restrict out) {
+    EACH(i, x->rows) {
+        double *own = out + group[i] * x->width;
+        own[0] += v[i];
+        for (Index j = 1; j < x->dense; j++) own[j] += (column(x, j)[i] - x->centre[j]) * v[i];
+        EACH(t, x->terms) own[cell(x, t, i)] += scale(x, t, i) * v[i];
+    }
+}
+
+/* out[g] += x_i x_i' w_i for each row i of group g, as a lower triangle packed line by line */
+void add_gram_by(const Design *x, const double *w, const int64_t *group, double *restrict row,
+                 double *restrict out) {
+    EACH(i, x->rows) {
+        double *line, *own = out + group[i] * (x->width * (x->width + 1) / 2);
+        row[0] = 1;
+        for (Index j = 1; j < x->dense; j++) row[j] = column(x, j)[i] - x->centre[j];
+        EACH(j, x->dense) {
+            line = own + j * (j + 1) / 2;
+            EACH(k, j + 1) line[k] += w[i] * row[j] * row[k];
+        }
+        EACH(t, x->terms) {
+            double size = w[i] * scale(x, t, i);
+            line = own + cell(x, t, i) * (cell(x, t, i) + 1) / 2;
+            EACH(k, x->dense) line[k] += size * row[k];
+            EACH(u, t + 1) line[cell(x, u, i)] += size * scale(x, u, i);
+        }
     }
 }

@@ -9,7 +9,7 @@ from pathlib import Path
 
 _FOLDER = Path(__file__).parent
 _INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
-_RETURNS = {"scratch_size": _INDEX, "sweep": ctypes.c_double}
+_RETURNS = {"scratch_size": _INDEX, "sweep": ctypes.c_double, "number_hashes": _INDEX}
 _SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 3,
@@ -17,7 +17,11 @@ _SIGNATURES = {
     "sweep": [_POINTER, ctypes.c_int, *[_POINTER] * 8],
     "gram": [_POINTER] * 4,
     "variances": [_POINTER] * 4,
-    "reach": [_POINTER] * 2,
+    "extremes": [_POINTER] * 2,
+    "add_cross_by": [_POINTER] * 4,
+    "add_gram_by": [_POINTER] * 5,
+    "stir": [_POINTER, _INDEX, _INDEX, _INDEX, _POINTER],
+    "number_hashes": [_POINTER, _INDEX, _POINTER, ctypes.c_int, _POINTER, _POINTER],
 }
 
 

@@ -1,55 +1,17 @@
 """The function being optimised: a quadratic plus the exact deviance of some rows."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, weighted_sum
-from pasa_core.data.design import Design
-from pasa_core.data.rows import Rows
-from pasa_core.families import Family, Likelihood
+from pasa_core.arrays import Floats
+from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.quadratic import Quadratic
 
 # Like `map`. A thread pool's `map` spreads batches over cores without changing the result.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-
-@dataclass
-class Batch:
-    """Rows with their design. `weight` is what each row counts for: None is 1.
-
-    A batch being `folded` nearly always needs its information wherever it is evaluated.
-    """
-
-    family: Family
-    rows: Rows
-    design: Design
-    weight: Floats | None
-    folded: bool = False
-
-    def __post_init__(self) -> None:
-        self.saturated = 0.0
-        if not self.family.linear:
-            self.saturated = weighted_sum(self.family.saturated(self.rows.y), self.weight)
-        self.fixed_information: Floats | None = None  # A linear model's is the same at every β.
-
-    def times(self, factor: Floats) -> "Batch":
-        return replace(self, weight=factor if self.weight is None else factor * self.weight)
-
-    def eta(self, beta: Floats) -> Floats:
-        eta, offset = self.design.times(beta), self.rows.offset
-        return eta if offset is None else eta + offset
-
-    def likelihood(self, eta: Floats) -> Likelihood:
-        return self.family.likelihood(eta, self.rows.y).times(self.weight)
-
-    def sides(self) -> Floats:
-        """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
-        if not self.family.separable:
-            return np.zeros((2, self.design.width))
-        return np.array([self.design.cross(side) for side in self.family.bounding(self.rows.y)])
 
 
 class BatchFit:
@@ -62,7 +24,7 @@ class BatchFit:
             swept = batch.design.sweep(batch.family, beta, batch.rows, batch.weight, whole)
         self.eta, self.likelihood, self.gradient = swept.eta, swept.likelihood, swept.gradient
         self.deviance = swept.kernel_sum + batch.saturated
-        self._sides = swept.sides
+        self._restraints = swept.restraints
         self._information = swept.information if whole else batch.fixed_information
 
     def quadratic(self) -> Quadratic:
@@ -73,8 +35,8 @@ class BatchFit:
             self.batch.fixed_information = self._information
         return Quadratic(self.beta, self.deviance, self.gradient, self._information)
 
-    def sides(self) -> Floats:
-        return self.batch.sides() if self._sides is None else self._sides
+    def restraints(self) -> Floats:
+        return self.batch.restraints() if self._restraints is None else self._restraints
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,10 @@ class Embedding:
     width: int
     shift: Floats
 
+    @staticmethod
+    def same(width: int) -> "Embedding":
+        return Embedding(np.arange(width), width, np.zeros(1))
+
     @cached_property
     def _merges(self) -> bool:
         """Whether two columns become one, as the levels true and 1 do."""
@@ -82,6 +86,19 @@ class Embedding:
         """A symmetric matrix such as X'WX."""
         return self.sums(self.sums(products).T)
 
+    def extremes(self, extremes: Floats) -> Floats:
+        """A bound on each column's magnitude."""
+        result = np.zeros(self.width)
+        np.maximum.at(result, self.index, extremes)
+        result[: len(self.shift)] += np.abs(self.shift)
+        return result
+
+    def backward(self, beta: Floats) -> Floats:
+        """The β in the narrower columns that gives the same η."""
+        own = beta[self.index]
+        own[0] += self.shift @ own[: len(self.shift)]
+        return own
+
     def forward(self, beta: Floats) -> Floats:
         result = np.zeros(self.width)
         result[self.index] = beta
@@ -90,9 +107,7 @@ class Embedding:
 
     def quadratic(self, quadratic: Quadratic, point: Floats) -> Quadratic:
         """The quadratic in the wider columns, round a point in them."""
-        own = point[self.index]
-        own[0] += self.shift @ own[: len(self.shift)]
-        moved = quadratic.at(own)
+        moved = quadratic.at(self.backward(point))
         return Quadratic(
             point, moved.deviance, self.sums(moved.gradient), self.products(moved.information)
         )

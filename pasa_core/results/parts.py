@@ -14,7 +14,10 @@ def number(value: float) -> float | None:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """`approx_error` is how far the estimate probably is from the full-data MLE."""
+    """`approx_error` is how far the estimate probably is from the full-data MLE.
+
+    `df` is that of its t, and `note` says why it has no test.
+    """
 
     term: str
     estimate: float | None = None
@@ -25,17 +28,23 @@ class Coefficient:
     ci: Interval | None = None
     anytime_ci: Interval | None = None
     status: Literal["ok", "aliased", "separated"] = "ok"
+    df: float | None = None
+    note: str | None = None
 
 
 @dataclass(frozen=True)
 class TermTest:
-    """A Wald test that all of a term's coefficients are 0, given the other terms."""
+    """A Wald test that all of a term's coefficients are 0, given the other terms.
+
+    `note` says why there is none, or why it may not mean what it seems to.
+    """
 
     term: str
     df: int
     statistic: float | None
     p_value: float | None
     distribution: Literal["chi2", "F"]
+    note: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,47 @@ class Agreement:
     statistic: float
     df: int
     p_value: float
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """`count` is of buckets of clusters, if they were `merged`."""
+
+    by: str
+    count: int
+    merged: bool
+
+
+@dataclass(frozen=True)
+class Window:
+    """The seconds since 1970 that it spans, and the records before it and after it.
+
+    The `late` records are those of the `expired` that came when their pane had gone.
+    """
+
+    start: int
+    end: int
+    expired: int
+    late: int
+    waiting: int
+
+
+@dataclass(frozen=True)
+class Change:
+    """A coefficient in a window's late half, less the same in its early half."""
+
+    term: str
+    change: float
+    std_error: float
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A test that the coefficients hold still within the window, and those that moved most."""
+
+    p_value: float
+    detected: bool
+    terms: list[Change]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Mask
+from pasa_core.arrays import Floats
 from pasa_core.data.columns import Columns
 from pasa_core.data.design import Design
 from pasa_core.data.levels import positions
@@ -13,11 +13,13 @@ from pasa_core.data.prepare import Prepared, prepare_predictors
 from pasa_core.families import Family
 from pasa_core.model import Model
 from pasa_core.predictor import Predictor
+from pasa_core.results.intervals import critical_value
 from pasa_core.results.parts import number
 
 _ALIASED = "not estimable: the fitted data held no such combination of values"
 _SEPARATED = "not estimable: such rows were predicted perfectly (separation)"
 _UNBOUNDED = "the interval is unbounded on one side"
+_UNSUPPORTED = "no interval: too few rows or clusters show how uncertain it is"
 _INVALID = "the linear predictor is outside what the family and link allow"
 
 
@@ -37,14 +39,18 @@ class Predictions:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A predictor, its covariance, and the directions along which the data say nothing."""
+    """A predictor, its covariance, and the directions along which the data say nothing.
+
+    `support` caps the degrees of freedom of whatever uses a column. It is 0 where none will do.
+    """
 
     predictor: Predictor
     covariance: Floats
     aliases: Floats
     runaways: Floats
+    support: Floats
 
-    def predict(self, model: Model, columns: Columns, critical: float) -> Predictions:
+    def predict(self, model: Model, columns: Columns, level: float, df: float) -> Predictions:
         prepared = prepare_predictors(model, columns)
         usable = np.flatnonzero(prepared.faults == 0)
         notes = np.full(columns.size, None, dtype=object)
@@ -53,10 +59,12 @@ class Fitted:
         values = np.full((3, columns.size), np.nan)
         if len(usable):
             with np.errstate(all="ignore"):
-                values[:, usable], notes[usable] = self._usable(model, prepared, critical)
+                values[:, usable], notes[usable] = self._usable(model, prepared, level, df)
         return Predictions(values, notes.tolist())
 
-    def _usable(self, model: Model, prepared: Prepared, critical: float) -> tuple[Floats, Any]:
+    def _usable(
+        self, model: Model, prepared: Prepared, level: float, df: float
+    ) -> tuple[Floats, Any]:
         known = self.predictor
         maps = [
             np.array(positions(*pair)) for pair in zip(prepared.levels, known.levels, strict=True)
@@ -64,13 +72,16 @@ class Fitted:
         rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
         design = Design(known.layout, rows, known.centre)
         eta = design.times(known.beta) + (0 if rows.offset is None else rows.offset)
+        support = design.least(self.support)
+        distinct, which = np.unique(np.minimum(support, df), return_inverse=True)
+        critical = critical_value(distinct, level)[which]
         half = critical * np.sqrt(np.maximum(design.variances(self.covariance), 0))
         values = _on_response_scale(model.distribution, eta, half)
 
         notes = np.full(len(rows), None, dtype=object)
         notes[np.isnan(values[0])] = _INVALID
-        notes[_moves_along(design, self.runaways, len(rows))] = _SEPARATED
-        notes[_moves_along(design, self.aliases, len(rows))] = _ALIASED
+        notes[design.moves_along(self.runaways)] = _SEPARATED
+        notes[design.moves_along(self.aliases)] = _ALIASED
         for i, factor in enumerate(known.formula.categorical):
             codes = prepared.rows.codes[i]
             for row in np.flatnonzero(maps[i][codes] < 0):
@@ -78,6 +89,7 @@ class Fitted:
                 notes[row] = f"{factor.name}: the level {level!r} was never seen in the fitted data"
         values[:, notes.astype(bool)] = np.nan
         notes[np.isinf(values).any(axis=0)] = _UNBOUNDED
+        notes[(support == 0) & ~notes.astype(bool)] = _UNSUPPORTED
         return values, notes
 
     def to_dict(self) -> dict[str, Any]:
@@ -87,24 +99,15 @@ class Fitted:
             "covariance": self.covariance.tolist() if finite else None,
             "aliases": self.aliases.tolist(),
             "runaways": self.runaways.tolist(),
+            "support": list(map(number, self.support)),
         }
-
-
-def _moves_along(design: Design, directions: Floats, count: int) -> Mask:
-    moves = np.zeros(count, dtype=bool)
-    if len(directions):
-        size = design.magnitudes()
-        for direction in directions:
-            moves |= np.abs(design.times(direction)) > 1e-6 * size.times(np.abs(direction))
-    return moves
 
 
 def _on_response_scale(family: Family, eta: Floats, half: Floats) -> Floats:
     link, (least, most) = family.link, family.mean_range
     mean, below, above = link.mean(eta), link.mean(eta - half), link.mean(eta + half)
-    if link.name in ("sqrt", "inverse", "inverse_squared"):
-        # These links end at η = 0, where the mean is 0 or infinite.
-        edge = 0.0 if link.name == "sqrt" else np.copysign(np.inf, eta)
+    if link.mean_at_zero is not None:
+        edge = np.copysign(link.mean_at_zero, eta)
         below = np.where((eta > 0) & (eta <= half), edge, below)
         above = np.where((eta < 0) & (-eta <= half), edge, above)
     limits = np.clip([np.minimum(below, above), np.maximum(below, above)], least, most)

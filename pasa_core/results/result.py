@@ -1,51 +1,21 @@
 """A fitted model: the same object from a file, a DataFrame or a stream."""
 
-from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pasa_core.arrays import Floats
-from pasa_core.combining.inference import critical_value
-from pasa_core.data.columns import Columns
-from pasa_core.errors import ModelError, suggest
-from pasa_core.model import Model, check_share
+from pasa_core.errors import suggest
 from pasa_core.predictor import Predictor
 from pasa_core.results import stored
-from pasa_core.results.parts import Agreement, BlockEstimate, Coefficient, TermTest
-from pasa_core.results.prediction import Fitted, Predictions
+from pasa_core.results.fields import ResultFields, fitted
+from pasa_core.results.parts import Coefficient
 from pasa_core.results.text import summary_text
 
 if TYPE_CHECKING:
     from pasa_core.files import ReadOptions
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """docs/api.md describes each field. `covariance` is NaN where a coefficient has none."""
-
-    model: Model
-    n: int
-    skipped: dict[str, int]
-    warnings: list[str]
-    coefficients: list[Coefficient] = field(default_factory=list)
-    dispersion: float | None = None
-    deviance: float | None = None
-    null_deviance: float | None = None
-    df_residual: int | None = None
-    r_squared: float | None = None
-    adj_r_squared: float | None = None
-    exact: bool = False
-    converged: bool = False
-    std_error_accuracy: float | None = None
-    passes: int = 1
-    notes: list[str] = field(default_factory=list)
-    term_tests: list[TermTest] = field(default_factory=list)
-    agreement: Agreement | None = None
-    blocks: list[BlockEstimate] = field(default_factory=list)
-    covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    _fitted: Fitted | None = None
+class Result(ResultFields):
+    """docs/api.md describes each field."""
 
     def __repr__(self) -> str:
         return f"<Result {self.model.formula!r}, {self.model.family}, n={self.n}>"
@@ -88,18 +58,3 @@ class Result:
         from pasa_core.results.tables import predict_table  # Streams never need polars.
 
         return predict_table(self, data, level, options)
-
-
-def fitted(result: Result) -> Fitted:
-    if result._fitted is None:
-        raise ModelError(
-            "This result has no fitted model: it had too little data, or was saved in brief."
-        )
-    return result._fitted
-
-
-def predict_columns(result: Result, columns: Columns, level: float | None) -> Predictions:
-    level = result.model.level if level is None else level
-    check_share("level", level, 0.95)
-    critical = critical_value(result.model, result.df_residual or 0, level)
-    return fitted(result).predict(result.model, columns, critical)

@@ -3,7 +3,7 @@
 import json
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -12,13 +12,19 @@ from pasa_core.arrays import Floats
 from pasa_core.errors import NewerFormatError, StateError
 from pasa_core.model import Model
 from pasa_core.predictor import Predictor
-from pasa_core.results.parts import Agreement, BlockEstimate, Coefficient, TermTest
+from pasa_core.results.fields import ResultFields, degrees_of_freedom
+from pasa_core.results.parts import (
+    Agreement,
+    BlockEstimate,
+    Clustering,
+    Coefficient,
+    Drift,
+    TermTest,
+    Window,
+)
 from pasa_core.results.prediction import Fitted
 
-if TYPE_CHECKING:
-    from pasa_core.results.result import Result
-
-FORMAT = 1
+FORMAT = 2
 
 
 class _Statistics(msgspec.Struct):
@@ -40,6 +46,14 @@ class _Statistics(msgspec.Struct):
     term_tests: list[TermTest]
     agreement: Agreement | None
     blocks: list[BlockEstimate]
+    # Format 1 lacks the rest.
+    clusters: Clustering | None = None
+    window: Window | None = None
+    drift: Drift | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+    markers: dict[str, list[str]] = {}
 
 
 class _StoredFit(msgspec.Struct):
@@ -50,9 +64,10 @@ class _StoredFit(msgspec.Struct):
     covariance: list[list[float]] | None
     aliases: list[list[float]]
     runaways: list[list[float]]
+    support: list[float | None] | None = None
 
 
-def to_dict(result: "Result", brief: bool) -> dict[str, Any]:
+def to_dict(result: ResultFields, brief: bool) -> dict[str, Any]:
     model = result.model
     statistics = {name: getattr(result, name) for name in _Statistics.__struct_fields__}
     content = {
@@ -61,7 +76,7 @@ def to_dict(result: "Result", brief: bool) -> dict[str, Any]:
         **msgspec.json.decode(msgspec.json.encode(statistics)),
         "level": model.level,
         "robust": model.robust,
-        "distribution": "t" if model.distribution.estimates_dispersion else "z",
+        "distribution": "z" if degrees_of_freedom(result) == np.inf else "t",
         "format": FORMAT,
         "model": model.to_dict(),
     }
@@ -114,7 +129,14 @@ def _load_fit(model: Model, stored: _StoredFit) -> Fitted:
     if (len(centre), len(beta)) != (predictor.layout.dense_width, width):
         raise ValueError("its coefficients do not match its formula")
     aliases, runaways = (np.reshape(u, (len(u), width)) for u in (stored.aliases, stored.runaways))
-    return Fitted(predictor, _square(stored.covariance, width), aliases, runaways)
+    support = [np.inf if df is None else df for df in stored.support or [None] * width]
+    return Fitted(
+        predictor=predictor,
+        covariance=_square(stored.covariance, width),
+        aliases=aliases,
+        runaways=runaways,
+        support=np.reshape(support, width),
+    )
 
 
 def write(content: dict[str, Any], path: str | PathLike[str]) -> None:

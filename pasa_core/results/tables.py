@@ -12,8 +12,8 @@ from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.files.fields.spelling import number_level
+from pasa_core.results.fields import ResultFields, fitted, predict_columns
 from pasa_core.results.prediction import Predictions
-from pasa_core.results.result import Result, predict_columns
 
 
 def _frame(found: Predictions) -> pl.DataFrame:
@@ -23,20 +23,20 @@ def _frame(found: Predictions) -> pl.DataFrame:
     return pl.DataFrame([*columns, pl.Series("note", found.notes, pl.String)])
 
 
-def _expect_levels(result: Result, table: Table, texts: list[str]) -> None:
+def _expect_levels(result: ResultFields, table: Table, texts: list[str]) -> None:
     """A few new rows cannot show whether 250.10 is a code or a number, but the model can."""
     quoted = [text for _, text in re.findall(r"""(['"])(.*?)\1""", result.model.formula)]
     if any(number_level(text) != text for text in quoted):
         for name in texts:
             table.expect_levels(name, quoted)
-    known = result.predictor
+    known = fitted(result).predictor
     for factor, levels in zip(known.formula.categorical, known.levels, strict=True):
         if factor.column is not None:
             table.expect_levels(factor.column, levels)
 
 
 def predict_batches(
-    result: Result,
+    result: ResultFields,
     table: Table,
     level: float | None,
     on_progress: Callable[[float], None] | None = None,
@@ -52,7 +52,7 @@ def predict_batches(
 
 
 def predict_table(
-    result: Result, data: object, level: float | None, options: ReadOptions | None
+    result: ResultFields, data: object, level: float | None, options: ReadOptions | None
 ) -> Any:
     with open_table(data, options) as table:
         found = pl.concat(predict_batches(result, table, level))

@@ -1,12 +1,12 @@
 """A result as text, laid out as R's summary is."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
+from pasa_core.results.fields import ResultFields, degrees_of_freedom
 from pasa_core.results.parts import Coefficient, worst_approximation
-
-if TYPE_CHECKING:
-    from pasa_core.results.result import Result
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 
@@ -50,28 +50,59 @@ def _row(c: Coefficient) -> list[str]:
     ]
 
 
-def _coefficients(result: "Result") -> list[str]:
+def _kind_of_errors(result: ResultFields) -> str:
+    if (clusters := result.clusters) is None:
+        return " (robust HC0 errors)" if result.model.robust else ""
+    units = "buckets of clusters" if clusters.merged else "clusters"
+    return f" (errors clustered by {printable(clusters.by)}, {clusters.count:,} {units})"
+
+
+def moment(seconds: int, zone: str) -> str:
+    """An instant as the model's time zone has it."""
+    try:
+        local = datetime.fromtimestamp(seconds, UTC if zone == "UTC" else ZoneInfo(zone))
+    except (OverflowError, ValueError, OSError):
+        return f"{seconds} s"
+    return local.isoformat(" ")
+
+
+def _window(result: ResultFields) -> list[str]:
+    if (window := result.window) is None:
+        return []
+    start, end = (moment(at, result.model.timezone) for at in (window.start, window.end))
+    outside = [(window.expired, "expired"), (window.waiting, "waiting")]
+    counts = "".join(f"; {count:,} {word}" for count, word in outside if count)
+    return [f"Window: from {start} up to {end}{counts}"]
+
+
+def _coefficients(result: ResultFields) -> list[str]:
     model = result.model
-    letter, tail = "t" if model.distribution.estimates_dispersion else "z", (1 - model.level) / 2
+    letter, tail = "z" if degrees_of_freedom(result) == math.inf else "t", (1 - model.level) / 2
     limits = [f"{100 * share:g}%" for share in (tail, 1 - tail)]
     header = ["", "Estimate", "Std. Error", *limits, f"{letter} value", f"Pr(>|{letter}|)", ""]
     return [
-        "Coefficients" + (" (robust HC0 errors):" if model.robust else ":"),
+        f"Coefficients{_kind_of_errors(result)}:",
         *table([header, *map(_row, result.coefficients)], left=(0, 7)),
         "---",
         "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1",
     ]
 
 
-def _term_tests(result: "Result") -> list[str]:
+def _term_tests(result: ResultFields) -> list[str]:
     tests = result.term_tests
     if not any(test.df > 1 for test in tests):
         return []
-    rows = [[t.term, str(t.df), figure(t.statistic), _p_value(t.p_value)] for t in tests]
-    return ["", "Wald tests:", *table([["", "Df", tests[0].distribution, "p"], *rows])]
+    notes = list(dict.fromkeys(test.note for test in tests if test.note))
+    marks = {note: f"[{i}]" for i, note in enumerate(notes, 1)}
+    rows = [
+        [t.term, str(t.df), figure(t.statistic), _p_value(t.p_value), marks.get(t.note or "", "")]
+        for t in tests
+    ]
+    lines = table([["", "Df", tests[0].distribution, "p", ""], *rows])
+    return ["", "Wald tests:", *lines, *(f"{marks[note]} {printable(note)}" for note in notes)]
 
 
-def _accuracy(result: "Result") -> str:
+def _accuracy(result: ResultFields) -> str:
     passes = f"{result.passes} pass{'es' * (result.passes > 1)}"
     if result.exact:
         return f"{passes}; this is the full-data fit."
@@ -81,7 +112,7 @@ def _accuracy(result: "Result") -> str:
     return f"{passes}; largest approx_error is {ratio:.2g} standard errors."
 
 
-def _totals(result: "Result") -> list[str]:
+def _totals(result: ResultFields) -> list[str]:
     model, null_df = result.model, result.n - result.model.parsed.intercept
     dispersion, deviance = figure(result.dispersion, ".7g"), figure(result.deviance, ".8g")
     lines = [
@@ -90,6 +121,8 @@ def _totals(result: "Result") -> list[str]:
         f"    Null deviance: {figure(result.null_deviance, '.8g')} on {null_df} degrees of freedom",
         f"Residual deviance: {deviance} on {result.df_residual} degrees of freedom",
     ]
+    if result.aic is not None:
+        lines.append(f"AIC: {figure(result.aic, '.8g')}, BIC: {figure(result.bic, '.8g')}")
     if result.r_squared is not None:
         lines.append(
             f"R-squared: {figure(result.r_squared)}, adjusted: {figure(result.adj_r_squared)}"
@@ -102,7 +135,7 @@ def _totals(result: "Result") -> list[str]:
     return [*lines, _accuracy(result)]
 
 
-def _blocks(result: "Result") -> list[str]:
+def _blocks(result: ResultFields) -> list[str]:
     if not result.blocks:
         return []
     own = [{c.term: c.estimate for c in block.coefficients} for block in result.blocks]
@@ -113,13 +146,14 @@ def _blocks(result: "Result") -> list[str]:
     return ["", "Each block's own estimate:", *table([header, *rows])]
 
 
-def summary_text(result: "Result") -> str:
+def summary_text(result: ResultFields) -> str:
     model = result.model
     skipped = ", ".join(f"{count:,} {reason}" for reason, count in result.skipped.items())
     lines = [
         f"Formula: {printable(model.formula)}",
         f"Family: {model.family}, link: {model.link}",
         f"Records: {result.n:,} used" + (f"; skipped: {skipped}" if skipped else ""),
+        *_window(result),
     ]
     if model.outcome_levels:
         lines.append("Outcome: {!r} is 0 and {!r} is 1".format(*model.outcome_levels))

@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from itertools import combinations
 
-from pasa_core.combining.warnings import listed
 from pasa_core.errors import DataError
 from pasa_core.formula import Term
 from pasa_core.formula.terms import term_name
 from pasa_core.limits import MAX_COLUMNS
+from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.combining.warnings import about_skipped
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.levels import positions
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, Table, open_table
-from pasa_core.fitting.fit import model_for, no_progress
+from pasa_core.fitting.fit import markers_of, model_for, no_progress
 from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.sample import uniforms
 from pasa_core.model import Model, check_count, check_share
+from pasa_core.reporting.warnings import about_skipped
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import list_candidates, with_every_factor
 from pasa_core.selection.outcome import Selection
@@ -78,7 +78,7 @@ def select(
         final = replace(best.model, robust=asked.robust, anchor=best.predictor)
         chosen = trials.fit(final, "chosen model")
         return Selection(
-            _as_reported(chosen, trials, skipped, table),
+            replace(_as_reported(chosen, trials, skipped, table), markers=markers_of(options)),
             "auc" if base.binary else "deviance",
             path.steps,
             path.best,

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from pasa_core.arrays import Floats
-from pasa_core.combining.report import combine_states
 from pasa_core.data.layout import Layout
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
@@ -15,12 +14,13 @@ from pasa_core.errors import DataError
 from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.state import BlockState
+from pasa_core.folding.partition import PartitionState
 from pasa_core.formula import Term
 from pasa_core.limits import MAX_COLUMNS
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
 from pasa_core.predictor import Predictor
+from pasa_core.reporting.report import combine_states
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms
 from pasa_core.selection.scores import Auc, Comparison, Deviance, Errors
@@ -121,10 +121,10 @@ class Trials:
         return found
 
 
-def _fit_candidate(current: Model, blocks: list[BlockState], term: Term) -> Result | str:
+def _fit_candidate(current: Model, blocks: list[PartitionState], term: Term) -> Result | str:
     model = with_terms(current, [term])
     try:
-        return combine_states(model, [block.restricted(model) for block in blocks], agreement=False)
+        return combine_states(model, [block.restricted(model) for block in blocks], compare=False)
     except DataError as error:
         return str(error)
 

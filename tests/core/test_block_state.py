@@ -135,13 +135,12 @@ JUNK = (
 @settings(max_examples=400)
 @given(st.data(), JUNK | st.lists(JUNK, max_size=3))
 def test_nonsense_behind_a_valid_checksum_is_refused_or_harmless(data, junk):
-    split = framing.sealed_length(STORED)
-    head = msgspec.msgpack.decode(framing.verify(b"head", STORED[:split]))
-    body = msgspec.msgpack.decode(framing.verify(b"body", STORED[split:]))
-    holder, key = data.draw(st.sampled_from([*places(head), *places(body)]))
+    parts = framing.unseal(b"blck", STORED, dict[str, bytes])
+    opened = {k: v if k.endswith("tail") else msgspec.msgpack.decode(v) for k, v in parts.items()}
+    holder, key = data.draw(st.sampled_from(list(places(opened))))
     holder[key] = junk
-    sealed = framing.seal(b"body", body)
-    forged = framing.seal(b"head", head | {"body_checksum": framing.checksum_of(sealed)}) + sealed
+    parts = {k: v if k.endswith("tail") else msgspec.msgpack.encode(v) for k, v in opened.items()}
+    forged = framing.seal(b"blck", parts)
     try:
         block = Block.from_bytes(forged, MODELS[1])
     except StateError as error:
@@ -152,4 +151,4 @@ def test_nonsense_behind_a_valid_checksum_is_refused_or_harmless(data, junk):
 
 def test_a_newer_format_is_named():
     with pytest.raises(NewerFormatError, match="Upgrade"):
-        Block.from_bytes(framing.seal(b"head", {}, version=framing.FORMAT + 1), MODELS[0])
+        Block.from_bytes(framing.seal(b"blck", {}, version=3), MODELS[0])

@@ -59,7 +59,7 @@ def test_products(make, n, numeric, factors):
     close(design.gram(w), (x.T * w) @ x)
     close(design.gram(None), x.T @ x)
     close(design.variances(root @ root.T), ((x @ root) ** 2).sum(axis=1))
-    close(design.reach()[: len(centre)], np.abs(x).max(axis=0)[: len(centre)])
+    close(design.extremes()[: len(centre)], np.abs(x).max(axis=0)[: len(centre)])
 
     eta, y = x @ beta + rows.offset, rows.y
     for family, mean, weight in (
@@ -72,8 +72,8 @@ def test_products(make, n, numeric, factors):
         if swept.information is not None:
             close(swept.information, (x.T * weight) @ x)
     close(swept.kernel_sum, -2 * w @ (y * log_expit(eta) + (1 - y) * log_expit(-eta)))
-    if swept.sides is not None:
-        close(swept.sides, np.array([y != 0, y != 1]) @ x)
+    if swept.restraints is not None:
+        close(swept.restraints, np.array([y != 0, y != 1]) @ x)
 
 
 def test_the_logistic_tails(make):
@@ -87,6 +87,8 @@ def test_the_logistic_tails(make):
 
 
 def test_a_fit_without_the_kernels_agrees(tmp_path, flights):
+    if not library.load("base"):
+        unavailable("the kernels are not built: reinstall")
     flights.write_parquet(tmp_path / "flights.parquet")
     script = (
         "import pasa_core, sys; from pasa_core.native.library import KERNELS\n"
@@ -101,5 +103,5 @@ def test_a_fit_without_the_kernels_agrees(tmp_path, flights):
         for off in ("", "1")
     ]
     compiled, plain = (np.array(run.split(), float) for run in runs)
-    assert plain[0] == 1
+    assert (compiled[0], plain[0]) == (0, 1)
     assert_allclose(plain[1:], compiled[1:], atol=1e-6)

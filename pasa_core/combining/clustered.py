@@ -1,0 +1,133 @@
+"""Clustered errors: c·V(Σ_g S_g S_g')V, where S_g is cluster g's score over all blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Hashes, Ints
+from pasa_core.combining.coding import Coding
+from pasa_core.combining.correction import Solution
+from pasa_core.combining.pool import Pool, Share
+from pasa_core.combining.spread import along, relative_error
+from pasa_core.data.rows import Rows, concatenate
+from pasa_core.folding.clusters import Clusters, buckets
+from pasa_core.native.design import make_design
+
+
+@dataclass(frozen=True)
+class Meat:
+    """Σ_g S_g S_g'. Rows set aside by separation are in no cluster, and not in `n`."""
+
+    matrix: Floats
+    count: int  # G
+    n: float
+    merged: bool = False  # whether the clusters are buckets
+    error: float = 0.0  # the relative error that sampling adds to the standard errors
+
+    def covariance(self, inverse: Floats, rank: int) -> Floats:
+        """With statsmodels' factor c = G/(G − 1)·(N − 1)/(N − p)."""
+        if self.count < 2 or self.n <= rank:
+            return np.nan * inverse
+        factor = self.count / (self.count - 1) * (self.n - 1) / (self.n - rank)
+        covariance: Floats = factor * inverse @ self.matrix @ inverse
+        return covariance
+
+    @property
+    def bucket_error(self) -> float:
+        """A variance estimated from G squares has a standard error's relative error of 1/√(2G)."""
+        return float(1 / np.sqrt(2 * self.count)) if self.merged else 0.0
+
+
+def _folded(share: Share) -> Clusters | None:
+    return share.placed.block.clusters if share.sums else None
+
+
+class ClusterScores:
+    """Every row at hand in one design, with its cluster's number and its share's."""
+
+    def __init__(self, pool: Pool, solution: Solution) -> None:
+        self._pool, self._solution = pool, solution
+        pairs = solution.pairs
+        owners = [k for k, share in enumerate(pool.shares) for _ in share.kept]
+        rows = concatenate([_design_only(kept.batch.rows) for kept in solution.kept])
+        self.design = make_design(pool.layout, rows, pool.centre)
+        self._owners = np.repeat(owners, [len(kept.batch.rows) for kept in solution.kept])
+        self._find_keys(np.asarray(rows.clusters, np.uint64))
+        self.of = self._numbers(np.asarray(rows.clusters, np.uint64))
+        self.weight = np.concatenate([fit.likelihood.weight for _, fit in pairs])
+
+        curved = [(own := _folded(pool.shares[k])) and own.quadratics is not None for k in owners]
+        self._remainder = np.concatenate(
+            [
+                kept.remainder(fit.eta, fit.likelihood.score, bool(is_curved))
+                for (kept, fit), is_curved in zip(pairs, curved, strict=True)
+            ]
+        )
+        chances = [0 * fit.eta if kept.chance is None else kept.chance for kept, fit in pairs]
+        self._noise = np.concatenate(chances) * self._remainder**2
+        self.scores: Floats = self.by(np.zeros(len(pool.shares), np.intp))[0]
+
+    def _find_keys(self, at_hand: Hashes) -> None:
+        """If any block has merged, or together they pass the limit, all are merged alike."""
+        parts = [own for share in self._pool.shares if (own := share.placed.block.clusters)]
+        keys = np.unique(np.concatenate([at_hand, *(own.keys for own in parts)]))
+        self.merged = len(keys) > self._pool.plan.max_clusters or any(own.merged for own in parts)
+        self._keys = np.unique(buckets(self._pool.plan, keys)) if self.merged else keys
+
+    def _numbers(self, hashes: Hashes) -> Ints:
+        keys = buckets(self._pool.plan, hashes) if self.merged else hashes
+        return np.searchsorted(self._keys, keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def sum_by_cluster(self, values: Floats) -> Floats:
+        return np.bincount(self.of, values, len(self)).astype(np.float64, copy=False)
+
+    def by(self, groups: Ints) -> Floats:
+        """S_g within each group of shares, as [group, cluster, column]."""
+        count, width, beta = groups.max() + 1, self.design.width, self._solution.point.beta
+        scores = np.zeros((count * len(self), width))
+        self.design.add_cross_by(
+            self._remainder, groups[self._owners] * len(self) + self.of, scores
+        )
+        for share, group in zip(self._pool.shares, groups, strict=True):
+            own, embedding = _folded(share), share.embedding
+            if own is None or embedding is None or self._solution.sample_alone:
+                continue
+            found = own.quadratics.at(embedding.backward(beta)) if own.quadratics else own.scores
+            np.add.at(scores, group * len(self) + self._numbers(own.keys), embedding.sums(found))
+        return scores.reshape(count, len(self), width)
+
+    def meat(self, coding: Coding) -> Meat:
+        influence = self._solution.inverse @ coding.report.T
+        whole, error = self.scores.T @ self.scores, 0.0
+        matrix = whole
+        if self._noise.any():
+            # Each S_g carries the sample's noise, whose square would add to the meat.
+            matrix = whole - self.design.gram(self._noise)
+            matrix = whole if (along(influence, matrix) < 0).any() else matrix
+            own = [
+                self.sum_by_cluster(self._noise * self.design.times(u) ** 2) for u in influence.T
+            ]
+            noise = 4 * np.einsum("jg,gj->j", own, (self.scores @ influence) ** 2)
+            error = relative_error(noise, along(influence, matrix))
+        count, n = self._used()
+        return Meat(matrix=matrix, count=count, n=n, merged=self.merged, error=error)
+
+    def _used(self) -> tuple[int, float]:
+        """The clusters and the records that separation has not set aside."""
+        aside, n = [], float(self._pool.outcomes.n)
+        for kept, fit in self._solution.pairs:
+            batch, multiples = kept.batch, fit.batch.multiples
+            aside.append(np.zeros(len(fit.eta), bool) if multiples is None else multiples == 0)
+            n -= batch.counted(aside[-1] * (batch.within.records if batch.within else 1.0)).sum()
+        marked = np.concatenate(aside).astype(np.float64)
+        only_aside = (self.sum_by_cluster(marked) > 0) & (self.sum_by_cluster(1 - marked) == 0)
+        return len(self) - int(only_aside.sum()), n
+
+
+def _design_only(rows: Rows) -> Rows:
+    """Alike for rows and for cells."""
+    values = rows.values[rows.lead - 1 :]
+    return replace(rows, values=values, weighted=False, has_offset=False, moments=None)

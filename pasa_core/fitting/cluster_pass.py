@@ -1,0 +1,71 @@
+"""One more pass at the final estimate, which gives every cluster's score exactly."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Hashes
+from pasa_core.combining.clustered import Meat
+from pasa_core.data.levels import positions
+from pasa_core.data.prepare import Prepared
+from pasa_core.families import Family
+from pasa_core.fitting.dealer import Chunk
+from pasa_core.fitting.workers import Workers
+from pasa_core.native.design import make_design
+from pasa_core.native.grouping import group
+from pasa_core.results.prediction import Fitted
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row of `sums` for each key, over `n` records."""
+
+    keys: Hashes
+    sums: Floats
+    n: int
+
+
+def cluster_scores(family: Family, fitted: Fitted, prepared: Prepared) -> Scores:
+    """Rows set aside by separation count in no cluster."""
+    known = fitted.predictor
+    maps = [positions(*pair) for pair in zip(prepared.levels, known.levels, strict=True)]
+    rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
+    design = make_design(known.layout, rows, known.centre)
+    if (aside := design.moves_along(fitted.runaways)).any():
+        rows = rows[~aside]
+        design = make_design(known.layout, rows, known.centre)
+    hashes = np.asarray(rows.clusters, np.uint64)
+    of, firsts = group(hashes)
+    sums = np.zeros((len(firsts), design.width))
+    if len(rows):
+        swept = design.sweep(family, known.beta, rows, rows.weight, whole=False)
+        design.add_cross_by(swept.likelihood.score, of, sums)
+    return Scores(hashes[firsts], sums, len(rows))
+
+
+def added(pieces: list[Scores]) -> Scores:
+    keys = np.concatenate([piece.keys for piece in pieces])
+    of, firsts = group(keys)
+    sums, start = np.zeros((len(firsts), pieces[0].sums.shape[1])), 0
+    for piece in pieces:
+        sums[of[start : start + len(piece.keys)]] += piece.sums
+        start += len(piece.keys)
+    return Scores(keys[firsts], sums, sum(piece.n for piece in pieces))
+
+
+def exact_meat(family: Family, fitted: Fitted, chunks: Iterable[Chunk], workers: Workers) -> Meat:
+    """Memory grows with the clusters, by 8 bytes for each column of each."""
+
+    def of_chunk(chunk: Chunk) -> Scores:
+        return cluster_scores(family, fitted, chunk())
+
+    pieces: list[Scores] = []
+    for scores in workers.stream(partial(of_chunk, chunk) for chunk in chunks):
+        pieces.append(scores)
+        # Adding up only when the pile has doubled keeps the time in step with the rows.
+        if sum(len(piece.keys) for piece in pieces) > 2 * len(pieces[0].keys):
+            pieces = [added(pieces)]
+    whole = added(pieces)
+    return Meat(matrix=whole.sums.T @ whole.sums, count=len(whole.keys), n=whole.n)

@@ -1,0 +1,159 @@
+"""A table of distinct design rows, which gives its records' likelihood exactly at any β."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints
+from pasa_core.data.rows import Rows, concatenate
+from pasa_core.folding.alignment import LevelMaps
+from pasa_core.folding.plan import Plan
+from pasa_core.native.grouping import Groups, design_hashes, group
+
+# An overflowing table is cut to this share, so that each fold has many cells to share its cost.
+_STAYING = 0.75
+# When a batch overflows the table and this share of its rows are new, hashing gains nothing.
+_NEARLY_ALL = 0.9
+# Hashing then rests for this many tables' worth of rows, which keeps its cost under 1%.
+_REST = 16
+
+
+def as_cells(plan: Plan, rows: Rows) -> Rows:
+    """Each plain row as a cell of its own."""
+    if rows.moments is not None:
+        return rows
+    ones = np.ones(len(rows))
+    weight = ones if rows.weight is None else rows.weight
+    moments: list[Floats] = [
+        ones,
+        0 * ones,
+        weight * plan.family.saturated(rows.y) + 0.0,
+    ]  # never −0
+    moments += [weight**2, 0 * ones, 0 * ones] if plan.robust else []
+    values = np.vstack([rows.y, weight, rows.predictors])
+    return replace(rows, values=values, weighted=True, moments=np.array(moments))
+
+
+def as_plain(plan: Plan, rows: Rows) -> Rows:
+    """Cells of one record each as plain rows, which cost less. Others stay as they are."""
+    if rows.moments is None or rows.n > len(rows):
+        return rows
+    values = rows.values if plan.weighted else np.delete(rows.values, 1, axis=0)
+    return replace(rows, values=values, weighted=plan.weighted, moments=None)
+
+
+def joined(plan: Plan, pieces: list[Rows]) -> Rows:
+    if any(piece.moments is not None for piece in pieces):
+        pieces = [as_cells(plan, piece) for piece in pieces]
+    return concatenate(pieces)
+
+
+def _pooled(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
+    """One cell for each group. The groups number the pieces' rows one after another."""
+    ends = np.cumsum([len(piece) for piece in pieces])
+    places, size = np.split(groups.of, ends[:-1]), len(groups.firsts)
+    firsts = np.split(groups.firsts, np.searchsorted(groups.firsts, ends[:-1]))
+    pairs = zip(pieces, firsts, ends, strict=True)
+    cells = concatenate(
+        [as_cells(plan, rows[first - (end - len(rows))]) for rows, first, end in pairs]
+    )
+
+    # Distances are from each cell's first outcome, so an outcome near 1e9 loses no digits.
+    away = [rows.y - cells.y.take(place) for rows, place in zip(pieces, places, strict=True)]
+    weight, shift = np.zeros((2, size))
+    for rows, place, distance in zip(pieces, places, away, strict=True):
+        weight += np.bincount(place, rows.weight, size)
+        shift += np.bincount(
+            place, distance if rows.weight is None else distance * rows.weight, size
+        )
+    shift /= weight
+    moments = np.zeros((6 if plan.robust else 3, size))
+    for rows, place, distance in zip(pieces, places, away, strict=True):
+        _add_moments(plan, moments, rows, place, distance - shift.take(place))
+    cells.values[0] += shift
+    cells.values[1] = weight
+    return replace(cells, moments=moments)
+
+
+def _add_moments(plan: Plan, moments: Floats, rows: Rows, place: Ints, distance: Floats) -> None:
+    """`distance` is from each row's outcome to its new cell's mean."""
+    weight, within = 1.0 if rows.weight is None else rows.weight, rows.within
+    added: list[Floats | None] = [None, weight * distance**2]
+    if within is None:
+        added.append(weight * plan.family.saturated(rows.y))
+        if plan.robust:
+            lean = weight**2 * distance
+            added += [None if rows.weight is None else rows.weight**2, lean, lean * distance]
+    else:
+        added = [within.records, within.spread + weight * distance**2, within.saturated]
+        if (own := within.squares) is not None:
+            lean = own.lean + own.weight * distance
+            added += [own.weight, lean, own.spread + (own.lean + lean) * distance]
+    for total, values in zip(moments, added, strict=True):
+        total += np.bincount(place, values, len(total))
+
+
+def _records(rows: Rows) -> Floats:
+    return np.ones(len(rows)) if rows.within is None else rows.within.records
+
+
+@dataclass
+class Cells:
+    """`table` is None while it is empty, and plain rows while no two have been alike.
+
+    `resting` is how many more rows go straight to the sums before hashing is tried again.
+    """
+
+    plan: Plan
+    table: Rows | None = None
+    resting: int = 0
+
+    @property
+    def n(self) -> int:
+        return 0 if self.table is None else self.table.n
+
+    def take(self, rows: Rows) -> list[Rows]:
+        """Add a batch. Gives the batches that the table cannot hold, for the sums to take."""
+        if self.resting or not self.plan.max_cells:
+            self.resting = max(0, self.resting - len(rows))
+            return [rows]
+        pieces = [rows] if self.table is None else [self.table, rows]
+        groups = group(np.concatenate([design_hashes(piece) for piece in pieces]))
+        size, before = len(groups.firsts), len(groups.of) - len(rows)
+        if size > self.plan.max_cells and size - before > _NEARLY_ALL * rows.n:
+            self.resting = _REST * self.plan.max_cells
+            return [*self._keep_only_repeated(), rows]
+        distinct = size == len(groups.of)
+        table = joined(self.plan, pieces) if distinct else _pooled(self.plan, pieces, groups)
+        self.table = table
+        return self._keep_commonest(table) if size > self.plan.max_cells else []
+
+    def _keep_only_repeated(self) -> list[Rows]:
+        if (table := self.table) is None or table.moments is None:
+            self.table = None
+            return [] if table is None else [table]
+        return self._keep(table, np.flatnonzero(_records(table) > 1))
+
+    def _keep_commonest(self, table: Rows) -> list[Rows]:
+        """Among equals the newest stay, since in ordered data they are the likeliest to recur."""
+        staying = np.argsort(_records(table), kind="stable")[::-1]
+        return self._keep(table, staying[: int(_STAYING * self.plan.max_cells)])
+
+    def _keep(self, table: Rows, staying: Ints) -> list[Rows]:
+        stays = np.zeros(len(table), bool)
+        stays[staying] = True
+        self.table = table[stays] if stays.any() else None
+        return [] if stays.all() else [as_plain(self.plan, table[~stays])]
+
+    def aligned(self, maps: LevelMaps) -> "Cells":
+        return replace(self, table=self.table and self.table.recoded(maps))
+
+    def merge(self, other: "Cells") -> list[Rows]:
+        """Gives what the table cannot hold, as `take` does."""
+        if other.table is None:
+            return []
+        self.resting = 0
+        return self.take(other.table)
+
+    def restricted(self, plan: Plan, numeric: list[int], categorical: list[int]) -> "Cells":
+        return Cells(plan, self.table and self.table.only(numeric, categorical))

@@ -1,0 +1,93 @@
+"""Fold one batch: find its anchor, and give it to the sums, the sample and the clusters."""
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.levels import Levels
+from pasa_core.data.rows import Rows
+from pasa_core.folding.anchor import find_anchor, linear_anchor, renew
+from pasa_core.folding.clusters import Clusters
+from pasa_core.folding.importance import importance_of
+from pasa_core.folding.outcomes import Outcomes
+from pasa_core.folding.plan import Plan
+from pasa_core.folding.ridge import Ridge, make_ridge
+from pasa_core.folding.sample import Sample, uniforms
+from pasa_core.folding.sums import Sums
+from pasa_core.native.design import make_design
+from pasa_core.numerics.batch import Batch
+from pasa_core.numerics.newton import Climb
+from pasa_core.numerics.objective import Objective
+
+# After this many rows a plain linear anchor has no more use for the ridge, or for the extremes.
+_LINEAR_SETTLED = 10_000
+
+
+def fold(
+    plan: Plan,
+    rows: Rows,
+    *,
+    sums: Sums,
+    sample: Sample,
+    clusters: Clusters | None,
+    staying: Rows | None,
+    levels: Levels,
+    stream: int,
+) -> Sums:
+    """Gives the new sums. The cells that are `staying` only help to place the anchor."""
+    family, (layout, centre) = plan.family, (sums.basis.layout, sums.basis.centre)
+    batches = [
+        Batch(family, each, make_design(layout, each, centre), folded=True)
+        for each in ([rows] if staying is None else [rows, staying])
+    ]
+    outcomes, extremes = list(map(Outcomes.of, batches)), sums.extremes
+    if not _is_least_squares(plan) or sums.outcomes.n < _LINEAR_SETTLED:
+        extremes = np.max([extremes, *(batch.design.extremes() for batch in batches)], axis=0)
+    ridge = make_ridge(family, layout, extremes, sum(outcomes, sums.outcomes), batches)
+    anchor = _anchor(plan, sums, batches, ridge, levels)
+
+    fit, by_pearson = anchor.point.fits[0], family.estimates_dispersion and not family.linear
+    needed = by_pearson or plan.sample_size
+    pearson = fit.batch.pearson(fit.eta, fit.likelihood) if needed else np.zeros(0)
+    grown = sums.take(anchor, outcomes[0], extremes, float(pearson.sum()) if by_pearson else 0.0)
+    if plan.sample_size:
+        weight = sum(float(each.likelihood.weight.sum()) for each in anchor.point.fits[1:])
+        mean_weight = (weight + grown.quadratic.information[0, 0] + ridge.unit) / ridge.n
+        dispersion = grown.pearson / grown.outcomes.n if by_pearson else _scale(plan, anchor, ridge)
+        importance = importance_of(plan, anchor, ridge, pearson, mean_weight, dispersion)
+        sample.take(rows, fit.eta, importance, uniforms(stream, sums.outcomes.n, len(rows)))
+    if clusters is not None:
+        clusters.take(rows, fit)
+    return grown
+
+
+def _is_least_squares(plan: Plan) -> bool:
+    return plan.family.linear and not plan.needs_residuals
+
+
+def _scale(plan: Plan, anchor: Climb, ridge: Ridge) -> float:
+    """A usual squared Pearson residual, where the sums do not hold their total."""
+    return max(anchor.point.deviance / ridge.n, 0.0 if plan.family.linear else 1.0)
+
+
+def _anchor(plan: Plan, sums: Sums, batches: list[Batch], ridge: Ridge, levels: Levels) -> Climb:
+    batch, guess = batches[0], sums.next_anchor if sums.outcomes.n else None
+    if _is_least_squares(plan):
+        return linear_anchor(sums.quadratic, batch, ridge, guess)
+    if plan.paper:
+        return renew(sums.quadratic, batch, ridge, guess)
+    if (given := _given_anchor(plan, sums, levels)) is not None:
+        point = Objective(ridge.quadratic() + sums.quadratic, batches).at(given)
+        # One row far outside the anchor's data could otherwise swamp the sums.
+        heaviest = ridge.heaviest * (batch.within.records if batch.within else 1)
+        if point.valid and np.all(point.fits[0].likelihood.weight < heaviest):
+            return Climb(point, 0 * given, True)
+    return find_anchor(plan.family, sums.quadratic, [batch], ridge, guess, beside=batches[1:])
+
+
+def _given_anchor(plan: Plan, sums: Sums, levels: Levels) -> Floats | None:
+    if plan.anchor is None:
+        return None
+    if not plan.is_null:
+        return plan.anchor.beta_for(sums.basis.layout, levels, sums.basis.centre)
+    intercept = plan.anchor.null_intercept
+    return None if intercept is None else np.array([intercept])

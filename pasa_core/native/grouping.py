@@ -1,0 +1,54 @@
+"""Find the rows that are alike, by a 64-bit hash. Two that differ share one once in 10¹⁹ pairs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Hashes, Ints
+from pasa_core.data.rows import Rows
+from pasa_core.native.library import KERNELS
+
+
+class Groups(NamedTuple):
+    """Row i is in group `of[i]`. Groups are numbered as they appear, at the rows `firsts`."""
+
+    of: Ints
+    firsts: Ints
+
+
+def _stir(hashes: Hashes, columns: Any) -> None:
+    """`columns` is a table of 8-byte values, with an array row for each."""
+    if KERNELS is not None:
+        if columns.strides[1] != 8 or columns.strides[0] % 8:
+            columns = np.array(columns, order="C")
+        stride = columns.strides[0] // 8
+        KERNELS.stir(columns.ctypes.data, len(columns), stride, len(hashes), hashes.ctypes.data)
+        return
+    for column in columns:
+        hashes ^= column.view(np.uint64)
+        for shift, multiplier in ((32, 0x9E3779B97F4A7C15), (29, 0xBF58476D1CE4E5B9)):
+            hashes ^= hashes >> np.uint64(shift)
+            hashes *= np.uint64(multiplier)
+
+
+def design_hashes(rows: Rows) -> Hashes:
+    """Alike for rows with the same offset, factors and cluster."""
+    hashes = np.ones(len(rows), np.uint64)
+    for columns in (rows.predictors.astype(np.float64, copy=False), rows.codes.astype(np.int64)):
+        if columns.size:
+            _stir(hashes, columns)
+    if rows.clusters is not None:
+        _stir(hashes, rows.clusters[None])
+    return hashes
+
+
+def group(hashes: Hashes) -> Groups:
+    if KERNELS is None or len(hashes) >= 2**30:
+        _, firsts, of = np.unique(hashes, return_index=True, return_inverse=True)
+        return Groups(np.argsort(np.argsort(firsts))[of], np.sort(firsts))
+    hashes, bits = np.ascontiguousarray(hashes, np.uint64), len(hashes).bit_length() + 1
+    slots, (of, firsts) = np.zeros(2**bits, np.int32), np.empty((2, len(hashes)), np.int64)
+    count = KERNELS.number_hashes(
+        hashes.ctypes.data, len(hashes), slots.ctypes.data, bits, of.ctypes.data, firsts.ctypes.data
+    )
+    return Groups(of, firsts[:count])

@@ -1,0 +1,190 @@
+"""From partitions to a result."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pasa_core.combining.estimate import Estimate, estimate
+from pasa_core.combining.pool import Pool, all_levels
+from pasa_core.errors import DataError
+from pasa_core.families import Totals
+from pasa_core.folding.partition import PartitionState
+from pasa_core.model import Model
+from pasa_core.numerics.objective import Mapper
+from pasa_core.predictor import Predictor
+from pasa_core.reporting import warnings
+from pasa_core.reporting.inference import Inference
+from pasa_core.reporting.window import in_window
+from pasa_core.results.parts import (
+    Agreement,
+    BlockEstimate,
+    Change,
+    Clustering,
+    Drift,
+    OwnCoefficient,
+    number,
+)
+from pasa_core.results.prediction import Fitted
+from pasa_core.results.result import Result
+
+# The test for drift is looked at every second, so the bar is high.
+_DRIFTING = 1e-3
+_MOVED_MOST = 3
+
+
+def without_estimate(model: Model, partitions: Sequence[PartitionState], why: str) -> Result:
+    blocks, window = in_window(model, partitions)
+    n, skipped = sum(placed.block.n for placed in blocks), _skipped(partitions)
+    notes = [why, *warnings.about_records(model, n, skipped, window)]
+    return Result(model, n, skipped, notes, window=window)
+
+
+def _skipped(partitions: Sequence[PartitionState]) -> dict[str, int]:
+    return dict(sorted(sum((each.skipped for each in partitions), Counter[str]()).items()))
+
+
+def combine_states(
+    model: Model, partitions: Sequence[PartitionState], mapper: Mapper = map, compare: bool = True
+) -> Result:
+    """`model` may differ from the partitions' own in settings that do not shape the state."""
+    return Report(model, partitions, mapper, compare).result()
+
+
+class Report:
+    """The combine of the blocks in the window. `found` is None if they hold no rows."""
+
+    def __init__(
+        self,
+        model: Model,
+        partitions: Sequence[PartitionState],
+        mapper: Mapper = map,
+        compare: bool = True,
+        end: int | None = None,
+    ) -> None:
+        self._model, self._skipped = model, _skipped(partitions)
+        blocks, self._window = in_window(model, partitions, end)
+        self.found: Estimate | None = None
+        if blocks:
+            with np.errstate(all="ignore"):
+                self._pool = Pool(model, blocks, all_levels(model, blocks), mapper)
+                self.found = estimate(self._pool, compare)
+                self._null_deviance, self._null_intercept = _null_fit(self._pool)
+
+    def result(self) -> Result:
+        model, skipped, window = self._model, self._skipped, self._window
+        if self.found is None:
+            notes = warnings.about_records(model, 0, skipped, window)
+            return Result(
+                model, 0, skipped, ["There are no usable records yet.", *notes], window=window
+            )
+        with np.errstate(all="ignore"):
+            result = self._numbers(self.found)
+            return replace(result, warnings=warnings.about(result, self.found, self._pool.outcomes))
+
+    def _numbers(self, found: Estimate) -> Result:
+        model, pool, meat = self._model, self._pool, found.meat
+        n, null_deviance = pool.outcomes.n, self._null_deviance
+        inference = Inference(model, found, n)
+        varies = pool.family.linear and not (model.parsed.spans_constant and pool.outcomes.constant)
+        explained = 1 - np.divide(found.deviance, null_deviance) if varies else np.nan
+        adjusted = 1 - (1 - explained) * np.divide(n - model.parsed.intercept, found.df_residual)
+        log_likelihood = _log_likelihood(pool, found)
+        parameters = n - found.df_residual + pool.family.estimates_dispersion
+        accuracy = np.hypot(found.sampling_error, meat.bucket_error if meat else 0)
+        predictor = Predictor(
+            model.parsed,
+            str(model.link),
+            pool.levels,
+            pool.centre,
+            found.beta,
+            self._null_intercept,
+        )
+        return Result(
+            model=model,
+            n=n,
+            skipped=self._skipped,
+            warnings=[],
+            coefficients=inference.coefficients(),
+            dispersion=number(found.spread.dispersion),
+            deviance=number(found.deviance),
+            null_deviance=number(null_deviance),
+            df_residual=found.df_residual,
+            r_squared=number(explained),
+            adj_r_squared=number(adjusted),
+            log_likelihood=number(log_likelihood),
+            aic=number(2 * parameters - 2 * log_likelihood),
+            bic=number(np.log(n) * parameters - 2 * log_likelihood),
+            exact=found.exact,
+            converged=found.converged,
+            std_error_accuracy=number(accuracy) if found.corrected or found.exact else None,
+            term_tests=inference.term_tests(),
+            agreement=found.agreement and Agreement(*found.agreement),
+            clusters=Clustering(str(model.cluster), meat.count, meat.merged) if meat else None,
+            window=self._window,
+            drift=_drift(found),
+            covariance=inference.covariance,
+            _fitted=Fitted(
+                predictor=predictor,
+                covariance=found.spread.covariance + (0 if found.noise is None else found.noise),
+                aliases=found.aliases,
+                runaways=found.runaways,
+                support=inference.support_by_column(),
+            ),
+        )
+
+
+def _null_fit(pool: Pool) -> tuple[float, float | None]:
+    """The null deviance and, where an offset makes the null model a fit, its intercept."""
+    blocks = [s.placed._replace(block=null) for s in pool.shares if (null := s.placed.block.null)]
+    if not blocks:
+        intercept = pool.model.parsed.intercept
+        return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
+    try:
+        found = estimate(Pool(pool.model, blocks, [], pool.mapper), compare=False)
+    except DataError:
+        return np.nan, None
+    return found.deviance, number(found.beta[0])
+
+
+def _log_likelihood(pool: Pool, found: Estimate) -> float:
+    if not pool.family.has_likelihood:
+        return np.nan
+    seen = pool.outcomes
+    totals = Totals(seen.n, seen.weight, np.float64(found.deviance), seen.saturated, pool.constant)
+    return pool.family.log_likelihood(totals)
+
+
+def _drift(found: Estimate) -> Drift | None:
+    if found.drift is None:
+        return None
+    changes, errors, p_value = found.drift
+    sizes = np.where(found.aliased | found.separated, np.nan, np.abs(changes) / errors)
+    most = [i for i in np.argsort(-sizes)[:_MOVED_MOST] if np.isfinite(sizes[i])]
+    terms = [Change(found.coding.names[i], float(changes[i]), float(errors[i])) for i in most]
+    return Drift(p_value=p_value, detected=p_value < _DRIFTING, terms=terms)
+
+
+def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
+    """A partition's fit on its own, coded with the levels of all so that terms compare."""
+    model, window = overall.model, overall.window
+    end = int(model.panes.index(np.array([window.end]))[0]) if model.panes and window else None
+    blocks, _ = in_window(model, [state], end)
+    n = sum(placed.block.n for placed in blocks)
+    if not (n and overall.coefficients):
+        return BlockEstimate(state.partition, n, [])
+    with np.errstate(all="ignore"):
+        try:
+            found = estimate(Pool(model, blocks, overall.predictor.levels, map), compare=False)
+        except DataError:
+            return BlockEstimate(state.partition, n, [])
+        coefficients = Inference(model, found, n).coefficients()
+    only_here = np.array([c.status != "aliased" for c in overall.coefficients])[found.aliased]
+    comparable = ~found.coding.touched(found.aliases[only_here]) & found.converged
+    own = [
+        OwnCoefficient(c.term, c.estimate, c.std_error)
+        for c, same in zip(coefficients, comparable, strict=True)
+        if same and c.status == "ok"
+    ]
+    return BlockEstimate(state.partition, n, own)

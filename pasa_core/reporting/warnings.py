@@ -1,0 +1,207 @@
+"""Say, in plain words and with a remedy, when a number cannot be trusted."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pasa_core.combining.estimate import Estimate
+from pasa_core.data.reasons import REASONS
+from pasa_core.folding.outcomes import Outcomes
+from pasa_core.model import Model
+from pasa_core.results.fields import ResultFields
+from pasa_core.results.parts import Coefficient, Window, worst_approximation
+
+_ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
+_ROUGH_ERRORS = 0.02  # a relative error of the standard errors that shows in their second digit
+_FEW_CLUSTERS = 30  # below which clustered errors are themselves uncertain by over an eighth
+_THIN_DF = 10  # at which an interval is an eighth wider than the normal's
+_PERFECT = 1e-15  # the share of the outcome's variance that the sums cannot tell from none
+_OFTEN_LATE = 0.01  # the share of records that come too late for the window to be of all of them
+_INFLATED = 1e9  # a variance inflation that leaves fewer than 6 digits of 16, with a margin
+_ANOTHER_PASS = (
+    "Raise sample_size, or take another pass: allow more passes over a file, or give a stream's "
+    "model a saved result as its anchor."
+)
+# Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
+_ORDINARY = ("missing", "zero_weight", "tombstone", "filtered")
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def about(result: ResultFields, found: Estimate, outcomes: Outcomes) -> list[str]:
+    model, coefficients = result.model, result.coefficients
+    return [
+        *found.coding.warnings,
+        *_about_columns(found, coefficients),
+        *_about_approximation(model, found, coefficients),
+        *_about_support(result),
+        *_about_drift(result),
+        *_about_outcomes(model, found, outcomes),
+        *about_records(model, result.n, result.skipped, result.window),
+    ]
+
+
+def about_records(
+    model: Model, n: int, skipped: Mapping[str, int], window: Window | None
+) -> list[str]:
+    usable = n + (window.expired + window.waiting if window else 0)
+    warnings = about_skipped(usable, skipped, model.parsed.outcome.name)
+    if window and window.late > _OFTEN_LATE * usable:
+        warnings.append(
+            f"{window.late:,} of {usable:,} records came after their pane had left the window, "
+            "so they never counted. Check their times, or lengthen the window."
+        )
+    if window and window.waiting > n:
+        warnings.append(
+            f"{window.waiting:,} records are dated after the window, and wait for more that are "
+            "as new. Check the producers' clocks or, if records are sparse, lengthen the step."
+        )
+    return warnings
+
+
+def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:
+    skipped = {reason: k for reason, k in skipped.items() if reason != "filtered" or not n}
+    count = sum(skipped.values())
+    if count > n:
+        reason = max(skipped, key=lambda key: skipped[key])
+        return [
+            f"Most records were skipped ({count:,} of {count + n:,}), chiefly as {reason}: "
+            f"{REASONS.get(reason, 'see the skipped records')}."
+        ]
+    return [
+        f"{k:,} of {count + n:,} records were skipped as {reason}"
+        + (f" ({outcome})" if reason == "outcome_out_of_range" else "")
+        + f": {REASONS.get(reason, 'see the skipped records')}."
+        for reason, k in skipped.items()
+        if reason not in _ORDINARY
+    ]
+
+
+def _about_outcomes(model: Model, found: Estimate, outcomes: Outcomes) -> list[str]:
+    family, warnings = model.distribution, []
+    if family.binary and family.has_likelihood and outcomes.saturated and not model.weights:
+        warnings.append(
+            "Some outcomes lie between 0 and 1, and each counts as one trial. Give the numbers of "
+            "trials as the weights, or use quasibinomial."
+        )
+    by_residuals = family.estimates_dispersion or model.robust or found.meat is not None
+    if by_residuals and _is_perfect(model, found, outcomes):
+        cause = "The outcome is constant" if outcomes.constant else "The fit is perfect"
+        warnings.append(
+            f"{cause}, so the standard errors and tests measure only rounding. Check that the "
+            "outcome is not computed from the predictors."
+        )
+    return warnings
+
+
+def _is_perfect(model: Model, found: Estimate, outcomes: Outcomes) -> bool:
+    family = model.distribution
+    if found.df_residual <= 0 or found.separated.any():
+        return False
+    if not family.estimates_dispersion:
+        return found.deviance <= _PERFECT * (outcomes.weight + abs(outcomes.saturated))
+    squares = found.spread.dispersion * found.df_residual * family.variance(np.array(outcomes.mean))
+    return bool(squares <= _PERFECT * outcomes.spread + outcomes.rounding)
+
+
+def _about_support(result: ResultFields) -> list[str]:
+    untested, clusters = [c.term for c in result.coefficients if c.note], result.clusters
+    if clusters is None:
+        return [
+            f"No test or interval for: {listed(untested)}. Each rests on a row with leverage 1, "
+            "such as a level's only row, which leaves robust errors no residual to go by. Merge "
+            "rare levels, or pin a common one as the reference."
+        ] * bool(untested)
+    warnings = []
+    if clusters.count < _FEW_CLUSTERS:
+        warnings.append(
+            f"There {'is 1 cluster' if clusters.count == 1 else f'are {clusters.count} clusters'} "
+            f"of {clusters.by}. With under {_FEW_CLUSTERS}, the standard errors are rough, so go "
+            "by the intervals, which allow for that. Use more data, or smaller clusters."
+        )
+    if untested:
+        warnings.append(
+            f"No test or interval for: {listed(untested)}. Each rests on too few clusters for "
+            "their scores to show its error, and its standard error is likely too small. Merge "
+            "rare levels, pin a common one as the reference, or use smaller clusters."
+        )
+    least = min(_THIN_DF, clusters.count - 1)
+    if thin := [c.term for c in result.coefficients if c.df is not None and c.df < least]:
+        warnings.append(
+            f"Only a few clusters inform: {listed(thin)}. Their standard errors are likely too "
+            "small, and their intervals and p-values use fewer degrees of freedom to match."
+        )
+    return warnings
+
+
+def _about_drift(result: ResultFields) -> list[str]:
+    if not (result.drift and result.drift.detected):
+        return []
+    moves = [f"{c.term} by {c.change:+.3g} ± {c.std_error:.2g}" for c in result.drift.terms]
+    return [
+        "The coefficients drift within the window, so the estimate is an average over it. From "
+        f"its early half to its late half, these moved most: {listed(moves)}. Shorten the window"
+        + ("." if result.clusters else " or, if records near in time share shocks, set cluster.")
+    ]
+
+
+def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list[str]:
+    def having(status: str) -> list[str]:
+        return [c.term for c in coefficients if c.status == status]
+
+    warnings = []
+    if aliased := having("aliased"):
+        warnings.append(
+            f"Aliased, so left out: {listed(aliased)}. To working precision each is empty or a "
+            "combination of earlier terms. Remove it, or centre and rescale its variables."
+        )
+    if separated := having("separated"):
+        warnings.append(
+            f"Separated, so without a finite estimate: {listed(separated)}. Some rows are "
+            "predicted perfectly, and the other terms are fitted to the rest. Merge rare levels, "
+            "pin another reference level, or remove the term."
+        )
+    pairs = zip(coefficients, found.inflation, strict=True)
+    if inflated := [c.term for c, factor in pairs if c.status == "ok" and factor > _INFLATED]:
+        digits = max(0, int(14 - np.log10(np.nanmax(found.inflation))))
+        warnings.append(
+            f"Nearly collinear: {listed(inflated)}. Only about {digits} digits may be right. "
+            "Centre their variables before taking powers or products."
+        )
+    if at_edge := [c.term for c, edge in zip(coefficients, found.at_edge, strict=True) if edge]:
+        warnings.append(
+            f"Some fitted means are at the edge of what the link allows, so the estimates and "
+            f"tests of these are not valid: {listed(at_edge)}. Merge rare levels, or use the "
+            "family's default link."
+        )
+    if found.df_residual <= 0:
+        warnings.append("There are no more rows than coefficients. Add data, or remove terms.")
+    return warnings
+
+
+def _about_approximation(
+    model: Model, found: Estimate, coefficients: Sequence[Coefficient]
+) -> list[str]:
+    warnings = []
+    if not found.converged:
+        warnings.append(
+            "The fit did not converge, so do not rely on it. A fitted mean may be at the edge of "
+            f"what the {model.link} link allows: try another link, or remove terms."
+        )
+    ratio, term = worst_approximation(coefficients)
+    if ratio > _ROUGH:
+        warnings.append(
+            f"The estimate of {term} may be {ratio:.1f} standard errors from the full-data fit "
+            f"(approx_error), and the intervals are widened to match. {_ANOTHER_PASS}"
+        )
+    if (error := found.sampling_error) > _ROUGH_ERRORS:
+        warnings.append(f"The standard errors may be off by {error:.0%}. {_ANOTHER_PASS}")
+    if found.noise is None or (model.robust and not found.corrected):
+        warnings.append(
+            "No sample of rows is kept, so the distance from the full-data fit is unknown, and on "
+            "ordered or keyed data it can be several standard errors. Use the corrected "
+            "estimator with a sample_size above 0."
+        )
+    return warnings

@@ -1,0 +1,44 @@
+"""Critical values and tail areas. Infinite degrees of freedom stand for the normal."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pasa_core.model import Model
+
+# An anytime interval is tightest near this many times its mixing parameter g.
+_TIGHTEST_AT = 8.2
+
+
+def usual_df(model: Model, df_residual: int, clusters: int | None) -> float:
+    if clusters is not None:
+        return clusters - 1
+    return df_residual if model.distribution.estimates_dispersion else np.inf
+
+
+def critical_value(df: Any, level: float) -> Any:
+    upper = (1 + level) / 2
+    return np.where(df == np.inf, special.ndtri(upper), special.stdtrit(df, upper))
+
+
+def p_value(statistic: Any, df: Any) -> Any:
+    """Two-sided."""
+    below = -np.abs(statistic)
+    return 2 * np.where(df == np.inf, special.ndtr(below), special.stdtr(df, below))
+
+
+def anytime_value(model: Model, n: Any, df: Any) -> Any:
+    """The half-width, in standard errors, that holds however often it is looked at.
+
+    It is √((g + n)/n · log((g + n)/(g·α²))). With finite degrees of freedom, the same mixture is
+    applied to the t statistic.
+    """
+    g, alpha = model.anytime_n / _TIGHTEST_AT, 1 - model.level
+    share = g / (g + n)
+    bound = -np.log(share * alpha**2)
+    with np.errstate(all="ignore"):
+        gain = -np.expm1(-bound / (df + 1))
+        room = 1 - gain - share
+        squared = np.where(df == np.inf, bound, df * gain) / room
+        return np.sqrt(np.where((df > 0) & (room > 0), squared, np.nan))
