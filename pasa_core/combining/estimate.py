@@ -44,6 +44,7 @@ class Estimate:
     aliases: Floats  # each u with Xu = 0
     separated: Mask
     runaways: Floats  # the directions along which the MLE is at infinity
+    probe: Floats | None  # as `Separation` has it
     at_edge: Mask
     inflation: Floats  # each coefficient's variance inflation factor
     support: Floats  # as `support.py` gives it
@@ -159,6 +160,7 @@ def _describe(
         aliases=start.aliases,
         separated=coding.touched(runaways) & ~start.aliased,
         runaways=runaways,
+        probe=None if separation is None else separation.probe,
         at_edge=at_edge,
         inflation=np.where(at_edge, 1.0, inflation[coding.columns]),
         support=np.full(len(coding.names), np.inf),

@@ -24,16 +24,23 @@ _SETTLED = 1e-6
 _GONE = 1e-10
 # A row is fitted almost perfectly when its score and weight together are below this.
 _PERFECT = 5e-3
+# A probe moves all but this share of the separated rows by this much. Anchored there, the sample
+# has room for every row that is not fitted almost perfectly.
+_PROBE_SHARE, _PROBE_ETA = 0.05, 5.0
 
 
 @dataclass(frozen=True)
 class Separation:
     """`rows` marks the separated rows of each kept batch. The others determine the `free`
-    columns, and say nothing along the `directions`."""
+    columns, and say nothing along the `directions`.
+
+    If rows that were not kept could yet disprove it, `probe` is a move of β that would show them.
+    """
 
     rows: list[Mask]
     free: Ints
     directions: Floats
+    probe: Floats | None = None
 
 
 class SeparationSearch:
@@ -73,9 +80,12 @@ class SeparationSearch:
         held_up, held_down = self._restraints @ step
         if self._pool.folded and (held_up < -_MOVES_IN_ALL or held_down > _MOVES_IN_ALL):
             return None
+        moved = np.concatenate([np.abs(m[marked]) for m, marked in zip(moves, rows, strict=True)])
+        probe = step * (_PROBE_ETA / np.quantile(moved, _PROBE_SHARE))
         if earlier is not None:
             rows = [new | old for new, old in zip(rows, earlier.rows, strict=True)]
-        return self._describe(rows, np.vstack([self._cell_pushes(), step]))
+        found = self._describe(rows, np.vstack([self._cell_pushes(), step]))
+        return replace(found, probe=probe) if self._pool.folded else found
 
     def _runaway_step(self, pulls: list[Floats]) -> Floats:
         """Fit a logistic model to the pulls. Under separation its steps never shrink."""

@@ -46,7 +46,7 @@ def _is_settled(result: Result, found: Estimate) -> bool:
         return True
     ratio, _ = worst_approximation(result.coefficients)
     close = ratio < TARGET and found.spread.error < _TARGET_ERRORS
-    return close and (result.converged or result.exact)
+    return close and (result.converged or result.exact) and found.probe is None
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,13 @@ class Passes:
             check_count("passes", self.most, 1, 100)
 
     def fit(self, model: Model) -> Result:
-        anchored, passes, notes, counts = model, 0, [], set[int]()
+        anchored, passes, notes, counts, probed = model, 0, [], set[int](), False
         while True:
             passes += 1
             blocks = self.fold(anchored, passes)
             report = Report(anchored, blocks, self.workers.map)
+            if probed and report.found is not None:
+                report.found = replace(report.found, probe=None)
             result, found = report.result(), report.found
             if found is None:
                 raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))
@@ -77,7 +79,9 @@ class Passes:
                 raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
             if (settled := _is_settled(result, found)) or passes == (self.most or _MOST_PASSES):
                 break
-            anchored = replace(model, anchor=result.predictor)
+            probed |= found.probe is not None
+            beta = found.beta if found.probe is None else found.beta + found.probe
+            anchored = replace(model, anchor=replace(result.predictor, beta=beta))
         if self.most is None and not settled:
             notes.append(_unsettled(result, found, passes))
         rough = found.meat and (found.meat.merged or found.meat.error > _CLUSTERS_CLOSE)

@@ -22,6 +22,7 @@ _ANOTHER_PASS = (
     "Raise sample_size, or take another pass: allow more passes over a file, or give a stream's "
     "model a saved result as its anchor."
 )
+_FROM_A_SAMPLE = " This was judged from a sample, and a row outside it could make them finite."
 # Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
 _ORDINARY = ("missing", "zero_weight", "tombstone", "filtered")
 
@@ -162,6 +163,7 @@ def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list
             f"Separated, so without a finite estimate: {listed(separated)}. Some rows are "
             "predicted perfectly, and the other terms are fitted to the rest. Merge rare levels, "
             "pin another reference level, or remove the term."
+            + (_FROM_A_SAMPLE if found.probe is not None else "")
         )
     pairs = zip(coefficients, found.inflation, strict=True)
     if inflated := [c.term for c, factor in pairs if c.status == "ok" and factor > _INFLATED]:

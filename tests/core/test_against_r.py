@@ -18,7 +18,7 @@ def label(case):
     return f"{case['settings']['family']}-{case['settings']['link']}-{case['formula']}"
 
 
-@pytest.mark.parametrize("layout", [{}, {"blocks": 3, "batch_size": 7}], ids=["tail", "folded"])
+@pytest.mark.parametrize("layout", [{}, {"blocks": 3, "batch_size": 7}], ids=["tail", "cells"])
 @pytest.mark.parametrize("case", STORED["cases"], ids=label)
 def test_a_small_fit_is_rs(case, layout):
     data = pl.DataFrame(STORED["sets"][case["set"]], strict=False)
@@ -34,4 +34,7 @@ def test_a_small_fit_is_rs(case, layout):
     assert_allclose(column(robust, "std_error")[kept], case["robust"], rtol=1e-6, atol=1e-6)
     for key in ("dispersion", "deviance", "null_deviance", "df_residual"):
         assert getattr(result, key) == pytest.approx(case[key], rel=1e-6), key
+    for key in ("log_likelihood", "aic", "bic"):
+        expected = case["likelihood"] and pytest.approx(case["likelihood"][key], rel=1e-7)
+        assert getattr(result, key) == expected, key
     assert result.exact

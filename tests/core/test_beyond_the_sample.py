@@ -1,4 +1,4 @@
-"""Every family and link on the flights, in date order, with default settings."""
+"""Every family and link on the flights, in date order, with too many distinct rows for cells."""
 
 import polars as pl
 import pytest
@@ -35,6 +35,7 @@ def data(flights):
         quarters=pl.col("dep_delay").clip(0) // 15,
         minutes=pl.col("arr_delay") + 100,
         evening=(pl.col("hour") > 15).cast(pl.Int8),
+        season=pl.col("month") + pl.int_range(pl.len()).shuffle(seed=1) / pl.len(),
     )
 
 
@@ -43,7 +44,7 @@ def data(flights):
 )
 def test_default_fits_match_statsmodels(data, family, link):
     outcome, theirs, settings, _ = FAMILIES[family]
-    formula = f"{outcome} ~ origin + evening + month"
+    formula = f"{outcome} ~ origin + evening + season"
     their_family = theirs(LINKS[link](), **THEIR_SETTINGS.get(family, {}), check_link=False)
     scale = {"scale": "X2"} if family.startswith("quasi") else {}
     reference = glm(formula, data, their_family, **scale)
@@ -52,12 +53,13 @@ def test_default_fits_match_statsmodels(data, family, link):
     assert distance(result, reference) < 0.08
     assert error_ratio(result, reference) < 0.01
     assert result.warnings == []
+    assert result.exact == (link == "identity" and family == "gaussian")
     robust = fit(formula, data, family, link=link, robust=True, **settings)
     assert_allclose(column(robust, "std_error"), sandwich_errors(reference), rtol=0.01)
 
 
 def test_offsets_and_weights(data):
-    formula, weights = "quarters ~ origin + hour", data["month"].to_numpy()
+    formula, weights = "quarters ~ origin + season", data["month"].to_numpy()
     result = fit(f"{formula} + offset(log(distance))", data, "poisson", weights="month")
     settings = {"exposure": data["distance"].to_numpy(), "var_weights": weights}
     reference = glm(formula, data, F.Poisson(), **settings)
@@ -71,7 +73,7 @@ def test_the_number_of_cores_changes_nothing(data, monkeypatch):
     results = []
     for cores in (1, 3):
         monkeypatch.setattr(workers, "core_count", lambda cores=cores: cores)
-        results.append(fit("late ~ carrier + hour + distance", data, "binomial").to_dict())
+        results.append(fit("late ~ carrier + hour + season", data, "binomial").to_dict())
     assert results[0] == results[1]
 
 

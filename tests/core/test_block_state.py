@@ -10,8 +10,10 @@ from scipy import stats
 
 from pasa_core import Block, Model, PasaError, combine, framing
 from pasa_core.errors import NewerFormatError, StateError, TooManyColumnsError
+from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.sample import uniforms
-from tests.support.reference import distance, error_ratio, glm
+from pasa_core.reporting.report import combine_states
+from tests.support.reference import column, distance, error_ratio, glm
 
 SMALL = {"batch_size": 16, "sample_size": 8}
 MODELS = [
@@ -152,3 +154,21 @@ def test_nonsense_behind_a_valid_checksum_is_refused_or_harmless(data, junk):
 def test_a_newer_format_is_named():
     with pytest.raises(NewerFormatError, match="Upgrade"):
         Block.from_bytes(framing.seal(b"blck", {}, version=3), MODELS[0])
+
+
+@pytest.mark.parametrize("sample_size", [2048, 64], ids=["cells", "folded"])
+def test_merged_blocks_give_the_fit_of_all_their_rows(flights, sample_size):
+    formula = "late ~ C(carrier) + hour + np.log(distance)"
+    data = flights[::20].filter(pl.len().over("carrier") > 200).drop_nulls().sort("carrier")
+    model = Model(formula, "binomial", batch_size=500, sample_size=sample_size, robust=True)
+    parts = data.partition_by("origin")
+    first, *others = (Block(model, k).update(part)._state for k, part in enumerate(parts))
+    for other in others:
+        first.merge(other)
+    result = combine_states(model, [PartitionState.from_stored_parts(model, first.stored_parts())])
+    reference = glm(formula, data, cov_type="HC0")
+    assert (result.n, result.exact) == (len(data), sample_size == 2048)
+    terms = reference.params.index
+    off = np.abs(column(result, "estimate", terms) - reference.params)
+    assert (off < 4 * column(result, "approx_error", terms) + 1e-7).all()
+    assert error_ratio(result, reference) < 4 * result.std_error_accuracy + 1e-6
