@@ -81,7 +81,7 @@ class PartitionState:
             return self.span.start
         if not (self.clock.settled and self.model.panes):
             return -np.inf
-        return self.clock.now - self.model.panes.count + 1
+        return int(self.clock.now - self.model.panes.count + 1)
 
     def _to_panes(self, rows: Rows, panes: Ints, levels: Levels) -> None:
         if panes.min() == panes.max():

@@ -85,7 +85,7 @@ class Inference:
         """A window's target moves, so it has none. Clusters make the clock run faster."""
         found, df, clock = self._found, self._df, np.full(len(self._df), float(self._n))
         if self._model.panes:
-            return np.nan * clock
+            return np.full(len(df), np.nan)
         if found.meat is not None:
             plain = found.spread.dispersion * along(found.coding.report.T, found.inverse)
             clock *= np.fmax(1, self.covariance.diagonal() / plain)

@@ -65,18 +65,20 @@ def about_records(
 def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:
     skipped = {reason: k for reason, k in skipped.items() if reason != "filtered" or not n}
     count = sum(skipped.values())
+    warnings, told = [], set(_ORDINARY)
     if count > n:
         reason = max(skipped, key=lambda key: skipped[key])
-        return [
+        warnings.append(
             f"Most records were skipped ({count:,} of {count + n:,}), chiefly as {reason}: "
             f"{REASONS.get(reason, 'see the skipped records')}."
-        ]
-    return [
+        )
+        told.add(reason)
+    return warnings + [
         f"{k:,} of {count + n:,} records were skipped as {reason}"
         + (f" ({outcome})" if reason == "outcome_out_of_range" else "")
         + f": {REASONS.get(reason, 'see the skipped records')}."
         for reason, k in skipped.items()
-        if reason not in _ORDINARY
+        if reason not in told
     ]
 
 

@@ -153,7 +153,7 @@ def test_nonsense_behind_a_valid_checksum_is_refused_or_harmless(data, junk):
 
 def test_a_newer_format_is_named():
     with pytest.raises(NewerFormatError, match="Upgrade"):
-        Block.from_bytes(framing.seal(b"blck", {}, version=3), MODELS[0])
+        Block.from_bytes(framing.seal(b"blck", {}, version=framing.FORMAT + 1), MODELS[0])
 
 
 @pytest.mark.parametrize("sample_size", [2048, 64], ids=["cells", "folded"])

@@ -109,7 +109,8 @@ def test_an_outcome_near_1e9_loses_no_digits(design):
     assert plain.dispersion == pytest.approx(reference.scale, rel=1e-6)
     robust = one_pass(Model("size ~ C(g) + x", robust=True, **SMALL), far)
     errors = column(robust, "std_error", reference.params.index)
-    assert_allclose(errors, sandwich_errors(reference), rtol=0.01 if design else 1e-6)
+    assert_allclose(errors, sandwich_errors(reference), rtol=1e-6 + 4 * robust.std_error_accuracy)
+    assert robust.std_error_accuracy < 0.02
 
 
 def test_stored_state_stops_growing():

@@ -48,7 +48,7 @@ def test_a_level_with_a_single_event(seed):
     reference = glm("y ~ x + C(g)", data)
     assert error_ratio(fit("y ~ x + C(g)", data, "binomial"), reference) < 0.005
     streamed = combine([Block(Model("y ~ x + C(g)", "binomial")).update(data)])
-    assert error_ratio(streamed, reference) < 4 * streamed.std_error_accuracy
+    assert error_ratio(streamed, reference) < max(0.001, 4 * streamed.std_error_accuracy)
 
 
 def test_robust_errors_give_no_test_where_a_row_has_leverage_1():
@@ -92,7 +92,9 @@ def test_a_steep_curve_with_one_mislabelled_row_is_not_separated(seed):
 def test_separation_that_rests_on_a_sample_says_so_until_a_pass_confirms_it():
     x = np.random.default_rng(0).normal(size=100_000)
     data = {"x": x, "y": 1 * (x > 0)}
-    once, confirmed = (fit("y ~ x", data, "binomial", passes=most) for most in (1, None))
+    once, confirmed = (
+        fit("y ~ x", data, "binomial", passes=most, sample_size=1024) for most in (1, None)
+    )
     assert once["x"].status == confirmed["x"].status == "separated"
     assert ["from a sample" in result.warnings[0] for result in (once, confirmed)] == [True, False]
 

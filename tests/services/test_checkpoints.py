@@ -33,7 +33,7 @@ def state_key(store, partition=0):
 
 
 def test_an_idle_partition_writes_no_state_and_a_slow_one_little(store, redis_server):
-    model = Model("y ~ x", "binomial", batch_size=2000)
+    model = Model("y ~ x + sqrt(x) + log1p(x) + I(x**2)", "binomial", batch_size=2000)
     topic = encoded({"y": i % 2, "x": i / 7} for i in range(4000))
     loop, redis = consumer({"m": model}, store, topic, 1), redis_server.client
     key = store.partition_keys(model.fingerprint, 0).state

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 import msgspec
-from pasa_core.combining.warnings import listed
 
 from pasa_core.data.reasons import REASONS
+from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services.problems import Problem

@@ -5,11 +5,11 @@ import threading
 import time
 from dataclasses import dataclass, replace
 
-from pasa_core.combining.report import combine_states, own_estimate, without_estimate
 from pasa_core.errors import PasaError, StateError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
+from pasa_core.reporting.report import combine_states, own_estimate, without_estimate
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services import logs, problems
@@ -95,7 +95,9 @@ class Watcher:
             reader = known.reader if known else Reader(self._store, self._model.fingerprint, k)
             try:
                 if stored := reader.read():
-                    checkpoint = Checkpoint.open(self._model, k, stored.place, stored.parts)
+                    earlier = known.checkpoint.state if known and known.checkpoint else None
+                    place, parts = stored.place, stored.parts
+                    checkpoint = Checkpoint.open(self._model, k, place, parts, earlier)
                     self._loaded[k] = _Loaded(reader, reader.revision, checkpoint, None)
             except StateError as error:
                 problem = problems.unreadable(self._model, k, error)

@@ -8,7 +8,8 @@ import msgspec
 
 from pasa_core import framing
 from pasa_core.errors import StateError
-from pasa_core.folding.codec import Count, Head
+from pasa_core.folding.partition import owner_of
+from pasa_core.framing import Count
 from pasa_services.store import manifest, protocol
 from pasa_services.store.backend import Fields
 from pasa_services.store.connection import Store
@@ -90,8 +91,7 @@ def _read_backup(path: Path) -> list[_SavedModel]:
         saved = framing.unseal(b"back", path.read_bytes(), list[_SavedModel])
         for model in saved:
             for k, fields in model.checkpoints.items():
-                head = framing.unseal(b"head", manifest.unpack(fields).parts.get("head", b""), Head)
-                if (head.fingerprint, head.partition) != (model.fingerprint, k):
+                if owner_of(manifest.unpack(fields).parts) != (model.fingerprint, k):
                     raise framing.damaged("a checkpoint is filed under the wrong name")
     except OSError as error:
         raise StateError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

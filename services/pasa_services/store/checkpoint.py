@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import msgspec
 
 from pasa_core import framing
-from pasa_core.folding.codec import Count
 from pasa_core.folding.partition import PartitionState
+from pasa_core.framing import Count
 from pasa_core.model import Model
 
 
@@ -47,9 +47,13 @@ class Checkpoint:
 
     @staticmethod
     def open(
-        model: Model, partition: int, place: Place, parts: Mapping[str, bytes]
+        model: Model,
+        partition: int,
+        place: Place,
+        parts: Mapping[str, bytes],
+        earlier: PartitionState | None = None,
     ) -> "Checkpoint":
-        state = PartitionState.from_stored_parts(model, parts)
+        state = PartitionState.from_stored_parts(model, parts, earlier)
         if state.partition != partition:
             raise framing.damaged("it belongs to another partition")
         return Checkpoint(state, place)
