@@ -31,8 +31,10 @@ _NAMED, _GUESSED = "unit:", "size:"
 # From 1973 to 5138, a time's size tells its unit.
 _SIZES = {"seconds": 1e8, "milliseconds": 1e11, "microseconds": 1e14, "nanoseconds": 1e17}
 
-# A word of four letters is base64 too. It takes padding, or a leading zero byte, to tell.
-_BASE64 = re.compile(r"([\w+/]{4})*[\w+/]{2}[\w+/=]=|A[A-P](?=.*[a-z])[\w+/]{2}", re.ASCII)
+# A word of four letters is base64 too. It takes padding, or a capital that no word has, to tell.
+_BASE64 = re.compile(
+    r"([\w+/]{4})*[\w+/]{2}[\w+/=]=|(?=A[A-P].*[a-z]|[A-Z].*[a-z][A-Z])[\w+/]{4}", re.ASCII
+)
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
 _REMEDIES = {
     "base64": "base64 text where a number is needed, as Kafka Connect writes a decimal. C(x) will "

@@ -1,22 +1,15 @@
 """What producers send, and what each message means."""
 
 import json
-from contextlib import closing
-from decimal import Decimal
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pasa_core import Model
-from pasa_core.data.prepare import prepare
-from pasa_services.demo.replay import ReplayMessage
-from pasa_services.errors import UnavailableError
-from pasa_services.records.decoder import Decoder
-from pasa_services.records.registry import SCHEMA_HEADER, Registry
-from tests.support.registry import GUID, FakeRegistry, avro_body, framed
+from tests.support.meanings import meanings
+from tests.support.registry import framed
 
-MODEL = Model("y ~ x + C(g)", bounds={"y": [-10, 10]})
 ROW = (1.0, 2.0, "a")
 GOOD = '{"y": 1, "x": 2, "g": "a"}'
 DECIMAL = {
@@ -24,25 +17,6 @@ DECIMAL = {
     "name": "org.apache.kafka.connect.data.Decimal",
     "parameters": {"scale": "2"},
 }
-
-
-def meanings(messages, model=MODEL, also=(), registry=None):
-    """For each record, its values or the reason that it is skipped."""
-    messages = [
-        m
-        if isinstance(m, ReplayMessage)
-        else ReplayMessage(m.encode() if isinstance(m, str) else m, i)
-        for i, m in enumerate(messages)
-    ]
-    found = []
-    for decoded in Decoder([*also, *dict(model.fields)], registry).decode(messages):
-        prepared = prepare(model, decoded.columns, decoded.faults)
-        rows = iter(zip(prepared.rows.values.T.tolist(), prepared.rows.codes.T, strict=True))
-        for i, fault in enumerate(prepared.faults):
-            values, codes = ([], []) if fault else next(rows)
-            levels = (prepared.levels[j][code] for j, code in enumerate(codes))
-            found.append(prepared.fault(i)[1] or (*values, *levels))
-    return found
 
 
 def with_value(name, text):
@@ -174,33 +148,3 @@ def test_nested_fields_and_transforms():
         "undefined_transform",
     ]
     assert meanings(['{"y": 1, "x": 1e40, "z": 1e40}'], Model("y ~ x:z")) == ["too_large"]
-
-
-class WithHeader(ReplayMessage):
-    def headers(self):
-        return [(SCHEMA_HEADER, b"\1" + GUID.bytes)]
-
-
-def test_schema_registry():
-    body = avro_body({"y": 1.0, "x": Decimal("2.00"), "g": "a"})
-    with closing(FakeRegistry()) as server:
-        registry = Registry({"url": server.url}, "observations")
-        server.down = True
-        with pytest.raises(UnavailableError, match="Schema Registry is unavailable"):
-            meanings([framed(1, body)], registry=registry)
-        server.down = False
-        messages = [
-            framed(1, body),
-            framed(2, GOOD.encode()),
-            GOOD,
-            framed(1, body[:4]),
-            framed(9, body),
-        ]
-        assert meanings(messages, registry=registry) == [
-            ROW,
-            ROW,
-            ROW,
-            "malformed",
-            "unknown_schema",
-        ]
-        assert meanings([WithHeader(body, 0)], registry=registry) == [ROW]
