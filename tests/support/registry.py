@@ -1,4 +1,4 @@
-"""A stand-in for Schema Registry's routes. The real one is not on Maven Central."""
+"""A stand-in for Schema Registry's routes. Confluent's own is not on Maven Central."""
 
 import json
 import threading
@@ -22,7 +22,7 @@ class FakeRegistry:
     """It starts with AVRO under the id 1 and under GUID, and a JSON Schema under the id 2."""
 
     def __init__(self):
-        registry, self.down, self.serializes = self, False, True
+        registry, self.down = self, False
         self._schemas, self._subjects = [], {}
         self.add(AVRO)
         self.add({"type": "object"}, "JSON")
@@ -83,9 +83,7 @@ class FakeRegistry:
         if not 0 < number <= len(self._schemas):
             return 404, {"error_code": 40403, "message": "Schema not found"}
         found = self._described(number) | more
-        if found.get("schemaType") == "PROTOBUF" and not (
-            self.serializes and "serialized" in query
-        ):
+        if found.get("schemaType") == "PROTOBUF" and "serialized" not in query:
             found["schema"] = 'syntax = "proto3"; // and so on, as text'
         return 200, found
 

@@ -1,12 +1,10 @@
 """Messages under a Protobuf schema: their plain reading by protobuf, and their scanner's plan."""
 
-import base64
 import struct
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
-from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf import descriptor_pool, message_factory
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
 
@@ -25,13 +23,11 @@ from pasa_services.records.connect import decimal
 from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
 from pasa_services.records.plain import Item, Timed
+from pasa_services.records.protobuf_files import descriptors
 
 _TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
 _DECIMAL = "confluent.type.Decimal"
 _WRAPPERS = "google/protobuf/wrappers.proto"
-
-# Registries know some files without a reference. These modules define them.
-_BUILT_IN = {"google/": "google.", "confluent/": "confluent_kafka.schema_registry.confluent."}
 _MOST_GROUPS = 63  # The scanner has a bit for each.
 
 
@@ -39,19 +35,10 @@ class ProtobufSchema:
     has_indexes = True
 
     def __init__(self, text: str, references: Mapping[str, str]) -> None:
-        """Each text is a FileDescriptorProto in base64, as a registry's serialized format is."""
-        self._pool = descriptor_pool.DescriptorPool()
-        self._files = {name: _file(name, each) for name, each in references.items()}
-        self._added: set[str] = set()
-        self._add(file := _file("the schema", text))
-        self._indexes = MessageIndexes(file)
-
-    def _add(self, file: Any) -> None:
-        self._added.add(file.name)
-        for name in file.dependency:
-            if name not in self._added:
-                self._add(_built_in(name) or self._files[name])
-        self._pool.Add(file)
+        self._pool, files = descriptor_pool.DescriptorPool(), descriptors(text, references)
+        for file in files:
+            self._pool.Add(file)
+        self._indexes = MessageIndexes(files[-1])
 
     def read(self, body: bytes) -> list[Item]:
         readings, found = self._indexes.readings(body), []
@@ -79,29 +66,6 @@ class ProtobufSchema:
         except (UnscannableError, RecursionError):
             return Plan(key)
         return Plan(key, Format.PROTOBUF, steps)
-
-
-def _file(name: str, text: str) -> Any:
-    try:
-        file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
-    except (ValueError, DecodeError):
-        raise ValueError("the registry does not serve it with format=serialized") from None
-    file.name = name
-    return file
-
-
-def _built_in(name: str) -> Any:
-    for folder, package in _BUILT_IN.items():
-        path = name.removeprefix(folder).removesuffix(".proto").split("/")
-        if name.startswith(folder) and all(map(str.isidentifier, path)):
-            try:
-                module = import_module(f"{package}{'.'.join(path)}_pb2")
-            except ImportError:
-                return None
-            file = descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-            file.name = name
-            return file
-    return None
 
 
 def _message_value(message: Any) -> Any:

@@ -81,6 +81,11 @@ class Registry:
                 raise
             except ImportError as error:
                 raise UnavailableError(f"{_NEEDS_EXTRA} Reading waits.") from error
+            except OSError as error:
+                raise UnavailableError(
+                    f"A schema could not be compiled ({error}). Reading waits. Check that the "
+                    "temporary folder can be written."
+                ) from error
             except Exception as error:  # The libraries have many ways to refuse a schema.
                 logs.warn_now_and_then(log, f"A schema on {self._topic!r} is unusable: {error}")
                 self._schemas[prefix] = None
