@@ -24,7 +24,8 @@ _OWN_NAME = "the-message-schema.proto"
 
 def descriptors(text: str, references: Mapping[str, str]) -> list[Any]:
     """Each file comes after those that it imports, so the schema's own is the last."""
-    texts, files, begun = {**references, _OWN_NAME: text}, [], set()
+    texts, begun = {**references, _OWN_NAME: text}, set()
+    files: list[Any] = []
 
     def add(names: Iterable[str]) -> None:
         for name in names:
