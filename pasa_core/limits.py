@@ -16,3 +16,9 @@ MAX_JSON_DEPTH = 64
 MAX_LINE_BYTES = 32 << 20
 # Even a column that no model reads costs some microseconds in each stretch of a file.
 MAX_FILE_COLUMNS = 200_000
+
+# A year of days fits. Each pane is a block in every partition, and a share of every refresh.
+MAX_PANES = 400
+
+# Each keeps a score for every column, in every partition.
+MAX_CLUSTERS = 1_000_000

@@ -3,9 +3,10 @@
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from datetime import date
 from functools import cache
 from itertools import count, repeat
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +16,15 @@ from pasa_core.data.levels import level_name
 from pasa_core.data.missing import RECORD_MARKERS, is_absent
 from pasa_core.data.reasons import CODE
 from pasa_core.limits import MAX_LEVEL_LENGTH
+from pasa_core.message_fields import MESSAGE_HEADER as MESSAGE_HEADER
+from pasa_core.message_fields import MESSAGE_KEY as MESSAGE_KEY
+from pasa_core.message_fields import MESSAGE_TIMESTAMP as MESSAGE_TIMESTAMP
+from pasa_core.message_fields import of_message
 
 if TYPE_CHECKING:
     from pasa_core.files import Kind
 
 Faults = NDArray[np.uint8]
-
-# What a Kafka message has beside its value is read by these names, which no formula can spell.
-# The timestamp is in milliseconds since 1970. Every other source has them missing.
-MESSAGE_KEY = "\0key"
-MESSAGE_TIMESTAMP = "\0timestamp"
-MESSAGE_HEADER = "\0header:"  # followed by the header's name
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -79,24 +78,37 @@ class Columns(Protocol):
     def texts(self, name: str) -> Texts: ...
 
 
-def _label(value: object) -> tuple[str, str]:
+@runtime_checkable
+class TypedColumns(Protocol):
+    """What the types of a table's columns say, beyond their values."""
+
+    def holds_text(self, name: str) -> bool: ...
+
+    def numbers_as_written(self, name: str) -> Numbers:
+        """A float32 that prints as 0.2 is 0.2, and not 0.200000003."""
+
+
+Spelling = Callable[[Any], str]
+
+
+def _label(value: object, spell: Spelling) -> tuple[str, str]:
     """A value's level, or the reason it has none."""
     if is_absent(value) or (isinstance(value, str) and not value):
         return "", "missing"
     if isinstance(value, float) and not np.isfinite(value):
         return "", "not_finite"
     if isinstance(value, np.generic):
-        return _label(value.item())
+        return _label(value.item(), spell)
     if not isinstance(value, str | int | float):
         return "", "wrong_type"
-    name = level_name(value)
+    name = spell(value)
     unpaired_surrogate = not name.isascii() and name.encode(errors="replace").decode() != name
     return ("", "wrong_type") if len(name) > MAX_LEVEL_LENGTH or unpaired_surrogate else (name, "")
 
 
-def labels_of(codes: Ints, distinct: Sequence[object]) -> Labels:
+def labels_of(codes: Ints, distinct: Sequence[object], spell: Spelling = level_name) -> Labels:
     """Labels from each row's place among the distinct raw values."""
-    named = [_label(value) for value in distinct]
+    named = [_label(value, spell) for value in distinct]
     levels = [name for name, _ in named]
     if not any(reason for _, reason in named):
         return Labels(codes, levels)
@@ -139,7 +151,11 @@ class ValueColumns:
         return self._labels[name]
 
     def texts(self, name: str) -> Texts:
-        return Texts.of(self.labels(name))
+        column = self._column(name)
+        if not any(issubclass(kind, date) for kind in set(map(type, column))):
+            return Texts.of(self.labels(name))
+        spelled = [v.isoformat() if isinstance(v, date) and not is_absent(v) else v for v in column]
+        return Texts.of(self._to_labels(spelled))
 
     def _to_numbers(self, column: list[Any]) -> Numbers:
         try:
@@ -200,4 +216,6 @@ def record_columns(records: Sequence[dict[str, Any]]) -> ValueColumns:
 def wanted_kinds(fields: Iterable[tuple[str, bool]]) -> dict[str, "Kind"]:
     """How the file readers should give each column. One read both ways comes as text."""
     in_order = sorted(fields, key=lambda field: field[1])
-    return {name: "text" if as_text else "number" for name, as_text in in_order}
+    return {
+        name: "text" if as_text else "number" for name, as_text in in_order if not of_message(name)
+    }

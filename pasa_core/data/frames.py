@@ -5,7 +5,14 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, labels_of
+from pasa_core.data.columns import Labels, Numbers, Spelling, Texts, labels_of
+from pasa_core.data.levels import level_name, text_level
+from pasa_core.data.missing import RECORD_MARKERS
+from pasa_core.data.reasons import CODE
+from pasa_core.limits import MAX_LEVEL_LENGTH
+from pasa_core.message_fields import of_message
+
+_TEXT = (pl.String, pl.Enum, pl.Categorical)
 
 
 class FrameColumns:
@@ -13,14 +20,35 @@ class FrameColumns:
         self.size = frame.height
         self._frame = frame
 
+    def _column(self, name: str) -> pl.Series:
+        if of_message(name):
+            return pl.repeat(None, self.size, dtype=pl.Float64, eager=True)
+        return self._frame.get_column(name)
+
+    def holds_text(self, name: str) -> bool:
+        return name in self._frame and self._column(name).dtype in _TEXT
+
     def numbers(self, name: str) -> Numbers:
-        return _numbers(self._frame.get_column(name))
+        return _numbers(self._column(name))
+
+    def numbers_as_written(self, name: str) -> Numbers:
+        series = self._column(name)
+        if series.dtype.is_float() and series.dtype != pl.Float64:
+            series = series.cast(pl.String).cast(pl.Float64)
+        return _numbers(series)
 
     def labels(self, name: str) -> Labels:
-        return _labels(self._frame.get_column(name))
+        return _labels(self._column(name))
 
     def texts(self, name: str) -> Texts:
-        return Texts.of(self.labels(name))
+        series = self._column(name)
+        if series.dtype.is_float():  # pandas makes floats of ids with a gap.
+            whole = series.cast(pl.Int64, strict=False)
+            if ((whole == series) & (series.abs() < 1e16)).sum() == series.count():
+                series = whole
+        if series.dtype.is_integer() or series.dtype in _TEXT:
+            return _texts(series.cast(pl.String)) or Texts.of(_labels(series))
+        return Texts.of(_labels(series))
 
 
 def _numbers(series: pl.Series) -> Numbers:
@@ -29,7 +57,24 @@ def _numbers(series: pl.Series) -> Numbers:
         return Numbers(series.to_numpy())
     if dtype.is_numeric() or dtype == pl.Boolean:
         return Numbers(series.cast(pl.Float64).to_numpy())
-    return ValueColumns(len(series), lambda _: series.to_list()).numbers(series.name)
+    text = series.cast(pl.String).str.strip_chars()
+    numbers = text.cast(pl.Float64, strict=False)
+    if numbers.null_count() == text.null_count():
+        return Numbers(numbers.to_numpy())
+    truth = text.str.to_lowercase().replace_strict({"true": 1.0, "false": 0.0}, default=None)
+    numbers = numbers.fill_null(truth)
+    words = (numbers.is_null() & ~text.is_in(list(RECORD_MARKERS))).fill_null(False)
+    return Numbers(numbers.to_numpy(), words.to_numpy() * CODE["not_a_number"])
+
+
+def _texts(text: pl.Series) -> Texts | None:
+    """With no Python object for each value. None if some value is not its own level."""
+    text = text.fill_null("")
+    lengths = text.str.len_bytes().to_numpy().astype(np.int64)
+    if lengths.max(initial=0) > MAX_LEVEL_LENGTH or text.str.contains("^(?i:true|false)$").any():
+        return None
+    faults = None if lengths.all() else (lengths == 0) * CODE["missing"]
+    return Texts(text.str.join("").item().encode(), np.cumsum(lengths) - lengths, lengths, faults)
 
 
 def _labels(series: pl.Series) -> Labels:
@@ -42,6 +87,7 @@ def _labels(series: pl.Series) -> Labels:
             distinct = [int(low) + code for code in np.flatnonzero(seen).tolist()]
             return labels_of((np.cumsum(seen) - 1).astype(np.int32).take(codes), distinct)
     is_float = series.dtype.is_float()
+    spell: Spelling = text_level if series.dtype in _TEXT else level_name
     if not isinstance(series.dtype, pl.Enum) or len(series.dtype.categories) > len(series):
         series = (series.fill_nan(None) if is_float else series).cast(pl.String)
         series = series.cast(pl.Enum(series.unique().drop_nulls()))
@@ -49,5 +95,5 @@ def _labels(series: pl.Series) -> Labels:
     raw: list[object] = [float(name) if is_float else name for name in names]
     places = series.to_physical()
     if series.has_nulls():
-        return labels_of(places.cast(pl.Int32).fill_null(len(raw)).to_numpy(), [*raw, None])
-    return labels_of(places.to_numpy(), raw)
+        return labels_of(places.cast(pl.Int32).fill_null(len(raw)).to_numpy(), [*raw, None], spell)
+    return labels_of(places.to_numpy(), raw, spell)

@@ -1,8 +1,13 @@
-"""One spelling and one order for the levels of a categorical variable."""
+"""How levels are spelled, how they are ordered, and which of them is the reference."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+
+from pasa_core.formula import Factor
+from pasa_core.formula.expressions import bare
+from pasa_core.formula.factors import level_factor
+from pasa_core.formula.groupings import crossed
 
 Levels = Sequence[Sequence[str]]
 
@@ -10,6 +15,7 @@ _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+][0-9]+)?")
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})\.0")
 _TRUTH = {"true": "True", "false": "False"}
 _TRUTH_AS_NUMBER = {"True": "1", "False": "0"}
+_YES_AND_NO = {"yes": 1.0, "y": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "f": 0.0}
 
 
 def level_name(value: str | float | bool) -> str:
@@ -18,17 +24,57 @@ def level_name(value: str | float | bool) -> str:
         return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
     if not isinstance(value, str):
         return str(value)
-    if _WHOLE.fullmatch(value):
-        return level_name(float(value))
-    return _TRUTH.get(value.lower(), value)
+    return level_name(float(value)) if _WHOLE.fullmatch(value) else text_level(value)
+
+
+def text_level(text: str) -> str:
+    """Where a type says that it is text, "3.0" is not "3". TRUE and true are still one level."""
+    return _TRUTH.get(text.lower(), text)
+
+
+def truth_of(level: str) -> float | None:
+    """1 for yes and 0 for no, as an outcome may spell them."""
+    return _YES_AND_NO.get(level.lower())
+
+
+def place_of(written: str, levels: Sequence[str]) -> int:
+    """Where a level that a user names stands, or −1. "3.0" is "3" unless both are there."""
+    return (
+        levels.index(written) if written in levels else positions([level_name(written)], levels)[0]
+    )
+
+
+def reference_of(factor: Factor, levels: Sequence[str]) -> int | None:
+    """The first level unless another is pinned. None if the pinned one has not been seen."""
+    place = 0 if factor.reference is None else place_of(factor.reference, levels)
+    return None if place < 0 else place
+
+
+def factor_levels(
+    factor: Factor, names: Iterable[str], orders: Mapping[str, Sequence[str]]
+) -> list[str]:
+    """In the order that the formula gives them, or else that `orders` gives their column."""
+    levels = ordered_levels(names, factor.order or orders.get(factor.column or "", ()))
+    if factor.order or not (call := bare(factor.node)).is_call("interaction"):
+        return levels
+    nodes, between = crossed(call)
+    split = {name: name.split(between) if between else [] for name in levels}
+    if any(len(parts) != len(nodes) for parts in split.values()):
+        return levels
+    for i, inner in enumerate(map(level_factor, nodes)):  # As in R, the first varies fastest.
+        own = factor_levels(inner, (parts[i] for parts in split.values()), orders)
+        if pinned := reference_of(inner, own):
+            own.insert(0, own.pop(pinned))
+        ranks = positions([split[name][i] for name in levels], own)
+        levels.sort(key=dict(zip(levels, ranks, strict=True)).__getitem__)
+    return levels
 
 
 def ordered_levels(names: Iterable[str], first: Sequence[str]) -> list[str]:
     """Sorted, but for those whose order is given, which come first."""
     levels = sorted_levels(names)
-    places = positions(levels, [level_name(name) for name in first])
-    rank = {name: len(first) if i < 0 else i for name, i in zip(levels, places, strict=True)}
-    return sorted(levels, key=rank.__getitem__)
+    places = (place_of(name, levels) for name in first)
+    return list(dict.fromkeys([*(levels[i] for i in places if i >= 0), *levels]))
 
 
 def sorted_levels(names: Iterable[str]) -> list[str]:

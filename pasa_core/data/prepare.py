@@ -1,23 +1,24 @@
 """Turn raw columns into checked rows, giving each unusable record its first reason."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.data.columns import Columns, Faults, Labels, Numbers, labels_of
-from pasa_core.data.levels import level_name, positions
+from pasa_core.arrays import Floats, Hashes, Ints, Mask
+from pasa_core.data.columns import Columns, Faults, Labels
+from pasa_core.data.evaluation import Evaluator, faults_in
+from pasa_core.data.fields import Fields, is_tame
 from pasa_core.data.reasons import CODE, NAMES
 from pasa_core.data.rows import Rows
 from pasa_core.formula import Factor
-from pasa_core.formula.expressions import evaluate, is_logical
+from pasa_core.formula.bases import BASES
+from pasa_core.formula.expressions import Read
 from pasa_core.formula.terms import term_name
 from pasa_core.limits import MAX_MAGNITUDE
+from pasa_core.message_fields import MESSAGE_TIMESTAMP, shown
 from pasa_core.model import Model
-
-_YES_AND_NO = {"yes": 1.0, "y": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "f": 0.0}
+from pasa_core.times.calendar import DAY
 
 
 @dataclass(frozen=True)
@@ -46,28 +47,36 @@ class Prepared:
         return self.fields[self.blamed[record]], NAMES[self.faults[record]]
 
 
-def prepare(model: Model, columns: Columns, faults: Faults | None = None) -> Prepared:
-    """`faults` marks the records already known to be unusable."""
+def prepare(
+    model: Model, columns: Columns, faults: Faults | None = None, latest: float | None = None
+) -> Prepared:
+    """`faults` marks the records already known to be unusable.
+
+    Under a window, a time after `latest`, in seconds since 1970, is from the future.
+    """
+    model.check_constants()
     with np.errstate(all="ignore"):
         screen = _Screen(model, columns, faults)
-        screen.read(model.fields)
-        lead = [screen.outcome()]
-        if model.weights:
-            lead.append(screen.weight(model.weights))
-        return screen.finish(lead, weighted=bool(model.weights))
+        screen.select(latest)
+        screen.read(model.formula_reads)
+        return screen.finish(screen.outcome_and_weight(), whole=True)
 
 
 def prepare_predictors(model: Model, columns: Columns) -> Prepared:
-    """For prediction, where records need no outcome or weight."""
+    """For prediction, where records need no outcome, weight, cluster or time."""
     with np.errstate(all="ignore"):
         screen = _Screen(model, columns, None)
-        screen.read(model.predictor_fields)
-        return screen.finish([np.zeros(columns.size)], weighted=False)
+        screen.read(model.predictor_reads)
+        return screen.finish([np.zeros(columns.size)], whole=False)
 
 
-def _is_tame(values: Floats) -> bool:
-    """One fast pass which shows that every value is finite and within the limit."""
-    return bool(values @ values <= MAX_MAGNITUDE**2 / 2)
+def selected(model: Model, columns: Columns, factor: Factor) -> Mask:
+    """The records that `where` and `since` keep, and that have the fields of one factor."""
+    with np.errstate(all="ignore"):
+        screen = _Screen(model, columns, None)
+        screen.select(None)
+        screen.read(factor.reads)
+        return screen.usable
 
 
 def _stack(variables: list[Floats], size: int) -> Floats:
@@ -76,96 +85,120 @@ def _stack(variables: list[Floats], size: int) -> Floats:
 
 class _Screen:
     def __init__(self, model: Model, columns: Columns, faults: Faults | None) -> None:
-        self._model, self._columns = model, columns
+        self._model, self._size = model, columns.size
+        self._fields = Fields(model, columns)
+        self._evaluator = Evaluator(self._fields)
         self._faults = np.zeros(columns.size, np.uint8) if faults is None else faults.copy()
         self._blamed = np.zeros(columns.size, np.int16)
-        self._fields = {"": 0}
-        self._numbers: dict[str, Floats] = {}
-        self._labels: dict[str, Labels] = {}
+        self._names = {"": 0}
+
+    @property
+    def usable(self) -> Mask:
+        return np.equal(self._faults, 0)
 
     def _mark(self, field: str, faults: Faults | None) -> None:
         if faults is not None and faults.any():
-            fresh = (faults > 0) & (self._faults == 0)
+            fresh = (faults > 0) & self.usable
             self._faults[fresh] = faults[fresh]
-            self._blamed[fresh] = self._fields.setdefault(field, len(self._fields))
+            self._blamed[fresh] = self._names.setdefault(shown(field), len(self._names))
 
     def _refuse(self, field: str, where: Mask, reason: str) -> None:
         if where.any():
             self._mark(field, where * CODE[reason])
 
-    def read(self, fields: Sequence[tuple[str, bool]]) -> None:
+    def _explain(self, factor: Factor, faults: Faults | None, reads: Sequence[Read] = ()) -> None:
+        """Where a factor has no value, blame a field that has none, or else the factor itself."""
+        if faults is not None and faults.any():
+            for read, own in self._faults_of(reads or factor.reads):
+                self._mark(read.name, own * (faults > 0))
+            self._mark(factor.name, faults)
+
+    def _faults_of(self, reads: Sequence[Read]) -> Iterable[tuple[Read, Faults]]:
+        # Text is no fault in a field that is compared as a number or else as an id.
+        ids = {read.name for read in reads if read.kind == "id"}
+        for read in reads:
+            if (own := self._fields.faults(read)) is not None:
+                yield read, own * (own != CODE["not_a_number"]) if read.name in ids else own
+
+    def select(self, latest: float | None) -> None:
+        """This comes first, since the records of another kind need not have the model's fields."""
+        model = self._model
+        if model.condition:
+            self._select_where(model.condition)
+        if model.time_field is None:
+            return
+        seconds, faults, _ = self._fields.times(model.time_field)
+        self._mark(model.time_field, faults)
+        if model.earliest is not None:
+            self._refuse(model.time_field, seconds < model.earliest, "filtered")
+        if model.panes:
+            ahead = seconds > self._fields.times(MESSAGE_TIMESTAMP).values + DAY
+            ahead |= latest is not None and seconds > latest
+            self._refuse(model.time_field, ahead, "from_the_future")
+
+    def _select_where(self, condition: Factor) -> None:
+        """For lack of a field it does not hold. A field that cannot be read is another matter."""
+        holds = Evaluator(self._fields, decisive=True).numbers(condition.node)
+        if (unknown := np.isnan(holds)).any():
+            for read, own in self._faults_of(condition.reads):
+                self._mark(read.name, own * (unknown & (own != CODE["missing"])))
+        self._refuse("where", unknown | (holds == 0), "filtered")
+
+    def read(self, reads: Sequence[Read]) -> None:
         """Numbers go into one table, which a single pass usually shows to be sound."""
-        found = {name: self._numbers_of(name) for name, as_text in fields if not as_text}
-        self._table = _stack([numbers.values for numbers in found.values()], self._columns.size)
-        self._numbers, tame = (
-            dict(zip(found, self._table, strict=True)),
-            _is_tame(self._table.ravel()),
-        )
-        for name, as_text in fields:
-            if as_text:
-                self._labels[name] = self._columns.labels(name)
-                self._mark(name, self._labels[name].faults)
-            else:
-                self._mark(name, found[name].faults)
-                self._check_number(name, self._numbers[name], tame)
-
-    def _numbers_of(self, name: str) -> Numbers:
-        values, faults, _ = self._columns.numbers(name)
-        if faults is not None and self._model.binary and name == self._model.parsed.outcome.column:
-            return Numbers(*self._with_yes_and_no(name, values, faults))
-        return Numbers(values, faults)
-
-    def _check_number(self, name: str, values: Floats, tame: bool) -> None:
-        if not (tame or _is_tame(values)):
-            self._refuse(name, np.isnan(values), "missing")
-            self._refuse(name, np.isinf(values), "not_finite")
-            self._refuse(name, np.abs(values) > MAX_MAGNITUDE, "too_large")
-        if bounds := self._model.bounds.get(name):
-            self._refuse(name, (values < bounds[0]) | (values > bounds[1]), "out_of_bounds")
-
-    def _with_yes_and_no(self, name: str, values: Floats, faults: Faults) -> tuple[Floats, Faults]:
-        codes, levels, _ = self._columns.labels(name)
-        words = np.array([_YES_AND_NO.get(level.lower(), np.nan) for level in levels])[codes]
-        known = ~np.isnan(words)
-        return np.where(known, words, values), faults * ~known
-
-    def _equals(self, name: str, level: str) -> Floats:
-        codes, levels, _ = self._labels[name]
-        matches = np.array(positions(levels, [level_name(level)])) == 0
-        return np.where(matches[codes], 1.0, 0.0)
+        names = dict.fromkeys(read.name for read in reads if read.kind == "number")
+        self._as_read = [self._fields.numbers(name).values for name in names]
+        self._table = _stack(self._as_read, self._size)
+        tame = is_tame(self._table.ravel())
+        for read in reads:
+            if read.needed and not (tame and read.kind == "number"):
+                self._mark(read.name, self._fields.faults(read))
+            if read.kind == "number" and (bounds := self._model.bounds.get(read.name)):
+                values = self._fields.numbers(read.name).values
+                self._refuse(
+                    read.name, (values < bounds[0]) | (values > bounds[1]), "out_of_bounds"
+                )
 
     def _compute(self, factor: Factor) -> Floats:
         if factor.column is not None:
-            return self._numbers[factor.column]
-        values: Floats = evaluate(factor.node, self._numbers.__getitem__, self._equals)
-        if not _is_tame(values):
-            self._refuse(factor.name, ~np.isfinite(values), "undefined_transform")
-            self._refuse(factor.name, np.abs(values) > MAX_MAGNITUDE, "too_large")
+            return self._fields.numbers(factor.column).values
+        if factor.node.is_call(*BASES):
+            values: Floats = self._evaluator.columns(factor.node)[factor.part or 0]
+        else:
+            values = self._evaluator.numbers(factor.node)
+        self._explain(factor, faults_in(factor.node, values))
         return values
 
     def _classify(self, factor: Factor) -> Labels:
-        if factor.column is not None:
-            return self._labels[factor.column]
-        values = np.nan_to_num(self._compute(factor))
-        if is_logical(factor.node):
-            return Labels(values.astype(np.int32), ["False", "True"])
-        distinct, codes = np.unique(values, return_inverse=True)
-        return labels_of(codes, distinct.tolist())
+        labels = self._evaluator.among(factor.node, factor.only)
+        self._explain(factor, labels.faults)
+        return labels
 
-    def outcome(self) -> Floats:
+    def outcome_and_weight(self) -> list[Floats]:
+        weights = self._model.weight_factors
+        if self._model.parsed.trials:  # No trials are a weight of 0, not an undefined share.
+            weight = self._weight(weights)
+            return [self._outcome(), weight]
+        return [self._outcome(), self._weight(weights)] if weights else [self._outcome()]
+
+    def _outcome(self) -> Floats:
         model, outcome = self._model, self._model.parsed.outcome
         if model.outcome_levels:
-            failure, y = (self._equals(outcome.name, level) for level in model.outcome_levels)
+            failure, y = (self._evaluator.is_level(outcome.node, v) for v in model.outcome_levels)
             self._refuse(outcome.name, failure == y, "outcome_out_of_range")
             return y
         y = self._compute(outcome)
         self._refuse(outcome.name, ~model.distribution.accepts(y), "outcome_out_of_range")
         return y
 
-    def weight(self, name: str) -> Floats:
-        weight = self._numbers[name]
-        self._refuse(name, weight < 0, "negative_weight")
-        self._refuse(name, weight < 1 / MAX_MAGNITUDE, "zero_weight")
+    def _weight(self, factors: Sequence[Factor]) -> Floats:
+        weight, *others = found = [self._compute(factor) for factor in factors]
+        for factor, values in zip(factors, found, strict=True):
+            self._refuse(factor.name, values < 0, "negative_weight")
+        for other in others:
+            weight = weight * other
+            self._refuse(factors[0].name, weight > MAX_MAGNITUDE, "too_large")
+        self._refuse(factors[0].name, weight < 1 / MAX_MAGNITUDE, "zero_weight")
         return weight
 
     def _offset(self) -> Floats:
@@ -178,11 +211,24 @@ class _Screen:
     def _check_products(self, numbers: dict[Factor, Floats]) -> None:
         for term in self._model.parsed.terms:
             parts = [numbers[f] for f in term if not f.categorical] if len(term) > 1 else []
-            if len(parts) > 1 and not _is_tame(product := np.prod(parts, axis=0)):
+            if len(parts) > 1 and not is_tame(product := np.prod(parts, axis=0)):
                 self._refuse(term_name(term), ~(np.abs(product) <= MAX_MAGNITUDE), "too_large")
 
-    def finish(self, lead: list[Any], weighted: bool) -> Prepared:
-        formula = self._model.parsed
+    def _clusters(self) -> Hashes | None:
+        if (factor := self._model.cluster_factor) is None:
+            return None
+        hashes, faults = self._evaluator.hashes(factor.node)
+        self._explain(factor, faults, self._model.cluster_reads)
+        return hashes
+
+    def _panes(self) -> Ints | None:
+        model = self._model
+        if not (model.panes and model.time_field):
+            return None
+        return model.panes.index(np.nan_to_num(self._fields.times(model.time_field).values))
+
+    def finish(self, lead: list[Floats], whole: bool) -> Prepared:
+        formula, weighted = self._model.parsed, len(lead) > 1
         if formula.offsets:
             lead.append(self._offset())
         numbers = {factor: self._compute(factor) for factor in formula.numeric}
@@ -190,14 +236,16 @@ class _Screen:
         labels = [self._classify(factor) for factor in formula.categorical]
         codes = np.array([label.codes for label in labels], np.int32)
         variables = [*lead, *numbers.values()]
-        as_read = list(map(id, variables)) == list(map(id, self._numbers.values()))
+        as_read = list(map(id, variables)) == list(map(id, self._as_read))
         rows = Rows(
-            self._table if as_read else _stack(variables, self._columns.size),
-            codes.reshape(len(labels), self._columns.size),
+            self._table if as_read else _stack(variables, self._size),
+            codes.reshape(len(labels), self._size),
             weighted,
             bool(formula.offsets),
+            self._clusters() if whole else None,
+            self._panes() if whole else None,
         )
         if self._faults.any():
-            rows = rows[self._faults == 0]
+            rows = rows[self.usable]
         levels = [label.levels for label in labels]
-        return Prepared(rows, levels, self._faults, self._blamed, list(self._fields))
+        return Prepared(rows, levels, self._faults, self._blamed, list(self._names))

@@ -2,18 +2,29 @@
 
 import numpy as np
 
+from pasa_core.limits import MAX_LEVEL_LENGTH
+
 REASONS = {
     "missing": "a field the model needs is absent or null. Check the names in the formula",
     "not_a_number": "text stands where a number is needed. For a categorical field, write C(x); "
     "for a text outcome, set outcome_levels",
-    "wrong_type": "a field holds a list, an object or text that cannot be a level",
+    "wrong_type": "a field holds a list, an object, or text that cannot be a level: it is not "
+    f"valid Unicode, or has over {MAX_LEVEL_LENGTH} characters",
     "not_finite": "a field is NaN or infinite",
     "too_large": "a value is so large that it would overflow the sums. Rescale it",
-    "out_of_bounds": "a value is outside the model's bounds",
+    "out_of_bounds": "a value is outside the model's bounds, the breaks of cut() or the levels "
+    "of factor()",
     "undefined_transform": "a transform is undefined, such as log(0). Try log1p(x)",
     "outcome_out_of_range": "the outcome is outside the family's range. Check the family",
     "negative_weight": "the weight is negative",
     "zero_weight": "the weight is 0",
+    "filtered": "the model's where or since leaves the record out",
+    "not_a_time": "a time cannot be read. Write it in ISO 8601, as 2026-03-04T09:30:00Z, or check "
+    "time_unit and date_order",
+    "ambiguous_time": "a time can be read in more than one way. For a date such as 03/04/2026, set "
+    "date_order to dmy or mdy. For a number, set time_unit to s, ms, us, ns or d",
+    "from_the_future": "the record's time lies too far ahead. Check the sender's clock, timezone "
+    "and time_unit",
     "malformed": "the message is not valid JSON, UTF-8, Avro or Protobuf",
     "not_an_object": "the message is JSON, but not an object or an array of objects",
     "tombstone": "the message has no value",

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.levels import ordered_levels, sorted_levels
-from pasa_core.errors import DataError
+from pasa_core.errors import DataError, FormulaError
 from pasa_core.files import Table
 from pasa_core.formula import parse_formula
 from pasa_core.formula.syntax import fill_dot, quote
@@ -22,10 +23,13 @@ def spell_out(formula: str, table: Table, weights: str | None) -> str:
 
 def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
     """The model with the table's text columns made categorical. `also` are further terms."""
+    for caution in model.cautions:
+        raise FormulaError(caution)
+    model.check_outside_kafka()
     text = " + ".join([model.formula, *also])
     formula = parse_formula(text)
     bare = [factor.column for factor in formula.numeric if factor.column is not None]
-    kinds = table.kinds(list(dict.fromkeys([*(name for name, _ in model.fields), *bare])))
+    kinds = table.kinds(list(dict.fromkeys([*wanted_kinds(model.fields), *bare])))
     categorical = [name for name in bare if kinds[name] != "number"]
     model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
     factors = parse_formula(text, tuple(model.categorical)).categorical

@@ -1,104 +1,243 @@
-"""Check and evaluate the arithmetic inside a formula."""
+"""What an expression may hold, and which fields it reads. data/evaluation.py computes it."""
 
+import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
 from pasa_core.errors import FormulaError
+from pasa_core.formula.arguments import Arguments, is_vector, items, level_in
+from pasa_core.formula.bases import BASES, basis_of
+from pasa_core.formula.groupings import GROUPINGS, WRAPPERS, Cut, crossed, unwrap
 from pasa_core.formula.syntax import COMPARISONS, Node
+from pasa_core.times.calendar import CALENDAR
 
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     **{"I": np.positive, "log": np.log, "log1p": np.log1p, "log2": np.log2, "log10": np.log10},
-    **{"exp": np.exp, "sqrt": np.sqrt, "abs": np.abs},
+    **{"exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos},
 }
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
-    **{"//": np.floor_divide, "%": np.mod, "&": np.logical_and, "|": np.logical_or},
-    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
-    **{"==": np.equal, "!=": np.not_equal},
-}
-_FIXED_SCALE = "needs all the data first. Write the constants out: I((x - 10) / 2)."
-_FIXED_BASIS = "needs all the data first. Write the terms out: x + I(x**2) + I(x**3)."
+EXTREMES = {"pmin": np.minimum, "pmax": np.maximum}
+ARITHMETIC = ("+", "-", "*", "/", "**", "//", "%")
+LOGIC = ("&", "|")
+_KNOWN = (*FUNCTIONS, *EXTREMES, "ifelse", *GROUPINGS, *BASES, *CALENDAR, "offset")
 _REFUSED = {
-    **dict.fromkeys(("scale", "center", "standardize"), _FIXED_SCALE),
-    **dict.fromkeys(("poly", "bs", "ns", "cr", "cc"), _FIXED_BASIS),
-    **dict.fromkeys(("factor", "as.factor"), "is spelled C(x) here."),
-    "cut": "needs all the data first. Write the cuts out: I(x > 10) + I(x > 20).",
-    "cbind": "is not needed. Write I(successes / trials) ~ ... and give trials as the weights.",
-    "C": "must be a term of its own, or part of an interaction.",
+    **dict.fromkeys(("center", "standardize"), "is spelled scale(x) here."),
+    **dict.fromkeys(("cr", "cc", "s", "rcs"), "is not offered. For a curve, write ns(x, df=4)."),
+    **dict.fromkeys(
+        ("ordered", "as.ordered"),
+        "asks for polynomial contrasts, which are not offered. "
+        "Write factor(x, levels=c('low', 'high')), or C(x) with level_order.",
+    ),
+    **dict.fromkeys(("min", "max"), "is one number for a whole column. Write pmin() or pmax()."),
+    **dict.fromkeys(("mean", "sd"), "needs all the data. Write scale(x), or the number itself."),
+    "cbind": "can only be the whole outcome: cbind(successes, failures) ~ x.",
+    "c": "lists values, as in x %in% c(1, 2).",
     "offset": "must be added as a term of its own: y ~ x + offset(log(exposure)).",
 }
+# From here on a double does not tell neighbouring whole numbers apart.
+LONG = 2**53
 
 
-def _function(node: Node) -> str:
-    return node.text.removeprefix("np.")
+class Read(NamedTuple):
+    """One use of a field. A record is skipped for lack of it only where it is `needed`, or
+    where that leaves an expression without a value. An `id` is a level among very many.
+    """
+
+    name: str
+    kind: Literal["number", "level", "time", "id"]
+    needed: bool = True
 
 
-def _text_test(node: Node) -> tuple[str, str] | None:
-    """The column and level of a test such as origin == 'JFK'."""
-    if node.kind != "binary" or node.text not in ("==", "!="):
-        return None
-    sides = {arg.kind: arg.text for arg in node.args}
-    return (sides["name"], sides["string"]) if set(sides) == {"name", "string"} else None
-
-
-def _compares(node: Node) -> bool:
-    return node.kind == "binary" and node.text in COMPARISONS
-
-
-def fields(node: Node) -> Iterator[tuple[str, bool]]:
-    """Each column read, and whether it is read as text. Refuses what cannot be evaluated."""
-    if test := _text_test(node):
-        yield test[0], True
-        return
-    if node.kind == "name":
-        yield node.text, False
-    elif node.kind == "call":
-        _check_call(node)
-    elif _compares(node) and _compares(node.args[0]):
-        raise FormulaError(f"{node} chains comparisons. Join them: (0 < x) & (x < 1).")
-    elif node.kind in ("string", "dot") or (node.kind == "binary" and node.text not in _OPERATORS):
-        raise FormulaError(
-            f"Cannot compute {node}. Use arithmetic, comparisons, or a test like x == 'text'."
-        )
-    for arg in node.args:
-        yield from fields(arg)
-
-
-def _check_call(node: Node) -> None:
-    name = _function(node)
-    if name in _REFUSED:
-        raise FormulaError(f"{name}() {_REFUSED[name]}")
-    if name not in _FUNCTIONS:
-        raise FormulaError(f"Unknown function {name}(). Use C, offset, {', '.join(_FUNCTIONS)}.")
-    if len(node.args) != 1:
-        raise FormulaError(f"{name}() takes one argument, but {node} gives {len(node.args)}.")
+def bare(node: Node) -> Node:
+    """Without the brackets or I() round it."""
+    while node.kind == "group" or (node.is_call("I") and len(node.args) == 1):
+        node = node.args[0]
+    return node
 
 
 def is_logical(node: Node) -> bool:
-    if node.kind == "group" or (node.kind, node.text) == ("call", "I"):
-        return is_logical(node.args[0])
-    return node.kind == "binary" and node.text in (*COMPARISONS, "&", "|")
+    node = bare(node)
+    if node.is_call("ifelse"):
+        return all(is_logical(branch) or branch.kind == "constant" for branch in choice(node)[1:])
+    return node.is_binary(*COMPARISONS, *LOGIC, "%in%") or (node.kind, node.text) == ("unary", "!")
 
 
-def evaluate(
-    node: Node, number: Callable[[str], Floats], equals: Callable[[str, str], Floats]
-) -> Any:
-    """An array, or a scalar for a constant. An undefined result is NaN or infinite."""
-    if test := _text_test(node):
-        return equals(*test) if node.text == "==" else 1.0 - equals(*test)
+def is_text(node: Node) -> bool:
+    """Whether its values are levels, and no numbers."""
+    node = bare(node)
+    if node.is_call("ifelse"):
+        return any(map(is_text, choice(node)[1:]))
+    return node.kind == "string" or node.is_call(*GROUPINGS)
+
+
+def is_long(node: Node) -> bool:
+    """Whether it is a whole number, written out, that a double would round."""
+    digits = node.args[0] if (node.kind, node.text) == ("unary", "-") else node
+    whole = digits.kind == "number" and re.fullmatch("[0-9]{16,40}", digits.text)
+    return bool(whole) and int(digits.text) >= LONG
+
+
+def has_steps(node: Node) -> bool:
+    """Whether the last digit of a field can change its value by a jump."""
+    return any(
+        part.is_binary(*COMPARISONS, "%in%", "%", "//") or part.is_call("cut")
+        for part in node.walk()
+    )
+
+
+def choice(call: Node) -> tuple[Node, Node, Node]:
+    given = Arguments(call, ("test", "yes", "no"), "ifelse(x > 0, x, 0)", needed=3)
+    return given["test"], given["yes"], given["no"]
+
+
+def logarithm(call: Node) -> list[Node]:
+    """The argument of log(), and its base if it has one."""
+    given = Arguments(call, ("x", "base"), "log(x), or log(x, 2)")
+    return [given[name] for name in ("x", "base") if name in given]
+
+
+def alternatives(test: Node) -> list[Node]:
+    """x %in% c(1, 2) as x == 1 and x == 2."""
+    listed = items(test.args[1])
+    if not listed or any(level_in(item) is None for item in listed):
+        raise FormulaError(f"Cannot read {test}. Write the values out: x %in% c('a', 'b').")
+    return [Node("binary", "==", (test.args[0], item)) for item in listed]
+
+
+def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day"]:
+    """How a comparison reads its two sides."""
+    left, right = sides = [bare(arg) for arg in test.args]
+    kinds, equality = {left.kind, right.kind}, test.text in ("==", "!=")
+    if "string" in kinds and any(side.is_call("date") for side in sides):
+        return "day"
+    if kinds == {"name", "string"} and not equality:
+        return "time"
+    if not any(map(is_text, sides)):
+        return "either" if equality and kinds == {"name"} else "number"
+    if equality and all(is_text(s) or s.kind == "name" or level_in(s) is not None for s in sides):
+        return "level"
+    hint = " Days of the week are numbers, from 1 for Monday." * any(
+        side.is_call("weekday") for side in sides
+    )
+    raise FormulaError(f"Cannot compute {test}. Test text like x == 'text'.{hint}")
+
+
+def written_times(node: Node) -> Iterator[str]:
+    """The text in tests such as ts >= '2026-03-01'."""
+    for part in node.walk():
+        for test in alternatives(part) if part.is_binary("%in%") else [part]:
+            if test.is_binary(*COMPARISONS) and compared_as(test) in ("time", "day"):
+                yield from (side.text for side in map(bare, test.args) if side.kind == "string")
+
+
+def _optional(reads: Iterator[Read]) -> Iterator[Read]:
+    return (read._replace(needed=False) for read in reads)
+
+
+def _cannot_compute(node: Node) -> FormulaError:
+    return FormulaError(
+        f"Cannot compute {node}. Use arithmetic, comparisons, or a test like x == 'text'."
+    )
+
+
+def number_reads(node: Node) -> Iterator[Read]:
+    """What it takes to compute an expression as numbers. Refuses what cannot be computed."""
+    first, links = node.chain(*ARITHMETIC, *LOGIC)
+    if links:
+        for operand in (first, *(link.args[1] for link in links)):
+            yield from number_reads(operand)
+    elif node.kind == "name":
+        yield Read(node.text, "number")
+    elif node.kind in ("group", "unary"):
+        yield from number_reads(node.args[0])
+    elif node.kind == "call":
+        yield from _call_reads(node)
+    elif node.is_binary(*COMPARISONS, "%in%"):
+        yield from _test_reads(node)
+    elif node.kind not in ("number", "constant"):
+        raise _cannot_compute(node)
+
+
+def level_reads(node: Node) -> Iterator[Read]:
+    """What it takes to compute an expression as levels."""
     if node.kind == "name":
-        return number(node.text)
-    if node.kind == "number":
-        return np.float64(node.text)
-    values = [evaluate(arg, number, equals) for arg in node.args]
-    if node.kind == "call":
-        return _FUNCTIONS[_function(node)](values[0])
-    if node.kind != "binary":
-        return -values[0] if node.text == "-" else values[0]
-    result = _OPERATORS[node.text](*values)
-    if is_logical(node):
-        return np.where(np.isnan(values[0]) | np.isnan(values[1]), np.nan, result)
-    return result
+        yield Read(node.text, "level")
+    elif not is_text(node):
+        yield from number_reads(node)
+    elif (node := bare(node)).is_call(*WRAPPERS):
+        yield from level_reads(unwrap(node).node)
+    elif node.is_call("cut"):
+        yield from number_reads(Cut.of(node).x)
+    elif node.is_call("interaction"):
+        for part in crossed(node)[0]:
+            yield from level_reads(part)
+    elif node.is_call("ifelse"):
+        test, *branches = choice(node)
+        yield from number_reads(test)
+        for branch in branches:
+            yield from _optional(level_reads(branch))
+
+
+def _test_reads(test: Node) -> Iterator[Read]:
+    if test.args[0].is_binary(*(["%in%"] if test.text == "%in%" else COMPARISONS)):
+        raise FormulaError(f"{test} chains comparisons. Join them: (0 < x) & (x < 1).")
+    if test.text == "%in%":  # As in R, a missing value is simply not among those listed.
+        each = {(alt.args[1].kind, is_long(alt.args[1])): alt for alt in alternatives(test)}
+        for alternative in each.values():
+            yield from _optional(_test_reads(alternative))
+        return
+    how, sides = compared_as(test), [bare(arg) for arg in test.args]
+    for side in sides:
+        if how in ("time", "day") and side.kind == "string":
+            continue
+        if how == "time":
+            yield Read(side.text, "time", needed=False)
+        elif how == "either":
+            yield from (Read(side.text, "number", False), Read(side.text, "id", False))
+        else:
+            yield from level_reads(side) if how == "level" else number_reads(side)
+        if how == "number" and side.kind == "name" and any(map(is_long, sides)):
+            yield Read(side.text, "id", needed=False)
+
+
+def _call_reads(call: Node) -> Iterator[Read]:
+    name = call.text.removeprefix("np.")
+    if name in _REFUSED:
+        raise FormulaError(f"{name}() {_REFUSED[name]}")
+    if name not in _KNOWN:
+        raise FormulaError(f"Unknown function {name}(). Use {', '.join(_KNOWN)}.")
+    if name in GROUPINGS:
+        raise FormulaError(
+            f"{name}() gives levels, not numbers. It must be a term of its own, or part of an "
+            "interaction."
+        )
+    if name in CALENDAR:
+        if [arg.kind for arg in call.args] != ["name"]:
+            raise FormulaError(f"Cannot read {call}. It takes one field, as in {name}(ts).")
+        yield Read(call.args[0].text, "time", needed=False)
+    elif name == "ifelse":
+        test, *branches = choice(call)
+        yield from number_reads(test)
+        for branch in branches:
+            yield from _optional(number_reads(branch))
+    else:
+        for operand in _operands(call, name):
+            yield from number_reads(operand)
+
+
+def _operands(call: Node, name: str) -> list[Node]:
+    if name in BASES:
+        if basis_of(call).width > 1:
+            raise FormulaError(
+                f"{name}() gives several columns. It must be a term of its own, or part of an "
+                "interaction."
+            )
+        return [basis_of(call).x]
+    if name == "log":
+        return logarithm(call)
+    if name in EXTREMES and (len(call.args) < 2 or any(map(is_vector, call.args))):
+        raise FormulaError(f"{name}() takes two or more arguments, as in {name}(x, 10).")
+    if name in FUNCTIONS and len(call.args) != 1:
+        raise FormulaError(f"{name}() takes one argument, but {call} gives {len(call.args)}.")
+    return list(call.args)

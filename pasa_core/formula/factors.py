@@ -1,32 +1,65 @@
 """The variables that terms are made of."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from pasa_core.errors import FormulaError
-from pasa_core.formula.expressions import fields, is_logical
-from pasa_core.formula.syntax import Node, quote, shallow
+from pasa_core.formula.bases import BASES, Basis, basis_of
+from pasa_core.formula.expressions import (
+    Read,
+    bare,
+    has_steps,
+    is_logical,
+    is_text,
+    level_reads,
+    number_reads,
+)
+from pasa_core.formula.groupings import WRAPPERS, Cut, unwrap
+from pasa_core.formula.syntax import Node
+from pasa_core.message_fields import shown
+
+Fields = tuple[tuple[str, bool], ...]
+
+
+def fields_of(reads: Iterable[Read]) -> Fields:
+    """Each field read, and whether it is read as text."""
+    return tuple(dict.fromkeys((read.name, read.kind != "number") for read in reads))
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A number or a level for each row. `name` is how results show it."""
+    """A number or a level for each row.
 
-    name: str
+    `written` is how the formula spells it, and `label` how results show it. A spline or a
+    polynomial is one factor as written, and then one for each `part`, or column. `only` are the
+    levels of factor(x, levels=...).
+    """
+
+    written: str
     categorical: bool
     node: Node = field(compare=False)
-    source: str = field(compare=False)
+    label: str = field(compare=False)
     reference: str | None = None
+    only: tuple[str, ...] = ()
+    part: int | None = None
+
+    @property
+    def name(self) -> str:
+        return self.label if self.part is None else f"{self.label}[{self.part}]"
 
     @property
     def key(self) -> str:
-        """What the factor computes. The reference level is no part of that."""
-        return f"C({self.node})" if self.categorical else str(self.node)
+        """What the factor computes. The reference level and the order are no part of that."""
+        if not self.categorical:
+            return str(self.node) if self.part is None else f"{self.node}[{self.part}]"
+        return f"C({self.node}, {sorted(self.only)})" if self.only else f"C({self.node})"
 
     @property
-    def written(self) -> str:
-        """As the formula spelled it. `source` always has C() round a categorical column."""
-        return quote(self.name) if self.name == self.column else self.source
+    def source(self) -> str:
+        """As a stream needs it: with C() round a categorical column."""
+        plain = self.categorical and self.column is not None and self.written == str(self.node)
+        return f"C({self.written})" if plain else self.written
 
     @property
     def column(self) -> str | None:
@@ -34,53 +67,58 @@ class Factor:
         return self.node.text if self.node.kind == "name" else None
 
     @property
-    def fields(self) -> list[tuple[str, bool]]:
-        """Each column read, and whether it is read as text."""
-        if self.column is not None:
-            return [(self.column, self.categorical)]
-        return list(fields(self.node))
+    def order(self) -> tuple[str, ...]:
+        """The order that the formula gives its levels, if it gives one."""
+        inner = bare(self.node)
+        return self.only or (Cut.of(inner).labels if inner.is_call("cut") else ())
+
+    @cached_property
+    def reads(self) -> tuple[Read, ...]:
+        if self.categorical:
+            return tuple(dict.fromkeys(level_reads(self.node)))
+        node = basis_of(self.node).x if self.node.is_call(*BASES) else self.node
+        return tuple(dict.fromkeys(number_reads(node)))
+
+    @cached_property
+    def has_steps(self) -> bool:
+        return self.categorical or has_steps(self.node)
+
+    @property
+    def unsettled(self) -> list[Basis]:
+        """The calls in it that lack constants."""
+        calls = (basis_of(node) for node in self.node.walk() if node.is_call(*BASES))
+        return [basis for basis in calls if basis.lacking]
+
+    def parts(self) -> list["Factor"]:
+        width = basis_of(self.node).width if self.node.is_call(*BASES) else 1
+        return [replace(self, part=i) for i in range(width)] if width > 1 else [self]
 
 
 def numeric_factor(node: Node) -> Factor:
-    return _checked(Factor(_name(shallow(node)), False, node, str(node)))
+    """One column of numbers, as an outcome, a weight or an offset is."""
+    list(number_reads(node))
+    return _checked(Factor(str(node), False, node, _label(node)))
+
+
+def level_factor(node: Node) -> Factor:
+    inner = unwrap(node)
+    return _checked(Factor(str(node), True, inner.node, _label(node), inner.reference, inner.only))
 
 
 def predictor_factor(node: Node, categorical: Collection[str]) -> Factor:
     """`categorical` names the columns that are categorical without C()."""
-    text = str(shallow(node))
-    if (node.kind, node.text) == ("call", "C"):
-        return _checked(Factor(text, True, node.args[0], text, _reference(node)))
-    if node.kind == "name" and node.text in categorical:
-        return Factor(node.text, True, node, f"C({text})")
-    if node.kind == "call":
-        numeric_factor(node)
-    return _checked(Factor(_name(node), is_logical(node), node, text))
+    if node.is_call(*WRAPPERS) or (node.kind == "name" and node.text in categorical):
+        return level_factor(node)
+    levels = is_logical(node) or is_text(node) or bare(node).is_call("date")
+    label = _label(node.args[0] if node.kind == "group" else node)
+    return _checked(Factor(str(node), levels, node, label))
 
 
-def _name(node: Node) -> str:
-    return node.text if node.kind == "name" else str(node)
+def _label(node: Node) -> str:
+    return shown(node.text) if node.kind == "name" else node.spelled(brief=True)
 
 
 def _checked(factor: Factor) -> Factor:
-    if not factor.fields:
+    if not factor.reads:
         raise FormulaError(f"{factor.name} uses no column. Name one, or remove it.")
     return factor
-
-
-def _reference(call: Node) -> str | None:
-    """The level in C(x, ref='a'), C(x, Treatment('a')) or C(x, Treatment(reference='a'))."""
-    if len(call.args) == 1:
-        return None
-    node = call.args[1]
-    if (node.kind, node.text, len(node.args)) == ("call", "Treatment", 1):
-        node = node.args[0]
-    if (node.kind, node.text) == ("binary", "=") and str(node.args[0]) in ("ref", "reference"):
-        node = node.args[1]
-    if len(call.args) == 2:
-        if node.kind == "number" and "." in node.text:
-            return repr(float(node.text))
-        if node.kind in ("string", "number") or str(node).lower() in ("true", "false"):
-            return node.text
-        if node.kind == "unary" and node.args[0].kind == "number":
-            return str(node)
-    raise FormulaError(f"Cannot read {call}. Write C(x), or C(x, ref='level') with quotes.")

@@ -5,11 +5,12 @@ fitting a million rows.
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from pasa_core.errors import FormulaError
-from pasa_core.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
+from pasa_core.limits import MAX_COLUMNS, MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
+from pasa_core.message_fields import MESSAGE_HEADER, MESSAGE_KEY, shown
 
 _LETTER = r"[A-Za-z_]|[^\x00-\x7f\s]"
 _NAME = rf"(?:{_LETTER})(?:{_LETTER}|[0-9.])*"
@@ -17,53 +18,125 @@ _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>{_NAME}) | `(?P<quoted>[^`]+)`
       | (?P<string>"[^"]*"|'[^']*')
-      | (?P<symbol>\*\*|//|%%|[<>=!]=|[-+*/%^:<>&|~(),=.]) | (?P<other>\S)""",
+      | (?P<symbol>\*\*|//|%%|%in%|[<>=!]=|[-+*/%^:<>&|~(),=.!\[\]]) | (?P<other>\S)""",
     re.VERBOSE,
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _SYNONYMS = {"^": "**", "%%": "%"}
 _PRECEDENCE = {
     **{"~": 1, "=": 2, "|": 3, "&": 4, **dict.fromkeys(COMPARISONS, 5), "+": 6, "-": 6},
-    **{"*": 7, "/": 7, "//": 7, "%": 7, ":": 8, "**": 10},
+    **{"*": 7, "/": 7, "//": 7, "%": 7, "%in%": 8, ":": 9, "**": 11},
 }
-_UNARY = 9
+# A prefix takes in every operator that binds more tightly than this.
+_PREFIXES = {"-": 10, "+": 10, "!": 4}
+
+TRUTHS = {
+    **dict.fromkeys(("TRUE", "True", "true"), 1.0),
+    **dict.fromkeys(("FALSE", "False", "false"), 0.0),
+}
+# Elsewhere these names are columns: `true` is a common one. Backticks always make a column.
+_CONSTANTS_OF = {
+    **dict.fromkeys(("==", "!=", "c"), (*TRUTHS,)),
+    "ifelse": (*TRUTHS, "NA"),
+    **dict.fromkeys(("sin", "cos", "np.sin", "np.cos"), ("pi", "np.pi")),
+}
+
+Span = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One of: name, number, string, dot, group, call, unary or binary."""
+    """One of: name, number, string, constant, dot, list, group, call, unary or binary.
+
+    A long sum leans left, so code follows that side by a loop, with `chain`, and never by
+    recursion. `span` is where a token or a call stands in the text.
+    """
 
     kind: str
     text: str
-    args: tuple["Node", ...] = ()
-    depth: int = 1
+    args: tuple["Node", ...] = field(default=(), repr=False)
+    span: Span = (0, 0)
+    backticks: bool = False
 
     def __str__(self) -> str:
-        """The spelling that statsmodels uses in term names."""
+        return self.spelled()
+
+    def spelled(self, brief: bool = False) -> str:
+        """As statsmodels spells term names. `brief` leaves out what a first pass has found."""
         match self.kind:
             case "name":
-                return quote(self.text)
+                return f"`{self.text}`" if self.backticks else quote(self.text)
             case "string":
                 return f'"{self.text}"' if "'" in self.text else f"'{self.text}'"
-            case "call" | "group":
-                return f"{self.text}({', '.join(map(str, self.args))})"
+            case "call" | "group" | "list":
+                kept = (arg.spelled(brief) for arg in self.args if not (brief and arg.is_found))
+                inner = ", ".join(kept)
+                return f"[{inner}]" if self.kind == "list" else f"{self.text}({inner})"
             case "unary":
-                return f"{self.text}{self.args[0]}"
+                return self.text + self.args[0].spelled(brief)
             case "binary":
-                return ("=" if self.text == "=" else f" {self.text} ").join(map(str, self.args))
+                first, links = self.chain()
+                signs = ("=" if link.text == "=" else f" {link.text} " for link in links)
+                rest = (a + b.args[1].spelled(brief) for a, b in zip(signs, links, strict=True))
+                return first.spelled(brief) + "".join(rest)
         return self.text
+
+    @property
+    def is_found(self) -> bool:
+        """Whether it is an argument such as knots=found(2, 5)."""
+        return self.is_binary("=") and self.args[1].is_call("found")
+
+    def is_binary(self, *operators: str) -> bool:
+        return self.kind == "binary" and self.text in operators
+
+    def is_call(self, *functions: str) -> bool:
+        return self.kind == "call" and self.text.removeprefix("np.") in functions
+
+    def chain(self, *operators: str) -> tuple["Node", list["Node"]]:
+        """The leftmost operand, and the operations that follow it. By default, of any operator."""
+        node, links = self, []
+        while node.kind == "binary" and (not operators or node.text in operators):
+            links.append(node)
+            node = node.args[0]
+        return node, links[::-1]
+
+    def walk(self) -> Iterator["Node"]:
+        """This node and all below it, from left to right."""
+        waiting = [self]
+        while waiting:
+            yield (node := waiting.pop())
+            waiting += reversed(node.args)
 
 
 def quote(name: str) -> str:
-    """A column's name as a formula must spell it."""
-    return name if re.fullmatch(_NAME, name) else f"`{name}`"
+    """A field's name as a formula must spell it."""
+    if shown(name) != name or re.fullmatch(_NAME, name):
+        return shown(name)
+    return f"`{name}`"
+
+
+def rewrite(text: str, changes: Mapping[Span, str]) -> str:
+    """The text with some spans replaced, and the rest as it was typed."""
+    for (start, end), new in sorted(changes.items(), reverse=True):
+        text = text[:start] + new + text[end:]
+    return text
 
 
 def fill_dot(text: str, columns: Sequence[str]) -> str:
     """Replace R's `.` by every column that the outcome does not use."""
+    if not (dots := [found.span() for found in _TOKEN.finditer(text) if found[0] == "."]):
+        return text
     used = {node.text for node in _tokens(text.partition("~")[0]) if node.kind == "name"}
-    others = " + ".join(quote(name) for name in columns if name and name not in used) or "1"
-    return _TOKEN.sub(lambda found: f"({others})" if found[0] == "." else found[0], text)
+    others = [quote(name) for name in columns if name and name not in used]
+    written = f"({' + '.join(others) or '1'})"
+    if len(others) >= MAX_COLUMNS or len(text) + len(written) > MAX_FORMULA_LENGTH:
+        limit = f"a design holds at most {MAX_COLUMNS:,}, with the intercept"
+        if len(others) < MAX_COLUMNS:
+            limit = f"their names pass a formula's limit of {MAX_FORMULA_LENGTH:,} characters"
+        raise FormulaError(
+            f"'.' stands for {len(others):,} columns, and {limit}. Name those that you need."
+        )
+    return rewrite(text, dict.fromkeys(dots, written))
 
 
 def parse(text: str) -> Node:
@@ -78,40 +151,48 @@ def parse(text: str) -> Node:
     return tree
 
 
+def _stray(character: str, place: int) -> FormulaError:
+    return FormulaError(
+        f"Unexpected {character!r} at character {place + 1} of the formula. "
+        "Close any quotes, and put backticks round an awkward name."
+    )
+
+
 def _tokens(text: str) -> Iterator[Node]:
     for found in _TOKEN.finditer(text):
-        kind = str(found.lastgroup)
+        kind, span = str(found.lastgroup), found.span()
         if kind == "other":
-            raise FormulaError(
-                f"Unexpected {found[0]!r} at character {found.start() + 1} of the formula. "
-                "Close any quotes, and put backticks round an awkward name."
-            )
-        if kind == "symbol":
-            yield Node(kind, _SYNONYMS.get(found[0], found[0]))
-        elif kind in ("quoted", "string"):
-            yield Node("name" if kind == "quoted" else kind, found[0][1:-1])
+            raise _stray(found[0], found.start())
+        if kind in ("quoted", "string"):
+            yield Node("name" if kind == "quoted" else kind, found[0][1:-1], span=span)
         else:
-            yield Node(kind, found[0])
+            yield Node(kind, _SYNONYMS.get(found[0], found[0]), span=span)
 
 
-def _too_deep() -> FormulaError:
-    return FormulaError(f"The formula nests more than {MAX_FORMULA_DEPTH} deep. Simplify it.")
+def _as_constant(node: Node, constants: Sequence[str]) -> Node:
+    if node.kind != "name" or node.text not in constants or node.backticks:
+        return node
+    bare = node.span[1] - node.span[0] == len(node.text)
+    return replace(node, kind="constant") if bare else replace(node, backticks=True)
 
 
-def _branch(kind: str, text: str, *args: Node) -> Node:
-    return Node(kind, text, args, 1 + max((arg.depth for arg in args), default=0))
-
-
-def shallow(node: Node) -> Node:
-    """The node, if it is safe to walk by recursion. A long sum of terms is not."""
-    if node.depth > MAX_FORMULA_DEPTH:
-        raise _too_deep()
-    return node
+def _field(call: Node) -> Node:
+    """Q('name'), key() and header('name') each name a field."""
+    kinds = [arg.kind for arg in call.args]
+    if call.text in ("Q", "header") and kinds == ["string"]:
+        prefix = MESSAGE_HEADER if call.text == "header" else ""
+        return Node("name", prefix + call.args[0].text, span=call.span)
+    if call.text == "key" and not kinds:
+        return Node("name", MESSAGE_KEY, span=call.span)
+    if call.text in ("key", "header"):
+        raise FormulaError(f"Cannot read {call}. Write key(), or header('name') with quotes.")
+    return call
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
         self._ahead = [Node("symbol", ""), *reversed(list(_tokens(text)))]
+        self._constants: tuple[str, ...] = ()  # those of the calls that are open
 
     def _accept(self, symbol: str) -> bool:
         found = (self._ahead[-1].kind, self._ahead[-1].text) == ("symbol", symbol)
@@ -121,19 +202,26 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> FormulaError:
         token = self._ahead[-1]
+        if token.kind == "symbol" and token.text in ("[", "]"):
+            return _stray(token.text, token.span[0])
         found = repr(token.text) if token.text or token.kind != "symbol" else "its end"
         return FormulaError(
             f"The formula has {found} where {wanted} should be. Write it like "
             "'y ~ x + C(group)', with backticks round names that hold spaces or symbols."
         )
 
-    def expect(self, symbol: str) -> None:
+    def expect(self, symbol: str) -> int:
+        """Where the symbol ends."""
+        end = self._ahead[-1].span[1]
         if not self._accept(symbol):
             raise self._unexpected(repr(symbol) if symbol else "an operator")
+        return end
 
     def expression(self, floor: int, nesting: int) -> Node:
         if nesting > MAX_FORMULA_DEPTH:
-            raise _too_deep()
+            raise FormulaError(
+                f"The formula nests more than {MAX_FORMULA_DEPTH} deep. Simplify it."
+            )
         left = self._operand(nesting + 1)
         while (token := self._ahead[-1]).kind == "symbol":
             precedence = _PRECEDENCE.get(token.text, 0)
@@ -141,28 +229,37 @@ class _Parser:
                 break
             self._ahead.pop()
             right = self.expression(precedence - (token.text == "**"), nesting + 1)
-            left = _branch("binary", token.text, left, right)
+            constants = _CONSTANTS_OF.get(token.text, ())
+            sides = (_as_constant(left, constants), _as_constant(right, constants))
+            left = Node("binary", token.text, sides)
         return left
 
     def _operand(self, nesting: int) -> Node:
-        for sign in "-+":
+        for sign, floor in _PREFIXES.items():
             if self._accept(sign):
-                return _branch("unary", sign, self.expression(_UNARY, nesting))
+                return Node("unary", sign, (self.expression(floor, nesting),))
         if self._accept("."):
             return Node("dot", ".")
         if self._accept("("):
             inner = self.expression(0, nesting)
             self.expect(")")
-            return _branch("group", "", inner)
+            return Node("group", "", (inner,))
+        if self._accept("["):
+            return Node("list", "", self._items("c", "]", nesting)[0])
         if self._ahead[-1].kind == "symbol":
             raise self._unexpected("a name or a number")
         token = self._ahead.pop()
         if token.kind != "name" or not self._accept("("):
-            return token
-        args = [self.expression(0, nesting)]
-        while self._accept(","):
-            args.append(self.expression(0, nesting))
-        self.expect(")")
-        if token.text == "Q" and [arg.kind for arg in args] == ["string"]:
-            return Node("name", args[0].text)
-        return _branch("call", token.text, *args)
+            return _as_constant(token, self._constants)
+        args, end = self._items(token.text, ")", nesting)
+        return _field(Node("call", token.text, args, (token.span[0], end)))
+
+    def _items(self, function: str, closer: str, nesting: int) -> tuple[tuple[Node, ...], int]:
+        outer, items = self._constants, []
+        self._constants += _CONSTANTS_OF.get(function, ())
+        if (self._ahead[-1].kind, self._ahead[-1].text) != ("symbol", closer):
+            items.append(self.expression(0, nesting))
+            while self._accept(","):
+                items.append(self.expression(0, nesting))
+        self._constants = outer
+        return tuple(items), self.expect(closer)

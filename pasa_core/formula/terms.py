@@ -1,33 +1,58 @@
 """Expand a formula's operators into its list of terms."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import product
 
 from pasa_core.errors import FormulaError
+from pasa_core.formula.arguments import is_vector
+from pasa_core.formula.bases import Basis
+from pasa_core.formula.expressions import LOGIC, is_logical
 from pasa_core.formula.factors import Factor, numeric_factor, predictor_factor
-from pasa_core.formula.syntax import Node, parse, shallow
+from pasa_core.formula.syntax import Node, parse
 from pasa_core.limits import MAX_COLUMNS
 
 Term = tuple[Factor, ...]
 
 
 def term_name(term: Term) -> str:
-    return ":".join(factor.name for factor in term)
+    """All the columns of a spline or a polynomial have one name, and are tested together."""
+    return ":".join(factor.label for factor in term)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Terms stand in R's order: by degree, then as written."""
+    """Terms stand in R's order: by degree, then as written.
+
+    Under cbind(successes, failures), the outcome is the share of successes among the `trials`.
+    """
 
     outcome: Factor
     terms: tuple[Term, ...]
     intercept: bool
     offsets: tuple[Factor, ...]
+    trials: Factor | None = None
+
+    @cached_property
+    def written_terms(self) -> tuple[Term, ...]:
+        """`terms` has one for each column of a spline or a polynomial, and this has one for all."""
+        whole = (tuple(replace(factor, part=None) for factor in term) for term in self.terms)
+        return tuple(dict.fromkeys(whole))
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def every_factor(self) -> tuple[Factor, ...]:
+        return (self.outcome, *self.factors, *self.offsets)
+
+    @cached_property
+    def unsettled(self) -> tuple[Basis, ...]:
+        """The calls that leave constants to the data."""
+        return tuple(dict.fromkeys(b for factor in self.every_factor for b in factor.unsettled))
 
     @cached_property
     def numeric(self) -> tuple[Factor, ...]:
@@ -49,7 +74,7 @@ class Formula:
 
     def for_stream(self) -> str:
         """The same formula with C() round every categorical column."""
-        parts = [":".join(factor.source for factor in term) for term in self.terms]
+        parts = [":".join(factor.source for factor in term) for term in self.written_terms]
         parts += [f"offset({offset.source})" for offset in self.offsets]
         right = " + ".join(parts if self.intercept else ["0", *parts])
         return f"{self.outcome.source} ~ {right or '1'}"
@@ -65,14 +90,69 @@ def parse_formula(text: str, categorical: tuple[str, ...] = ()) -> Formula:
     terms = sorted(expansion.sum(tree.args[1], outermost=True), key=len)
     if not terms and not expansion.intercept:
         raise FormulaError("The formula has no terms. Add one, or write 'y ~ 1'.")
-    outcome = numeric_factor(tree.args[0])
-    if any(factor.name == outcome.name for term in terms for factor in term):
+    if sum(math.prod(len(factor.parts()) for factor in term) for term in terms) > MAX_COLUMNS:
+        raise _too_many()
+    outcome, trials = _outcome(tree.args[0])
+    if any(factor.written == outcome.written for term in terms for factor in term):
         raise FormulaError(f"{outcome.name} is on both sides of ~. Remove it from the right.")
-    return Formula(outcome, tuple(terms), expansion.intercept, tuple(expansion.offsets))
+    by_column = tuple(
+        parts[::-1]
+        for term in _named_apart(terms, expansion.intercept)
+        for parts in product(*(factor.parts() for factor in term[::-1]))
+    )
+    return Formula(outcome, by_column, expansion.intercept, tuple(expansion.offsets), trials)
+
+
+def _outcome(node: Node) -> tuple[Factor, Factor | None]:
+    if not node.is_call("cbind"):
+        return numeric_factor(node), None
+    if len(node.args) != 2:
+        raise FormulaError("cbind() takes two counts, as in cbind(successes, failures) ~ x.")
+    successes, failures = (Node("group", "", (a,)) if a.args else a for a in node.args)
+    trials = Node("call", "I", (Node("binary", "+", (successes, failures)),))
+    share = numeric_factor(Node("binary", "/", (successes, trials)))
+    return replace(share, written=str(node), label=str(node)), numeric_factor(trials)
+
+
+def _named_apart(terms: list[Term], intercept: bool) -> list[Term]:
+    """A column that is named like a term or a coefficient is shown in backticks."""
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    taken = {factor.label for factor in factors if factor.label != factor.column}
+    taken |= {term_name(term) for term in terms if len(term) > 1}
+    taken |= {"Intercept"} if intercept else set()
+    stems = tuple(f"{f.label}[" for f in factors if f.categorical or len(f.parts()) > 1)
+    renamed = {
+        factor: replace(factor, label=f"`{factor.label}`")
+        for factor in factors
+        if factor.label == factor.column
+        and (factor.label in taken or factor.label.startswith(stems))
+    }
+    return [tuple(renamed.get(factor, factor) for factor in term) for term in terms]
+
+
+def _is_test(node: Node) -> bool:
+    """Whether brackets in a formula hold a test, as (x > 20) does, and no terms."""
+    first, links = node.chain(*LOGIC)
+    operands = [first, *(link.args[1] for link in links)]
+    if any(link.text == "|" for link in links) and not any(map(is_logical, operands)):
+        raise FormulaError(
+            f"({node}) is a random effect, which is not offered. Set cluster, for standard "
+            "errors that allow for the groups, or write I(a | b) for either of two."
+        )
+    if node.is_binary("%in%"):
+        return is_vector(node.args[1]) or node.args[1].kind in ("string", "number")
+    return node.kind in ("binary", "unary") and is_logical(node)
 
 
 def _too_many() -> FormulaError:
     return FormulaError(f"The formula expands to more than {MAX_COLUMNS:,} terms. Use fewer.")
+
+
+def _no_term(node: Node) -> FormulaError:
+    return FormulaError(
+        f"{node} is not a term. Put arithmetic and comparisons inside I(...), "
+        "and backticks round a name that starts with a digit."
+    )
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -121,17 +201,17 @@ class _Expansion:
         return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
     def _product(self, node: Node, chain: int = 0) -> list[Term]:
-        if node.kind == "group":
+        if node.kind == "group" and not _is_test(node.args[0]):
             return self.sum(node.args[0])
-        if node.kind in ("name", "call"):
+        # Unbracketed, !a + b would negate the sum, and a + b > 2 compare it.
+        negation = (node.kind, node.text) == ("unary", "!") and node.args[0].kind != "binary"
+        membership = node.is_binary("%in%") and _is_test(node)
+        if node.kind in ("name", "call", "group") or negation or membership:
             return [(predictor_factor(node, self._categorical),)]
         if node.kind == "dot":
             raise FormulaError("'.' works only on files and tables. Name each column instead.")
-        if node.kind != "binary" or node.text not in (":", "*", "/", "**"):
-            raise FormulaError(
-                f"{shallow(node)} is not a term. Put arithmetic and comparisons inside I(...), "
-                "and backticks round a name that starts with a digit."
-            )
+        if not node.is_binary(":", "*", "/", "**", "%in%"):
+            raise _no_term(node)
         if chain > 10:
             raise FormulaError("An interaction joins more than 12 variables. Use fewer.")
         left = self._product(node.args[0], chain + 1)
@@ -141,11 +221,14 @@ class _Expansion:
         if node.text == "/":
             return _distinct(left + self._cross([sum(left, ())], right))
         crossed = self._cross(left, right)
-        return crossed if node.text == ":" else _distinct(left + right + crossed)
+        return _distinct(left + right + crossed) if node.text == "*" else crossed
 
     def _power(self, terms: list[Term], exponent: Node) -> list[Term]:
         if exponent.kind != "number" or exponent.text not in map(str, range(1, 13)):
-            raise FormulaError("** takes a whole number up to 12, as in (a + b + c)**2.")
+            raise FormulaError(
+                "** takes a whole number up to 12, as in (a + b + c)**2. "
+                "For a power, write I(x**0.5)."
+            )
         if len(terms) == 1 and exponent.text != "1":
             name = term_name(terms[0])
             raise FormulaError(
@@ -166,6 +249,8 @@ def _signed_parts(node: Node) -> list[tuple[bool, Node]]:
         node = node.args[0]
     parts.append((True, node))
     return [
-        (added == (part.text == "+"), part.args[0]) if part.kind == "unary" else (added, part)
+        (added == (part.text == "+"), part.args[0])
+        if part.kind == "unary" and part.text != "!"
+        else (added, part)
         for added, part in reversed(parts)
     ]

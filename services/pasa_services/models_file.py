@@ -52,6 +52,7 @@ def _model(entry: Any, folder: Path) -> Model:
     if "formula" not in entry:
         raise SettingsError('The key formula is missing. Add formula = "y ~ x + C(group)".')
     model = Model(**{key: value for key, value in entry.items() if key != "anchor"})
+    model.check_constants()
     Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
     if "anchor" not in entry:
         return model

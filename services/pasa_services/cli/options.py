@@ -44,9 +44,13 @@ def _choices(key: str) -> str:
 def model_settings(
     family: Annotated[str, Option(help=_choices("family"))] = "gaussian",
     link: Annotated[str | None, Option(help=_choices("link"))] = None,
-    theta: Annotated[float | None, Option(help="θ of negative_binomial.")] = None,
+    theta: Annotated[
+        float | None, Option(help="θ of negative_binomial. A file can do without.")
+    ] = None,
     power: Annotated[float | None, Option(help="The power of tweedie.")] = None,
-    weights: Annotated[str | None, Option(help="A column of prior weights, or of trials.")] = None,
+    weights: Annotated[
+        str | None, Option(help="Prior weights or trials: a column, or I(...).")
+    ] = None,
     outcome_levels: Annotated[
         str | None, Option(help="A text outcome's values, as FAILURE,SUCCESS.")
     ] = None,
@@ -68,6 +72,24 @@ def model_settings(
     batch_size: Annotated[int, Option(help="Rows folded at once.")] = 8192,
     sample_size: Annotated[int, Option(help="Rows that each block keeps.")] = 8192,
     anchor: Annotated[Path | None, Option(help="A saved result to start from.")] = None,
+    where: Annotated[
+        str | None, Option(help="Keep the rows that pass a test: \"kind == 'a'\".")
+    ] = None,
+    cluster: Annotated[
+        str | None, Option(help="Cluster standard errors by a field, or by such as 'date(ts)'.")
+    ] = None,
+    max_clusters: Annotated[int, Option(help="Clusters that one pass keeps apart.")] = 1024,
+    time: Annotated[str | None, Option(help="The field with each row's time.")] = None,
+    timezone: Annotated[str, Option(help="Such as America/New_York.")] = "UTC",
+    time_unit: Annotated[
+        str | None, Option(help="Of times given as numbers: s, ms, us, ns or d.")
+    ] = None,
+    date_order: Annotated[
+        str | None, Option(help="Of dates such as 03/04/2026: dmy, mdy or ymd.")
+    ] = None,
+    since: Annotated[str | None, Option(help="Keep the rows from this time on.")] = None,
+    window: Annotated[str | None, Option(help="Fit only the last 28d, 12h, 10m ...")] = None,
+    step: Annotated[str | None, Option(help="By how much the window moves, such as 1d.")] = None,
 ) -> dict[str, Any]:
     """A flag for each key of models.toml. A new key needs only its argument here."""
     given = {key: value for key, value in locals().items() if value is not None}

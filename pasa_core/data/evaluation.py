@@ -1,0 +1,290 @@
+"""Compute a checked expression over a batch, as numbers, as levels, or as hashes of its levels."""
+
+import math
+from collections.abc import Callable, Sequence
+from decimal import Decimal, InvalidOperation
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Hashes, Mask
+from pasa_core.data.columns import Faults, Labels, Texts, labels_of
+from pasa_core.data.fields import Fields, hashes_of, is_tame
+from pasa_core.data.levels import level_name, positions, text_level
+from pasa_core.data.reasons import CODE
+from pasa_core.formula import expressions as ex
+from pasa_core.formula.arguments import level_in
+from pasa_core.formula.bases import BASES, basis_of
+from pasa_core.formula.groupings import WRAPPERS, Cut, crossed, unwrap
+from pasa_core.formula.syntax import COMPARISONS, TRUTHS, Node
+from pasa_core.hashing import mix, padded_rows
+from pasa_core.limits import MAX_MAGNITUDE
+from pasa_core.times.calendar import CALENDAR
+
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
+    **{"//": np.floor_divide, "%": np.mod, "&": np.logical_and, "|": np.logical_or},
+    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    **{"==": np.equal, "!=": np.not_equal},
+}
+_CONSTANTS = {**TRUTHS, "NA": math.nan, "pi": math.pi, "np.pi": math.pi}
+
+
+def _tested(operator: str, left: Any, right: Any) -> Any:
+    return np.where(np.isnan(left) | np.isnan(right), np.nan, _OPERATORS[operator](left, right))
+
+
+def _unless(values: Any, *faults: Faults | None) -> Any:
+    for found in faults:
+        values = values if found is None else np.where(found > 0, np.nan, values)
+    return values
+
+
+def _first(*faults: Faults | None) -> Faults | None:
+    """Each record's first reason."""
+    given = [found for found in faults if found is not None]
+    return reduce(lambda a, b: np.where(a > 0, a, b), given) if given else None
+
+
+class Evaluator:
+    """NaN is an undefined or unknown value.
+
+    With `decisive`, false & unknown is false and true | unknown is true, so that a condition can
+    pass over records of another kind.
+    """
+
+    def __init__(self, fields: Fields, decisive: bool = False) -> None:
+        self._fields, self._decisive = fields, decisive
+        self._bases: dict[Node, Floats] = {}
+
+    def numbers(self, node: Node) -> Floats:
+        values: Floats = self._value(node)
+        return values if values.ndim else np.full(self._fields.size, values)
+
+    def columns(self, call: Node) -> Floats:
+        """Those of a spline or a polynomial, with one array row for each."""
+        if call not in self._bases:
+            basis = basis_of(call)
+            self._bases[call] = basis.columns(self.numbers(basis.x))
+        return self._bases[call]
+
+    def _value(self, node: Node) -> Any:
+        """An array, or a scalar for a constant."""
+        if node.kind == "name":
+            return self._fields.numbers(node.text).values
+        first, links = node.chain(*ex.ARITHMETIC, *ex.LOGIC)
+        if links:
+            return reduce(self._operate, links, self._value(first))
+        if node.kind == "call":
+            return self._call(node, node.text.removeprefix("np."))
+        if node.is_binary(*COMPARISONS):
+            return self._compare(node)
+        if node.is_binary("%in%"):
+            return self._is_among(node)
+        if not node.args:
+            return np.float64(_CONSTANTS.get(node.text, node.text))
+        inner = self._value(node.args[0])
+        return (
+            _tested("==", inner, 0) if node.text == "!" else -inner if node.text == "-" else inner
+        )
+
+    def _operate(self, left: Any, link: Node) -> Any:
+        right = self._value(link.args[1])
+        if link.text not in ex.LOGIC:
+            return _OPERATORS[link.text](left, right)
+        result = _tested(link.text, left, right)
+        if not self._decisive:
+            return result
+        enough = float(link.text == "|")
+        settled = (np.abs(np.sign(left)) == enough) | (np.abs(np.sign(right)) == enough)
+        return np.where(settled, enough, result)
+
+    def _call(self, call: Node, name: str) -> Any:
+        if name in CALENDAR:
+            seconds = self._fields.times(call.args[0].text).values
+            return CALENDAR[name](self._fields.clock.zone.wall(seconds))
+        if name in BASES:
+            return self.columns(call)[0]
+        if name == "ifelse":
+            test, yes, no = map(self._value, ex.choice(call))
+            return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
+        if name == "log":
+            x, *base = map(self._value, ex.logarithm(call))
+            return _logarithm(x, *base) if base else np.log(x)
+        if name in ex.EXTREMES:
+            return reduce(ex.EXTREMES[name], map(self._value, call.args))
+        return ex.FUNCTIONS[name](self._value(call.args[0]))
+
+    def _is_among(self, test: Node) -> Any:
+        """A missing value is not among those listed. A time that cannot be read may be."""
+        found = reduce(np.logical_or, (self._compare(one) == 1 for one in ex.alternatives(test)))
+        for read in ex.number_reads(test):
+            if read.kind == "time" and (faults := self._fields.faults(read)) is not None:
+                found = _unless(found, faults * (faults != CODE["missing"]))
+        return np.asarray(found, np.float64)
+
+    def _compare(self, test: Node) -> Any:
+        how, (left, right) = ex.compared_as(test), map(ex.bare, test.args)
+        if how in ("level", "either"):
+            same = (self._same_level if how == "level" else self._same_value)(left, right)
+            return same if test.text == "==" else 1 - same
+        if how != "number":
+            return _tested(test.text, self._moment(left, how), self._moment(right, how))
+        a, b = self._value(left), self._value(right)
+        if left.kind == "name" and ex.is_long(right):
+            a, b = self._beyond(left.text, int(str(right))), 0
+        elif right.kind == "name" and ex.is_long(left):
+            a, b = 0, self._beyond(right.text, int(str(left)))
+        return _tested(test.text, a, b)
+
+    def _moment(self, side: Node, how: str) -> Any:
+        """Seconds since 1970, or days."""
+        if side.kind != "string":
+            return self._value(side) if how == "day" else self._fields.times(side.text).values
+        clock = self._fields.clock
+        seconds = np.array([clock.written(side.text)])
+        return (CALENDAR["date"](clock.zone.wall(seconds)) if how == "day" else seconds)[0]
+
+    def _beyond(self, name: str, whole: int) -> Floats:
+        """The sign of a field less a long number. Where doubles tie, its digits decide."""
+        signs: Floats = np.sign(self._fields.numbers(name).values - float(whole))
+        if len(tied := np.flatnonzero(signs == 0)):
+            data, starts, lengths, _ = self._fields.texts(name)
+            rows = padded_rows(data, starts[tied], lengths[tied])
+            spelled, codes = np.unique(rows.view(f"S{rows.shape[1]}").ravel(), return_inverse=True)
+            signs[tied] = np.array([_sign_beyond(text.decode(), whole) for text in spelled])[codes]
+        return signs
+
+    def _same_level(self, left: Node, right: Node) -> Any:
+        if _is_literal(left):
+            left, right = right, left
+        if _is_literal(right):
+            return self.is_level(left, str(level_in(right)))
+        a, b = self.labels(left), self.labels(right)
+        places, own = (np.array(positions(found.levels, b.levels)) for found in (a, b))
+        return _unless((places[a.codes] == own[b.codes]) * 1.0, a.faults, b.faults)
+
+    def is_level(self, node: Node, written: str) -> Floats:
+        codes, levels, faults = self.labels(node)
+        matches = np.array(positions(levels, [self._spelling(node)(written)])) == 0
+        found: Floats = _unless(np.where(matches[codes], 1.0, 0.0), faults)
+        return found
+
+    def _spelling(self, node: Node) -> Callable[[str], str]:
+        """How a level in a formula is spelled, to match those of this expression."""
+        names = [part.text for part in node.walk() if part.kind == "name"]
+        return text_level if any(map(self._fields.holds_text, names)) else level_name
+
+    def _same_value(self, left: Node, right: Node) -> Any:
+        """Two fields agree as numbers where both are numbers, and otherwise as levels."""
+        fields, names = self._fields, (left.text, right.text)
+        a, b = (fields.numbers(name) for name in names)
+        same = _tested("==", a.values, b.values)
+        by_level: Mask = (same == 1) & (np.abs(a.values) >= ex.LONG)
+        for faults in (a.faults, b.faults):
+            by_level |= faults is not None and faults == CODE["not_a_number"]
+        by_level |= all(map(fields.holds_text, names))
+        if not by_level.any():
+            return same
+        first, second = map(fields.texts, names)
+        levels = _unless(hashes_of(first) == hashes_of(second), first.faults, second.faults)
+        return np.where(by_level, levels, same)
+
+    def labels(self, node: Node) -> Labels:
+        if node.kind == "name":
+            return self._fields.labels(node.text)
+        if not ex.is_text(node):
+            return self._labels_of_numbers(node)
+        if (node := ex.bare(node)).kind == "string":
+            return labels_of(np.zeros(self._fields.size, np.int32), [node.text], text_level)
+        if node.is_call(*WRAPPERS):
+            return self.among(unwrap(node).node, unwrap(node).only)
+        if node.is_call("cut"):
+            return self._intervals(Cut.of(node))
+        if node.is_call("interaction"):
+            parts, between = crossed(node)
+            return reduce(lambda a, b: _crossed(a, b, between), map(self.labels, parts))
+        test, *branches = ex.choice(node)
+        return _chosen(self.numbers(test), *map(self.labels, branches))
+
+    def among(self, node: Node, only: Sequence[str]) -> Labels:
+        """The levels, of which those that `only` lacks are out of bounds, unless it is empty."""
+        found = self.labels(node)
+        if not only:
+            return found
+        places = np.array(positions(found.levels, list(map(self._spelling(node), only))))
+        outside = (places[found.codes] < 0) * CODE["out_of_bounds"]
+        return Labels(found.codes, found.levels, _first(found.faults, outside))
+
+    def _labels_of_numbers(self, node: Node) -> Labels:
+        values = self.numbers(node)
+        faults = faults_in(node, values)
+        if faults is not None:
+            values = np.where(faults > 0, 0, values)
+        if ex.is_logical(node):
+            return Labels(values.astype(np.int32), ["False", "True"], faults)
+        distinct, codes = np.unique(values, return_inverse=True)
+        if ex.bare(node).is_call("date"):
+            return Labels(codes, distinct.astype(int).astype("M8[D]").astype(str).tolist(), faults)
+        return Labels(codes, [level_name(value) for value in distinct.tolist()], faults)
+
+    def _intervals(self, cut: Cut) -> Labels:
+        x, last = self.numbers(cut.x), len(cut.labels) - 1
+        codes = np.searchsorted(cut.breaks, x, "left" if cut.right else "right") - 1
+        outside = (codes < 0) | (codes > last)
+        if cut.ends:
+            outside &= (x != cut.breaks[0]) & (x != cut.breaks[-1])
+        faults = _first(faults_in(cut.x, x), outside * CODE["out_of_bounds"])
+        return Labels(np.clip(codes, 0, last), list(cut.labels), faults)
+
+    def hashes(self, node: Node) -> tuple[Hashes, Faults | None]:
+        """Of each record's level, where there may be as many levels as records."""
+        if node.is_call("interaction"):
+            parts, faults = zip(*map(self.hashes, crossed(node)[0]), strict=True)
+            return reduce(lambda a, b: mix(mix(a) ^ b), parts), _first(*faults)
+        is_field = node.kind == "name"
+        texts = self._fields.texts(node.text) if is_field else Texts.of(self.labels(node))
+        return hashes_of(texts), texts.faults
+
+
+def faults_in(node: Node, values: Floats) -> Faults | None:
+    """Why an expression has no usable value, whatever its fields lack."""
+    if is_tame(values):
+        return None
+    has_na = any((part.kind, part.text) == ("constant", "NA") for part in node.walk())
+    causes = [np.isnan(values) & has_na, ~np.isfinite(values), np.abs(values) > MAX_MAGNITUDE]
+    reasons = [CODE["missing"], CODE["undefined_transform"], CODE["too_large"]]
+    return np.select(causes, reasons, CODE[""])
+
+
+def _logarithm(x: Any, base: Any) -> Any:
+    """Exact at the powers of 2 and of 10, as in R."""
+    return np.select([base == 2, base == 10], [np.log2(x), np.log10(x)], np.log(x) / np.log(base))
+
+
+def _is_literal(node: Node) -> bool:
+    return node.kind != "name" and level_in(node) is not None
+
+
+def _sign_beyond(level: str, whole: int) -> int:
+    """A value that came as a double has no more digits to compare."""
+    try:
+        return 0 if "e" in level else int(Decimal(level).compare(whole))
+    except InvalidOperation:
+        return 0
+
+
+def _crossed(a: Labels, b: Labels, between: str) -> Labels:
+    width = len(b.levels)
+    pairs, codes = np.unique(a.codes.astype(np.int64) * width + b.codes, return_inverse=True)
+    names = [a.levels[k // width] + between + b.levels[k % width] for k in pairs.tolist()]
+    found = labels_of(codes, names, str)
+    return Labels(codes, found.levels, _first(a.faults, b.faults, found.faults))
+
+
+def _chosen(test: Floats, yes: Labels, no: Labels) -> Labels:
+    codes = np.where(test != 0, yes.codes, no.codes.astype(np.int64) + len(yes.levels))
+    faults = np.where(test != 0, *(CODE[""] if f is None else f for f in (yes.faults, no.faults)))
+    unknown = np.isnan(test) * CODE["undefined_transform"]
+    return Labels(codes, yes.levels + no.levels, _first(unknown, faults))

@@ -1,0 +1,98 @@
+"""A batch's fields as a model reads them: as numbers, levels, times or ids, each at most once."""
+
+from functools import cache
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Hashes
+from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts, TypedColumns
+from pasa_core.data.levels import truth_of
+from pasa_core.data.reasons import CODE
+from pasa_core.formula.expressions import Read
+from pasa_core.hashing import hash_rows, padded_rows
+from pasa_core.limits import MAX_MAGNITUDE
+from pasa_core.message_fields import MESSAGE_TIMESTAMP
+from pasa_core.model import Model
+
+
+def hashes_of(texts: Texts) -> Hashes:
+    return hash_rows(padded_rows(texts.data, texts.starts, texts.lengths), texts.lengths)
+
+
+class Fields:
+    """A number or a time is NaN where the record has none."""
+
+    def __init__(self, model: Model, columns: Columns) -> None:
+        self.size, self.clock = columns.size, model.clock
+        self._model, self._columns = model, columns
+        self._numbers: dict[str, Numbers] = {}
+        self._times: dict[str, Numbers] = {}
+        self.labels, self.texts = cache(columns.labels), cache(columns.texts)
+
+    def holds_text(self, name: str) -> bool:
+        """Whether a table's type says so. In a message, "3.0" may as well be a number."""
+        return isinstance(self._columns, TypedColumns) and self._columns.holds_text(name)
+
+    def numbers(self, name: str) -> Numbers:
+        if name not in self._numbers:
+            model, columns = self._model, self._columns
+            if name in model.fields_at_thresholds and isinstance(columns, TypedColumns):
+                found = columns.numbers_as_written(name)
+            else:
+                found = columns.numbers(name)
+            if found.faults is not None and model.binary and name == model.parsed.outcome.column:
+                found = self._with_yes_and_no(name, found.values, found.faults)
+            self._numbers[name] = found
+        return self._numbers[name]
+
+    def _with_yes_and_no(self, name: str, values: Floats, faults: Faults) -> Numbers:
+        codes, levels, _ = self.labels(name)
+        words = np.array([truth_of(level) for level in levels], np.float64)[codes]
+        known = ~np.isnan(words)
+        return Numbers(np.where(known, words, values), faults * ~known)
+
+    def times(self, name: str) -> Numbers:
+        """In seconds since 1970."""
+        if name not in self._times:
+            self._times[name] = self._read_times(name)
+        return self._times[name]
+
+    def _read_times(self, name: str) -> Numbers:
+        values, unread, units = self._columns.numbers(name)
+        if name == MESSAGE_TIMESTAMP:
+            values, units = np.where(values > 0, values, np.nan), np.full(self.size, 1e-3)
+        seconds, ambiguous = self.clock.from_numbers(values, units)
+        absent = np.isnan(values)
+        if unread is not None:
+            absent &= (unread == 0) | (unread == CODE["missing"])
+            if len(rows := np.flatnonzero(np.isnan(values) & ~absent)):
+                texts = self.texts(name)
+                spelled = self.clock.from_text(texts.data, texts.starts[rows], texts.lengths[rows])
+                seconds[rows], ambiguous[rows] = spelled
+        if not (lacking := np.isnan(seconds)).any():
+            return Numbers(seconds)
+        reasons = [CODE["missing"], CODE["ambiguous_time"], CODE["not_a_time"]]
+        return Numbers(seconds, np.select([absent, ambiguous, lacking], reasons, CODE[""]))
+
+    def faults(self, read: Read) -> Faults | None:
+        """Why each record has no value for this use of a field."""
+        if read.kind == "time":
+            return self.times(read.name).faults
+        if read.kind == "number":
+            return _number_faults(self.numbers(read.name))
+        found: Labels | Texts = (self.texts if read.kind == "id" else self.labels)(read.name)
+        return found.faults
+
+
+def is_tame(values: Floats) -> bool:
+    """One fast pass which shows that every value is finite and within the limit."""
+    return bool(values @ values <= MAX_MAGNITUDE**2 / 2)
+
+
+def _number_faults(numbers: Numbers) -> Faults | None:
+    values, faults, _ = numbers
+    if is_tame(values):
+        return faults
+    causes = [np.isnan(values), np.isinf(values), np.abs(values) > MAX_MAGNITUDE]
+    found = np.select(causes, [CODE["missing"], CODE["not_finite"], CODE["too_large"]], CODE[""])
+    return found if faults is None else np.where(faults > 0, faults, found)

@@ -1,0 +1,113 @@
+"""A call's arguments, matched by name and then by position as R does, and read as constants."""
+
+import math
+from collections.abc import Sequence
+
+from pasa_core.errors import FormulaError
+from pasa_core.formula.syntax import TRUTHS, Node
+from pasa_core.limits import MAX_COLUMNS
+
+_FLAGS = {**TRUTHS, "T": 1.0, "F": 0.0}
+# patsy's spellings, and our own shorter ones.
+_SYNONYMS = {"bounds": "Boundary.knots", "include_intercept": "intercept", "reference": "ref"}
+
+
+class Arguments:
+    """`names` are the function's parameters, of which the first `needed` must be given."""
+
+    def __init__(self, call: Node, names: Sequence[str], example: str, needed: int = 1) -> None:
+        self._call, self._example = call, example
+        self._given: dict[str, Node] = {}
+        for key, value in (arg.args for arg in call.args if arg.is_binary("=")):
+            name = _SYNONYMS.get(str(key), str(key))
+            if name not in names or name in self._given:
+                raise self.refuse(f"it takes {', '.join(names)}, each at most once")
+            self._given[name] = value
+        free = [name for name in names if name not in self._given]
+        unnamed = [arg for arg in call.args if not arg.is_binary("=")]
+        if len(unnamed) > len(free):
+            raise self.refuse("it has too many arguments")
+        self._given.update(zip(free, unnamed, strict=False))
+        if lacking := [name for name in names[:needed] if name not in self._given]:
+            raise self.refuse(f"it lacks its {lacking[0]}")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._given
+
+    def __getitem__(self, name: str) -> Node:
+        return self._given[name]
+
+    def refuse(self, cause: str) -> FormulaError:
+        return FormulaError(f"Cannot read {self._call}: {cause}. Write it like {self._example}.")
+
+    def flag(self, name: str, default: bool) -> bool:
+        if name not in self:
+            return default
+        if str(self[name]) not in _FLAGS:
+            raise self.refuse(f"{name} is TRUE or FALSE")
+        return bool(_FLAGS[str(self[name])])
+
+    def is_flag(self, name: str) -> bool:
+        return name in self and str(self[name]) in _FLAGS
+
+    def count(self, name: str, default: int, most: int) -> int:
+        value = number_in(self[name]) if name in self else default
+        if value is None or value not in range(1, most + 1):
+            raise self.refuse(f"{name} is a whole number from 1 to {most}")
+        return int(value)
+
+    def numbers(self, name: str, finite: bool = True) -> tuple[float, ...]:
+        found = [number_in(item) for item in items(self[name])]
+        numbers = tuple(x for x in found if x is not None and not (finite and math.isinf(x)))
+        if len(numbers) < len(found):
+            raise self.refuse(f"{name} takes {'finite ' * finite}numbers, written out")
+        return numbers
+
+    def levels(self, name: str) -> tuple[str, ...]:
+        found = [level_in(item) for item in items(self[name])]
+        levels = tuple(level for level in found if level is not None)
+        if len(set(levels)) < len(found) or not found:
+            raise self.refuse(f"{name} takes values that all differ, with quotes round text")
+        return levels
+
+
+def is_vector(node: Node) -> bool:
+    return node.kind == "list" or node.is_call("c", "found") or _range(node) is not None
+
+
+def items(node: Node) -> tuple[Node, ...]:
+    """The items of c(1, 2), [1, 2] or 1:2. Anything else is one item."""
+    if (whole := _range(node)) is not None:
+        return tuple(Node("number", str(i)) for i in whole)
+    return node.args if is_vector(node) else (node,)
+
+
+def _range(node: Node) -> range | None:
+    if not (
+        node.is_binary(":") and all(a.kind == "number" and a.text.isdigit() for a in node.args)
+    ):
+        return None
+    first, last = (float(arg.text) for arg in node.args)
+    if not abs(last - first) < MAX_COLUMNS or max(first, last) > 2**53:
+        raise FormulaError(f"{node} is too long to list. Write (x >= low) & (x <= high).")
+    step = 1 if first <= last else -1
+    return range(int(first), int(last) + step, step)
+
+
+def number_in(node: Node) -> float | None:
+    """The value of a number as typed, with its sign."""
+    if node.kind == "unary" and node.text != "!":
+        inner = number_in(node.args[0])
+        return -inner if inner is not None and node.text == "-" else inner
+    if node.kind == "number":
+        return float(node.text)
+    return math.inf if node.kind == "name" and node.text in ("Inf", "inf", "np.inf") else None
+
+
+def level_in(node: Node) -> str | None:
+    """The level that text, a number, or true or false stands for."""
+    if node.kind == "number" and "." in node.text:
+        return repr(float(node.text))
+    if node.kind in ("string", "number") or str(node).lower() in ("true", "false"):
+        return node.text
+    return str(node) if node.kind == "unary" and node.args[0].kind == "number" else None

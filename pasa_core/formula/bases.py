@@ -1,0 +1,244 @@
+"""bs(), ns(), poly() and scale(): functions of one variable whose constants may rest on the data.
+
+Each gives the columns that R gives. A first pass over a file writes the constants that it finds
+into the call, as knots=found(2, 5), and from then on a row's columns depend on that row alone.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.errors import DataError
+from pasa_core.formula.arguments import Arguments
+from pasa_core.formula.syntax import Node
+
+# Far beyond any use, and low enough that no power overflows.
+_MOST_DEGREE = 20
+_MOST_DF = 200
+_CHUNK = 2**16  # Values may be a file's whole column, so sums are taken by the piece.
+
+Constants = dict[str, Sequence[float]]
+
+
+class Basis(ABC):
+    """`lacking` names the arguments that a first pass has to find."""
+
+    example: str
+    parameters: tuple[str, ...]
+    width: int
+    lacking: list[str]
+
+    def __init__(self, call: Node) -> None:
+        self.call, self._given = call, Arguments(call, self.parameters, self.example)
+        self.x = self._given["x"]
+
+    @abstractmethod
+    def columns(self, x: Floats) -> Floats:
+        """One array row for each column."""
+
+    @abstractmethod
+    def find(self, values: Floats) -> Constants:
+        """What is `lacking`, from finite values that are not all alike. It may reorder them."""
+
+    def written_with(self, found: Constants) -> str:
+        replaced = [self._given[name] for name in found if name in self._given]
+        kept = [arg for arg in self.call.args if not {arg, *arg.args[1:]} & set(replaced)]
+        added = [f"{key}=found({', '.join(repr(float(x)) for x in found[key])})" for key in found]
+        return f"{self.call.text}({', '.join([*map(str, kept), *added])})"
+
+
+def _total(values: Floats, of: Callable[[Floats], Any]) -> Any:
+    return sum(of(values[i : i + _CHUNK]) for i in range(0, len(values), _CHUNK))
+
+
+class Scale(Basis):
+    example = "scale(x, center=10, scale=2)"
+    parameters = ("x", "center", "scale")
+    width = 1
+
+    def __init__(self, call: Node) -> None:
+        super().__init__(call)
+        self.lacking = []
+        self._centre, self._spread = self._constant("center", 0.0), self._constant("scale", 1.0)
+        if not self._spread:
+            raise self._given.refuse("the scale is 0")
+
+    def _constant(self, name: str, neutral: float) -> float:
+        if name not in self._given or self._given.is_flag(name):
+            self.lacking += [name] * self._given.flag(name, True)
+            return neutral
+        if len(numbers := self._given.numbers(name)) != 1:
+            raise self._given.refuse(f"{name} is one number, TRUE or FALSE")
+        return numbers[0]
+
+    def columns(self, x: Floats) -> Floats:
+        return ((x - self._centre) / self._spread)[None]
+
+    def find(self, values: Floats) -> Constants:
+        centre = _total(values, np.sum) / len(values) if "center" in self.lacking else self._centre
+        squares = _total(values, lambda x: np.square(x - centre).sum())
+        found = {"center": centre, "scale": math.sqrt(squares / (len(values) - 1))}
+        return {name: [found[name]] for name in self.lacking}
+
+
+class Polynomial(Basis):
+    """Powers, or p[k+1] = (x − alpha[k])·p[k] − norm2[k]/norm2[k−1]·p[k−1], each over √norm2."""
+
+    example = "poly(x, 2, raw=TRUE)"
+    parameters = ("x", "degree", "alpha", "norm2", "raw")
+
+    def __init__(self, call: Node) -> None:
+        super().__init__(call)
+        given = self._given
+        self.width, self._raw = given.count("degree", 1, _MOST_DEGREE), given.flag("raw", False)
+        self._alpha, self._norm2 = (
+            given.numbers(k) if k in given else () for k in ("alpha", "norm2")
+        )
+        sizes = (len(self._alpha), sum(norm > 0 for norm in self._norm2), len(self._norm2))
+        if any(sizes) and (self._raw or sizes != (self.width, self.width + 1, self.width + 1)):
+            raise given.refuse("its constants do not fit its degree")
+        self.lacking = [] if self._raw or self._alpha else ["alpha", "norm2"]
+
+    def columns(self, x: Floats) -> Floats:
+        if self._raw:
+            return np.array([x**k for k in range(1, self.width + 1)])
+        scales = np.sqrt(self._norm2[1:])[:, None]
+        return np.asarray(_monic(x, self._alpha, self._norm2)[1:] / scales)
+
+    def find(self, values: Floats) -> Constants:
+        alpha: list[float] = []
+        norm2: list[float] = []
+
+        def moments(x: Floats) -> Floats:
+            squares = _monic(x, alpha, norm2)[-1] ** 2
+            return np.array([squares.sum(), squares @ x])
+
+        for degree in range(self.width + 1):
+            norm, moment = _total(values, moments)
+            # Past the number of distinct values a polynomial is rounding noise, 1e-30 of this.
+            least = 1e-18 * norm2[-1] * norm2[1] / norm2[0] if degree > 1 else 0
+            if not least < norm < math.inf:
+                raise DataError(
+                    f"{self.x} has too few distinct values for {self.call}. Lower the degree."
+                )
+            norm2.append(norm)
+            alpha.append(moment / norm)
+        return {"alpha": alpha[:-1], "norm2": norm2}
+
+
+def _monic(x: Floats, alpha: Sequence[float], norm2: Sequence[float]) -> Floats:
+    found = [np.ones_like(x)]
+    for k, centre in enumerate(alpha):
+        found.append((x - centre) * found[k] - (k and norm2[k] / norm2[k - 1] * found[k - 1]))
+    return np.array(found)
+
+
+class BSpline(Basis):
+    """Beyond the bounds, the outermost pieces go on."""
+
+    example = "bs(x, knots=c(10, 20), Boundary.knots=c(0, 50))"
+    parameters: tuple[str, ...] = ("x", "df", "knots", "degree", "intercept", "Boundary.knots")
+    _constraints = 0
+
+    def __init__(self, call: Node) -> None:
+        super().__init__(call)
+        given = self._given
+        self._degree = given.count("degree", 3, _MOST_DEGREE)
+        self._intercept = given.flag("intercept", False)
+        self._knots = sorted(given.numbers("knots")) if "knots" in given else []
+        least = self._degree + self._intercept - self._constraints
+        self.width = least + len(self._knots)
+        if "knots" not in given:
+            self.width = given.count("df", least, _MOST_DF)
+        if not least <= self.width <= _MOST_DF:
+            raise given.refuse(f"its df must be from {least} to {_MOST_DF}")
+        self._to_find = self.width - least - len(self._knots)
+        self.lacking = ["knots"] * bool(self._to_find)
+        self._bounds: list[float] = []
+        if "Boundary.knots" not in given:
+            self.lacking.append("Boundary.knots")
+            return
+        self._bounds = sorted(given.numbers("Boundary.knots"))
+        if len(self._bounds) != 2 or not self._encloses(self._bounds, self._knots):
+            raise given.refuse("it needs two bounds, with every knot strictly between them")
+
+    @staticmethod
+    def _encloses(bounds: Sequence[float], knots: Sequence[float]) -> bool:
+        return bounds[0] < bounds[1] and all(bounds[0] < knot < bounds[1] for knot in knots)
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy import interpolate  # It takes longer to load than a small fit takes.
+
+        knots = sorted(self._bounds * (self._degree + 1) + self._knots)
+        every = np.eye(len(knots) - self._degree - 1)[:, 1 - self._intercept :]
+        spline = interpolate.BSpline(knots, every, self._degree)
+        if not self._constraints:
+            return spline
+        # R's choice among the bases whose second derivative is 0 at both bounds.
+        turned, _ = np.linalg.qr(spline(self._bounds, nu=2).T, mode="complete")
+        return interpolate.BSpline(knots, every @ turned[:, self._constraints :], self._degree)
+
+    def columns(self, x: Floats) -> Floats:
+        return np.ascontiguousarray(self._spline(x).T)
+
+    def find(self, values: Floats) -> Constants:
+        bounds = self._bounds or [values.min(), values.max()]
+        knots = self._quantiles(values, bounds) if self._to_find else self._knots
+        if not self._encloses(bounds, knots):
+            raise DataError(
+                f"The knots of {self.call} do not fall strictly between {bounds[0]:g} and "
+                f"{bounds[1]:g}, the bounds of {self.x}. Write out knots and bounds that do."
+            )
+        return {name: knots if name == "knots" else bounds for name in self.lacking}
+
+    def _quantiles(self, values: Floats, bounds: Sequence[float]) -> list[float]:
+        """Evenly spaced, among the values within the bounds."""
+        low, high = bounds
+        first = _total(values, lambda x: np.count_nonzero(x < low))
+        last = _total(values, lambda x: np.count_nonzero(x <= high)) - 1
+        if last < first:
+            return [low]
+        places = first + (last - first) * np.arange(1, self._to_find + 1) / (self._to_find + 1)
+        below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+        values.partition(np.union1d(below, above))
+        knots = values[below] + (places - below) * (values[above] - values[below])
+        # As in R, a knot that ties with a bound moves an eighth of the way to the next one.
+        if (knots > low).any():
+            knots[knots == low] += (knots[knots > low].min() - low) / 8
+        if (knots < high).any():
+            knots[knots == high] -= (high - knots[knots < high].max()) / 8
+        return [float(knot) for knot in knots]
+
+
+class NaturalSpline(BSpline):
+    """Cubic between the bounds, and straight beyond them."""
+
+    example = "ns(x, knots=c(10, 20), Boundary.knots=c(0, 50))"
+    parameters = ("x", "df", "knots", "intercept", "Boundary.knots")
+    _constraints = 2
+
+    def columns(self, x: Floats) -> Floats:
+        low, high = self._bounds
+        inside = np.clip(x, low, high)
+        slopes = self._spline(self._bounds, nu=1).T
+        beyond: Floats = slopes[:, (x > high).astype(int)] * (x - inside)
+        return super().columns(inside) + beyond
+
+
+BASES: dict[str, type[Basis]] = {
+    "bs": BSpline,
+    "ns": NaturalSpline,
+    "poly": Polynomial,
+    "scale": Scale,
+}
+
+
+@lru_cache(maxsize=1024)
+def basis_of(call: Node) -> Basis:
+    return BASES[call.text.removeprefix("np.")](call)

@@ -1,0 +1,58 @@
+"""The settings that name a field or hold an expression: weights, time, cluster and where."""
+
+import re
+from collections.abc import Iterator
+
+from pasa_core.errors import FormulaError
+from pasa_core.formula.expressions import Read, bare, is_logical, level_reads
+from pasa_core.formula.factors import Factor, level_factor, numeric_factor
+from pasa_core.formula.groupings import crossed
+from pasa_core.formula.syntax import Node, parse
+
+
+def field_in(text: str) -> str:
+    """key(), header('name') or a name in backticks. Any other text is a field's name."""
+    spelled = re.fullmatch(r"""key\(\)|header\((["']).*\1\)|`[^`]+`""", text)
+    return node.text if spelled and (node := parse(text)).kind == "name" else text
+
+
+def weight_in(text: str) -> Factor:
+    if text.startswith("I(") and text.endswith(")"):
+        return numeric_factor(parse(text))
+    return numeric_factor(Node("name", text if text.startswith("`") else field_in(text)))
+
+
+def cluster_in(text: str) -> Factor:
+    """Words with only spaces or hyphens between them, such as user-id, are one field's name."""
+    node = Node("name", text) if re.fullmatch(r"[\w.]+([- ][\w.]+)*", text) else parse(text)
+    first, links = node.chain(":")
+    if links:
+        node = Node("call", "interaction", (first, *(link.args[1] for link in links)))
+    if node.is_binary("+") and all(side.kind == "name" for side in node.args):
+        raise FormulaError(
+            f"{node} would add the two. Clustering in two ways is not offered: choose the "
+            f"coarser, or write {node.args[0]}:{node.args[1]} for each combination."
+        )
+    if (factor := level_factor(node)).only:
+        raise FormulaError(
+            f"A cluster needs no levels. Write {factor.node}, and choose with where."
+        )
+    return factor
+
+
+def id_reads(node: Node) -> Iterator[Read]:
+    """What it takes to tell an expression's values apart, where they may be very many."""
+    if node.is_call("interaction"):
+        for part in crossed(node)[0]:
+            yield from id_reads(part)
+    else:
+        yield from [Read(node.text, "id")] if node.kind == "name" else level_reads(node)
+
+
+def condition_in(text: str) -> Factor:
+    node = parse(text)
+    if any(part.is_binary("=") for part in node.chain()[1]):
+        raise FormulaError(f"Cannot read {text}. Compare with ==, as in kind == 'sale'.")
+    if not (is_logical(node) or bare(node).kind == "name"):
+        raise FormulaError(f"{node} is not true or false. Write a test, such as kind == 'sale'.")
+    return numeric_factor(node)

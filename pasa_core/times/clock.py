@@ -1,0 +1,99 @@
+"""How a model reads a time: in which timezone, in which unit, and with the day or month first."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.errors import ModelError
+from pasa_core.times.calendar import DAY, EARLIEST, LATEST
+from pasa_core.times.spellings import days_of, read_spelled
+from pasa_core.times.zones import Zone, zone_named
+
+# How many of each make a second.
+TIME_UNITS = {"d": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# The years 1979 to 2286 span less than a factor of 1,000, so there a number's size tells its
+# unit. A smaller number may as well count days, as a spreadsheet's dates do.
+_PLAUSIBLE = (3e8, 1e10)
+_EDGES = np.outer([1, 1e3, 1e6, 1e9], _PLAUSIBLE).ravel()
+_PER_SECOND = np.array([np.nan, 1, np.nan, 1e3, np.nan, 1e6, np.nan, 1e9, np.nan])
+_COMPACT_DATES = (19000101, 21001231)
+
+
+class Instants(NamedTuple):
+    """`seconds` is NaN where a value is no time, or is `ambiguous` until a setting settles it."""
+
+    seconds: Floats
+    ambiguous: Mask
+
+
+def _in_range(seconds: Floats) -> Floats:
+    return np.where((seconds >= EARLIEST) & (seconds <= LATEST), seconds, np.nan)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Each value is read by itself, whatever its neighbours are."""
+
+    timezone: str = "UTC"
+    unit: str | None = None
+    date_order: str | None = None
+
+    @cached_property
+    def zone(self) -> Zone:
+        return zone_named(self.timezone)
+
+    def from_numbers(self, values: Floats, units: Floats | None = None) -> Instants:
+        """`units` has the seconds in one unit, where a schema names it. That comes first."""
+        values = np.asarray(values, np.float64)
+        per_second = self._per_second(values)
+        if units is not None:
+            named = np.where(units < 1, np.round(1 / units), 1 / units)
+            per_second = np.where(np.isnan(units), per_second, named)
+        seconds = _in_range(values / per_second)
+        ambiguous = np.isnan(per_second) & np.isfinite(values)
+        # A count of days names a date, which starts at the timezone's midnight.
+        if (dates := per_second == TIME_UNITS["d"]).any():
+            seconds[dates] = self.zone.instants(_in_range(values[dates] * DAY))
+        if ambiguous.any():
+            seconds[ambiguous] = self.zone.instants(_compact_dates(values[ambiguous]) * DAY)
+        return Instants(seconds, ambiguous & np.isnan(seconds))
+
+    def _per_second(self, values: Floats) -> Floats:
+        if self.unit or not len(values):
+            return np.full(len(values), TIME_UNITS[self.unit or "s"])
+        ends = np.searchsorted(_EDGES, [values.min(), values.max()], "right")
+        if ends[0] == ends[1] and ends[0] % 2:
+            return np.full(len(values), _PER_SECOND[ends[0]])
+        return _PER_SECOND[np.searchsorted(_EDGES, values, "right")]
+
+    def from_text(self, data: bytes, starts: Ints, lengths: Ints) -> Instants:
+        seconds, local, ambiguous = read_spelled(data, starts, lengths, self.date_order)
+        seconds = _in_range(seconds)
+        if self.timezone != "UTC" and local.any():
+            seconds[local] = self.zone.instants(seconds[local])
+        return Instants(seconds, ambiguous)
+
+    def written(self, text: str) -> float:
+        """A time in a setting or a formula. `unit` is the data's, and says nothing of it."""
+        data = text.encode(errors="replace")
+        try:
+            found = Clock(self.timezone).from_numbers(np.array([float(text)]))
+        except ValueError:
+            found = self.from_text(data, np.array([0]), np.array([len(data)]))
+        if np.isnan(found.seconds[0]):
+            cause = "could be more than one time" if found.ambiguous[0] else "is not a time"
+            settle = ", or set date_order" * bool(found.ambiguous[0] and not text.isdigit())
+            raise ModelError(
+                f"{text!r} {cause}. Write it like '2026-03-01' or '2026-03-01T09:30:00Z'{settle}."
+            )
+        return float(found.seconds[0])
+
+
+def _compact_dates(values: Floats) -> Floats:
+    """Days since 1970 of numbers such as 20260304."""
+    fits = (values >= _COMPACT_DATES[0]) & (values <= _COMPACT_DATES[1]) & (values % 1 == 0)
+    digits = np.where(fits, values, 0).astype(np.int64)
+    return days_of(digits // 10_000, digits // 100 % 100, digits % 100)
