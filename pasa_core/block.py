@@ -19,6 +19,7 @@ class Block:
     """One partition's running state. Update it, serialise it, and `combine` several."""
 
     def __init__(self, model: Model, partition: int = 0) -> None:
+        model.check_constants()
         self._state = PartitionState(model, partition)
 
     @property
@@ -40,6 +41,7 @@ class Block:
 
     def update(self, data: object) -> "Block":
         """Add a list of records, or a table. As in a stream, only C(x) is categorical."""
+        self.model.check_outside_kafka()
         if isinstance(data, Sequence) and all(isinstance(item, Mapping) for item in data):
             self._state.take(prepare(self.model, record_columns([dict(item) for item in data])))
             return self

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import date
 from functools import cached_property
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from pasa_core.errors import FormulaError, ModelError, suggest
 from pasa_core.families import FAMILIES, FAMILY_LINKS, Family, make_family
@@ -83,9 +83,6 @@ def check_share(key: str, value: Any, example: float) -> None:
 @dataclass(frozen=True)
 class Model:
     """What to fit. The fields are the keys of models.toml: see docs/models.md."""
-
-    # Placeholders, until these are settings.
-    cluster, max_clusters, timezone, panes = cast(Any, (None, 1024, "UTC", None))
 
     formula: str
     family: str = "gaussian"

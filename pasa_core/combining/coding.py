@@ -7,7 +7,7 @@ import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.data.layout import Layout, Span
-from pasa_core.data.levels import Levels, level_name, positions
+from pasa_core.data.levels import Levels, reference_of
 from pasa_core.formula import Factor, Formula, Term
 from pasa_core.formula.terms import term_name
 
@@ -41,15 +41,12 @@ def _has_margin(formula: Formula, term: Term, factor: Factor) -> bool:
 
 
 def _reference(factor: Factor, names: list[str], warnings: list[str]) -> int:
-    if factor.reference is None:
-        return 0
-    (found,) = positions([level_name(factor.reference)], names)
-    if found < 0:
+    if (found := reference_of(factor, names)) is None:
         warnings.append(
             f"The reference level {factor.reference!r} of {factor.name} has not been seen, so "
             f"{names[0]!r} stands in. Check its spelling."
         )
-    return max(found, 0)
+    return found or 0
 
 
 def _code_term(

@@ -9,7 +9,7 @@ import numpy as np
 from pasa_core.arrays import Floats
 from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import layout_of
-from pasa_core.data.levels import Levels, ordered_levels, positions
+from pasa_core.data.levels import Levels, factor_levels, positions
 from pasa_core.data.rows import Rows
 from pasa_core.families import Likelihood
 from pasa_core.folding.alignment import Basis
@@ -88,9 +88,10 @@ class Share:
 
 def all_levels(model: Model, blocks: Sequence[Placed]) -> list[list[str]]:
     return [
-        ordered_levels(
+        factor_levels(
+            factor,
             (name for placed in blocks for name in placed.block.levels[i]),
-            model.level_order.get(factor.column or "", ()),
+            model.level_order,
         )
         for i, factor in enumerate(model.parsed.categorical)
     ]

@@ -45,7 +45,7 @@ class Plan:
         return Plan(
             formula=formula,
             family=family,
-            weighted=bool(model.weights),
+            weighted=model.weighted,
             robust=model.robust and not clustered,
             paper=paper,
             anchor=model.anchor if isinstance(model.anchor, Predictor) else None,

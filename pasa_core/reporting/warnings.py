@@ -84,7 +84,7 @@ def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]
 
 def _about_outcomes(model: Model, found: Estimate, outcomes: Outcomes) -> list[str]:
     family, warnings = model.distribution, []
-    if family.binary and family.has_likelihood and outcomes.saturated and not model.weights:
+    if family.binary and family.has_likelihood and outcomes.saturated and not model.weighted:
         warnings.append(
             "Some outcomes lie between 0 and 1, and each counts as one trial. Give the numbers of "
             "trials as the weights, or use quasibinomial."

@@ -44,7 +44,7 @@ class Share:
 
     def read(self, on_progress: Callable[[float], None]) -> Iterator[Rows]:
         self._file.seek(0)
-        weighted, has_offset = bool(self._model.weights), bool(self._model.parsed.offsets)
+        weighted, has_offset = self._model.weighted, bool(self._model.parsed.offsets)
         for i in range(len(self._sizes)):
             yield Rows(np.load(self._file), np.load(self._file), weighted, has_offset)
             on_progress((i + 1) / len(self._sizes))

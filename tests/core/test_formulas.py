@@ -157,6 +157,7 @@ TREES = st.recursive(
 def test_any_text_is_refused_or_can_be_folded(right):
     try:
         model = Model(f"y ~ {right}", batch_size=2, estimator="paper")
+        model.check_constants()
     except FormulaError as error:
         assert str(error).endswith(".")
         return

@@ -70,7 +70,7 @@ def every_route(model, records, folder):
     [
         [2**62, 2**62 + 1, None, 2**62, -5],
         ["N1", "a name of more than eight bytes é", None, "N1", "N10"],
-        [1.0, 2.5, None, 1.0, 1e-7],
+        [1.0, 2.5, None, 1.0, 0.001],
         [1.0, 2.0, None, 1.0, 3.0],
     ],
 )

@@ -40,7 +40,7 @@ def test_a_file_as_editors_save_it(tmp_path, encoding, newline):
             '[models.a]\nformula = "y ~ x"\nfamily = "logistic"',
             ["'a'", "family is 'logistic'", "binomial"],
         ),
-        ('[models.a]\nformula = "y ~ scale(x)"', ["'a'", "formula:", "I(("]),
+        ('[models.a]\nformula = "y ~ scale(x)"', ["'a'", "formula:", "center=10"]),
         (
             '[models.a]\nformula = "y ~ x"\nsample_size = "9"',
             ["'a'", "sample_size", "whole number"],

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from pasa_core.data.reasons import REASONS
+from pasa_core.formula.cautions import about_format_1
 from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
@@ -106,7 +107,9 @@ class Snapshot:
         places = [view.place for view in self.partitions if view.place]
         remarks = {remark for place in places for remark in place.remarks}
         found += self.partition_warnings + result.warnings
-        found += warnings_about(remarks, migrated=any(place.migrated for place in places))
+        migrated = any(place.migrated for place in places)
+        found += [*warnings_about(remarks, migrated), *result.model.cautions]
+        found += about_format_1(result.model.parsed) if migrated else []
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:
             found.append(
                 "The partitions disagree about the coefficients, so one model may not suit them "
