@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 from confluent_kafka import Consumer, Message
@@ -23,6 +23,7 @@ from pasa_services.consumer.metrics import Metrics
 from pasa_services.consumer.service import make_job, quieten_collector
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.producer import json_lines
+from pasa_services.records.registry import Registry
 from pasa_services.store.backup import drop_model
 from pasa_services.store.connection import Store
 from tests.support.stack import Stack
@@ -41,45 +42,59 @@ _SCHEMA = dict.fromkeys(("y", *_NUMBERS), pl.Float64) | dict.fromkeys(
 )
 
 
-def ours(stack: Stack, models: dict[str, Model]) -> float:
+class Rate(NamedTuple):
+    """Messages in a second, by the clock and by this process's processor time."""
+
+    wall: float
+    processor: float
+
+
+def _stopwatch() -> Callable[[float], Rate]:
+    wall, processor = time.perf_counter(), time.process_time()
+    return lambda n: Rate(n / (time.perf_counter() - wall), n / (time.process_time() - processor))
+
+
+def ours(
+    stack: Stack, models: dict[str, Model], count: int = COUNT, registry: Registry | None = None
+) -> Rate:
     name, metrics = uuid.uuid4().hex, Metrics()
     source = KafkaSource(KafkaSettings(stack.kafka, stack.topic), name)
     store = Store(stack.redis_url, name)
-    loop = ConsumerLoop(make_job(models, source, store), metrics)
+    loop = ConsumerLoop(make_job(models, source, store, registry), metrics)
     source.subscribe(loop)
     read = partial(metrics.registry.get_sample_value, "pasa_consumer_messages_total")
     with one_blas_thread:
         while not metrics.registry.get_sample_value("pasa_consumer_partitions"):
             loop.step()
-        started, before = time.perf_counter(), read()
-        while read() < COUNT:
+        rate_of, before = _stopwatch(), read()
+        while read() < count:
             loop.step()
         loop.revoked(list(range(8)), lost=False)  # The last checkpoints count too.
-    rate = (COUNT - before) / (time.perf_counter() - started)
+    rate = rate_of(count - before)
     source.close()
     for fingerprint in store.stored_partitions():
         drop_model(store, fingerprint, None)
     return rate
 
 
-def plain(stack: Stack, work: Callable[[list[bytes]], Any], count: int = COUNT) -> float:
+def plain(stack: Stack, work: Callable[[list[bytes]], Any], count: int = COUNT) -> Rate:
     own = {"bootstrap.servers": stack.kafka, "group.id": uuid.uuid4().hex}
     consumer = Consumer({**TUNING, **own, "auto.offset.reset": "earliest"})
     consumer.subscribe([stack.topic])
     read = 0
     while not consumer.assignment():
         read += len(consumer.consume(POLL_RECORDS, POLL_SECONDS))
-    started, before = time.perf_counter(), read
+    rate_of, before = _stopwatch(), read
     while read < count:
         if messages := consumer.consume(POLL_RECORDS, POLL_SECONDS):
             work(list(map(Message.value, messages)))
             read += len(messages)
-    rate = (read - before) / (time.perf_counter() - started)
+    rate = rate_of(read - before)
     consumer.close()
     return rate
 
 
-def river(stack: Stack) -> float:
+def river(stack: Stack) -> Rate:
     from river.linear_model import LogisticRegression
 
     model = LogisticRegression()
@@ -122,7 +137,7 @@ def stream() -> None:
         }
         threshold = gc.get_threshold()
         quieten_collector()  # for every loop alike
-        runs = [[work() for work in tools.values()] for _ in range(3)]
+        runs = [[work().wall for work in tools.values()] for _ in range(3)]
         gc.set_threshold(*threshold)
     rates = [statistics.median(each) for each in zip(*runs, strict=True)]
     size = len(data[:1000].write_ndjson()) / 1000 - 1
