@@ -44,8 +44,9 @@ def test_nothing_is_lost_or_counted_twice(stack, tmp_path):
     assert stack.wait_for_records("m", 1000)["n"] == 1000
     export_models(store, [fingerprint], tmp_path / "before")
     # From here on, whoever reads the topic again finds these records gone.
-    for k in (0, 1):
-        stack.admin.delete_records([TopicPartition(stack.topic, k, 500)]).popitem()[1].result()
+    read = [TopicPartition(stack.topic, k, 500) for k in (0, 1)]
+    for deletion in stack.admin.delete_records(read).values():
+        deletion.result(60)
 
     new = stack.consume(*QUICKLY)
     wait_for(lambda: owners() == sorted([(old.popen.pid, ""), (new.popen.pid, "")]))
