@@ -15,7 +15,14 @@ from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import about_outcome
 from pasa_core.formula.expressions import Read, written_times
 from pasa_core.formula.factors import Fields, fields_of
-from pasa_core.formula.settings import cluster_in, condition_in, field_in, id_reads, weight_in
+from pasa_core.formula.settings import (
+    cluster_in,
+    condition_in,
+    field_in,
+    id_reads,
+    unique_in,
+    weight_in,
+)
 from pasa_core.limits import MAX_CLUSTERS, MAX_ROWS_HELD
 from pasa_core.message_fields import MESSAGE_TIMESTAMP, of_message, shown
 from pasa_core.times.clock import TIME_UNITS, Clock
@@ -27,6 +34,7 @@ _TEXT_EXAMPLES = {
     "where": "a test in quotes, such as \"kind == 'sale'\"",
     "cluster": "a field or an expression, such as 'user' or 'date(ts)'",
     "time": "the name of a field",
+    "unique": "the name of a field, such as 'event_id'",
     "since": "a time such as '2026-03-01'",
 }
 
@@ -111,6 +119,8 @@ class Model:
     since: str | None = None
     window: str | None = None
     step: str | None = None
+    unique: str | None = None
+    unique_within: int = 100_000
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str):
@@ -173,8 +183,9 @@ class Model:
         zone_named(self.timezone)
         if self.since is not None:
             self.clock.written(self.since)
+        texts = [text for factor in self._factors for text in written_times(factor.node)]
         try:
-            for text in (text for factor in self._factors for text in written_times(factor.node)):
+            for text in texts:
                 self.clock.written(text)
         except ModelError as error:
             raise FormulaError(f"{error} Other text is tested with ==, != or %in%.") from error
@@ -244,6 +255,7 @@ class Model:
             raise _refuse("estimator", self.estimator, "Use 'corrected' or 'paper'.")
         check_share("level", self.level, 0.95)
         check_count("anytime_n", self.anytime_n, 1, 10**15)
+        check_count("unique_within", self.unique_within, 1, MAX_ROWS_HELD)
         check_count("batch_size", self.batch_size, 1, MAX_ROWS_HELD)
         check_count("sample_size", self.sample_size, 0, MAX_ROWS_HELD)
         if self.anchor is None:
@@ -302,6 +314,10 @@ class Model:
         return _parsed("cluster", self.cluster, cluster_in)
 
     @cached_property
+    def unique_factor(self) -> Factor | None:
+        return _parsed("unique", self.unique, unique_in)
+
+    @cached_property
     def clock(self) -> Clock:
         return Clock(self.timezone, self.time_unit, self.date_order)
 
@@ -323,7 +339,7 @@ class Model:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        others = [self.condition, self.cluster_factor, *self.weight_factors]
+        others = [self.condition, self.cluster_factor, self.unique_factor, *self.weight_factors]
         return [*self.parsed.every_factor, *(factor for factor in others if factor)]
 
     @cached_property
@@ -345,12 +361,13 @@ class Model:
         return (*tested, *(Read(name, "time") for name in times if name))
 
     @cached_property
-    def cluster_reads(self) -> tuple[Read, ...]:
-        return tuple(id_reads(self.cluster_factor.node)) if self.cluster_factor else ()
+    def _id_reads(self) -> tuple[Read, ...]:
+        factors = filter(None, (self.cluster_factor, self.unique_factor))
+        return tuple(read for factor in factors for read in id_reads(factor.node))
 
     @property
     def reads(self) -> tuple[Read, ...]:
-        return self.formula_reads + self.selection_reads + self.cluster_reads
+        return self.formula_reads + self.selection_reads + self._id_reads
 
     @cached_property
     def fields(self) -> Fields:
@@ -404,6 +421,7 @@ class Model:
         settings = {
             "where": self.condition and self.condition.key,
             "cluster": cluster and [cluster.key, self.max_clusters],
+            "unique": self.unique_factor and [self.unique_factor.key, self.unique_within],
             "time": self.time_field,
             "since": self.earliest,
             "window": panes and [panes.count, panes.step, panes.origin],

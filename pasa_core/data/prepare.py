@@ -1,7 +1,7 @@
 """Turn raw columns into checked rows, giving each unusable record its first reason."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pasa_core.data.rows import Rows
 from pasa_core.formula import Factor
 from pasa_core.formula.bases import BASES
 from pasa_core.formula.expressions import Read
+from pasa_core.formula.settings import id_reads
 from pasa_core.formula.terms import term_name
 from pasa_core.limits import MAX_MAGNITUDE
 from pasa_core.message_fields import MESSAGE_TIMESTAMP, shown
@@ -23,13 +24,17 @@ from pasa_core.times.calendar import DAY
 
 @dataclass(frozen=True)
 class Prepared:
-    """The usable rows of a batch. `faults` and `blamed` have an entry for every record."""
+    """The usable rows of a batch. `faults` and `blamed` have an entry for every record.
+
+    Under `unique`, `ids` has the hash of each row's id, until the duplicates have been skipped.
+    """
 
     rows: Rows
     levels: list[list[str]]
     faults: Faults
     blamed: Ints
     fields: list[str]
+    ids: Hashes | None = None
 
     @staticmethod
     def all_usable(rows: Rows, levels: list[list[str]]) -> "Prepared":
@@ -41,6 +46,13 @@ class Prepared:
             return {}
         counts = np.bincount(self.faults)
         return {NAMES[code]: int(n) for code, n in enumerate(counts) if code and n}
+
+    def skipping(self, rows: Mask, reason: str) -> "Prepared":
+        if not rows.any():
+            return self
+        faults = self.faults.copy()
+        faults[np.flatnonzero(faults == 0)[rows]] = CODE[reason]
+        return replace(self, rows=self.rows[~rows], faults=faults)
 
     def fault(self, record: int) -> tuple[str, str]:
         """A skipped record's field and reason."""
@@ -214,11 +226,11 @@ class _Screen:
             if len(parts) > 1 and not is_tame(product := np.prod(parts, axis=0)):
                 self._refuse(term_name(term), ~(np.abs(product) <= MAX_MAGNITUDE), "too_large")
 
-    def _clusters(self) -> Hashes | None:
-        if (factor := self._model.cluster_factor) is None:
+    def _hashes(self, factor: Factor | None) -> Hashes | None:
+        if factor is None:
             return None
         hashes, faults = self._evaluator.hashes(factor.node)
-        self._explain(factor, faults, self._model.cluster_reads)
+        self._explain(factor, faults, tuple(id_reads(factor.node)))
         return hashes
 
     def _panes(self) -> Ints | None:
@@ -242,10 +254,11 @@ class _Screen:
             codes.reshape(len(labels), self._size),
             weighted,
             bool(formula.offsets),
-            self._clusters() if whole else None,
+            self._hashes(self._model.cluster_factor) if whole else None,
             self._panes() if whole else None,
         )
+        ids = self._hashes(self._model.unique_factor) if whole else None
         if self._faults.any():
-            rows = rows[self.usable]
+            rows, ids = rows[self.usable], None if ids is None else ids[self.usable]
         levels = [label.levels for label in labels]
-        return Prepared(rows, levels, self._faults, self._blamed, list(self._names))
+        return Prepared(rows, levels, self._faults, self._blamed, list(self._names), ids)

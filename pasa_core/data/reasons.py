@@ -19,6 +19,8 @@ REASONS = {
     "negative_weight": "the weight is negative",
     "zero_weight": "the weight is 0",
     "filtered": "the model's where or since leaves the record out",
+    "duplicate": "an earlier record has the same id. Check that unique names a field that differs "
+    "for every record",
     "not_a_time": "a time cannot be read. Write it in ISO 8601, as 2026-03-04T09:30:00Z, or check "
     "time_unit and date_order",
     "ambiguous_time": "a time can be read in more than one way. For a date such as 03/04/2026, set "

@@ -14,6 +14,7 @@ from pasa_core.fitting.workers import Workers
 from pasa_core.folding.block import Growth
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
+from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.model import Model
 
 _VALUES_AT_ONCE = 2**20
@@ -25,6 +26,19 @@ Chunk = Callable[[], Prepared]
 def chunk_rows(model: Model) -> int:
     """Rows handled at once: enough to repay Python's calls, and few enough for the cache."""
     return next((n for n in (65536, 32768) if n * len(model.fields) <= _VALUES_AT_ONCE), 16384)
+
+
+def without_copies(model: Model) -> Callable[[Chunk], Chunk]:
+    """For one pass's chunks, in order. Under `unique` they are checked here, and not on threads."""
+    recent = RecentIds(model.unique_within)
+
+    def screened(chunk: Chunk) -> Chunk:
+        if model.unique is None:
+            return chunk
+        prepared = recent.screen(chunk())
+        return lambda: prepared
+
+    return screened
 
 
 class _Turn(NamedTuple):

@@ -11,7 +11,7 @@ from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.cluster_pass import exact_meat
-from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows
+from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows, without_copies
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
@@ -35,9 +35,10 @@ _MOST_PASSES = 8
 def read_chunks(
     model: Model, table: Table, on_progress: Callable[[float], None]
 ) -> Iterator[Chunk]:
+    once = without_copies(model)
     for frame in table.batches(wanted_kinds(model.fields), on_progress):
         for part in frame.iter_slices(chunk_rows(model)):
-            yield partial(prepare, model, FrameColumns(part))
+            yield once(partial(prepare, model, FrameColumns(part)))
 
 
 def _is_settled(result: Result, found: Estimate) -> bool:

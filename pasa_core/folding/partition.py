@@ -15,6 +15,7 @@ from pasa_core.errors import StateError
 from pasa_core.folding.block import NO_GROWTH, BlockState, Growth
 from pasa_core.folding.clock import VOTERS, Clock
 from pasa_core.folding.plan import Plan
+from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.folding.stored import format1, format2
 from pasa_core.model import Model, check_count
 
@@ -41,6 +42,7 @@ class PartitionState:
         self.blocks: dict[int, BlockState] = {}
         self.skipped: Counter[str] = Counter()
         self.clock = Clock()
+        self._ids = RecentIds(model.unique_within)
         self.expired = 0  # records whose pane has been dropped
         self.late = 0  # those of them that came after that
 
@@ -48,9 +50,12 @@ class PartitionState:
     def n(self) -> int:
         return sum(block.n for block in self.blocks.values())
 
-    def take(self, prepared: Prepared) -> None:
+    def take(self, prepared: Prepared) -> Prepared:
+        """Gives the batch back with its duplicates marked."""
+        prepared = self._ids.screen(prepared)
         self.add(prepared.rows, prepared.levels)
         self.skipped.update(prepared.skipped)
+        return prepared
 
     def add(self, rows: Rows, levels: Levels) -> None:
         """Append checked rows, whose codes refer to `levels`."""
@@ -144,8 +149,9 @@ class PartitionState:
             recent=self.clock.recent.tolist(),
             expired=self.expired,
             late=self.late,
+            ids=self._ids.count,
         )
-        parts = {"about": msgspec.msgpack.encode(about)}
+        parts = {"about": msgspec.msgpack.encode(about), **self._ids.stored_parts()}
         for pane in about.panes:
             block = self.blocks[pane]
             # With `sample_size = 0` no row may be stored.
@@ -170,6 +176,7 @@ class PartitionState:
         state = PartitionState(model, about.partition)
         state.skipped, state.expired, state.late = Counter(about.skipped), about.expired, about.late
         state.clock = Clock(about.now, np.array(about.recent[-VOTERS:], np.int64))
+        state._ids.load(parts, about.ids)
         for pane in about.panes:
             block = state._new_block(pane)
             if "about" in parts:

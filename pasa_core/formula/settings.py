@@ -1,4 +1,4 @@
-"""The settings that name a field or hold an expression: weights, time, cluster and where."""
+"""Settings that name a field or hold an expression: weights, time, cluster, unique and where."""
 
 import re
 from collections.abc import Iterator
@@ -22,12 +22,23 @@ def weight_in(text: str) -> Factor:
     return numeric_factor(Node("name", text if text.startswith("`") else field_in(text)))
 
 
-def cluster_in(text: str) -> Factor:
+def _id_in(text: str) -> Node:
     """Words with only spaces or hyphens between them, such as user-id, are one field's name."""
     node = Node("name", text) if re.fullmatch(r"[\w.]+([- ][\w.]+)*", text) else parse(text)
     first, links = node.chain(":")
-    if links:
-        node = Node("call", "interaction", (first, *(link.args[1] for link in links)))
+    return Node("call", "interaction", (first, *(k.args[1] for k in links))) if links else node
+
+
+def unique_in(text: str) -> Factor:
+    node = _id_in(text)
+    parts = node.args if node.is_call("interaction") else [node]
+    if any(part.kind != "name" for part in parts):
+        raise FormulaError(f"{text} is not an id. Name a field, or several as shop:order.")
+    return level_factor(node)
+
+
+def cluster_in(text: str) -> Factor:
+    node = _id_in(text)
     if node.is_binary("+") and all(side.kind == "name" for side in node.args):
         raise FormulaError(
             f"{node} would add the two. Clustering in two ways is not offered: choose the "

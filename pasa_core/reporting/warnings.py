@@ -24,7 +24,7 @@ _ANOTHER_PASS = (
 )
 _FROM_A_SAMPLE = " This was judged from a sample, and a row outside it could make them finite."
 # Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
-_ORDINARY = ("missing", "zero_weight", "tombstone", "filtered")
+_ORDINARY = ("missing", "zero_weight", "tombstone", "filtered", "duplicate")
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:

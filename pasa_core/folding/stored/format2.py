@@ -7,6 +7,7 @@
     P.sums, P.sample, P.clusters                           change when rows leave the cells
 
 With an offset, P.null.* are the same for the null model. All but the tail are MessagePack.
+Under `unique` there are also the parts ids.*, which recent_ids.py describes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -47,6 +48,7 @@ class About(msgspec.Struct):
     recent: list[_Pane] = []
     expired: Count = 0
     late: Count = 0
+    ids: Count = 0  # the records that `unique` has checked
 
 
 class _Block(msgspec.Struct):

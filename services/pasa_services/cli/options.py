@@ -90,6 +90,10 @@ def model_settings(
     since: Annotated[str | None, Option(help="Keep the rows from this time on.")] = None,
     window: Annotated[str | None, Option(help="Fit only the last 28d, 12h, 10m ...")] = None,
     step: Annotated[str | None, Option(help="By how much the window moves, such as 1d.")] = None,
+    unique: Annotated[
+        str | None, Option(help="The field with a record's id. Copies are skipped.")
+    ] = None,
+    unique_within: Annotated[int, Option(help="How many ids back a copy is found.")] = 100_000,
 ) -> dict[str, Any]:
     """A flag for each key of models.toml. A new key needs only its argument here."""
     given = {key: value for key, value in locals().items() if value is not None}

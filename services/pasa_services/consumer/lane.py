@@ -94,7 +94,7 @@ class Lane:
         place = self._checkpoint.place
         try:
             prepared = prepare(self.model, decoded.columns, decoded.faults)
-            self._checkpoint.state.take(prepared)
+            prepared = self._checkpoint.state.take(prepared)
             place.remarks = sorted(decoded.remarks_for(self.model, prepared).union(place.remarks))
         except Exception as error:  # The state may be half updated, so it must never be saved.
             if not isinstance(error, PasaError):

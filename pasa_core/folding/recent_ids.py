@@ -1,0 +1,100 @@
+"""The ids of a partition's latest usable records, by which `unique` tells a copy.
+
+Records are numbered from 0, copies too. One is a duplicate if any of the `within` before it has its
+id. The ids' hashes are stored in that order, in the parts ids.0, ids.1 and so on, of equal length.
+So only the last part ever grows, and the first is dropped whole when it is out of reach.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Hashes, Ints, Mask
+from pasa_core.data.prepare import Prepared
+from pasa_core.framing import damaged
+
+_PREFIX, _STORED = "ids.", np.dtype("<u8")
+_PARTS = 8  # More would lengthen every manifest, and fewer would keep more ids than are needed.
+_LEAST_PART = 256
+
+
+class _Run(NamedTuple):
+    """Records in order of hash, and then of number."""
+
+    hashes: Hashes
+    numbers: Ints
+
+    @staticmethod
+    def of(hashes: Hashes, first: int) -> "_Run":
+        order = np.argsort(hashes)
+        ordered = hashes[order]
+        if (ordered[1:] == ordered[:-1]).any():  # Only then is the slower, stable sort needed.
+            order = np.argsort(hashes, kind="stable")
+        return _Run(ordered, first + order)
+
+    def joined(self, later: "_Run", oldest: int) -> "_Run":
+        hashes = np.concatenate([self.hashes, later.hashes])
+        numbers = np.concatenate([self.numbers, later.numbers])
+        order = np.argsort(hashes, kind="stable")
+        order = order[numbers[order] >= oldest]
+        return _Run(hashes[order], numbers[order])
+
+
+class RecentIds:
+    def __init__(self, within: int) -> None:
+        self._within, self._part_size = within, max(_LEAST_PART, -(-within // _PARTS))
+        self.count = 0
+        self._parts: dict[int, bytearray] = {}
+        # For searching. Each is under half as long as the one before, so they are few.
+        self._runs: list[_Run] = []
+
+    def screen(self, prepared: Prepared) -> Prepared:
+        """Skip the duplicates, and remember every id."""
+        if prepared.ids is None or not len(prepared.ids):
+            return prepared
+        repeated = self._search(prepared.ids)
+        self._remember(prepared.ids)
+        return replace(prepared, ids=None).skipping(repeated, "duplicate")
+
+    def _search(self, ids: Hashes) -> Mask:
+        if self._parts and not self._runs:  # Not on loading, since an aggregator never searches.
+            known = np.frombuffer(b"".join(self._parts.values()), _STORED)
+            self._runs = [_Run.of(known, self.count - len(known))]
+        new, runs = _Run.of(ids, self.count), self._runs
+        reach, found = new.numbers - self._within, np.zeros(len(ids), bool)
+        found[1:] = (new.hashes[1:] == new.hashes[:-1]) & (new.numbers[:-1] >= reach[1:])
+        for run in runs:
+            last = np.searchsorted(run.hashes, new.hashes, "right") - 1
+            found |= (run.hashes[last] == new.hashes) & (run.numbers[last] >= reach)
+        repeated = np.zeros(len(ids), bool)
+        repeated[new.numbers[found] - self.count] = True
+        while runs and len(runs[-1].hashes) <= 2 * len(new.hashes):
+            new = runs.pop().joined(new, oldest=self.count + len(ids) - self._within)
+        runs.append(new)
+        return repeated
+
+    def _remember(self, ids: Hashes) -> None:
+        while len(ids):
+            part, used = divmod(self.count, self._part_size)
+            piece, ids = ids[: self._part_size - used], ids[self._part_size - used :]
+            self._parts.setdefault(part, bytearray()).extend(piece.astype(_STORED).tobytes())
+            self.count += len(piece)
+        self._parts = {k: part for k, part in self._parts.items() if k >= self._first_part}
+
+    @property
+    def _first_part(self) -> int:
+        return max(0, self.count - self._within) // self._part_size
+
+    def stored_parts(self) -> dict[str, bytes]:
+        return {f"{_PREFIX}{k}": bytes(part) for k, part in self._parts.items()}
+
+    def load(self, parts: Mapping[str, bytes], count: int) -> None:
+        """`count` is how many records the partition has had."""
+        self.count = count
+        for k in range(self._first_part, -(-count // self._part_size)):
+            self._parts[k] = bytearray(parts.get(f"{_PREFIX}{k}", b""))
+            size = min(self._part_size, count - k * self._part_size)
+            if len(self._parts[k]) != size * _STORED.itemsize:
+                raise damaged("some of its remembered ids are missing")
