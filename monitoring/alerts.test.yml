@@ -81,6 +81,10 @@ tests:
       - { series: 'pasa_records_skipped{model="small",reason="missing"}', values: 0+300x20 }
       - { series: 'pasa_records_used{model="trickle"}', values: 0+1x20 }
       - { series: 'pasa_records_skipped{model="trickle",reason="missing"}', values: 0+1x20 }
+      - { series: 'pasa_records_skipped{model="small",reason="filtered"}', values: 0+90000x20 }
+      - { series: 'pasa_records_used{model="windowed"}', values: 50000x20 }
+      - { series: 'pasa_records_expired{model="windowed"}', values: 0+9700x20 }
+      - { series: 'pasa_records_skipped{model="windowed",reason="missing"}', values: 0+300x20 }
       - { series: 'pasa_records_used{model="back"}', values: 90000x11 80000x9 }
       - { series: 'pasa_records_skipped{model="back",reason="missing"}', values: 50000x11 40000x9 }
     alert_rule_test:
@@ -109,6 +113,30 @@ tests:
               summary: >-
                 A coefficient of m may be 0.8 standard errors from the full-data fit.
                 The dashboard's warning gives the remedy.
+
+  - name: lasting drift and wander fire, and a moment of either does not
+    interval: 1m
+    input_series:
+      - { series: 'pasa_model_drift{model="m"}', values: 1x20 }
+      - { series: 'pasa_model_drift{model="brief"}', values: 0x9 1x5 0x5 }
+      - { series: 'pasa_model_wander{model="w"}', values: 1x20 }
+      - { series: 'pasa_model_wander{model="still"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: PasaCoefficientsDrift
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: m }
+            exp_annotations:
+              summary: >-
+                The coefficients of m drift within its window. The dashboard names the terms that
+                moved most.
+      - alertname: PasaPathWanders
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: w }
+            exp_annotations:
+              summary: >-
+                The intervals of w are too narrow for the way that it moves. Set cluster or window.
 
   - name: one aggregator with an old result is enough
     interval: 1m

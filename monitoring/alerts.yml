@@ -60,10 +60,14 @@ groups:
       - alert: PasaSkipRateHigh
         expr: |
           max by (namespace, model) (
-            (sum without (reason) (delta(pasa_records_skipped[10m])) > 100)
+            (sum without (reason) (delta(pasa_records_skipped{reason!="filtered"}[10m])) > 100)
             / (
-              sum without (reason) (delta(pasa_records_skipped[10m]))
-              + clamp_min(delta(pasa_records_used[10m]), 0)
+              sum without (reason) (delta(pasa_records_skipped{reason!="filtered"}[10m]))
+              + clamp_min(
+                (delta(pasa_records_used[10m]) + delta(pasa_records_expired[10m]))
+                or delta(pasa_records_used[10m]),
+                0
+              )
             )
           ) > 0.1
         for: 5m
@@ -84,6 +88,24 @@ groups:
           summary: >-
             A coefficient of {{ $labels.model }} may be {{ $value | printf "%.1f" }} standard
             errors from the full-data fit. The dashboard's warning gives the remedy.
+
+      - alert: PasaCoefficientsDrift
+        expr: max by (namespace, model) (pasa_model_drift) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The coefficients of {{ $labels.model }} drift within its window. The dashboard names
+            the terms that moved most.
+
+      - alert: PasaPathWanders
+        expr: max by (namespace, model) (pasa_model_wander) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The intervals of {{ $labels.model }} are too narrow for the way that it moves. Set
+            cluster or window.
 
       - alert: PasaResultStale
         expr: max by (namespace, model) (pasa_model_stale) == 1

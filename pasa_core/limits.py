@@ -19,6 +19,8 @@ MAX_FILE_COLUMNS = 200_000
 
 # A year of days fits. Each pane is a block in every partition, and a share of every refresh.
 MAX_PANES = 400
+# A rolling fit holds them all, at up to a megabyte each, and fits a window for each.
+MAX_ROLLING_PANES = 5_000
 
 # Each keeps a score for every column, in every partition.
 MAX_CLUSTERS = 1_000_000

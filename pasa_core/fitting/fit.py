@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 from pasa_core.errors import ModelError, suggest
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.fitting.binding import bind, spell_out
-from pasa_core.fitting.passes import Passes, Progress, read_chunks
+from pasa_core.fitting.passes import Passes, Progress, reader
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
 from pasa_core.results.result import Result
@@ -57,9 +56,6 @@ def fit(
     check_count("blocks", blocks, 1, 100_000)
     with open_table(data, options) as table, start_workers(blocks) as workers:
         model = model_for(formula, family, table, settings)
-
-        def read(number: int) -> Any:
-            return read_chunks(model, table, partial(progress, f"pass {number}"))
-
+        read = reader(model, table, progress)
         result = Passes(read, workers, blocks, passes, by_block).fit(model)
         return replace(result, notes=list(table.notes), markers=markers_of(options))

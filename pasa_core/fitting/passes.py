@@ -1,5 +1,6 @@
 """Fold the data and combine, again and again until the approximation is negligible."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows, without_copies
+from pasa_core.fitting.span import about_the_end, count_panes, last_window
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
@@ -20,6 +22,7 @@ from pasa_core.reporting.report import Report, own_estimate
 from pasa_core.results.fields import fitted
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result
+from pasa_core.times.calendar import DAY
 
 # Called with the name of a stage and the share of it that is done.
 Progress = Callable[[str, float], None]
@@ -33,12 +36,23 @@ _MOST_PASSES = 8
 
 
 def read_chunks(
-    model: Model, table: Table, on_progress: Callable[[float], None]
+    model: Model, table: Table, on_progress: Callable[[float], None], latest: float | None = None
 ) -> Iterator[Chunk]:
     once = without_copies(model)
     for frame in table.batches(wanted_kinds(model.fields), on_progress):
         for part in frame.iter_slices(chunk_rows(model)):
-            yield once(partial(prepare, model, FrameColumns(part)))
+            yield once(partial(prepare, model, FrameColumns(part), latest=latest))
+
+
+def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], Iterator[Chunk]]:
+    """Reads afresh for each numbered pass. Pass 0 is the one that finds a window's end."""
+    latest = time.time() + DAY
+
+    def read(number: int) -> Iterator[Chunk]:
+        stage = f"pass {number}" if number else "finding the end"
+        return read_chunks(model, table, partial(progress, stage), latest)
+
+    return read
 
 
 def _is_settled(result: Result, found: Estimate) -> bool:
@@ -66,6 +80,13 @@ class Passes:
             check_count("passes", self.most, 1, 100)
 
     def fit(self, model: Model) -> Result:
+        if model.panes is None or self.span is not None:
+            return self._settle(model)
+        counts = count_panes(self.read(0), self.workers)
+        result = replace(self, span=last_window(model, counts))._settle(model)
+        return replace(result, warnings=[*about_the_end(model, counts), *result.warnings])
+
+    def _settle(self, model: Model) -> Result:
         anchored, passes, notes, counts, probed = model, 0, [], set[int](), False
         while True:
             passes += 1

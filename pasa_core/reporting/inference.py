@@ -14,7 +14,7 @@ from pasa_core.results.intervals import anytime_value, critical_value, p_value, 
 from pasa_core.results.parts import Coefficient, Interval, TermTest, number
 
 # Clustered, an anytime interval waits for this many: about 15 clusters on each side of its term.
-_LEAST_ANYTIME_DF = 26
+_LEAST_ANYTIME_DF = 28
 # A clustered test of q coefficients needs this many clusters more than q.
 _SPARE_CLUSTERS = 5
 

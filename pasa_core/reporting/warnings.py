@@ -48,7 +48,7 @@ def about_records(
     model: Model, n: int, skipped: Mapping[str, int], window: Window | None
 ) -> list[str]:
     usable = n + (window.expired + window.waiting if window else 0)
-    warnings = about_skipped(usable, skipped, model.parsed.outcome.name)
+    warnings = [*model.cautions, *about_skipped(usable, skipped, model.parsed.outcome.name)]
     if window and window.late > _OFTEN_LATE * usable:
         warnings.append(
             f"{window.late:,} of {usable:,} records came after their pane had left the window, "
@@ -142,7 +142,11 @@ def _about_support(result: ResultFields) -> list[str]:
 def _about_drift(result: ResultFields) -> list[str]:
     if not (result.drift and result.drift.detected):
         return []
-    moves = [f"{c.term} by {c.change:+.3g} ± {c.std_error:.2g}" for c in result.drift.terms]
+    moves = [
+        f"{'the general level' if c.term == 'Intercept' else c.term} "
+        f"by {c.change:+.3g} ± {c.std_error:.2g}"
+        for c in result.drift.terms
+    ]
     return [
         "The coefficients drift within the window, so the estimate is an average over it. From "
         f"its early half to its late half, these moved most: {listed(moves)}. Shorten the window"

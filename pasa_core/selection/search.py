@@ -63,6 +63,11 @@ def select(
         asked = model_for(formula, family, table, settings, extra)
         if asked.estimator != "corrected" or not asked.sample_size:
             raise ModelError("Selection needs the corrected estimator and a sample_size above 0.")
+        if asked.cluster or asked.window:
+            raise ModelError(
+                "Selection holds out single rows, so it takes no cluster or window. Select on the "
+                "rows that since keeps, and then fit the chosen formula with them."
+            )
         base = replace(asked, robust=False)
         terms = list_candidates(base, order, extra)
         every = with_every_factor(base, terms)

@@ -24,6 +24,10 @@ def test_a_small_fit_is_rs(case, layout):
     data = pl.DataFrame(STORED["sets"][case["set"]], strict=False)
     result = pasa_core.fit(case["formula"], data, **case["settings"], **layout)
     robust = pasa_core.fit(case["formula"], data, **case["settings"], **layout, robust=True)
+    grouped = data.with_columns(group=pl.int_range(1, pl.len() + 1) % 7)
+    clustered = pasa_core.fit(
+        case["formula"], grouped, **case["settings"], **layout, cluster="group"
+    )
 
     assert [c.status == "aliased" for c in result.coefficients] == case["aliased"]
     assert len(result.warnings) == any(case["aliased"])
@@ -32,6 +36,7 @@ def test_a_small_fit_is_rs(case, layout):
         assert_allclose(column(result, key)[kept], case[key], rtol=1e-6, atol=1e-12, err_msg=key)
     assert_allclose(column(result, "p_value")[kept], case["p_value"], rtol=1e-4, atol=1e-300)
     assert_allclose(column(robust, "std_error")[kept], case["robust"], rtol=1e-6, atol=1e-6)
+    assert_allclose(column(clustered, "std_error")[kept], case["clustered"], rtol=1e-6, atol=1e-6)
     for key in ("dispersion", "deviance", "null_deviance", "df_residual"):
         assert getattr(result, key) == pytest.approx(case[key], rel=1e-6), key
     for key in ("log_likelihood", "aic", "bic"):

@@ -223,20 +223,21 @@ def test_its_services_run_and_prometheus_answers_every_query(compose, succeed):
         compose.wait_until_healthy(process)
     wait_for(lambda: prometheus.now("up") == [1, 1, 1], what="three targets")
     # An empty topic, which is what PASA_DEMO=0 gives, must set off no alert.
-    wait_for(lambda: prometheus.now("pasa_partition_consumer_up") == [1] * 4, what="owners")
+    wait_for(lambda: prometheus.now("pasa_partition_consumer_up") == [1] * 6, what="owners")
     wait_for(lambda: not prometheus.now("ALERTS"), what="no alerts")
 
     (demo,) = compose.up("demo")
     assert demo.popen.wait(120) == 0, demo.output
-    counted = "pasa_records_used + sum without (reason) (pasa_records_skipped)"
-    wait_for(lambda: prometheus.now(counted) == [FLIGHTS] * 2, 120, "both models' flights")
+    outcomes = "pasa_records_(used|skipped|expired|waiting)"
+    counted = f'sum by (model) ({{__name__=~"{outcomes}"}})'
+    wait_for(lambda: prometheus.now(counted) == [FLIGHTS] * 3, 120, "all models' flights")
     for address in (a for replicas in compose.addresses.values() for a in replicas):
         succeed(program("promtool"), "check", "metrics", stdin=get(f"http://{address}/metrics"))
 
     assert [consumer.stop() for consumer in consumers] == [0, 0]
     # The offset puts these samples before the last whole second, which is all that `ever` sees.
     abandoned = 'ALERTS{alertname="PasaPartitionStale"} offset 2s'
-    wait_for(lambda: len(prometheus.now(abandoned)) == 4, what="an alert for each partition")
+    wait_for(lambda: len(prometheus.now(abandoned)) == 6, what="an alert for each partition")
     check_grafana_queries(prometheus)
     check_alert_rules(prometheus)
     assert aggregators[0].stop() == 0

@@ -10,7 +10,9 @@ import statsmodels.formula.api as smf
 def glm(formula, frame, family=None, **settings):
     """`frame` is pandas or polars. `family` is statsmodels' own, and binomial by default."""
     frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame
-    fitting = {key: settings.pop(key) for key in ("cov_type", "scale") if key in settings}
+    fitting = {
+        key: settings.pop(key) for key in ("cov_type", "cov_kwds", "scale") if key in settings
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = smf.glm(formula, frame, family=family or sm.families.Binomial(), **settings)
@@ -41,3 +43,9 @@ def sandwich_errors(reference):
     scores = reference.model.score_obs(reference.params, scale=1.0)
     bread = np.asarray(reference.normalized_cov_params)
     return np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
+
+
+def clustered(formula, frame, groups, family=None, **settings):
+    """`groups` has a value for each row of `frame`, which has no missing values."""
+    codes = np.unique(np.asarray(groups), return_inverse=True)[1]
+    return glm(formula, frame, family, cov_type="cluster", cov_kwds={"groups": codes}, **settings)

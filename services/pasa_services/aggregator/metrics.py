@@ -17,6 +17,12 @@ _GAUGES = {
     "coefficient_approx_error": ("Likely distance from the full-data estimate.", "term"),
     "records_used": ("Records in the estimate.",),
     "records_skipped": ("Records skipped.", "reason"),
+    "records_expired": ("Records that have left the window.",),
+    "records_waiting": ("Records dated after the window.",),
+    "model_clusters": ("Clusters, or buckets of them, behind the standard errors.",),
+    "model_window_age_seconds": ("Time since the window's end.",),
+    "model_drift": ("1 while the coefficients drift within the window.",),
+    "model_wander": ("1 while the path wanders more than the standard errors allow.",),
     "model_stale": ("1 while the result may be out of date.",),
     "model_warnings": ("Warnings on the result.",),
     "model_refresh_duration_seconds": ("Time that the last load and combine took.",),
@@ -40,6 +46,13 @@ def _samples(snapshot: Snapshot) -> Iterator[tuple[str, list[str], float | None]
         yield "model_refresh_duration_seconds", [], snapshot.combined.seconds
         for reason in dict.fromkeys([*REASONS, *result.skipped]):
             yield "records_skipped", [reason], result.skipped.get(reason, 0)
+    if result.window:
+        yield "records_expired", [], result.window.expired
+        yield "records_waiting", [], result.window.waiting
+    yield "model_clusters", [], result.clusters.count if result.clusters else None
+    yield "model_window_age_seconds", [], snapshot.window_age
+    yield "model_drift", [], result.drift.detected if result.drift else None
+    yield "model_wander", [], snapshot.wander.detected if snapshot.wander else None
     yield "model_stale", [], snapshot.outage is not None
     yield "model_warnings", [], len(snapshot.warnings)
     for view in snapshot.partitions:

@@ -10,13 +10,14 @@ import msgspec
 
 from pasa_core.data.reasons import REASONS
 from pasa_core.formula.cautions import about_format_1
+from pasa_core.reporting.path import PathPoint
+from pasa_core.reporting.wander import Visit, Wander, about_wander, find_wander
 from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services.problems import Problem
 from pasa_services.records.remarks import warnings_about
 from pasa_services.store.checkpoint import Heartbeat, Place
-from pasa_services.store.history import HistoryPoint
 
 _LATEST_SKIPPED = 50
 _DISAGREEMENT = 1e-4  # The test is looked at every second, so the bar is high.
@@ -87,7 +88,7 @@ class Snapshot:
     name: str
     combined: Combined
     partitions: list[PartitionView] = field(default_factory=list)
-    history: list[HistoryPoint] = field(default_factory=list)
+    history: list[Visit] = field(default_factory=list)
     outage: str | None = None
 
     @cached_property
@@ -101,6 +102,16 @@ class Snapshot:
         ]
 
     @cached_property
+    def wander(self) -> Wander | None:
+        return find_wander(self.combined.result, self.history)
+
+    @property
+    def window_age(self) -> float | None:
+        """The seconds since the window's end, which grow while the topic is silent."""
+        window = self.combined.result.window
+        return None if window is None else max(0.0, time.time() - window.end)
+
+    @cached_property
     def warnings(self) -> list[str]:
         result = self.combined.result
         found = [f"This result is stale. {self.outage}"] if self.outage else []
@@ -108,7 +119,7 @@ class Snapshot:
         remarks = {remark for place in places for remark in place.remarks}
         found += self.partition_warnings + result.warnings
         migrated = any(place.migrated for place in places)
-        found += [*warnings_about(remarks, migrated), *result.model.cautions]
+        found += warnings_about(remarks, migrated) + about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:
             found.append(
@@ -126,6 +137,8 @@ class Snapshot:
             **{key: self.combined.brief[key] for key in ("formula", "family", "link", "n")},
             "stale": self.outage is not None,
             "updated_at": self.combined.at,
+            "window_age": self.window_age,
+            "wander": self.wander and self.wander._asdict(),
             "warnings": self.warnings,
         }
 
@@ -143,9 +156,9 @@ class Snapshot:
 
     def history_json(self, term: str | None) -> dict[str, Any]:
         if term is None:
-            return {"points": self.history}
-        having = (point for point in self.history if term in point.coefficients)
-        return {"points": [HistoryPoint(p.n, p.time, {term: p.coefficients[term]}) for p in having]}
+            return {"points": [PathPoint(p.n, p.time, p.coefficients, p.end) for p in self.history]}
+        having = [(p, {term: p.coefficients[term]}) for p in self.history if term in p.coefficients]
+        return {"points": [PathPoint(p.n, p.time, bands, p.end) for p, bands in having]}
 
     def skipped_json(self) -> dict[str, Any]:
         counts = self.combined.result.skipped

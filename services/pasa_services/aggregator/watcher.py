@@ -3,16 +3,18 @@
 import logging
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pasa_core.errors import PasaError, StateError
+from pasa_core.errors import DataError, PasaError, StateError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.reporting.report import combine_states, own_estimate, without_estimate
+from pasa_core.reporting.report import Report, combine_states, own_estimate, without_estimate
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services import logs, problems
+from pasa_services.aggregator.finished_panes import FinishedPanes
 from pasa_services.aggregator.snapshot import Combined, PartitionView, Snapshot
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 _REDIS_DOWN = "Redis is unavailable. Check that it runs; the aggregator's log has the details."
 _PAUSE = 0.2
 _OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
+_WINDOWS_SECONDS = 0.5  # and for the windows that have finished
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class Watcher:
 
     def __init__(self, name: str, model: Model, store: Store, mapper: Mapper = map) -> None:
         self._model, self._store, self._mapper = model, store, mapper
-        self._history = History(store, model.fingerprint)
+        self._history = History(store, model)
+        self._finished = FinishedPanes(model, model.panes.count) if model.panes else None
         self._loaded: dict[int, _Loaded] = {}
         self._own: dict[int, _Own] = {}
         self._combined_from: dict[int, bytes] | None = None
@@ -76,11 +80,12 @@ class Watcher:
         statuses = read_statuses(self._store, self._model.fingerprint)
         self._load(statuses)
         combined = self.snapshot.combined
-        if (revisions := {k: e.revision for k, e in self._loaded.items()}) != self._combined_from:
+        revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
+        if revisions != self._combined_from:
             result = self._combine()
             combined = Combined(result, time.time(), time.monotonic() - started)
             self._combined_from = revisions
-            self._remember(result)
+            self._remember(result, statuses)
         self._publish(combined, statuses)
         if combined.result.coefficients and self._update_own_estimates(combined.result):
             self._publish(combined, statuses)
@@ -120,11 +125,26 @@ class Watcher:
             return without_estimate(model, states, few)
         return result
 
-    def _remember(self, result: Result) -> None:
+    def _remember(self, result: Result, statuses: dict[int, Status]) -> None:
         try:
-            self._history.add(result)
+            if self._finished is None:
+                self._history.add(result, {state.partition: state.n for state in self._states})
+            else:
+                self._remember_windows(self._finished, statuses)
         except UnavailableError as error:  # A full or read-only Redis can still be read.
             logs.warn_now_and_then(log, f"The history is not being saved. {error}")
+
+    def _remember_windows(self, finished: FinishedPanes, statuses: dict[int, Status]) -> None:
+        """The newest first, within a budget, so a fast replay leaves gaps."""
+        deadline = time.monotonic() + _WINDOWS_SECONDS
+        behind = [k for k, status in statuses.items() if status.heartbeat and status.heartbeat.lag]
+        for end, states in finished.due(self._states, behind):
+            with suppress(DataError):
+                report = Report(self._model, states, self._mapper, compare=False, end=end)
+                if (result := report.result()).n >= len(result.coefficients):
+                    self._history.add(result, {})
+            if time.monotonic() > deadline:
+                break
 
     def _update_own_estimates(self, overall: Result) -> bool:
         """The oldest first, within a budget, so that they never hold the main result up."""
@@ -147,7 +167,7 @@ class Watcher:
 
     def _publish(self, combined: Combined, statuses: dict[int, Status]) -> None:
         views = [self._view(k, status) for k, status in statuses.items()]
-        name, history = self.snapshot.name, self._history.up_to(combined.result.n)
+        name, history = self.snapshot.name, self._history.up_to(combined.result)
         self.snapshot, self.has_read = Snapshot(name, combined, views, history), True
         for warning in self.snapshot.partition_warnings:
             logs.warn_now_and_then(log, f"Model {name!r}. {warning}")

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from pasa_core.errors import PasaError
 from pasa_core.files import ReadOptions
 from pasa_services import logs
 from pasa_services.cli import options
@@ -27,6 +28,10 @@ def fit(
     ] = None,
     by_block: Annotated[bool, Option("--by-block", help="Add each block's own estimate.")] = False,
     save: Annotated[Path | None, Option(help="Save the result here, for `pasa predict`.")] = None,
+    rolling: Annotated[
+        bool, Option("--rolling", help="Print the coefficients of the window at each step.")
+    ] = False,
+    as_csv: Annotated[bool, Option("--csv", help="With --rolling, print CSV.")] = False,
     as_json: options.AsJson = False,
     reading: ReadOptions,
 ) -> None:
@@ -34,6 +39,14 @@ def fit(
     import pasa_core
 
     check_save(save)
+    if rolling:
+        from pasa_services.cli.rolling import print_rolling
+
+        form = "json" if as_json else "csv" if as_csv else "table"
+        print_rolling(formula, files, settings, reading, form, save)
+        return
+    if as_csv:
+        raise PasaError("--csv prints the path of --rolling. Add that, or use --json.")
     with progress_bar() as progress:
         result = pasa_core.fit(
             formula,

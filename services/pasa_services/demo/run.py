@@ -78,7 +78,8 @@ def run_demo(port: int | None, rate: float, keep_serving: bool) -> None:
 
 
 def _read(result: Result) -> int:
-    return result.n + sum(result.skipped.values())
+    outside = result.window.expired + result.window.waiting if result.window else 0
+    return result.n + sum(result.skipped.values()) + outside
 
 
 def _screen(result: Result, total: int) -> Group:

@@ -1,0 +1,108 @@
+"""Whether a stream's path wanders more than its standard errors allow.
+
+If records are independent and the coefficients fixed, each step of the path is normal, with a
+variance that the standard errors give. So the typical step, in those units, is near 1.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pasa_core.reporting.path import Band, PathPoint
+from pasa_core.results.fields import ResultFields
+
+_LEAST_STEPS, _MOST_STEPS = 20, 40
+# The median of χ² with one degree of freedom.
+_USUAL_SQUARE = 0.455
+# For all terms at one look. A run to a billion records has some 200 looks' worth of chances.
+_FALSE_ALARM = 2e-5
+
+
+class Visit(PathPoint):
+    """A point, and the records that each partition had given by then. Format 1 lacks those."""
+
+    counts: dict[int, int] = {}  # noqa: RUF012 (msgspec copies it)
+
+
+class Wander(NamedTuple):
+    """The `term` that wanders most moves `ratio` times as far as its standard error allows."""
+
+    term: str
+    ratio: float
+    detected: bool
+
+
+def find_wander(result: ResultFields, path: Sequence[Visit]) -> Wander | None:
+    steps = list(pairwise(path[-_MOST_STEPS - 1 :]))
+    if result.window or len(steps) < _LEAST_STEPS:
+        return None
+    mixing = [_mixing(result, old, new, path[-1]) for old, new in steps]
+    found = []
+    for term in path[-1].coefficients:
+        squares = np.array([_square(result, term, *step) for step in steps]) / mixing
+        if len(squares := squares[np.isfinite(squares)]) >= _LEAST_STEPS:
+            found.append((_p_value(squares), -float(np.median(squares)), term))
+    if not found:
+        return None
+    p_value, square, term = min(found)
+    return Wander(
+        term, float(np.sqrt(-square / _USUAL_SQUARE)), p_value * len(found) < _FALSE_ALARM
+    )
+
+
+def _variance(result: ResultFields, band: Band) -> float:
+    if band.ci is None:
+        return np.nan
+    half = (band.ci[1] - band.ci[0]) / 2
+    return float(np.square(band.std_error or half / special.ndtri((1 + result.model.level) / 2)))
+
+
+def _square(result: ResultFields, term: str, old: Visit, new: Visit) -> float:
+    """Its variance is what the estimate's has lost, which is more than the growth in n suggests
+    where a term's information comes in bursts."""
+    if term not in old.coefficients or term not in new.coefficients:
+        return np.nan
+    before, after = old.coefficients[term], new.coefficients[term]
+    was, now = _variance(result, before), _variance(result, after)
+    variance = float(np.maximum(was - now, now * (new.n / old.n - 1)))
+    return (after.estimate - before.estimate) ** 2 / variance if variance > 0 else np.nan
+
+
+def _mixing(result: ResultFields, old: Visit, new: Visit, last: Visit) -> float:
+    """The most by which a step's variance grows when partitions that differ advance unevenly.
+
+    It is the χ² of the new records' partitions against the old mix, times the share of a record's
+    variance that lies between partitions.
+    """
+    test, added, spare = result.agreement, new.n - old.n, len(last.counts) - 1
+    between = 1.0 if test is None else max(0.0, test.statistic - test.df) / result.n
+    uneven = float(added * spare)
+    if old.counts and new.counts and added:
+        uneven = sum(
+            (new.counts.get(k, 0) - old.counts.get(k, 0) * new.n / old.n) ** 2
+            / (added * n / last.n)
+            for k, n in last.counts.items()
+            if n
+        )
+    return 1 + between * max(0.0, uneven - spare)
+
+
+def _p_value(squares: Sequence[float] | np.ndarray) -> float:
+    """That more than half of so many χ² values would be this large."""
+    below = (len(squares) - 1) // 2
+    chance = special.chdtrc(1, np.sort(squares)[below])
+    return float(special.bdtrc(len(squares) - below - 1, len(squares), chance))
+
+
+def about_wander(result: ResultFields, wander: Wander | None) -> list[str]:
+    if wander is None or not wander.detected:
+        return []
+    clusters = "choose larger clusters" if result.clusters else "set cluster"
+    return [
+        f"As records arrive, {wander.term} moves {wander.ratio:.1f} times as much as its standard "
+        f"error allows, so the intervals are too narrow. If records share a user, a session or a "
+        f"day, {clusters}. If the world changes, set window."
+    ]
