@@ -24,6 +24,10 @@ class NoRowsError(DataError):
     """A file or table with columns but no rows."""
 
 
+class EmptyFileError(DataError):
+    """A file with nothing in it, not even the names of columns."""
+
+
 class TooManyColumnsError(DataError):
     """The levels seen would make the design wider than the limit."""
 

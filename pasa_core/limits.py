@@ -24,3 +24,9 @@ MAX_ROLLING_PANES = 5_000
 
 # Each keeps a score for every column, in every partition.
 MAX_CLUSTERS = 1_000_000
+# A compressed file is refused once it passes both. Real tables pack 5 to 50 times.
+MAX_TIGHTLY_PACKED_BYTES = 256 << 20
+MAX_PACKING_RATIO = 500
+# A sheet is held whole, at some 32 bytes a cell.
+MAX_WORKBOOK_BYTES = 1 << 30
+MAX_SHEET_CELLS = 30_000_000

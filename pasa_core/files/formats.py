@@ -3,53 +3,77 @@
 import re
 from contextlib import ExitStack
 
-from pasa_core.errors import DataError
+from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.delimited.csv_reader import CsvReader
+from pasa_core.files.json_lines.arrays import array_as_lines
 from pasa_core.files.json_lines.json_reader import JsonReader
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.reader import Reader
-from pasa_core.files.storage.locations import DataFile
+from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.text_file import TextFile, wide_encoding
+from pasa_core.files.typed.arrow import open_arrow_file, open_remote_parquet
+from pasa_core.files.typed.labelled import LabelledReader
 from pasa_core.files.typed.parquet import ParquetReader
+from pasa_core.files.workbooks.sheets import open_sheet
 
+_MAGIC = {
+    "parquet": rb"PAR1\x15",
+    "arrow": rb"ARROW1|\xff\xff\xff\xff",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
+    "sav": rb"\$FL[23]@",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+}
 _UNSUPPORTED = {
-    rb"\xd0\xcf\x11\xe0": "an Excel file",
-    rb"BZh\d1AY": "compressed with bzip2",
-    rb"\xfd7zXZ": "compressed with xz",
-    rb"\x28\xb5\x2f\xfd": "compressed with zstd",
-    rb"ARROW1": "an Arrow or Feather file",
     rb"Obj\x01": "an Avro file",
+    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"FEA1": "a Feather file of version 1",
     rb"SQLite format": "an SQLite database",
     rb"%PDF-": "a PDF",
-    rb"(?i)\s*<(\?xml|!doctype|html|stata_dta)": "an XML, HTML or Stata file",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive, to be unpacked first",
+    rb"(?i)\s*<(\?xml|!doctype|html)": "an XML or HTML file",
 }
-_SUPPORTED = "PASA reads CSV, TSV, JSON Lines and Parquet, plain, gzipped or zipped."
+_SUPPORTED = "PASA reads CSV, TSV, JSON, Parquet, Arrow, Excel, Stata, SPSS and SAS files."
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
+_JSON_NAME = re.compile(r"(?i)\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zstd?))?$")
 
 
 def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack) -> Reader:
     """The reader that reads `file`."""
     head = file.head()
     if not head:
-        raise DataError(f"{file.label} is empty.")
-    if options.format == "parquet" or head.startswith(b"PAR1\x15") or _named_parquet(file, options):
-        return ParquetReader(file.uncompressed(cleanup), file.label, options, notes)
+        raise EmptyFileError(f"{file.label} is empty.")
+    found = next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
+    if options.format == "parquet" or found == "parquet" or _named_parquet(file, options):
+        file = file.plain(cleanup)
+        if file.path is None:
+            return open_remote_parquet(file, options, notes)
+        return ParquetReader(file.path, file.label, options, notes)
+    if found == "arrow":
+        return open_arrow_file(file.plain(cleanup), options, notes)
+    if found == "workbook":
+        return open_sheet(file, options, notes, cleanup)
+    if found:
+        return LabelledReader(file, found, options, notes, cleanup)
     _refuse_unsupported(head, file.label, options)
-    text = TextFile(file, options.encoding, notes)
-    size = file.path.stat().st_size
-    if options.format == "jsonl" or (options.format is None and _is_json(text)):
-        return JsonReader(text, size, options, notes)
-    return CsvReader(text, size, options, notes)
+    return _open_text(file, options, notes)
 
 
 def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
-    return options.format is None and file.path.suffix.lower() == ".parquet"
+    return options.format is None and file.label.lower().endswith(".parquet")
 
 
-def _is_json(text: TextFile) -> bool:
-    named = text.label.lower().removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json"))
-    return named or bool(_JSON_START.match(next(text.passages(), (b"", 1.0))[0]))
+def _open_text(file: DataFile, options: ReadOptions, notes: list[str]) -> Reader:
+    text = TextFile(file, options.encoding, notes)
+    start = text.start()
+    looks_like_json = _JSON_NAME.search(file.label) or _JSON_START.match(start)
+    if options.format != "jsonl" and (options.format or not looks_like_json):
+        return CsvReader(text, file.size, options, notes)
+    if start.lstrip().startswith(b"[") and not options.skip_rows:
+        text = TextFile(file, options.encoding, notes, array_as_lines, "record")
+    return JsonReader(text, file.size, options, notes)
 
 
 def _refuse_unsupported(head: bytes, label: str, options: ReadOptions) -> None:

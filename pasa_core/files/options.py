@@ -28,6 +28,7 @@ class ReadOptions:
     na: Sequence[str] = ()
     keep_na: Sequence[str] = ()
     quotes: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         for name in ("columns", "na", "keep_na"):

@@ -27,6 +27,7 @@ class Reader(ABC):
     """One file or in-memory table."""
 
     is_untyped = False  # whether numbers and text are stored alike, as in CSV
+    is_empty = False  # whether it is known, unread, to have no rows
 
     def __init__(
         self, label: str, names: list[str], size: int, missing: Markers, notes: list[str]
@@ -54,6 +55,9 @@ class Reader(ABC):
 
     def resolve(self, name: str) -> str:
         return name if self._counts[name] == 1 else resolve(name, self.names, self.label)
+
+    def keep_empty_rows(self) -> None:
+        self.keeps_empty_rows = True
 
     def complete_names(self) -> list[str]:
         """The names of the columns, where it takes a look at the rows to be sure of them."""

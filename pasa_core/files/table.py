@@ -101,7 +101,7 @@ class Table:
     def keep_empty_rows(self) -> None:
         """Give a row whose fields are all empty too, so that output lines up with input."""
         for part in self._parts:
-            part.keeps_empty_rows = True
+            part.keep_empty_rows()
 
     def expect_levels(self, name: str, levels: Collection[str]) -> None:
         """Spell a column as the data that had these levels did, whatever its own values suggest."""

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from pasa_core.data.missing import FILE_MARKERS
-from pasa_core.errors import DataError
+from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.delimited.quotes import doubled
 from pasa_core.files.fields.names import fold
 from pasa_core.files.fields.numerals import NUMBER_LIKE
@@ -78,7 +78,7 @@ def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
     rows = _parse(head, delimiter, quoted)
     if not rows:
         below = f" below the {options.skip_rows} lines of --skip-rows" if options.skip_rows else ""
-        raise DataError(f"{label} is empty{below}.")
+        raise EmptyFileError(f"{label} is empty{below}.")
     if options.columns:
         names = [name.strip() for name in options.columns]
         return Dialect(delimiter, names, _first_named_line(rows, names, label), options.quotes)

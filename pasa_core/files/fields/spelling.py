@@ -11,7 +11,7 @@ import polars as pl
 
 from pasa_core.data.levels import level_name
 
-_NUMERAL = r"^-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,3})?$"
+NUMERAL = r"^-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,3})?$"
 # The numerals that may not be spelled as their number's level is.
 _RESPELLABLE = r"^-?[0-9]+(?:\.[0-9]*0|\.0000[0-9]+|(?:\.[0-9]+)?[eE][-+][0-9]{1,3})$"
 _MOST_REMEMBERED = 10_000  # ten times the levels that a model can have
@@ -19,7 +19,7 @@ _MOST_REMEMBERED = 10_000  # ten times the levels that a model can have
 
 def number_level(text: str) -> str:
     """The level of the number that a numeral stands for. Other text stays as it is."""
-    if not (re.match(_RESPELLABLE, text) and re.match(_NUMERAL, text)):
+    if not (re.match(_RESPELLABLE, text) and re.match(NUMERAL, text)):
         return text
     whole, _, fraction = text.partition(".")
     if not fraction.strip("0") and whole.lstrip("-").isdigit() and whole != "-0":
@@ -40,7 +40,7 @@ def as_number_levels(text: pl.Series) -> pl.Series:
 
 def are_numbers(levels: Collection[str]) -> bool:
     """Whether all of a model's levels could have come from numbers."""
-    return all(re.match(_NUMERAL, name) and number_level(name) == name for name in levels)
+    return all(re.match(NUMERAL, name) and number_level(name) == name for name in levels)
 
 
 def typed_text(values: pl.Series) -> pl.Series:
@@ -93,7 +93,7 @@ class CodeSurvey:
 
     def add(self, text: pl.Series, is_typed: bool) -> None:
         distinct = text.unique().drop_nulls()
-        self.has_words |= not distinct.str.contains(f"{_NUMERAL}|^-?(?i:inf)$").all()
+        self.has_words |= not distinct.str.contains(f"{NUMERAL}|^-?(?i:inf)$").all()
         if len(self._numerals) < _MOST_REMEMBERED:
             self._numerals.update(distinct.head(_MOST_REMEMBERED))
         fractions = distinct.str.extract(r"\.([0-9]+)$").drop_nulls()

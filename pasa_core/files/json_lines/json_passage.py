@@ -18,7 +18,7 @@ _HALF_EMOJI = re.compile(rb"\\u[dD][89a-fA-F]")
 @dataclass(frozen=True)
 class JsonPassage:
     data: bytes
-    label: str
+    where: str  # what goes before a number in a message, such as "a.jsonl, line"
     first_line: int
     done: float
 
@@ -30,7 +30,7 @@ class JsonPassage:
             yield number, line[0]
 
     def place(self, row: int) -> str:
-        return f"{self.label}, line {next(islice(self.lines(), row, None))[0]}"
+        return f"{self.where} {next(islice(self.lines(), row, None))[0]}"
 
     def objects(self) -> Iterator[dict[str, Any]]:
         for number, line in self.lines():
@@ -38,16 +38,16 @@ class JsonPassage:
                 record = _decode(line)
             except TooDeepError:
                 raise DataError(
-                    f"{self.label}, line {number}: the JSON is nested more than {MAX_JSON_DEPTH} "
+                    f"{self.where} {number}: the JSON is nested more than {MAX_JSON_DEPTH} "
                     "deep, which is the limit. Flatten the record, or drop its deep field."
                 ) from None
             except ValueError:
                 record = None
             if not isinstance(record, dict):
                 raise DataError(
-                    f"{self.label}, line {number}: {line.decode().strip()[:60]!r} is not one whole "
-                    "JSON object. The file is truncated, or is not JSON Lines (one object a line; "
-                    "`jq -c '.[]'` makes that from an array)."
+                    f"{self.where} {number}: {line.decode().strip()[:60]!r} is not one whole "
+                    "JSON object. The file is truncated, or is neither an array of objects nor "
+                    "JSON Lines (one object a line)."
                 )
             yield record
 

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from pasa_core.data.levels import level_name
-from pasa_core.errors import DataError
+from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import fold, matches
@@ -32,7 +32,7 @@ class JsonReader(Reader):
         self._routes: dict[Route, None] = {}
         first = next(self._passages(), None)
         if first is None:
-            raise DataError(f"{self.label} is empty.")
+            raise EmptyFileError(f"{self.label} is empty.")
         self._learn(islice(first.objects(), _HEAD_RECORDS))
 
     def resolve(self, name: str) -> str:
@@ -75,7 +75,7 @@ class JsonReader(Reader):
             data, dropped = drop_lines(data, self._skipped + 1 - line)
             line += dropped
             if data and not data.isspace():
-                yield JsonPassage(data, self.label, line, done)
+                yield JsonPassage(data, f"{self.label}, {self._text.unit}", line, done)
             line += data.count(b"\n")
 
 

@@ -2,11 +2,11 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from pasa_core.errors import DataError
-from pasa_core.files.storage.locations import DataFile
+from pasa_core.files.storage.data_file import DataFile
 from pasa_core.limits import MAX_LINE_BYTES
 
 PASSAGE_BYTES = 8 << 20
@@ -20,6 +20,8 @@ _BYTE_ORDER_MARKS = (
 )
 # Western European words seldom hold four accented letters in a row; other scripts nearly always do.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+
+_Passages = Iterator[tuple[bytes, float]]
 
 
 class _LongLineError(Exception):
@@ -47,16 +49,31 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 class TextFile:
-    """A text file as passages of whole UTF-8 lines that end in a line feed."""
+    """A text file as passages of whole UTF-8 lines that end in a line feed.
 
-    def __init__(self, file: DataFile, encoding: str | None, notes: list[str]) -> None:
-        self.label = file.label
+    `into_lines` rewrites text whose rows are not its lines, and `unit` is what those are called.
+    """
+
+    def __init__(
+        self,
+        file: DataFile,
+        encoding: str | None,
+        notes: list[str],
+        into_lines: Callable[[_Passages, str], _Passages] = lambda passages, _: passages,
+        unit: str = "line",
+    ) -> None:
+        self.label, self.unit = file.label, unit
+        self._into_lines = into_lines
         self._file = file
         self._notes = notes
         head = file.head()
         marked = "utf-8" if head.startswith(codecs.BOM_UTF8) else None
         self._encoding = marked or encoding or wide_encoding(head)
         self._guess: str | None = None
+
+    def start(self) -> bytes:
+        """The first of the text, which may end anywhere."""
+        return next(self._decoded(), (b"", 1.0))[0].removeprefix(codecs.BOM_UTF8)
 
     def passages(self) -> Iterator[tuple[bytes, float]]:
         """Each passage with the share of the file read so far."""
@@ -68,15 +85,18 @@ class TextFile:
                 yield (passage if passage.isascii() else self._as_utf8(passage, index)), done
         except _LongLineError:
             raise DataError(
-                f"{self.label}, line {self._lines_before(index + 1) + 1} is longer than the limit "
-                f"of {MAX_LINE_BYTES >> 20} MiB. Check that the file has one row on each line."
+                f"{self.label}, {self.unit} {self._lines_before(index + 1) + 1} is longer than the "
+                f"limit of {MAX_LINE_BYTES >> 20} MiB. Check that it is one row of the table."
             ) from None
 
     def _lines_before(self, index: int) -> int:
         earlier = islice(_whole_lines(self._raw_passages()), index)
         return sum(passage.count(b"\n") for passage, _ in earlier)
 
-    def _raw_passages(self) -> Iterator[tuple[bytes, float]]:
+    def _raw_passages(self) -> _Passages:
+        return self._into_lines(self._decoded(), self.label)
+
+    def _decoded(self) -> _Passages:
         passages = self._file.passages(PASSAGE_BYTES, FIRST_PASSAGE_BYTES)
         if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
             yield from passages
@@ -122,7 +142,7 @@ class TextFile:
         offset = at.start() if isinstance(at, re.Match) else at or 0
         line = 1 + passage.count(b"\n", 0, offset) + self._lines_before(index)
         return DataError(
-            f"{self.label}, line {line}: the text is not all {self._encoding or 'UTF-8'}"
+            f"{self.label}, {self.unit} {line}: the text is not all {self._encoding or 'UTF-8'}"
             f"{'' if self._encoding else ', nor all Windows-1252'}. "
             "Name its encoding with --encoding, such as cp1252, cp1251 or shift-jis."
         )

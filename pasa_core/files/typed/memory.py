@@ -30,8 +30,9 @@ class MemoryReader(TypedReader):
         routes: Sequence[Route],
         missing: Markers,
         notes: list[str],
+        label: str = LABEL,
     ) -> None:
-        super().__init__(LABEL, routes, 1, missing, notes)
+        super().__init__(label, routes, 1, missing, notes)
         self.indexes: dict[str, Any] = {}  # those of the columns that are pandas Series
         self._loaders = {key: cache(load) for key, load in loaders.items()}
 
@@ -78,7 +79,7 @@ def open_memory(data: Any, options: ReadOptions, notes: list[str]) -> Reader:
         return MemoryReader(loaders, routes, missing, notes)
     raise DataError(
         f"Data of type {type(data).__name__} cannot be read. Give a path, a list of paths, a "
-        "pandas, polars or Arrow table, a dict of columns or a list of dicts."
+        "pandas or polars table, an Arrow stream, a dict of columns or a list of dicts."
     )
 
 

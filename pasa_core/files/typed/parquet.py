@@ -63,6 +63,8 @@ class ParquetReader(LazyReader):
         self._path = path
         with self._explained():
             self._pandas = PandasMetadata.parse(pl.read_parquet_metadata(path).get("pandas"))
+            self._rows: int = query.select(pl.len()).collect().item()
+        self.is_empty = not self._rows
         self.row_labels = {*self.row_labels, *self._pandas.index}
 
     def level_orders(self, column: str) -> list[list[str]]:
@@ -83,12 +85,11 @@ class ParquetReader(LazyReader):
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with self._explained():
-            total = self._query.select(pl.len()).collect().item()
             stretch = BATCH_ROWS * max(1, min(8, 64 // len(keys)))
-            for start in range(0, total, stretch):
+            for start in range(0, self._rows, stretch):
                 for frame in self._stretch(keys, start, stretch).iter_slices(BATCH_ROWS):
                     start += frame.height
-                    yield frame, start / total
+                    yield frame, start / self._rows
 
     def _stretch(self, keys: Sequence[str], start: int, length: int) -> pl.DataFrame:
         # A streaming query reads far ahead of a slow consumer, and any query maps all of a row

@@ -147,6 +147,7 @@ def read_options(
     na: Annotated[list[str] | None, Option(help="Another mark for missing. Repeatable.")] = None,
     keep_na: Annotated[list[str] | None, Option(help="A mark such as NA that is a value.")] = None,
     quotes: Annotated[str | None, Option(help="In CSV: doubled, backslash or none.")] = None,
+    sheet: Annotated[str | None, Option(help="In a workbook: a name, or a number from 1.")] = None,
 ) -> ReadOptions:
     return ReadOptions(
         format=format,
@@ -159,6 +160,7 @@ def read_options(
         na=na or (),
         keep_na=keep_na or (),
         quotes=quotes,
+        sheet=sheet,
     )
 
 

@@ -1,8 +1,10 @@
 """Past a limit, a quick refusal that names it. Below it, time that follows the job."""
 
 import gzip
+import lzma
 import time
 
+import pyarrow as pa
 import pytest
 
 from pasa_core.errors import DataError
@@ -32,3 +34,10 @@ def test_unused_columns_and_blank_lines_cost_little(save, read):
     assert read(save(wide), ["c0"]) == {"c0": list(range(30))}
     assert read(save("a,b\n1,2" + "\n" * 10_000_000 + "3,4\n")) == {"a": [1, 3], "b": [2, 4]}
     assert time.process_time() - started < 4  # A query for each column would take ten times that.
+
+
+@pytest.mark.parametrize("pack", [lzma.compress, lambda text: bytes(pa.compress(text, "zstd"))])
+def test_a_file_that_unpacks_without_end_is_refused(save, read, pack):
+    path = save(pack(b"a,b\n") + pack((b"1," + b"x" * 1021 + b"\n") * 512) * 10_000)
+    with pytest.raises(DataError, match="over 256 MiB and over 500 times its size"):
+        read(path, ["a"])

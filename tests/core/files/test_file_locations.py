@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import os
 import subprocess
 import sys
@@ -7,7 +9,9 @@ import tempfile
 import threading
 import zipfile
 
+import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from pasa_core.errors import DataError
@@ -16,9 +20,9 @@ from pasa_core.files import ReadOptions, open_table
 EXPECTED = {"a": [1, 2], "b": ["x", "y"]}
 
 
-def parquet_bytes():
+def written(write, **settings):
     buffer = io.BytesIO()
-    pl.DataFrame(EXPECTED).write_parquet(buffer)
+    write(buffer, **settings)
     return buffer.getvalue()
 
 
@@ -33,11 +37,20 @@ def zipped(members):
 CONTENTS = {
     "csv": b"a,b\n1,x\n2,y\n",
     "jsonl": b'{"a":1,"b":"x"}\n{"b":"y","a":2}\n',
-    "parquet": parquet_bytes(),
+    "parquet": written(pl.DataFrame(EXPECTED).write_parquet),
+    "json array": b'[\n {"a": 1,\n "b": "x"},\n {"b": "y", "a": 2}\n]\n',
+    "feather": written(pd.DataFrame(EXPECTED).to_feather),
+    "arrow stream": written(pl.DataFrame(EXPECTED).write_ipc_stream),
+    "excel": written(pd.DataFrame(EXPECTED).to_excel, index=False),
+    "stata": written(pd.DataFrame(EXPECTED).to_stata, write_index=False, version=118),
+    "old stata": written(pd.DataFrame(EXPECTED).to_stata, write_index=False, version=114),
 }
 PACKINGS = {
     "plain": bytes,
     "gzip": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda content: bytes(pa.compress(content, "zstd")),
     "zip": lambda content: zipped({"data": content, "__MACOSX/._data": b"\0"}),
 }
 
@@ -87,9 +100,17 @@ def test_files_may_differ_in_order_dialect_and_format(save, read, tmp_path):
         (zipped({"[Content_Types].xml": ""}), "Excel"),
         (zipped({"a.csv": "", "b.csv": ""}), "holds 2 data files"),
         (bytes(range(256)), "binary"),
-        (b'[{"a": 1}]', "one object a line"),
+        (b'[{"a": 1}, 2]', "record 2.*array of objects"),
+        (b'[{"a": 1}, {"a": 2}', "truncated"),
+        (bz2.compress(CONTENTS["csv"])[:-9] + b"damaged!!", "damaged"),
+        (lzma.compress(CONTENTS["csv"])[:-9], "truncated"),
+        (bytes(pa.compress(CONTENTS["csv"], "zstd"))[:-3], "truncated"),
+        (CONTENTS["feather"][:-20], "truncated"),
+        (CONTENTS["arrow stream"][:-8], "truncated"),
+        (CONTENTS["stata"][:-60], "truncated"),
+        (CONTENTS["excel"][:-60], "truncated"),
     ],
-    ids=range(9),
+    ids=range(17),
 )
 def test_an_unreadable_file_gets_a_plain_message(save, read, content, message):
     with pytest.raises(DataError, match=message):
@@ -101,7 +122,6 @@ def test_an_unreadable_file_gets_a_plain_message(save, read, content, message):
     [
         ("no.csv", "does not exist"),
         ("no*.csv", "No file matches"),
-        (".", "folder"),
         ("x://a", "URL"),
     ],
 )

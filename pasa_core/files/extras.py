@@ -1,0 +1,15 @@
+"""Libraries that only some formats need, imported when such a file is met."""
+
+from importlib import import_module
+from typing import Any
+
+from pasa_core.errors import DataError
+
+
+def optional(module: str, extra: str, label: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DataError(
+            f"Reading {label} needs {module}, which is not installed: pip install 'pasa[{extra}]'."
+        ) from None

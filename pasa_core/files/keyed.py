@@ -1,0 +1,106 @@
+"""The columns that key=value folders give the files in them."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
+
+import polars as pl
+
+from pasa_core.files.excerpt import Excerpt
+from pasa_core.files.fields.kinds import Finding
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.names import fold, matches
+from pasa_core.files.fields.spelling import NUMERAL
+from pasa_core.files.options import Kind
+from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.storage.file_names import folder_keys
+from pasa_core.files.typed.memory import MemoryReader
+
+
+def with_folder_keys(parts: Sequence[Reader], paths: Sequence[str]) -> list[Reader]:
+    """Each part with the keys on its path. A file's own column of that name comes first."""
+    found = [folder_keys(path) for path in paths]
+    columns = {
+        key: _typed(pl.Series(key, [keys.get(key) for keys in found], pl.String), parts[0].missing)
+        for key in dict.fromkeys(key for keys in found for key in keys)
+    }
+    constant = {key for key in columns if len({keys[key] for keys in found if key in keys}) == 1}
+    keyed: list[Reader] = []
+    for k, (part, keys) in enumerate(zip(parts, found, strict=True)):
+        values = [columns[key].slice(k, 1) for key in keys if not matches(key, part.names)]
+        keyed.append(KeyedReader(part, values, constant) if values else part)
+    return keyed
+
+
+def _typed(text: pl.Series, missing: Markers) -> pl.Series:
+    """Numbers if all are, but not with a leading zero or with two spellings of one number."""
+    text = missing.from_text(text)
+    if text.null_count() == len(text):
+        return text.cast(pl.Null)
+    if text.str.to_lowercase().is_in(["true", "false"]).all():
+        return text.str.to_lowercase() == "true"
+    if text.str.contains(NUMERAL).all():
+        for dtype in (pl.Int64, pl.Float64):
+            numbers = text.cast(dtype, strict=False)
+            if numbers.null_count() == text.null_count() and numbers.n_unique() == text.n_unique():
+                return numbers
+    return text
+
+
+class KeyedReader(Reader):
+    """A file, with one value in each of some further columns."""
+
+    def __init__(self, file: Reader, values: list[pl.Series], constant: Collection[str]) -> None:
+        self._file = file
+        loaders = {value.name: partial(pl.Series.clone, value) for value in values}
+        routes = [(key,) for key in loaders]
+        self._keys = MemoryReader(loaders, routes, file.missing, file.notes, file.label)
+        self._folded = set(map(fold, loaders))
+        names = [*file.names, *self._keys.names]
+        super().__init__(file.label, names, file.size, file.missing, file.notes)
+        self.is_untyped = file.is_untyped
+        # A folder above the whole table is no predictor.
+        self.row_labels = {*file.row_labels, *(key for key in loaders if key in constant)}
+
+    def resolve(self, name: str) -> str:
+        return self._owner(name).resolve(name)
+
+    def complete_names(self) -> list[str]:
+        return [*self._file.complete_names(), *self._keys.names]
+
+    def dtype(self, column: str) -> pl.DataType:
+        return self._owner(column).dtype(column)
+
+    def level_orders(self, column: str) -> list[list[str]]:
+        return self._owner(column).level_orders(column)
+
+    def keep_empty_rows(self) -> None:
+        self._file.keep_empty_rows()
+
+    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+        keys, own = self._divide(columns)
+        return self._keys.findings(keys) | self._file.findings(own)
+
+    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+        return self._file.excerpts(columns, numeric)
+
+    def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
+        keys, own = ({name: wanted[name] for name in names} for names in self._divide(list(wanted)))
+        row, _ = next(self._keys.batches(keys))
+        for frame, done in self._file.batches(own):
+            whole = _beside(frame, row)
+            yield pl.DataFrame([whole[name] for name in wanted]) if wanted else frame, done
+
+    def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
+        row, _ = next(self._keys.records(codes))
+        return ((_beside(frame, row), done) for frame, done in self._file.records(codes))
+
+    def _owner(self, name: str) -> Reader:
+        return self._keys if fold(name) in self._folded else self._file
+
+    def _divide(self, names: Sequence[str]) -> tuple[list[str], list[str]]:
+        keys = [name for name in names if self._owner(name) is self._keys]
+        return keys, [name for name in names if name not in keys]
+
+
+def _beside(frame: pl.DataFrame, row: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame([*frame, *(value.new_from_index(0, frame.height) for value in row)])

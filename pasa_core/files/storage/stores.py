@@ -1,0 +1,97 @@
+"""Reaching an object store or a web server, and saying what went wrong without its secrets."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pasa_core.errors import DataError
+from pasa_core.files.extras import optional
+
+_RETRIES = {"max_retries": 6, "retry_timeout": timedelta(minutes=2)}
+_TIMEOUT = timedelta(minutes=5)  # for one request, which may be a whole row group
+_ADVICE = {
+    "s3": "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, AWS_REGION, and "
+    "AWS_ENDPOINT_URL. For a public bucket, set AWS_SKIP_SIGNATURE=true.",
+    "gs": "Check GOOGLE_APPLICATION_CREDENTIALS.",
+    "az": "Check AZURE_STORAGE_ACCOUNT_NAME, and AZURE_STORAGE_ACCOUNT_KEY or another login.",
+    "http": "Check the address, and that any signature in it has not expired.",
+}
+SERVICES = {
+    **dict.fromkeys(("s3", "s3a"), "s3"),
+    "gs": "gs",
+    **dict.fromkeys(("az", "abfs", "abfss"), "az"),
+    **dict.fromkeys(("http", "https"), "http"),
+}
+_CAUSES = {
+    "FileNotFoundError": "it does not exist",
+    "NotFoundError": "it does not exist",
+    "PermissionDeniedError": "access is denied",
+    "UnauthenticatedError": "the credentials are refused",
+    "PreconditionError": "it changed while it was being read",
+}
+_PHRASES = re.compile(
+    r"(?<=<Code>)\w+(?=</Code>)|(?<=status code: )[0-9]{3}[ A-Za-z]*|Connection refused"
+    r"|dns error|timed out|invalid peer certificate|incorrectly configured region"
+)
+
+
+def without_secrets(url: str) -> str:
+    """Without a password or a query. Azure's container@account and a glob's ? are kept."""
+    scheme, _, rest = url.partition("://")
+    if scheme.lower().startswith("http"):
+        rest = re.sub(r"^[^/?#]*@", "", rest)
+    rest = re.sub(r"^[^/]*:(?![0-9]+(?:/|$)).*@", "", rest)
+    query = r"[?#].*" if scheme.lower().startswith("http") else r"\?[^/]*=.*"
+    return f"{scheme}://{re.sub(query, '', rest)}"
+
+
+def open_store(root: str, service: str, label: str) -> Any:
+    """An obstore store for a bucket or an address. Credentials come from the environment."""
+    stores = optional("obstore.store", "cloud", label)
+    settings: dict[str, Any] = {"retry_config": _RETRIES}
+    client: dict[str, Any] = {"timeout": _TIMEOUT}
+    with explained(service, label):
+        if service == "http":
+            client["allow_http"] = root.lower().startswith("http:")
+            return stores.HTTPStore(root, client_options=client, **settings)
+        if service == "s3":
+            settings |= _aws_profile(label)
+            names = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+            endpoint = next(filter(None, map(os.environ.get, names)), settings.get("endpoint", ""))
+            if endpoint:
+                settings["endpoint"], client["allow_http"] = endpoint, endpoint.startswith("http:")
+        return stores.from_url(root, client_options=client, **settings)
+
+
+def _aws_profile(label: str) -> dict[str, Any]:
+    """obstore reads variables and a machine's role, but leaves ~/.aws to boto3."""
+    given = {name for name, value in os.environ.items() if value}
+    files = {"AWS_PROFILE", "AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"}
+    has_files = given & files or Path("~/.aws").expanduser().is_dir()
+    if given & {"AWS_ACCESS_KEY_ID", "AWS_SKIP_SIGNATURE"} or not has_files:
+        return {}
+    session = optional("boto3", "cloud", label).Session()
+    provider = import_module("obstore.auth.boto3").Boto3CredentialProvider(session)
+    # A profile may name another company's server, whose keys must not go to Amazon's.
+    profile = session._session.get_scoped_config()
+    endpoint = {"endpoint": profile["endpoint_url"]} if "endpoint_url" in profile else {}
+    return {"credential_provider": provider, **endpoint}
+
+
+@contextmanager
+def explained(service: str, label: str) -> Iterator[None]:
+    """The libraries' messages quote addresses and signatures, so only known phrases are kept."""
+    try:
+        yield
+    except DataError:
+        raise
+    except Exception as error:
+        cause = _CAUSES.get(type(error).__name__, "the request failed")
+        phrases = ", ".join(dict.fromkeys(_PHRASES.findall(str(error)))) or type(error).__name__
+        advice = "Fit a copy." if "changed" in cause else _ADVICE[service]
+        raise DataError(f"{label} cannot be read: {cause} ({phrases}). {advice}") from None

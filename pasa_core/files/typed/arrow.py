@@ -1,0 +1,166 @@
+"""What pyarrow reads: Arrow and Feather files, Arrow streams, and Parquet that lies elsewhere."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import polars as pl
+
+from pasa_core.errors import DataError
+from pasa_core.files.excerpt import BATCH_ROWS
+from pasa_core.files.extras import optional
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.fields.nesting import dotted, leaves
+from pasa_core.files.options import ReadOptions
+from pasa_core.files.storage.data_file import DataFile, temporary_copy
+from pasa_core.files.typed.dictionaries import (
+    as_text,
+    dictionary_order,
+    ordered_columns,
+    pandas_metadata,
+)
+from pasa_core.files.typed.memory import LABEL
+from pasa_core.files.typed.python_values import library_of
+from pasa_core.files.typed.typed_reader import TypedReader
+
+# Gives record batches with the named columns, each with the share of the whole read so far.
+_Batches = Callable[[Sequence[str]], Iterator[tuple[Any, float]]]
+
+
+class ArrowReader(TypedReader):
+    def __init__(
+        self, file: DataFile, schema: Any, batches: _Batches, missing: Markers, notes: list[str]
+    ) -> None:
+        if len(set(schema.names)) < len(schema.names):
+            twice = next(name for name in schema.names if schema.names.count(name) > 1)
+            raise DataError(f"{file.label} has two columns named {twice!r}. Rename one.")
+        self._batches, self._ordered = batches, ordered_columns(schema)
+        with _explained(file.label):
+            fields = list(leaves(_frame(schema.empty_table()).schema))
+        self._dtypes = {dotted(route): dtype for route, dtype in fields}
+        super().__init__(file.label, [route for route, _ in fields], file.size, missing, notes)
+        self.row_labels = {*self.row_labels, *pandas_metadata(schema).index}
+
+    def stored_dtype(self, column: str) -> pl.DataType:
+        return self._dtypes[column]
+
+    def level_orders(self, column: str) -> list[list[str]]:
+        if (key := self.routes[column][0]) not in self._ordered:
+            return []
+        with _explained(self.label):
+            orders = (tuple(dictionary_order(batch[key])) for batch, _ in self._batches([key]))
+            return list(map(list, dict.fromkeys(orders)))
+
+    def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        with _explained(self.label):
+            yield from _regrouped((_frame(batch), done) for batch, done in self._batches(keys))
+
+
+def _frame(batch: Any) -> pl.DataFrame:
+    columns = []
+    for name, values in zip(batch.schema.names, batch.columns, strict=True):
+        if hasattr(values.type, "ordered"):
+            columns.append(as_text(getattr(values, "chunks", [values])).cast(pl.Categorical))
+        else:
+            columns.append(pl.DataFrame(pl.from_arrow(batch.select([name]))).to_series())
+        columns[-1] = columns[-1].alias(name)
+    return pl.DataFrame(columns)
+
+
+def _regrouped(
+    frames: Iterable[tuple[pl.DataFrame, float]],
+) -> Iterator[tuple[pl.DataFrame, float]]:
+    """A writer's batches may be of a few rows, and each one costs the same calls."""
+    held: list[pl.DataFrame] = []
+    rows = 0
+    for frame, done in frames:
+        held.append(frame)
+        if (rows := rows + frame.height) >= BATCH_ROWS // 2:
+            yield pl.concat(held, rechunk=True), done
+            held, rows = [], 0
+    if rows:
+        yield pl.concat(held, rechunk=True), 1.0
+
+
+def open_arrow_file(
+    file: DataFile, options: ReadOptions, notes: list[str], *, is_copy: bool = False
+) -> ArrowReader:
+    """A file in Arrow's format for files, which Feather is, or in that for streams."""
+    ipc = optional("pyarrow.ipc", "arrow", file.label)
+    is_indexed = file.head().startswith(b"ARROW1")
+    start = ipc.open_file if is_indexed else ipc.open_stream
+    with _explained(file.label), file.open() as raw:
+        schema = start(raw).schema
+        raw.seek(-8, 2)
+        if not is_indexed and raw.read() != b"\xff\xff\xff\xff\0\0\0\0":
+            raise DataError(f"{file.label} is truncated: its Arrow stream has no end mark.")
+
+    def batches(keys: Sequence[str]) -> Iterator[tuple[Any, float]]:
+        # pyarrow's own threads must not call back into a Python file.
+        wanted = sorted(map(schema.get_field_index, keys))
+        chosen = ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
+        with file.open() as raw:
+            found = start(raw, options=chosen)
+            if is_indexed:
+                found = map(found.get_batch, range(found.num_record_batches))
+            for batch in found:
+                yield batch.select(keys), min(raw.tell() / file.size, 1.0)
+
+    return ArrowReader(file, schema, batches, Markers(options, defaults=not is_copy), notes)
+
+
+def open_remote_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> ArrowReader:
+    """Only the footer and the wanted columns are fetched, a row group at a time."""
+    parquet = optional("pyarrow.parquet", "cloud", file.label)
+    with _explained(file.label), file.open() as raw:
+        whole = parquet.ParquetFile(raw)
+        footer, schema = whole.metadata, whole.schema_arrow
+
+    def batches(keys: Sequence[str]) -> Iterator[tuple[Any, float]]:
+        with file.open() as raw:
+            groups = parquet.ParquetFile(raw, metadata=footer, pre_buffer=False)
+            for group in range(footer.num_row_groups):
+                for batch in groups.iter_batches(BATCH_ROWS, [group], keys, use_threads=False):
+                    yield batch.select(keys), (group + 1) / footer.num_row_groups
+
+    reader = ArrowReader(file, schema, batches, Markers(options), notes)
+    reader.is_empty = not footer.num_rows
+    return reader
+
+
+def offers_stream(data: object) -> bool:
+    """Whether an Arrow stream is the only way into a table."""
+    is_held = isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series) or (
+        library_of(data) == "pandas" or (library_of(data) and hasattr(data, "column_names"))
+    )
+    return not is_held and hasattr(data, "__arrow_c_stream__")
+
+
+def open_stream(
+    data: object, options: ReadOptions, notes: list[str], cleanup: ExitStack
+) -> ArrowReader:
+    """The stream is read once, to disk. A second reading may be empty, or give other rows."""
+    arrow = optional("pyarrow", "arrow", f"a {type(data).__name__}")
+    with temporary_copy("the table", cleanup) as path:
+        with _explained(LABEL, "cannot be read as an Arrow stream"):
+            stream = arrow.RecordBatchReader.from_stream(data)
+        with path.open("wb") as raw, arrow.ipc.new_stream(raw, stream.schema) as copy:
+            for batch in _evaluated(stream):
+                copy.write_batch(batch)
+    return open_arrow_file(DataFile.at(path, LABEL), options, notes, is_copy=True)
+
+
+def _evaluated(stream: Iterable[Any]) -> Iterator[Any]:
+    with _explained(LABEL, "cannot be evaluated"):
+        yield from stream
+
+
+@contextmanager
+def _explained(label: str, fault: str = "is truncated or damaged") -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:
+        reason = str(error).partition("\n")[0]
+        raise DataError(f"{label} {fault} ({reason}).") from None

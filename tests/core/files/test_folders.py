@@ -1,0 +1,93 @@
+"""A folder is a table, and its key=value subfolders are columns."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from pasa_core import fit
+from pasa_core.errors import DataError
+from pasa_core.files import open_table
+
+HIVE = {
+    "_SUCCESS": "",
+    "_temporary/0/part-9.csv": "y\n99\n",
+    "README.md": "# Sales",
+    "year=2024/zip=01234/city=S%C3%A3o Paulo%2FSP/part-0.csv": "y\n1\n2\n",
+    "year=2024/zip=01234/city=S%C3%A3o Paulo%2FSP/.part-0.csv.crc": "crc",
+    "year=2024/zip=1234/city=a+b/000000_0": "y\n3\n",
+    "year=2024/zip=1234/city=a+b/part-1.csv": "",
+    "year=2024/zip=1234/city=a+b/part-2.csv.gz": gzip.compress(b""),
+    "year=2024/zip=1234/city=a+b/part-3.csv": "y\n",
+    "year=2025/zip=1234/city=__HIVE_DEFAULT_PARTITION__/part-0.csv": "y\n4\n",
+}
+ROWS = {
+    "y": [1, 2, 3, 4],
+    "year": [2024, 2024, 2024, 2025],
+    "zip": ["01234", "01234", "1234", "1234"],
+    "city": ["São Paulo/SP", "São Paulo/SP", "a+b", None],
+}
+
+
+@pytest.fixture
+def hive(tmp_path, save):
+    for name, content in HIVE.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        save(content, name)
+    return tmp_path
+
+
+@pytest.mark.parametrize("pattern", ["", "year=*", "*/*/*/*"])
+def test_a_hive_layout_by_its_folder_or_a_pattern(hive, read, pattern):
+    assert read(hive / pattern) == ROWS
+
+
+def test_what_was_passed_over_is_noted(hive):
+    notes = " ".join(open_table(hive).notes)
+    assert all(name in notes for name in ("_temporary", "README.md", "part-1.csv"))
+
+
+def test_files_that_a_shell_lists_keep_their_keys(hive, read):
+    files = [hive / "_SUCCESS", *sorted(hive.glob("year*/*/*/[p0]*"))]
+    assert read(files) == ROWS
+
+
+def test_keys_are_published_too(hive):
+    frames = [frame.cast({"city": pl.String}) for frame in open_table(hive).records()]
+    assert pl.concat(frames).to_dict(as_series=False) == ROWS
+
+
+def test_a_key_above_the_table_is_read_only_by_name(hive, read):
+    assert open_table(hive / "year=2024").names == ["y", "zip", "city"]
+    assert read(hive / "year=2024", ["year"]) == {"year": [2024] * 3}
+
+
+@pytest.mark.parametrize("writer", ["pandas", "polars"])
+def test_a_partitioned_parquet_folder_fits_like_its_frame(shops, tmp_path, writer):
+    frame = shops.assign(shop=["a/b", "c=d", "é 50%"] * 8, open=[True, False] * 12)
+    if writer == "pandas":
+        frame.to_parquet(tmp_path, partition_cols=["shop", "open"])
+    else:
+        pl.from_pandas(frame).write_parquet(tmp_path, partition_by=["shop", "open"])
+    pd.DataFrame().to_parquet(tmp_path / "empty.parquet")
+    design = pd.get_dummies(frame[["x", "shop", "open"]], drop_first=True).assign(Intercept=1)
+    expected = np.linalg.lstsq(design.astype(float), frame.y)[0]
+    names = ["x", "open[T.True]", "shop[T.c=d]", "shop[T.é 50%]", "Intercept"]
+    result = fit("y ~ .", tmp_path)
+    np.testing.assert_allclose([result[name].estimate for name in names], expected)
+
+
+@pytest.mark.parametrize("log", ["_delta_log/0.json", "metadata/v1.metadata.json", ".hoodie/a"])
+def test_a_table_with_a_log_is_not_read_as_its_files(hive, log):
+    (hive / log).parent.mkdir()
+    (hive / log).write_text("{}")
+    with pytest.raises(DataError, match="since changed or deleted"):
+        open_table(hive)
+
+
+def test_a_folder_without_data(tmp_path):
+    (tmp_path / "_SUCCESS").touch()
+    with pytest.raises(DataError, match="no data files"):
+        open_table(tmp_path)
