@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.formats import open_file
 from pasa_core.files.keyed import with_folder_keys
-from pasa_core.files.options import ReadOptions
+from pasa_core.files.options import ReadOptions, checked_options
 from pasa_core.files.reader import Reader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.file_names import is_marker, listed
@@ -21,9 +21,7 @@ _OPENED_AT_ONCE = 8  # Opening a remote file is mostly waiting.
 
 def open_table(data: object, options: ReadOptions | None = None) -> Table:
     """Open a path, folder, glob or URL, "-" for standard input, a list of those, or a table."""
-    options = options or ReadOptions()
-    if not isinstance(options, ReadOptions):
-        raise DataError("options takes a ReadOptions, such as ReadOptions(na=['-1']).")
+    options = checked_options(options)
     items = data if isinstance(data, list | tuple) else [data]
     if not items:
         raise DataError("There is no data: the list is empty.")

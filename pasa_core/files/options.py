@@ -69,3 +69,10 @@ class ReadOptions:
             raise DataError(
                 f"--encoding {self.encoding!r} is unknown. Try utf-8, utf-16, cp1252 or shift-jis."
             ) from None
+
+
+def checked_options(options: object) -> ReadOptions:
+    options = options or ReadOptions()
+    if not isinstance(options, ReadOptions):
+        raise DataError("options takes a ReadOptions, such as ReadOptions(na=['-1']).")
+    return options

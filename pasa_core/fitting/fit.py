@@ -19,7 +19,7 @@ def no_progress(stage: str, done: float) -> None:
 
 def markers_of(options: ReadOptions | None) -> dict[str, list[str]]:
     """What counted as missing in the fit, so that predictions can read their data alike."""
-    return {"na": list(options.na), "keep_na": list(options.keep_na)} if options else {}
+    return {"na": [*map(str, options.na)], "keep_na": [*options.keep_na]} if options else {}
 
 
 def model_for(

@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.files.fields.spelling import number_level
+from pasa_core.files.options import checked_options
 from pasa_core.results.fields import ResultFields, fitted, predict_columns
 from pasa_core.results.prediction import Predictions
 
@@ -35,6 +37,14 @@ def _expect_levels(result: ResultFields, table: Table, texts: list[str]) -> None
             table.expect_levels(factor.column, levels)
 
 
+def with_markers(result: ResultFields, options: ReadOptions | None) -> ReadOptions:
+    """What was missing in the fit is missing in new data, unless `options` say the opposite."""
+    given = checked_options(options)
+    na = [mark for mark in result.markers.get("na", ()) if mark not in given.keep_na]
+    kept = [mark for mark in result.markers.get("keep_na", ()) if mark not in given.na]
+    return replace(given, na=[*na, *given.na], keep_na=[*kept, *given.keep_na])
+
+
 def predict_batches(
     result: ResultFields,
     table: Table,
@@ -54,7 +64,7 @@ def predict_batches(
 def predict_table(
     result: ResultFields, data: object, level: float | None, options: ReadOptions | None
 ) -> Any:
-    with open_table(data, options) as table:
+    with open_table(data, with_markers(result, options)) as table:
         found = pl.concat(predict_batches(result, table, level))
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(data, pandas.DataFrame):

@@ -22,6 +22,8 @@ from pasa_core.files.reader import CodesAmong, Reader
 from pasa_core.files.storage.text_file import TextFile, drop_lines
 
 _HEAD_RECORDS = 1000
+# polars spells 1e-7 and 1e20 in full, which only the line itself tells from a string.
+_LONGHAND = r"^-?(?:0\.0000[0-9]+|[0-9]{17,}000)$"
 
 
 class JsonReader(Reader):
@@ -83,13 +85,17 @@ def _excerpt(routes: dict[str, Route], numeric: Collection[str], passage: JsonPa
     frame = _parse(passage, routes, numeric)
     if frame is None and numeric:
         frame = _parse(passage, routes, ())
-    if frame is None:
+    if frame is None or any(text.str.contains(_LONGHAND).any() for text in _texts(frame)):
         frame = _parse_slowly(passage, routes)
-    for column in frame.select(pl.col(pl.String)):
+    for column in _texts(frame):
         # polars spells a list or an object as text, which only the line itself tells from a string.
         if column.str.starts_with('{"').any() or column.str.starts_with("[").any():
             _refuse_nested(passage, column.name, routes[column.name])
     return Excerpt(frame, passage.place, passage.done)
+
+
+def _texts(frame: pl.DataFrame) -> list[pl.Series]:
+    return [column for column in frame if column.dtype == pl.String]
 
 
 def _parse(

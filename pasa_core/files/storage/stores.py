@@ -1,5 +1,6 @@
 """Reaching an object store or a web server, and saying what went wrong without its secrets."""
 
+import base64
 import os
 import re
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 from pasa_core.errors import DataError
 from pasa_core.files.extras import optional
+from pasa_core.files.storage.file_names import unescaped
 
 _RETRIES = {"max_retries": 6, "retry_timeout": timedelta(minutes=2)}
 _TIMEOUT = timedelta(minutes=5)  # for one request, which may be a whole row group
@@ -58,6 +60,10 @@ def open_store(root: str, service: str, label: str) -> Any:
     with explained(service, label):
         if service == "http":
             client["allow_http"] = root.lower().startswith("http:")
+            if login := re.match(r"\w+://([^/?#]*)@", root):
+                token = base64.b64encode(unescaped(login[1]).encode()).decode()
+                client["default_headers"] = {"Authorization": f"Basic {token}"}
+                root = root.replace(f"{login[1]}@", "", 1)
             return stores.HTTPStore(root, client_options=client, **settings)
         if service == "s3":
             settings |= _aws_profile(label)

@@ -11,7 +11,7 @@ import polars as pl
 
 from pasa_core.data.levels import level_name
 from pasa_core.errors import DataError
-from pasa_core.files.excerpt import BATCH_ROWS
+from pasa_core.files.excerpt import BATCH_ROWS, Excerpt
 from pasa_core.files.extras import optional
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.options import ReadOptions
@@ -60,6 +60,12 @@ class LabelledReader(LazyReader):
             yield pl.DataFrame(columns), min(rows / total, 1.0) if total else 0.0
         if total and rows < total:
             raise DataError(f"{self.label} is truncated: it has {rows:,} of its {total:,} rows.")
+
+    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+        """Arithmetic on a labelled column is on its codes."""
+        if labels := self._labels(self.routes[values.name][0]):
+            values = values.cast(pl.String).replace_strict([*labels.values()], [*labels])
+        return super().as_number(values, excerpt)
 
     def _labelled(self, values: pl.Series, labels: _Labels) -> pl.Series:
         if not labels:

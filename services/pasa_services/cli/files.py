@@ -82,9 +82,10 @@ def predict(
 
     from pasa_core import Result
     from pasa_core.files import open_table
-    from pasa_core.results.tables import predict_batches
+    from pasa_core.results.tables import predict_batches, with_markers
 
     fitted, lacking = Result.load(result), 0
+    reading = with_markers(fitted, reading)
     with open_table(files, reading) as table, progress_bar() as progress:
         frames = predict_batches(fitted, table, level, partial(progress, "predicting"))
         for i, frame in enumerate(frames):

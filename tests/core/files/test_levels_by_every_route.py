@@ -103,3 +103,27 @@ def test_long_integers_stay_exact_beside_nulls(tmp_path, route):
     with open_table(ROUTES[route](frame, tmp_path / "a")) as table:
         found = next(table.batches({"id": "text"}))["id"]
     assert found.cast(pl.Int64).to_list() == ids
+
+
+@pytest.mark.parametrize("route", ["pandas", "polars", "arrow", "parquet", "jsonl"])
+def test_text_that_is_typed_as_text_keeps_its_spelling(shops, tmp_path, route):
+    data = shops.assign(code=["250", "250.0", "401"] * 8)
+    result = fit("y ~ C(code)", ROUTES[route](data, tmp_path / "a"))
+    np.testing.assert_allclose(group_means(result), data.groupby("code").y.mean())
+
+
+@pytest.mark.parametrize("last", ["", '{"y": NaN, "g": 3}\n'])
+def test_a_json_number_is_one_level_however_it_is_written(save, last):
+    pairs = [(1, "3"), (3, "3.0"), (5, "0.50"), (7, "5e-1"), (9, "1e-7"), (1, "1e20")]
+    path = save("".join(f'{{"y": {y}, "g": {g}}}\n' for y, g in pairs) + last, "a.jsonl")
+    found = {c.term: c.estimate for c in fit("y ~ 0 + C(g)", path).coefficients}
+    expected = {"C(g)[1e-07]": 9, "C(g)[0.5]": 6, "C(g)[3]": 2, "C(g)[1e+20]": 1}
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("route", ["pandas", "polars", "arrow", "parquet"])
+def test_a_typed_time_keeps_its_instant(tmp_path, route):
+    times = pd.to_datetime(["2026-03-01 08:30", "2026-03-01 09:30"] * 2).tz_localize("Asia/Tokyo")
+    data = ROUTES[route](pd.DataFrame({"ts": times, "y": [1, 5, 3, 7]}), tmp_path / "a")
+    found = {c.term: c.estimate for c in fit("y ~ 0 + C(date(ts))", data).coefficients}
+    assert found == pytest.approx({"C(date(ts))[2026-02-28]": 2, "C(date(ts))[2026-03-01]": 6})

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pasa_core import ReadOptions, fit
+from pasa_core import ReadOptions, Result, fit
 from pasa_core.errors import DataError
 
 
@@ -77,3 +77,14 @@ def test_predictions_line_up_with_their_rows(shops, save, new):
     line = np.poly1d(np.polyfit(shops.x, shops.y, 1))
     found = fit("y ~ x", shops).predict(save(new))["prediction"].to_list()
     assert found == [pytest.approx(line(1)), None, pytest.approx(line(2))]
+
+
+def test_a_saved_fit_predicts_with_its_own_markers(shops, save, tmp_path):
+    data = shops.assign(land=["NA", "US"] * 12)
+    options = ReadOptions(na=[-999], keep_na=["NA"])
+    fit("y ~ x + land", data, options=options).save(tmp_path / "fit.json")
+    result, new = Result.load(tmp_path / "fit.json"), save("x,land\n0,NA\n-999,US\n")
+    intercept = np.linalg.lstsq(np.c_[np.ones(24), data.x, data.land == "US"], data.y)[0][0]
+    assert result.predict(new)["prediction"].to_list() == [pytest.approx(intercept), None]
+    opposite = ReadOptions(na=["NA"], keep_na=["-999"])
+    assert result.predict(new, options=opposite)["prediction"].is_null().to_list() == [True, False]

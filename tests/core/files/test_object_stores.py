@@ -109,7 +109,7 @@ def test_a_profile_gives_the_credentials(s3, web, monkeypatch, save):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     web.failures = [403]
-    with pytest.raises(DataError, match="403 Forbidden.*AWS_PROFILE"):
+    with pytest.raises(DataError, match=r"403 Forbidden.*AWS_PROFILE"):
         open_table("s3://lake/sales/")
     assert "Credential=from-profile/" in web.requests[0][1]
 

@@ -27,6 +27,7 @@ def test_spss_labels_and_missing_codes(tmp_path, read):
     pyreadstat.write_sav(frame, path, variable_value_labels=LABELS, missing_ranges=missing)
     assert read(path) == SURVEY
     assert open_table(path).declared_levels("size") == ["small", "large", "huge"]
+    assert read(path, {"size": "number"}) == {"size": [2, 1, None, 3]}
     assert read(path, ["size"], na=["3"]) == {"size": ["large", "small", None, None]}
 
 

@@ -76,7 +76,7 @@ def test_a_row_of_totals_is_refused_with_its_number(workbook, read):
 
 def test_a_decimal_comma_in_text_leaves_number_cells_alone(workbook, read):
     path = workbook(S=[["a"], [1.234], ["2,5"]])
-    with pytest.raises(DataError, match="has '2,5'.*--decimal"):
+    with pytest.raises(DataError, match=r"has '2,5'.*--decimal"):
         read(path)
     assert read(path, decimal=",") == {"a": [1.234, 2.5]}
 
@@ -89,7 +89,7 @@ def test_a_cell_in_the_far_corner_is_refused_before_loading(tmp_path, read):
     assert read(tmp_path / "a.xlsx") == {"a": [1]}
     book.active["XFD1048576"] = 2
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(DataError, match="1,048,576 rows and 16,384 columns.*30,000,000 cells"):
+    with pytest.raises(DataError, match=r"1,048,576 rows and 16,384 columns.*30,000,000 cells"):
         read(tmp_path / "a.xlsx")
 
 
