@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from pasa_core import framing
-from pasa_core.data.columns import record_columns, wanted_kinds
+from pasa_core.data.columns import record_columns
 from pasa_core.data.prepare import prepare
 from pasa_core.errors import ModelError, NoRowsError
 from pasa_core.folding.partition import PartitionState
@@ -47,9 +47,10 @@ class Block:
             return self
         from pasa_core.data.frames import FrameColumns  # Records alone do not need polars.
         from pasa_core.files import open_table
+        from pasa_core.fitting.reading import wanted_from
 
         with open_table(data) as table, suppress(NoRowsError):
-            wanted = wanted_kinds(self.model.fields)
+            wanted = wanted_from(table, self.model)
             for frame in table.batches(wanted):
                 self._state.take(prepare(self.model, FrameColumns(frame)))
         return self

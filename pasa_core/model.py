@@ -13,7 +13,7 @@ from pasa_core.errors import FormulaError, ModelError, suggest
 from pasa_core.families import FAMILIES, FAMILY_LINKS, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import about_outcome
-from pasa_core.formula.expressions import Read, written_times
+from pasa_core.formula.expressions import Read, written_levels, written_times
 from pasa_core.formula.factors import Fields, fields_of
 from pasa_core.formula.settings import (
     cluster_in,
@@ -153,8 +153,8 @@ class Model:
         theta: Any = self.theta
         if self.family == "negative_binomial" and not (_is_number(theta) and 0 < theta < 1e12):
             wanted = (
-                "negative_binomial needs a positive theta, such as 2. A stream cannot estimate "
-                "it: run `pasa fit` on a file of its records without --theta, and copy it here."
+                "negative_binomial needs a positive theta, such as 2. Only a fit to a file "
+                "estimates it: run `pasa fit` on some of the records without --theta, and copy it."
             )
             raise _refuse("theta", theta, wanted)
         power: Any = self.power
@@ -377,6 +377,16 @@ class Model:
     @cached_property
     def predictor_fields(self) -> Fields:
         return fields_of(self.predictor_reads)
+
+    @cached_property
+    def written_levels(self) -> dict[str, list[str]]:
+        """The levels that the settings name, for each field."""
+        found = {str(self.parsed.outcome.column): list(self.outcome_levels)}
+        for factor in self._factors:
+            own = [(factor.column, level) for level in factor.only if factor.column]
+            for name, level in (*own, *written_levels(factor.node)):
+                found.setdefault(name, []).append(level)
+        return found
 
     @cached_property
     def fields_at_thresholds(self) -> frozenset[str]:

@@ -25,6 +25,10 @@ class FrameColumns:
             return pl.repeat(None, self.size, dtype=pl.Float64, eager=True)
         return self._frame.get_column(name)
 
+    def shown(self, name: str, row: int) -> str:
+        """A value, for a message. Empty if the name is no column's."""
+        return repr(self._frame[row, name]) if name in self._frame else ""
+
     def holds_text(self, name: str) -> bool:
         return name in self._frame and self._column(name).dtype in _TEXT
 

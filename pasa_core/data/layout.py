@@ -12,6 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from pasa_core.arrays import Ints
+from pasa_core.data.disguises import REMEDIES, disguise_of
+from pasa_core.data.levels import Levels
 from pasa_core.errors import TooManyColumnsError
 from pasa_core.formula import Formula, Term
 from pasa_core.formula.terms import term_name
@@ -65,12 +67,20 @@ class Layout:
         self.dense_width = 1 + len(self.dense)
         self.dense_is_plain = all(span.numeric == (i,) for i, span in enumerate(self.dense))
 
-    def check_width(self) -> None:
+    def check_width(self, levels: Levels = ()) -> None:
         if self.width > MAX_COLUMNS:
             widest = max(self.spans, key=lambda span: span.width)
+            most = max((levels[i] for i in widest.categorical if levels), key=len, default=())
+            alike = set(map(disguise_of, most[:10]))
+            found = alike.pop() if len(alike) == 1 and not widest.term[0].node.args else None
+            remedy = (
+                f"It holds {REMEDIES[found]}"
+                if found
+                else "Group its rare levels, or leave it out."
+            )
             raise TooManyColumnsError(
                 f"The design needs more than {MAX_COLUMNS:,} columns: {term_name(widest.term)} "
-                f"alone has {widest.width:,} so far. Group its rare levels, or leave it out."
+                f"alone has {widest.width:,} so far. {remedy}"
             )
 
     def columns_in(self, other: "Layout", maps: Sequence[Sequence[int]] | None = None) -> Ints:

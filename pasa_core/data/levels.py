@@ -15,7 +15,10 @@ _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+][0-9]+)?")
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})\.0")
 _TRUTH = {"true": "True", "false": "False"}
 _TRUTH_AS_NUMBER = {"True": "1", "False": "0"}
-_YES_AND_NO = {"yes": 1.0, "y": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "f": 0.0}
+_YES_AND_NO = {
+    **dict.fromkeys(("yes", "y", "true", "t", "1"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "f", "0"), 0.0),
+}
 
 
 def level_name(value: str | float | bool) -> str:

@@ -82,13 +82,23 @@ def prepare_predictors(model: Model, columns: Columns) -> Prepared:
         return screen.finish([np.zeros(columns.size)], whole=False)
 
 
-def selected(model: Model, columns: Columns, factor: Factor) -> Mask:
-    """The records that `where` and `since` keep, and that have the fields of one factor."""
+def selected_numbers(model: Model, columns: Columns, factor: Factor) -> Floats:
+    """One factor's usable values, in the records that `where` and `since` keep."""
     with np.errstate(all="ignore"):
         screen = _Screen(model, columns, None)
         screen.select(None)
         screen.read(factor.reads)
-        return screen.usable
+        values = screen.compute(factor)
+        return values[screen.usable & ~np.isnan(values)]
+
+
+def selected_levels(model: Model, columns: Columns, name: str) -> set[str]:
+    """One field's levels, in the records that `where` and `since` keep."""
+    with np.errstate(all="ignore"):
+        screen = _Screen(model, columns, None)
+        screen.select(None)
+        codes, levels, _ = columns.labels(name)
+        return {levels[code] for code in np.flatnonzero(np.bincount(codes[screen.usable]))} - {""}
 
 
 def _stack(variables: list[Floats], size: int) -> Floats:
@@ -171,7 +181,7 @@ class _Screen:
                     read.name, (values < bounds[0]) | (values > bounds[1]), "out_of_bounds"
                 )
 
-    def _compute(self, factor: Factor) -> Floats:
+    def compute(self, factor: Factor) -> Floats:
         if factor.column is not None:
             return self._fields.numbers(factor.column).values
         if factor.node.is_call(*BASES):
@@ -199,12 +209,12 @@ class _Screen:
             failure, y = (self._evaluator.is_level(outcome.node, v) for v in model.outcome_levels)
             self._refuse(outcome.name, failure == y, "outcome_out_of_range")
             return y
-        y = self._compute(outcome)
+        y = self.compute(outcome)
         self._refuse(outcome.name, ~model.distribution.accepts(y), "outcome_out_of_range")
         return y
 
     def _weight(self, factors: Sequence[Factor]) -> Floats:
-        weight, *others = found = [self._compute(factor) for factor in factors]
+        weight, *others = found = [self.compute(factor) for factor in factors]
         for factor, values in zip(factors, found, strict=True):
             self._refuse(factor.name, values < 0, "negative_weight")
         for other in others:
@@ -215,7 +225,7 @@ class _Screen:
 
     def _offset(self) -> Floats:
         offsets = self._model.parsed.offsets
-        offset: Floats = np.sum([self._compute(factor) for factor in offsets], axis=0)
+        offset: Floats = np.sum([self.compute(factor) for factor in offsets], axis=0)
         if self._model.distribution.link.reaches_zero:  # It is an exponent there.
             self._refuse(offsets[0].name, np.abs(offset) > np.log(MAX_MAGNITUDE), "too_large")
         return offset
@@ -243,7 +253,7 @@ class _Screen:
         formula, weighted = self._model.parsed, len(lead) > 1
         if formula.offsets:
             lead.append(self._offset())
-        numbers = {factor: self._compute(factor) for factor in formula.numeric}
+        numbers = {factor: self.compute(factor) for factor in formula.numeric}
         self._check_products(numbers)
         labels = [self._classify(factor) for factor in formula.categorical]
         codes = np.array([label.codes for label in labels], np.int32)

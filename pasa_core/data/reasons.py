@@ -7,14 +7,16 @@ from pasa_core.limits import MAX_LEVEL_LENGTH
 REASONS = {
     "missing": "a field the model needs is absent or null. Check the names in the formula",
     "not_a_number": "text stands where a number is needed. For a categorical field, write C(x); "
-    "for a text outcome, set outcome_levels",
+    "for a text outcome, set outcome_levels; for a time, write date(x) or hour(x); for a decimal "
+    "in base64, set decimal.handling.mode=double on the connector",
     "wrong_type": "a field holds a list, an object, or text that cannot be a level: it is not "
     f"valid Unicode, or has over {MAX_LEVEL_LENGTH} characters",
     "not_finite": "a field is NaN or infinite",
     "too_large": "a value is so large that it would overflow the sums. Rescale it",
     "out_of_bounds": "a value is outside the model's bounds, the breaks of cut() or the levels "
     "of factor()",
-    "undefined_transform": "a transform is undefined, such as log(0). Try log1p(x)",
+    "undefined_transform": "a transform is undefined, such as log(0). Shift a predictor, as "
+    "in log(x + 1), but never an exposure: leave those of 0 out, with where = 't > 0'",
     "outcome_out_of_range": "the outcome is outside the family's range. Check the family",
     "negative_weight": "the weight is negative",
     "zero_weight": "the weight is 0",

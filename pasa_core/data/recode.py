@@ -30,5 +30,5 @@ def recode(
         maps.append([index.get(name, 0) for name in names])
         grown.append(list(index))
     if grown != known:
-        Layout(formula, [len(names) for names in grown]).check_width()
+        Layout(formula, [len(names) for names in grown]).check_width(grown)
     return rows.recoded(maps), grown

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import polars as pl
 
+from pasa_core.data.disguises import REMEDIES, disguise_of
 from pasa_core.errors import DataError
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
@@ -140,7 +141,8 @@ class Reader(ABC):
         if values.dtype.is_temporal():
             raise DataError(
                 f"{self.label}: column {values.name!r} holds dates or times ({values.dtype}), not "
-                f"numbers. Convert it, say to days since a start, or write C({values.name})."
+                f"numbers. Write date({values.name}), hour(), weekday() or month(), or "
+                f"C({values.name}) for a level for each value, or convert it to a number."
             )
         if values.dtype == pl.Boolean:
             return values
@@ -193,6 +195,8 @@ class Reader(ABC):
 
 
 def _stray(value: str, column: pl.Series, expected: str) -> str:
+    if disguise := disguise_of(value):
+        return f"which is {REMEDIES[disguise]}"
     has_marks = any(map(str.isdigit, value)) and any(mark in value for mark in ".,")
     return (
         f"which is not {expected}. If it means missing, pass --na {shlex.quote(value)}. "

@@ -7,7 +7,9 @@ from typing import Any
 from pasa_core.errors import ModelError, suggest
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.fitting.binding import bind, spell_out
+from pasa_core.fitting.constants import about_constants, with_constants
 from pasa_core.fitting.passes import Passes, Progress, reader
+from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
 from pasa_core.results.result import Result
@@ -32,8 +34,9 @@ def model_for(
         settings = {**settings, "anchor": settings["anchor"].predictor}
     rest = dict(settings)
     anchor = rest.pop("anchor", None)
-    model = Model(spell_out(formula, table, rest.get("weights")), family, **rest)
-    return replace(bind(model, table, also), anchor=anchor)
+    model = Model(spell_out(formula, table, rest), family, **rest)
+    model = bind(model, table, also)
+    return replace(model, formula=with_constants(model, table)[0], anchor=anchor)
 
 
 def fit(
@@ -55,7 +58,10 @@ def fit(
     """
     check_count("blocks", blocks, 1, 100_000)
     with open_table(data, options) as table, start_workers(blocks) as workers:
-        model = model_for(formula, family, table, settings)
+        start = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
+        model = model_for(formula, family, table, settings | start)
         read = reader(model, table, progress)
-        result = Passes(read, workers, blocks, passes, by_block).fit(model)
-        return replace(result, notes=list(table.notes), markers=markers_of(options))
+        run = Passes(read, workers, blocks, passes, by_block).fit
+        result = fit_with_theta(model, run, lambda: read(1)) if start else run(model)
+        notes = [*table.notes, *about_constants(model), *result.notes]
+        return replace(result, notes=notes, markers=markers_of(options))

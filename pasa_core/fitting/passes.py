@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from pasa_core.combining.estimate import Estimate
-from pasa_core.data.columns import wanted_kinds
-from pasa_core.data.frames import FrameColumns
-from pasa_core.data.prepare import Prepared, prepare
+from pasa_core.data.prepare import Prepared
 from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.cluster_pass import exact_meat
-from pasa_core.fitting.dealer import Chunk, Dealer, chunk_rows, without_copies
+from pasa_core.fitting.dealer import Chunk, Dealer, without_copies
+from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.span import about_the_end, count_panes, last_window
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
@@ -39,9 +38,8 @@ def read_chunks(
     model: Model, table: Table, on_progress: Callable[[float], None], latest: float | None = None
 ) -> Iterator[Chunk]:
     once = without_copies(model)
-    for frame in table.batches(wanted_kinds(model.fields), on_progress):
-        for part in frame.iter_slices(chunk_rows(model)):
-            yield once(partial(prepare, model, FrameColumns(part), latest=latest))
+    for columns in table_columns(table, model, on_progress):
+        yield once(partial(prepare_strictly, model, columns, latest))
 
 
 def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], Iterator[Chunk]]:

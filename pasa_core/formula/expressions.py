@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from itertools import permutations
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -123,12 +124,25 @@ def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day
     raise FormulaError(f"Cannot compute {test}. Test text like x == 'text'.{hint}")
 
 
-def written_times(node: Node) -> Iterator[str]:
-    """The text in tests such as ts >= '2026-03-01'."""
+def _tests_of_text(node: Node) -> Iterator[tuple[str, Node, str]]:
+    """How each test against text compares, its other side, and the text."""
     for part in node.walk():
         for test in alternatives(part) if part.is_binary("%in%") else [part]:
-            if test.is_binary(*COMPARISONS) and compared_as(test) in ("time", "day"):
-                yield from (side.text for side in map(bare, test.args) if side.kind == "string")
+            if test.is_binary(*COMPARISONS):
+                for text, other in permutations(map(bare, test.args)):
+                    if text.kind == "string":
+                        yield compared_as(test), other, text.text
+
+
+def written_times(node: Node) -> Iterator[str]:
+    """The text in tests such as ts >= '2026-03-01'."""
+    return (text for how, _, text in _tests_of_text(node) if how in ("time", "day"))
+
+
+def written_levels(node: Node) -> Iterator[tuple[str, str]]:
+    """The field and the text in tests such as code == '250.10'."""
+    tests = _tests_of_text(node)
+    return ((side.text, text) for how, side, text in tests if (how, side.kind) == ("level", "name"))
 
 
 def _optional(reads: Iterator[Read]) -> Iterator[Read]:

@@ -36,7 +36,7 @@ TRUTHS = {
 }
 # Elsewhere these names are columns: `true` is a common one. Backticks always make a column.
 _CONSTANTS_OF = {
-    **dict.fromkeys(("==", "!=", "c"), (*TRUTHS,)),
+    "c": (*TRUTHS,),
     "ifelse": (*TRUTHS, "NA"),
     **dict.fromkeys(("sin", "cos", "np.sin", "np.cos"), ("pi", "np.pi")),
 }
@@ -176,6 +176,25 @@ def _as_constant(node: Node, constants: Sequence[str]) -> Node:
     return replace(node, kind="constant") if bare else replace(node, backticks=True)
 
 
+def _with_truths(operator: str, left: Node, right: Node) -> tuple[Node, Node]:
+    """In flag == true it is a constant. In true == guess, and beside no field, it is a column."""
+    if operator not in ("==", "!="):
+        return left, right
+    if left.text.isupper() and _has_field(right):
+        left = _as_constant(left, (*TRUTHS,))
+    return left, _as_constant(right, (*TRUTHS,)) if _has_field(left) else right
+
+
+def _has_field(node: Node) -> bool:
+    return any(part.kind == "name" for part in node.walk())
+
+
+def with_columns_for_constants(text: str, columns: Sequence[str]) -> str:
+    """Where a table has a column named true or pi, the name means that column, as in R."""
+    constants = (node for node in parse(text).walk() if node.kind == "constant")
+    return rewrite(text, {n.span: f"`{n.text}`" for n in constants if n.text in columns})
+
+
 def _field(call: Node) -> Node:
     """Q('name'), key() and header('name') each name a field."""
     kinds = [arg.kind for arg in call.args]
@@ -229,9 +248,7 @@ class _Parser:
                 break
             self._ahead.pop()
             right = self.expression(precedence - (token.text == "**"), nesting + 1)
-            constants = _CONSTANTS_OF.get(token.text, ())
-            sides = (_as_constant(left, constants), _as_constant(right, constants))
-            left = Node("binary", token.text, sides)
+            left = Node("binary", token.text, _with_truths(token.text, left, right))
         return left
 
     def _operand(self, nesting: int) -> Node:

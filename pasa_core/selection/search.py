@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.levels import positions
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.fitting.constants import with_constants
 from pasa_core.fitting.fit import markers_of, model_for, no_progress
 from pasa_core.fitting.passes import Progress, read_chunks
+from pasa_core.fitting.reading import wanted_from
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.sample import uniforms
 from pasa_core.model import Model, check_count, check_share
@@ -69,7 +70,7 @@ def select(
                 "rows that since keeps, and then fit the chosen formula with them."
             )
         base = replace(asked, robust=False)
-        terms = list_candidates(base, order, extra)
+        terms = list_candidates(base, order, with_constants(base, table, extra)[1:])
         every = with_every_factor(base, terms)
         held_out = _last(every, table, holdout) if holdout_last else _hashed(seed, holdout)
         batches = (chunk() for chunk in read_chunks(every, table, partial(progress, "reading")))
@@ -115,7 +116,7 @@ def _hashed(seed: int, share: float) -> HeldOut:
 
 
 def _last(model: Model, table: Table, share: float) -> HeldOut:
-    total = sum(frame.height for frame in table.batches(wanted_kinds(model.fields[:1])))
+    total = sum(frame.height for frame in table.batches(wanted_from(table, model)))
     return lambda start, count: np.arange(start, start + count) >= total - round(share * total)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 from pasa_core import Block, Model, PasaError, Result, combine, fit, select
-from tests.support.reference import clustered, column, distance, error_ratio
+from tests.support.reference import clustered, column, error_ratio
 
 FORMULA = "late ~ C(origin) + hour + distance"
 BY_DAY = {"cluster": "date(ts)", "timezone": "America/New_York"}

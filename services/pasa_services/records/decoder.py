@@ -37,6 +37,7 @@ from pasa_services.records.remarks import (
     sizes_of_times,
     texts_for_numbers,
     unit_remark,
+    wrong_types,
 )
 from pasa_services.records.scanning import LearningScanner
 
@@ -62,7 +63,9 @@ class Decoded:
             if not as_text:
                 found.update(sizes_of_times(self.columns, name))
         if len(prepared.rows) < self.columns.size:
-            found.update(texts_for_numbers(self.columns, prepared, fields))
+            found.update(
+                texts_for_numbers(self.columns, prepared, fields), wrong_types(prepared, fields)
+            )
         return found
 
 

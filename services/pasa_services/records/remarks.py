@@ -5,15 +5,16 @@ depends on its own record alone, so a partition's remarks are a pure function of
 A model keeps the union of `Decoded.remarks_for(model, prepared)` over its batches.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from pasa_core.data.columns import Columns
+from pasa_core.data.disguises import REMEDIES, disguise_of
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
+from pasa_core.limits import MAX_LEVEL_LENGTH
 
 Remark = tuple[str, str]
 
@@ -31,17 +32,10 @@ _NAMED, _GUESSED = "unit:", "size:"
 # From 1973 to 5138, a time's size tells its unit.
 _SIZES = {"seconds": 1e8, "milliseconds": 1e11, "microseconds": 1e14, "nanoseconds": 1e17}
 
-# A word of four letters is base64 too. It takes padding, or a capital that no word has, to tell.
-_BASE64 = re.compile(
-    r"([\w+/]{4})*[\w+/]{2}[\w+/=]=|(?=A[A-P].*[a-z]|[A-Z].*[a-z][A-Z])[\w+/]{4}", re.ASCII
-)
-_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
 _REMEDIES = {
-    "base64": "base64 text where a number is needed, as Kafka Connect writes a decimal. C(x) will "
-    "not help: set decimal.handling.mode=double on the connector, or schemas.enable=true on its "
-    "converter.",
-    "iso_time": "a date or a time as text where a number is needed. C(x) would make a level of "
-    "every instant: use date(x), hour(x), weekday(x) or month(x), or send a number.",
+    **REMEDIES,
+    "wrong_type": f"a list, an object, or text past a level's limit of {MAX_LEVEL_LENGTH} "
+    "characters. Shorten it, or name a field inside it.",
 }
 
 
@@ -70,10 +64,15 @@ def texts_for_numbers(columns: Columns, prepared: Prepared, fields: set[str]) ->
             continue
         codes, levels, _ = columns.labels(field)
         for code in set(codes[rows].tolist()):
-            if _BASE64.fullmatch(levels[code]):
-                yield field, "base64"
-            elif _ISO_TIME.fullmatch(levels[code]):
-                yield field, "iso_time"
+            if disguise := disguise_of(levels[code]):
+                yield field, disguise
+
+
+def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Remark]:
+    """The fields for which records were skipped as `wrong_type`."""
+    for blamed in np.unique(prepared.blamed[prepared.faults == CODE["wrong_type"]]).tolist():
+        if prepared.fields[blamed] in fields:
+            yield prepared.fields[blamed], "wrong_type"
 
 
 def warnings_about(remarks: Collection[Remark], migrated: bool) -> list[str]:

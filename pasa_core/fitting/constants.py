@@ -1,0 +1,63 @@
+"""The first pass, which finds what bs(), ns(), poly() and scale() leave to the data."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+from pasa_core.data.prepare import selected_numbers
+from pasa_core.errors import DataError
+from pasa_core.files import Table
+from pasa_core.fitting.reading import table_columns
+from pasa_core.fitting.scratch import Scratch
+from pasa_core.formula.bases import BASES, Basis
+from pasa_core.formula.factors import numeric_factor
+from pasa_core.formula.syntax import parse, rewrite
+from pasa_core.model import Model
+
+
+def with_constants(model: Model, table: Table, also: Sequence[str] = ()) -> list[str]:
+    """The model's formula and then each further term, with what they lack written in.
+
+    As in R, the constants rest on every value of their variable, even in a row that lacks another.
+    A call within a call takes one more pass.
+    """
+    texts = [model.formula, *also]
+    while (whole := replace(model, formula=" + ".join(texts), anchor=None)).parsed.unsettled:
+        ready = [b for b in whole.parsed.unsettled if not numeric_factor(b.x).unsettled]
+        found = _first_pass(whole, table, ready)
+        texts = [_written_in(text, found) for text in texts]
+    return texts
+
+
+def about_constants(model: Model) -> list[str]:
+    if not any(node.is_found for node in parse(model.formula).walk()):
+        return []
+    formula = json.dumps(model.parsed.for_stream(), ensure_ascii=False)
+    return [f"For a stream, paste this into models.toml: formula = {formula}"]
+
+
+def _first_pass(model: Model, table: Table, bases: Sequence[Basis]) -> dict[str, str]:
+    """Each call, and the same with its constants."""
+    factors = [numeric_factor(basis.x) for basis in bases]
+    with ExitStack() as cleanup:
+        kept = [Scratch(cleanup) for _ in bases]
+        for columns in table_columns(table, model):
+            for factor, scratch in zip(factors, kept, strict=True):
+                scratch.append(selected_numbers(model, columns, factor))
+        return {str(b.call): _completed(b, s) for b, s in zip(bases, kept, strict=True)}
+
+
+def _completed(basis: Basis, scratch: Scratch) -> str:
+    values = scratch.values()
+    if not len(values) or values.min() == values.max():
+        raise DataError(
+            f"{basis.call} needs values that differ, and {basis.x} has "
+            f"{'only one' if len(values) else 'none'}. Check the data, or remove the term."
+        )
+    return basis.written_with(basis.find(values))
+
+
+def _written_in(text: str, found: Mapping[str, str]) -> str:
+    calls = (node for node in parse(text).walk() if node.is_call(*BASES))
+    return rewrite(text, {call.span: found[str(call)] for call in calls if str(call) in found})

@@ -1,0 +1,54 @@
+"""A table's columns as a model needs them, and the values at which a fit to a table stops."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pasa_core.data.columns import wanted_kinds
+from pasa_core.data.frames import FrameColumns
+from pasa_core.data.prepare import Prepared, prepare
+from pasa_core.data.reasons import CODE, REASONS
+from pasa_core.errors import DataError
+from pasa_core.files import Kind, Table
+from pasa_core.files.fields.spelling import number_level
+from pasa_core.fitting.dealer import chunk_rows
+from pasa_core.limits import MAX_LEVEL_LENGTH
+from pasa_core.model import Model
+
+# A stream skips such records. A file's reader refuses a number that it cannot read, and so do we.
+_REMEDIES = {
+    "ambiguous_time": REASONS["ambiguous_time"],
+    "not_a_time": f"{REASONS['not_a_time']}. If it means missing, pass it with --na",
+    "wrong_type": f"a level may have at most {MAX_LEVEL_LENGTH} characters. Shorten it, or leave "
+    "the column out",
+}
+_SHOWN = 40  # characters of a refused value
+
+
+def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
+    wanted = wanted_kinds(model.fields)
+    outcome = model.parsed.outcome.column
+    if model.binary and outcome in wanted and table.kinds([outcome])[outcome] == "text":
+        wanted[outcome] = "text"  # It may hold yes and no.
+    for name, levels in model.written_levels.items():
+        if name in wanted and any(number_level(level) != level for level in levels):
+            table.expect_levels(name, levels)  # Whoever writes '250.10' in quotes means a code.
+    return wanted
+
+
+def table_columns(
+    table: Table, model: Model, on_progress: Callable[[float], None] | None = None
+) -> Iterator[FrameColumns]:
+    for frame in table.batches(wanted_from(table, model), on_progress):
+        yield from map(FrameColumns, frame.iter_slices(chunk_rows(model)))
+
+
+def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None = None) -> Prepared:
+    prepared = prepare(model, columns, latest=latest)
+    for reason in (reason for reason in prepared.skipped if reason in _REMEDIES):
+        row = int(np.argmax(prepared.faults == CODE[reason]))
+        name, _ = prepared.fault(row)
+        value = columns.shown(name, row)
+        value = value[:_SHOWN] + "..." * (len(value) > _SHOWN)
+        raise DataError(f"{name!r} holds {value or 'a level'}: {_REMEDIES[reason]}.")
+    return prepared
