@@ -5,6 +5,10 @@ MAX_FORMULA_DEPTH = 40
 MAX_COLUMNS = 1_000
 MAX_LEVEL_LENGTH = 256
 MAX_ROWS_HELD = 10_000_000
+MAX_HYPOTHESIS_LENGTH = 50_000
+
+# Each level's mean takes a prediction for every row at hand, at every refresh.
+MAX_EFFECT_LEVELS = 200
 
 # A value squared, times a weight and a working weight of μ³, still fits a double.
 MAX_MAGNITUDE = 1e50

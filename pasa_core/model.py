@@ -23,6 +23,7 @@ from pasa_core.formula.settings import (
     unique_in,
     weight_in,
 )
+from pasa_core.formula.variables import carrying
 from pasa_core.limits import MAX_CLUSTERS, MAX_ROWS_HELD
 from pasa_core.message_fields import MESSAGE_TIMESTAMP, of_message, shown
 from pasa_core.times.clock import TIME_UNITS, Clock
@@ -119,13 +120,18 @@ class Model:
     since: str | None = None
     window: str | None = None
     step: str | None = None
+    effects: Sequence[str] = ()
     unique: str | None = None
     unique_within: int = 100_000
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str):
             raise _refuse("formula", self.formula, "Give text such as 'y ~ x + C(group)'.")
-        for key in ("outcome_levels", "categorical"):
+        effects = [self.effects] if isinstance(self.effects, str) else self.effects
+        object.__setattr__(
+            self, "effects", [*dict.fromkeys(effects)] if _is_names(effects) else effects
+        )
+        for key in ("outcome_levels", "categorical", "effects"):
             if not _is_names(getattr(self, key)):
                 raise _refuse(key, getattr(self, key), "Give a list of names.")
             object.__setattr__(self, key, tuple(getattr(self, key)))
@@ -268,7 +274,7 @@ class Model:
 
     @cached_property
     def parsed(self) -> Formula:
-        return parse_formula(self.formula, tuple(self.categorical))
+        return carrying(parse_formula(self.formula, tuple(self.categorical)), self.effects)
 
     @cached_property
     def distribution(self) -> Family:
@@ -287,7 +293,8 @@ class Model:
     @property
     def rows_sampled(self) -> int:
         """The sample's size, or 0 where the estimator has no use for one."""
-        unused = self.estimator == "paper" or (self.distribution.linear and not self.robust)
+        plain = self.distribution.linear and not (self.robust or self.parsed.carried)
+        unused = self.estimator == "paper" or plain
         return 0 if unused else self.sample_size
 
     @property
@@ -398,7 +405,7 @@ class Model:
         """Every setting but the anchor, as JSON values that `Model(**settings)` accepts."""
         settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "anchor"}
         settings["outcome_levels"] = list(self.outcome_levels)
-        settings["categorical"] = list(self.categorical)
+        settings["categorical"], settings["effects"] = list(self.categorical), list(self.effects)
         settings["level_order"] = {name: list(order) for name, order in self.level_order.items()}
         settings["bounds"] = {
             name: [float(min(max(limit, -1e300), 1e300)) for limit in pair]
@@ -438,5 +445,6 @@ class Model:
             "timezone": self.timezone if zoned else None,
             "time_unit": self.time_unit if in_records else None,
             "date_order": self.date_order if in_records else None,
+            "carried": [factor.key for factor in self.parsed.carried] or None,
         }
         return {key: value for key, value in settings.items() if value is not None}

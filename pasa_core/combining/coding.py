@@ -24,6 +24,7 @@ class Coding:
     columns: Ints
     report: Floats
     warnings: list[str]
+    references: list[int]  # each categorical factor's reference level
 
     def touched(self, directions: Floats) -> Mask:
         """The coefficients that change along any of the directions."""
@@ -86,4 +87,4 @@ def make_coding(layout: Layout, levels: list[list[str]], centre: Floats) -> Codi
     report = np.zeros((len(columns), layout.width))
     report[np.arange(len(columns)), columns] = 1
     report[constant, : len(centre)] -= centre
-    return Coding(names, terms, np.array(columns, np.intp), report, warnings)
+    return Coding(names, terms, np.array(columns, np.intp), report, warnings, references)

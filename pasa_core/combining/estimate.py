@@ -1,6 +1,8 @@
 """The steps of the combine, in order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +49,7 @@ class Estimate:
     probe: Floats | None  # as `Separation` has it
     at_edge: Mask
     inflation: Floats  # each coefficient's variance inflation factor
-    support: Floats  # as `support.py` gives it
+    support: Callable[[Floats], Floats]  # of any combinations of β, as `support.py` gives it
     meat: Meat | None = None
     agreement: ChiSquared | None = None
     drift: Moves | None = None
@@ -76,10 +78,10 @@ def estimate(pool: Pool, compare: bool = True) -> Estimate:
     clusters = ClusterScores(pool, solution) if pool.plan.max_clusters else None
     if clusters is not None:
         meat, dispersion = clusters.meat(coding), found.spread.dispersion
-        support = cluster_support(clusters, meat.count, solution, coding, dispersion)
+        support = partial(cluster_support, clusters, meat.count, solution, dispersion)
         found = replace(found.with_meat(meat), support=support)
     elif pool.plan.robust:
-        found = replace(found, support=robust_support(solution, coding))
+        found = replace(found, support=partial(robust_support, solution))
 
     comparable = solution.converged and found.spread.dispersion > 0 and not solution.sample_alone
     if not (compare and comparable and len(pool.shares) > 1):
@@ -163,7 +165,7 @@ def _describe(
         probe=None if separation is None else separation.probe,
         at_edge=at_edge,
         inflation=np.where(at_edge, 1.0, inflation[coding.columns]),
-        support=np.full(len(coding.names), np.inf),
+        support=lambda report: np.full(len(report), np.inf),
     )
 
 

@@ -1,7 +1,7 @@
 """How many residuals speak for each coefficient, where its standard error rests on them.
 
-Each function gives degrees of freedom for each coefficient's t: infinite where the usual ones
-serve, and NaN where no test can be trusted.
+Each function gives degrees of freedom for the t of each row of `report` @ β: infinite where the
+usual ones serve, and NaN where no test can be trusted.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import special
 
 from pasa_core.arrays import TINY, Floats
 from pasa_core.combining.clustered import ClusterScores
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.spread import along
 
@@ -24,8 +23,8 @@ _NEAR_ENOUGH = 1.03
 _UPPER = 0.975
 
 
-def robust_support(solution: Solution, coding: Coding) -> Floats:
-    influence, unspoken = solution.inverse @ coding.report.T, np.zeros_like(solution.inverse)
+def robust_support(solution: Solution, report: Floats) -> Floats:
+    influence, unspoken = solution.inverse @ report.T, np.zeros_like(solution.inverse)
     for kept, fit in solution.pairs:
         batch = kept.batch
         weight = fit.likelihood.weight / batch.counted(np.ones(len(fit.eta)))
@@ -33,18 +32,18 @@ def robust_support(solution: Solution, coding: Coding) -> Floats:
         alone &= batch.within.records == 1 if batch.within else True
         if alone.any():
             unspoken += batch.design.gram(weight * alone)
-    variances = along(coding.report.T, solution.inverse)
+    variances = along(report.T, solution.inverse)
     return np.where(along(influence, unspoken) > _UNSPOKEN * variances, np.nan, np.inf)
 
 
 def cluster_support(
-    clusters: ClusterScores, count: int, solution: Solution, coding: Coding, dispersion: float
+    clusters: ClusterScores, count: int, solution: Solution, dispersion: float, report: Floats
 ) -> Floats:
     """Satterthwaite's approximation, as in Bell and McCaffrey's, under a shared effect for each
     cluster. It allows for the share of the variance that fitting takes out of the residuals."""
     if count < 2:
-        return np.full(len(coding.names), np.nan)
-    shares, left = _shares(clusters, solution, coding, dispersion)
+        return np.full(len(report), np.nan)
+    shares, left = _shares(clusters, solution, report, dispersion)
     kept = left.sum(axis=1) / shares.sum(axis=1)
     df = np.minimum(kept * shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1), count - 1)
     due = special.stdtrit(df, _UPPER) / np.sqrt(np.minimum(kept * count / (count - 1), 1))
@@ -55,10 +54,10 @@ def cluster_support(
 
 
 def _shares(
-    clusters: ClusterScores, solution: Solution, coding: Coding, dispersion: float
+    clusters: ClusterScores, solution: Solution, report: Floats, dispersion: float
 ) -> tuple[Floats, Floats]:
     """[coefficient, cluster]: each cluster's part in the variance, and what its residuals show."""
-    design, influence = clusters.design, solution.inverse @ coding.report.T
+    design, influence = clusters.design, solution.inverse @ report.T
     totals = np.zeros((len(clusters), design.width))
     design.add_cross_by(clusters.weight, clusters.of, totals)
     sizes = np.maximum(totals[:, 0], TINY)

@@ -11,12 +11,14 @@ from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer, without_copies
+from pasa_core.fitting.effects_pass import exact_averages
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.span import about_the_end, count_panes, last_window
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
 from pasa_core.model import Model, check_count
+from pasa_core.reporting.effects import roughness
 from pasa_core.reporting.report import Report, own_estimate
 from pasa_core.results.fields import fitted
 from pasa_core.results.parts import worst_approximation
@@ -110,6 +112,11 @@ class Passes:
             chunks = (partial(self._in_span, chunk) for chunk in self.read(passes))
             meat = exact_meat(model.distribution, fitted(result), chunks, self.workers)
             report.found = found.with_meat(meat)
+            result = report.result()
+        if passes != self.most and roughness(report.averages, report.found or found) > TARGET:
+            passes += 1
+            chunks = (partial(self._in_span, chunk) for chunk in self.read(passes))
+            report.averages = exact_averages(report.fit, chunks, self.workers)
             result = report.result()
         own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
         return replace(

@@ -27,6 +27,7 @@ class Formula:
     """Terms stand in R's order: by degree, then as written.
 
     Under cbind(successes, failures), the outcome is the share of successes among the `trials`.
+    The `carried` fields are in no term: rows hold them so that `effects` can take slopes.
     """
 
     outcome: Factor
@@ -34,6 +35,7 @@ class Formula:
     intercept: bool
     offsets: tuple[Factor, ...]
     trials: Factor | None = None
+    carried: tuple[Factor, ...] = ()
 
     @cached_property
     def written_terms(self) -> tuple[Term, ...]:
@@ -56,7 +58,7 @@ class Formula:
 
     @cached_property
     def numeric(self) -> tuple[Factor, ...]:
-        return tuple(factor for factor in self.factors if not factor.categorical)
+        return tuple(factor for factor in self.factors if not factor.categorical) + self.carried
 
     @cached_property
     def categorical(self) -> tuple[Factor, ...]:

@@ -1,7 +1,6 @@
 """Tests and intervals from an estimate and its covariance."""
 
 import numpy as np
-from scipy import special
 
 from pasa_core.arrays import Floats, Ints
 from pasa_core.combining.estimate import Estimate
@@ -10,13 +9,11 @@ from pasa_core.formula import Formula
 from pasa_core.formula.terms import term_name
 from pasa_core.model import Model
 from pasa_core.numerics.factorise import squared_distance
-from pasa_core.results.intervals import anytime_value, critical_value, p_value, usual_df
-from pasa_core.results.parts import Coefficient, Interval, TermTest, number
+from pasa_core.results.intervals import anytime_value, critical_value, p_value, usual_df, wald_test
+from pasa_core.results.parts import Coefficient, Contrast, Interval, TermTest, number
 
 # Clustered, an anytime interval waits for this many: about 15 clusters on each side of its term.
 _LEAST_ANYTIME_DF = 28
-# A clustered test of q coefficients needs this many clusters more than q.
-_SPARE_CLUSTERS = 5
 
 _FEW_CLUSTERS = "It rests on too few clusters to be tested."
 _NO_RESIDUAL = "It rests on a row that is fitted exactly, so no residual shows its error."
@@ -40,13 +37,14 @@ class Inference:
         self._noise = None if found.noise is None else report @ found.noise @ report.T
         self._total = self.covariance + (0 if self._noise is None else self._noise)
         self._usual = usual_df(model, found.df_residual, found.meat.count if found.meat else None)
-        self._df = np.minimum(found.support, self._usual)
+        self._support = found.support(report)
+        self._df = np.minimum(self._support, self._usual)
         self._untested = _NO_RESIDUAL if found.meat is None else _FEW_CLUSTERS
 
     def support_by_column(self) -> Floats:
         """As `Fitted.support` has it."""
         found, support = self._found, np.full(len(self._found.beta), np.inf)
-        own = np.where(np.isnan(found.support), 0, found.support)
+        own = np.where(np.isnan(self._support), 0, self._support)
         support[found.coding.columns[self._ok]] = own[self._ok]
         return support
 
@@ -57,7 +55,8 @@ class Inference:
         statistics = np.where((totals > 0) & (df > 0), self._estimates / totals, np.nan)
         p_values = p_value(statistics, df)
         approx = np.nan * errors if self._noise is None else np.sqrt(np.abs(self._noise.diagonal()))
-        usual, anytime = critical_value(df, self._model.level) * totals, self._anytime() * totals
+        usual = critical_value(df, self._model.level) * totals
+        anytime = self._anytime(found.coding.report, self.covariance.diagonal(), df) * totals
         result = []
         for i, (name, value) in enumerate(zip(found.coding.names, self._estimates, strict=True)):
             if not self._ok[i]:
@@ -81,14 +80,14 @@ class Inference:
             )
         return result
 
-    def _anytime(self) -> Floats:
+    def _anytime(self, report: Floats, variances: Floats, df: Floats) -> Floats:
         """A window's target moves, so it has none. Clusters make the clock run faster."""
-        found, df, clock = self._found, self._df, np.full(len(self._df), float(self._n))
+        found, clock = self._found, np.full(len(df), float(self._n))
         if self._model.panes:
             return np.full(len(df), np.nan)
         if found.meat is not None:
-            plain = found.spread.dispersion * along(found.coding.report.T, found.inverse)
-            clock *= np.fmax(1, self.covariance.diagonal() / plain)
+            plain = found.spread.dispersion * along(report.T, found.inverse)
+            clock *= np.fmax(1, variances / plain)
             df = np.where(df >= _LEAST_ANYTIME_DF, df, np.nan)
         values: Floats = anytime_value(self._model, clock, df)
         return values
@@ -108,25 +107,37 @@ class Inference:
         if q and np.isfinite(covariance).all() and covariance.any():
             statistic, rank = squared_distance(self._estimates[which], covariance)
             q = rank if self._found.meat is None else q
-            statistic, p, why = self._judge(statistic, q, float(self._df[which].min()))
-            note = why or note
+            df, meat = float(self._df[which].min()), self._found.meat
+            statistic, p, _, why = wald_test(statistic, q, df, meat.count if meat else None)
+            note = (self._untested if np.isnan(df) and q else why) or note
         figures = number(statistic), number(p)
         return TermTest(name, q, *figures, "chi2" if self._usual == np.inf else "F", note)
 
-    def _judge(self, wald: float, q: int, df: float) -> tuple[float, float, str | None]:
-        """The statistic and its p-value, or the reason for having none."""
-        meat = self._found.meat
-        if np.isnan(df) or not q:
-            return np.nan, np.nan, self._untested if q else None
-        if df == np.inf:
-            return wald, float(special.chdtrc(q, wald)), None
-        if meat is not None and q > 1:
-            if meat.count - q < _SPARE_CLUSTERS:
-                return np.nan, np.nan, f"{meat.count} clusters are too few to test so many at once."
-            # Hotelling's form, (G − q)/(q(G − 1))·W against F(q, G − q), for the weakest's G.
-            df = min(df, meat.count - q)
-            wald *= df / (df + q - 1)
-        return wald / q, float(special.fdtrc(q, df, wald / q)), None
+    def contrasts(self, estimates: Floats, gradients: Floats, noise: Floats) -> list[Contrast]:
+        """Of smooth functions of β, by the delta method. `noise` is their own sampling variance."""
+        found = self._found
+        variances = np.maximum(along(gradients.T, found.spread.covariance), 0)
+        noise = noise + (np.nan if found.noise is None else np.abs(along(gradients.T, found.noise)))
+        totals = np.sqrt(variances + np.nan_to_num(noise))
+        df = np.minimum(found.support(gradients), self._usual)
+        p_values = p_value(np.where((totals > 0) & (df > 0), estimates / totals, np.nan), df)
+        usual = critical_value(df, self._model.level) * totals
+        anytime = self._anytime(gradients, variances, df) * totals
+        return [
+            Contrast(
+                estimate=float(value),
+                std_error=number(np.sqrt(variances[i])),
+                approx_error=number(np.sqrt(noise[i])),
+                p_value=number(p_values[i]),
+                ci=_interval(value, usual[i]),
+                anytime_ci=_interval(value, anytime[i]),
+            )
+            for i, value in enumerate(estimates)
+        ]
+
+    def why_untested(self, contrast: Contrast) -> str | None:
+        by_residuals = self._found.meat is not None or self._model.robust
+        return self._untested if contrast.ci is None and by_residuals else None
 
 
 def _inside_interactions(formula: Formula) -> dict[str, str]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from pasa_core.combining.estimate import Estimate, estimate
 from pasa_core.combining.pool import Pool, all_levels
+from pasa_core.effects.averages import over_state
+from pasa_core.effects.population import Fit
 from pasa_core.errors import DataError
 from pasa_core.families import Totals
 from pasa_core.folding.partition import PartitionState
@@ -15,6 +17,7 @@ from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
 from pasa_core.predictor import Predictor
 from pasa_core.reporting import warnings
+from pasa_core.reporting.effects import effects_of
 from pasa_core.reporting.inference import Inference
 from pasa_core.reporting.window import in_window
 from pasa_core.results.parts import (
@@ -28,6 +31,7 @@ from pasa_core.results.parts import (
 )
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result
+from pasa_core.results.wording import in_words
 
 # The test for drift is looked at every second, so the bar is high.
 _DRIFTING = 1e-3
@@ -68,9 +72,15 @@ class Report:
         self.found: Estimate | None = None
         if blocks:
             with np.errstate(all="ignore"):
-                self._pool = Pool(model, blocks, all_levels(model, blocks), mapper)
-                self.found = estimate(self._pool, compare)
-                self._null_deviance, self._null_intercept = _null_fit(self._pool)
+                self._pool = pool = Pool(model, blocks, all_levels(model, blocks), mapper)
+                self.found = found = estimate(pool, compare)
+                self._null_deviance, null_intercept = _null_fit(pool)
+                link, beta = str(model.link), found.beta
+                known = Predictor(
+                    model.parsed, link, pool.levels, pool.centre, beta, null_intercept
+                )
+                self.fit = Fit(model, known, found.aliases, found.runaways)
+                self.averages = over_state(self.fit, pool)
 
     def result(self) -> Result:
         model, skipped, window = self._model, self._skipped, self._window
@@ -93,14 +103,12 @@ class Report:
         log_likelihood = _log_likelihood(pool, found)
         parameters = n - found.df_residual + pool.family.estimates_dispersion
         accuracy = np.hypot(found.sampling_error, meat.bucket_error if meat else 0)
-        predictor = Predictor(
-            model.parsed,
-            str(model.link),
-            pool.levels,
-            pool.centre,
-            found.beta,
-            self._null_intercept,
-        )
+        predictor = self.fit.predictor
+        effects = [
+            replace(effect, text=in_words(effect, model))
+            for averages in self.averages
+            for effect in effects_of(averages, predictor, found, inference)
+        ]
         return Result(
             model=model,
             n=n,
@@ -124,6 +132,7 @@ class Report:
             clusters=Clustering(str(model.cluster), meat.count, meat.merged) if meat else None,
             window=self._window,
             drift=_drift(found),
+            effects=effects or None,
             covariance=inference.covariance,
             _fitted=Fitted(
                 predictor=predictor,

@@ -15,6 +15,7 @@ from pasa_core.results.parts import (
     Clustering,
     Coefficient,
     Drift,
+    Effect,
     TermTest,
     Window,
 )
@@ -53,6 +54,7 @@ class ResultFields:
     aic: float | None = None
     bic: float | None = None
     markers: dict[str, list[str]] = field(default_factory=dict)
+    effects: list[Effect] | None = None
 
 
 def degrees_of_freedom(result: ResultFields) -> float:

@@ -1,6 +1,6 @@
 """Critical values and tail areas. Infinite degrees of freedom stand for the normal."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +9,8 @@ from pasa_core.model import Model
 
 # An anytime interval is tightest near this many times its mixing parameter g.
 _TIGHTEST_AT = 8.2
+# A clustered test of q coefficients needs this many clusters more than q.
+_SPARE_CLUSTERS = 5
 
 
 def usual_df(model: Model, df_residual: int, clusters: int | None) -> float:
@@ -26,6 +28,30 @@ def p_value(statistic: Any, df: Any) -> Any:
     """Two-sided."""
     below = -np.abs(statistic)
     return 2 * np.where(df == np.inf, special.ndtr(below), special.stdtr(df, below))
+
+
+class Wald(NamedTuple):
+    """χ², or F with `df` in the denominator. Where they are NaN, `note` may say why."""
+
+    statistic: float = np.nan
+    p_value: float = np.nan
+    df: float = np.nan
+    note: str | None = None
+
+
+def wald_test(distance: float, q: int, df: float, clusters: int | None) -> Wald:
+    """Of q restrictions, from their squared distance and the least of their degrees of freedom."""
+    if np.isnan(df) or not q:
+        return Wald()
+    if df == np.inf:
+        return Wald(distance, float(special.chdtrc(q, distance)), df)
+    if clusters is not None and q > 1:
+        if clusters - q < _SPARE_CLUSTERS:
+            return Wald(note=f"{clusters} clusters are too few to test so many at once.")
+        # Hotelling's form, (G − q)/(q(G − 1))·W against F(q, G − q), for the weakest's G.
+        df = min(df, clusters - q)
+        distance *= df / (df + q - 1)
+    return Wald(distance / q, float(special.fdtrc(q, df, distance / q)), df)
 
 
 def anytime_value(model: Model, n: Any, df: Any) -> Any:

@@ -48,6 +48,36 @@ class TermTest:
 
 
 @dataclass(frozen=True)
+class Contrast:
+    """A difference, a ratio or a slope. Its p-value is for no effect."""
+
+    estimate: float
+    std_error: float | None
+    approx_error: float | None
+    p_value: float | None
+    ci: Interval | None
+    anytime_ci: Interval | None
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A level against the reference or, without them, an average slope as the `difference`.
+
+    `note` says why something is None, and `text` says it all in words.
+    """
+
+    variable: str
+    level: str | None = None
+    reference: str | None = None
+    mean: float | None = None
+    reference_mean: float | None = None
+    difference: Contrast | None = None
+    ratio: Contrast | None = None
+    note: str | None = None
+    text: str = ""
+
+
+@dataclass(frozen=True)
 class Agreement:
     """A χ² test that every block has the same coefficients."""
 

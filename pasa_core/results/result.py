@@ -1,12 +1,14 @@
 """A fitted model: the same object from a file, a DataFrame or a stream."""
 
+from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pasa_core.errors import suggest
 from pasa_core.predictor import Predictor
-from pasa_core.results import stored
+from pasa_core.results import notebook, stored
 from pasa_core.results.fields import ResultFields, fitted
+from pasa_core.results.hypotheses import HypothesisTest, judge_hypotheses
 from pasa_core.results.parts import Coefficient
 from pasa_core.results.text import summary_text
 
@@ -26,9 +28,39 @@ class Result(ResultFields):
             raise KeyError(f"There is no coefficient {term!r}. {suggest(str(term), by_term)}")
         return by_term[term]
 
-    def summary(self) -> str:
-        """A table like R's `summary(glm(...))`."""
-        return summary_text(self)
+    def _repr_html_(self) -> str:
+        return notebook.html(self)
+
+    def summary(self, exponentiate: bool = False) -> str:
+        """A table like R's `summary(glm(...))`. `exponentiate` gives odds or rate ratios."""
+        return summary_text(self, exponentiate)
+
+    def test(self, hypotheses: str | Sequence[str]) -> HypothesisTest:
+        """A Wald test of linear hypotheses together, such as "a = b" or ["a = 0", "b = 2*c"]."""
+        return judge_hypotheses(self, hypotheses)
+
+    @property
+    def params(self) -> Any:
+        """The estimates by term: a pandas Series, or a dict where pandas is not installed."""
+        return notebook.by_term(self, "estimate")
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors, as `params` has the estimates."""
+        return notebook.by_term(self, "std_error")
+
+    @property
+    def pvalues(self) -> Any:
+        """The p-values, as `params` has the estimates."""
+        return notebook.by_term(self, "p_value")
+
+    def conf_int(self, alpha: float | None = None) -> Any:
+        """Each term's two limits, at the level 1 − alpha or else at the model's."""
+        return notebook.intervals(self, alpha)
+
+    def to_frame(self) -> Any:
+        """A row for each coefficient: in pandas, or in polars where pandas is not installed."""
+        return notebook.frame(self)
 
     def to_dict(self, brief: bool = False) -> dict[str, Any]:
         """Plain JSON values. `brief` leaves out the matrices, which prediction needs."""

@@ -19,6 +19,7 @@ from pasa_core.results.parts import (
     Clustering,
     Coefficient,
     Drift,
+    Effect,
     TermTest,
     Window,
 )
@@ -54,6 +55,7 @@ class _Statistics(msgspec.Struct):
     aic: float | None = None
     bic: float | None = None
     markers: dict[str, list[str]] = {}
+    effects: list[Effect] | None = None
 
 
 class _StoredFit(msgspec.Struct):

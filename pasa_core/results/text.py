@@ -2,13 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
+from pasa_core.model import Model
 from pasa_core.results.fields import ResultFields, degrees_of_freedom
-from pasa_core.results.parts import Coefficient, worst_approximation
+from pasa_core.results.parts import Coefficient, Contrast, worst_approximation
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
+_LARGEST_EXPONENT = 709
+
+
+@dataclass(frozen=True)
+class Table:
+    """Its first row is the header. Columns are right-aligned, but for the `left` ones."""
+
+    rows: list[list[str]]
+    left: Sequence[int] = (0,)
+
+
+# A summary is lines and tables, which a terminal and a notebook each lay out in their own way.
+Sections = list[str | Table]
 
 
 def printable(text: str) -> str:
@@ -50,6 +66,29 @@ def _row(c: Coefficient) -> list[str]:
     ]
 
 
+def _exp(value: float) -> float:
+    return math.exp(value) if value < _LARGEST_EXPONENT else math.inf
+
+
+def _as_ratio(c: Coefficient) -> Coefficient:
+    """The test stays that of the coefficient, and the standard error is the delta method's."""
+    if c.estimate is None:
+        return c
+    ratio, ci = _exp(c.estimate), c.ci and (_exp(c.ci[0]), _exp(c.ci[1]))
+    return replace(c, estimate=ratio, std_error=c.std_error and ratio * c.std_error, ci=ci)
+
+
+def _ratio_name(model: Model) -> str:
+    if model.binary and model.link == "log":
+        return "Risk ratio"
+    return _RATIOS.get(str(model.link), "exp(Estimate)")
+
+
+def _limit_names(model: Model) -> list[str]:
+    tail = (1 - model.level) / 2
+    return [f"{100 * share:g}%" for share in (tail, 1 - tail)]
+
+
 def _kind_of_errors(result: ResultFields) -> str:
     if (clusters := result.clusters) is None:
         return " (robust HC0 errors)" if result.model.robust else ""
@@ -75,20 +114,44 @@ def _window(result: ResultFields) -> list[str]:
     return [f"Window: from {start} up to {end}{counts}"]
 
 
-def _coefficients(result: ResultFields) -> list[str]:
-    model = result.model
-    letter, tail = "z" if degrees_of_freedom(result) == math.inf else "t", (1 - model.level) / 2
-    limits = [f"{100 * share:g}%" for share in (tail, 1 - tail)]
-    header = ["", "Estimate", "Std. Error", *limits, f"{letter} value", f"Pr(>|{letter}|)", ""]
+def _coefficients(result: ResultFields, exponentiate: bool) -> Sections:
+    model, letter = result.model, "z" if degrees_of_freedom(result) == math.inf else "t"
+    name, limits = _ratio_name(model) if exponentiate else "Estimate", _limit_names(model)
+    header = ["", name, "Std. Error", *limits, f"{letter} value", f"Pr(>|{letter}|)", ""]
+    shown = map(_as_ratio, result.coefficients) if exponentiate else result.coefficients
     return [
         f"Coefficients{_kind_of_errors(result)}:",
-        *table([header, *map(_row, result.coefficients)], left=(0, 7)),
+        Table([header, *map(_row, shown)], left=(0, 7)),
         "---",
         "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1",
     ]
 
 
-def _term_tests(result: ResultFields) -> list[str]:
+def _contrast(contrast: Contrast | None) -> list[str]:
+    if contrast is None:
+        return ["NA"] * 3
+    return [figure(value) for value in (contrast.estimate, *(contrast.ci or (None, None)))]
+
+
+def _effects(result: ResultFields) -> Sections:
+    if not result.effects:
+        return []
+    limits, rows = _limit_names(result.model), list[list[str]]()
+    for e in result.effects:
+        base = [f"{e.variable} = {e.reference}", figure(e.reference_mean), *[""] * 7]
+        rows += [base] * (e.reference is not None and base not in rows)
+        p_value = e.difference.p_value if e.difference else None
+        tested = [*_contrast(e.difference), _p_value(p_value)]
+        if e.level is not None:
+            rows.append([f"{e.variable} = {e.level}", figure(e.mean), *tested, *_contrast(e.ratio)])
+        elif e.reference is None and e.difference:
+            rows.append([f"{e.variable} (slope)", "", *tested, *[""] * 3])
+    header = ["", "Mean", "Difference", *limits, "p", "Ratio", *limits]
+    words = [printable(effect.text) for effect in result.effects]
+    return ["", "Effects, averaged over the rows:", *[Table([header, *rows])] * bool(rows), *words]
+
+
+def _term_tests(result: ResultFields) -> Sections:
     tests = result.term_tests
     if not any(test.df > 1 for test in tests):
         return []
@@ -98,8 +161,8 @@ def _term_tests(result: ResultFields) -> list[str]:
         [t.term, str(t.df), figure(t.statistic), _p_value(t.p_value), marks.get(t.note or "", "")]
         for t in tests
     ]
-    lines = table([["", "Df", tests[0].distribution, "p", ""], *rows])
-    return ["", "Wald tests:", *lines, *(f"{marks[note]} {printable(note)}" for note in notes)]
+    found = Table([["", "Df", tests[0].distribution, "p", ""], *rows])
+    return ["", "Wald tests:", found, *(f"{marks[note]} {printable(note)}" for note in notes)]
 
 
 def _accuracy(result: ResultFields) -> str:
@@ -135,7 +198,7 @@ def _totals(result: ResultFields) -> list[str]:
     return [*lines, _accuracy(result)]
 
 
-def _blocks(result: ResultFields) -> list[str]:
+def _blocks(result: ResultFields) -> Sections:
     if not result.blocks:
         return []
     own = [{c.term: c.estimate for c in block.coefficients} for block in result.blocks]
@@ -143,13 +206,13 @@ def _blocks(result: ResultFields) -> list[str]:
         [c.term, *(figure(each.get(c.term), ".4g") for each in own)] for c in result.coefficients
     ]
     header = ["", *(str(block.partition) for block in result.blocks)]
-    return ["", "Each block's own estimate:", *table([header, *rows])]
+    return ["", "Each block's own estimate:", Table([header, *rows])]
 
 
-def summary_text(result: ResultFields) -> str:
+def sections(result: ResultFields, exponentiate: bool = False) -> Sections:
     model = result.model
     skipped = ", ".join(f"{count:,} {reason}" for reason, count in result.skipped.items())
-    lines = [
+    lines: Sections = [
         f"Formula: {printable(model.formula)}",
         f"Family: {model.family}, link: {model.link}",
         f"Records: {result.n:,} used" + (f"; skipped: {skipped}" if skipped else ""),
@@ -158,8 +221,15 @@ def summary_text(result: ResultFields) -> str:
     if model.outcome_levels:
         lines.append("Outcome: {!r} is 0 and {!r} is 1".format(*model.outcome_levels))
     if result.coefficients:
-        lines += ["", *_coefficients(result), *_term_tests(result), *_blocks(result)]
-        lines += ["", *_totals(result)]
+        lines += ["", *_coefficients(result, exponentiate), *_term_tests(result), *_blocks(result)]
+        lines += ["", *_totals(result), *_effects(result)]
     if result.warnings:
         lines += ["", *(f"Warning: {printable(warning)}" for warning in result.warnings)]
-    return "\n".join(lines)
+    return lines
+
+
+def summary_text(result: ResultFields, exponentiate: bool = False) -> str:
+    return "\n".join(
+        "\n".join(table(part.rows, part.left)) if isinstance(part, Table) else part
+        for part in sections(result, exponentiate)
+    )

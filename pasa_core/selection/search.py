@@ -69,9 +69,9 @@ def select(
                 "Selection holds out single rows, so it takes no cluster or window. Select on the "
                 "rows that since keeps, and then fit the chosen formula with them."
             )
-        base = replace(asked, robust=False)
+        base = replace(asked, robust=False, effects=())
         terms = list_candidates(base, order, with_constants(base, table, extra)[1:])
-        every = with_every_factor(base, terms)
+        every = replace(with_every_factor(base, terms), effects=asked.effects)
         held_out = _last(every, table, holdout) if holdout_last else _hashed(seed, holdout)
         batches = (chunk() for chunk in read_chunks(every, table, partial(progress, "reading")))
         training, testing, skipped = split(every, batches, held_out, (first, second))
@@ -81,7 +81,9 @@ def select(
         while path.remaining and (max_steps is None or len(path.steps) <= max_steps):
             path.advance()
         best = path.fits[path.best]
-        final = replace(best.model, robust=asked.robust, anchor=best.predictor)
+        final = replace(
+            best.model, robust=asked.robust, effects=asked.effects, anchor=best.predictor
+        )
         chosen = trials.fit(final, "chosen model")
         return Selection(
             replace(_as_reported(chosen, trials, skipped, table), markers=markers_of(options)),

@@ -14,7 +14,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from pasa_core.errors import suggest
-from pasa_services.aggregator import predict
+from pasa_services.aggregator import hypotheses, predict
 from pasa_services.aggregator.metrics import SnapshotCollector
 from pasa_services.aggregator.snapshot import Snapshot
 from pasa_services.aggregator.watcher import Watcher
@@ -78,6 +78,13 @@ def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
         """Predicted means with confidence intervals, on the response scale."""
         current, body = snapshot(name), await predict.read_body(request)
         found = await run_in_threadpool(predict.predict, current.combined.result, body, level)
+        return _json({**found, "stale": current.outage is not None})
+
+    @router.post("/{name}/test", openapi_extra=hypotheses.BODY_SCHEMA)
+    async def test(name: str, request: Request) -> Response:
+        """A Wald test of linear hypotheses about the coefficients, all together."""
+        current, body = snapshot(name), await predict.read_body(request)
+        found = await run_in_threadpool(hypotheses.judge, current.combined.result, body)
         return _json({**found, "stale": current.outage is not None})
 
     return router

@@ -9,12 +9,19 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pasa_core.data.reasons import REASONS
+from pasa_core.results.parts import Effect
 from pasa_services.aggregator.snapshot import Snapshot
 
+_Samples = Iterator[tuple[str, list[str], float | None]]
+_EFFECT = ("variable", "level", "kind")
 _GAUGES = {
     "coefficient_estimate": ("A coefficient's estimate.", "term"),
     "coefficient_std_error": ("A coefficient's standard error.", "term"),
     "coefficient_approx_error": ("Likely distance from the full-data estimate.", "term"),
+    "effect_mean": ("A level's adjusted mean.", "variable", "level"),
+    "effect_estimate": ("A difference, ratio or slope.", *_EFFECT),
+    "effect_std_error": ("An effect's standard error.", *_EFFECT),
+    "effect_limit": ("A limit of an effect's interval.", *_EFFECT, "interval", "side"),
     "records_used": ("Records in the estimate.",),
     "records_skipped": ("Records skipped.", "reason"),
     "records_expired": ("Records that have left the window.",),
@@ -35,8 +42,26 @@ _GAUGES = {
 }
 
 
-def _samples(snapshot: Snapshot) -> Iterator[tuple[str, list[str], float | None]]:
+def _effect_samples(effects: list[Effect]) -> _Samples:
+    means = {(e.variable, e.reference): e.reference_mean for e in effects}
+    for (variable, level), mean in (
+        means | {(e.variable, e.level): e.mean for e in effects}
+    ).items():
+        yield "effect_mean", [variable, level or ""], mean
+    for e in effects:
+        kinds = {"slope" if e.level is None else "difference": e.difference, "ratio": e.ratio}
+        for kind, contrast in ((kind, c) for kind, c in kinds.items() if c):
+            labels = [e.variable, e.level or "", kind]
+            yield "effect_estimate", labels, contrast.estimate
+            yield "effect_std_error", labels, contrast.std_error
+            for name, limits in (("ci", contrast.ci), ("anytime_ci", contrast.anytime_ci)):
+                for side, limit in zip(("lower", "upper"), limits or (), strict=False):
+                    yield "effect_limit", [*labels, name, side], limit
+
+
+def _samples(snapshot: Snapshot) -> _Samples:
     result = snapshot.combined.result
+    yield from _effect_samples(result.effects or [])
     for c in result.coefficients:
         yield "coefficient_estimate", [c.term], c.estimate
         yield "coefficient_std_error", [c.term], c.std_error

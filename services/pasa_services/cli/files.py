@@ -32,6 +32,7 @@ def fit(
         bool, Option("--rolling", help="Print the coefficients of the window at each step.")
     ] = False,
     as_csv: Annotated[bool, Option("--csv", help="With --rolling, print CSV.")] = False,
+    exponentiate: options.Exponentiate = False,
     as_json: options.AsJson = False,
     reading: ReadOptions,
 ) -> None:
@@ -39,6 +40,8 @@ def fit(
     import pasa_core
 
     check_save(save)
+    if exponentiate and (as_json or rolling):
+        raise PasaError("--exponentiate changes the summary, which --json and --rolling replace.")
     if rolling:
         from pasa_services.cli.rolling import print_rolling
 
@@ -61,7 +64,7 @@ def fit(
     if as_json:
         print_json(result.to_dict())
     else:
-        print(replace(result, warnings=[]).summary(), flush=True)
+        print(replace(result, warnings=[]).summary(exponentiate), flush=True)
     say("Note: ", result.notes)
     say("Warning: ", result.warnings)
     if save:

@@ -18,6 +18,9 @@ Files = Annotated[
     list[str], Argument(help="CSV, TSV, JSON Lines or Parquet; gzip; globs; - for standard input.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Exponentiate = Annotated[
+    bool, Option("--exponentiate", help="Print exp(coefficient): odds or rate ratios.")
+]
 Blocks = Annotated[int, Option(help="Blocks to deal the rows to.")]
 
 Models = Annotated[Path, Option(envvar="PASA_MODELS", help="The models.toml file.")]
@@ -90,6 +93,9 @@ def model_settings(
     since: Annotated[str | None, Option(help="Keep the rows from this time on.")] = None,
     window: Annotated[str | None, Option(help="Fit only the last 28d, 12h, 10m ...")] = None,
     step: Annotated[str | None, Option(help="By how much the window moves, such as 1d.")] = None,
+    effects: Annotated[
+        list[str] | None, Option(help="Report this variable's lift or slope. Repeatable.")
+    ] = None,
     unique: Annotated[
         str | None, Option(help="The field with a record's id. Copies are skipped.")
     ] = None,

@@ -1,0 +1,88 @@
+"""The rows that an average runs over, and what it comes to."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.data.design import Design
+from pasa_core.data.rows import Rows
+from pasa_core.model import Model
+from pasa_core.native.design import make_design
+from pasa_core.predictor import Predictor
+
+
+class NoAverageError(Exception):
+    """Its text says why an average cannot be had. It becomes a note, and is never raised on."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The estimate, and the directions along which the data say nothing."""
+
+    model: Model
+    predictor: Predictor
+    aliases: Floats
+    runaways: Floats
+
+    def population(self, rows: Rows) -> "Population":
+        known = self.predictor
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        return Population(rows, make_design(known.layout, rows, known.centre), weight)
+
+
+@dataclass(frozen=True)
+class Population:
+    """`weight` is each row's prior weight, times the rows that it stands for."""
+
+    rows: Rows
+    design: Design
+    weight: Floats
+
+    def eta(self, beta: Floats) -> Floats:
+        eta, offset = self.design.times(beta), self.rows.offset
+        return eta if offset is None else eta + offset
+
+
+class Values(NamedTuple):
+    """A quantity at each row, and the gradient in β of its weighted sum."""
+
+    each: Floats
+    gradient: Floats
+
+
+@dataclass(frozen=True)
+class Average:
+    """`errors` has a term for each sampled row. Their squares add up to the variance that
+    sampling adds, in this average and in any linear combination with others."""
+
+    value: float
+    gradient: Floats
+    weight: float
+    errors: Floats
+
+    @staticmethod
+    def exact(total: float, gradient: Floats, weight: float) -> "Average":
+        return Average(total / weight, gradient / weight, weight, np.zeros(0))
+
+    @staticmethod
+    def of(values: Values, over: Population) -> "Average":
+        weight = over.weight
+        return Average.exact(float(values.each @ weight), values.gradient, float(weight.sum()))
+
+    def pooled(self, other: "Average") -> "Average":
+        """Of exact averages over different rows."""
+        weight = self.weight + other.weight
+        share = other.weight / weight
+        value = self.value + share * (other.value - self.value)
+        gradient = self.gradient + share * (other.gradient - self.gradient)
+        return replace(self, value=value, gradient=gradient, weight=weight)
+
+    def __sub__(self, other: "Average") -> "Average":
+        gradient, errors = self.gradient - other.gradient, self.errors - other.errors
+        return Average(self.value - other.value, gradient, self.weight, errors)
+
+    def log(self) -> "Average":
+        value = self.value
+        return Average(np.log(value), self.gradient / value, self.weight, self.errors / value)

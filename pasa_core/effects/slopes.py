@@ -1,0 +1,144 @@
+"""A numeric variable's average slope: the mean over the rows of dμ/dx."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pasa_core.arrays import Floats, Mask
+from pasa_core.data.design import Design
+from pasa_core.data.layout import Span
+from pasa_core.effects.derivatives import derivative
+from pasa_core.effects.means import ROUNDING
+from pasa_core.effects.population import Fit, NoAverageError, Population, Values
+from pasa_core.formula import Factor
+from pasa_core.formula.expressions import bare
+from pasa_core.formula.variables import Variable
+from pasa_core.links import Link
+from pasa_core.native.design import make_design
+
+_STEP = 1e-5  # in η, near the cube root of a double's precision
+
+_ALIASED = (
+    "It cannot be told apart from other terms, in all rows or in some level. Merge rare levels, "
+    "or remove the aliased term."
+)
+
+
+def _curvature(link: Link, eta: Floats) -> Floats:
+    """d²μ/dη². A link that breaks off at 0 has η for its only scale."""
+    step = _STEP * (1.0 if link.mean_at_zero is None else np.abs(eta))
+    above, below = (link.slope(at, link.mean(at)) for at in (eta + step, eta - step))
+    curvature: Floats = (above - below) / (2 * step)
+    return curvature
+
+
+class Slope:
+    """A term is a product of factors. So dη/dx has a part for each factor that x acts through:
+    the terms that hold the factor, with its derivative in its place."""
+
+    def __init__(self, fit: Fit, variable: Variable) -> None:
+        self._fit, self._variable, self._link = fit, variable, fit.model.distribution.link
+        self._layout, self._formula = fit.predictor.layout, fit.predictor.formula
+        self._factors = [f for f in self._formula.factors if f in variable.through]
+        self._offsets = [f for f in self._formula.offsets if f in variable.through]
+        columns = sum(map(self._columns_with, self._factors), np.zeros(self._layout.width))
+        self.direction: Floats = fit.predictor.beta * (columns > 0)
+
+    def _columns_with(self, factor: Factor) -> Mask:
+        columns = np.zeros(self._layout.width, bool)
+        for span in self._layout.spans:
+            columns[span.columns] = factor in span.term
+        return columns
+
+    def check_folded(self, information: Floats) -> None:
+        """A level too rare to have a slope has rows of such leverage that they are at hand."""
+
+    def at(self, over: Population) -> Values:
+        fit, link, rows = self._fit, self._link, over.rows
+        places = {f.column: rows.lead + i for i, f in enumerate(self._formula.numeric)}
+        raw = {name: rows.values[places[name]] for name in self._variable.fields}
+        rise = sum((self._derivative(f, raw) for f in self._offsets), np.zeros(len(rows)))
+        eta = over.eta(fit.predictor.beta)
+        slope, curvature = link.slope(eta, link.mean(eta)), _curvature(link, eta)
+        certain = over.design.moves_along(fit.runaways)
+        slope, curvature = np.where(certain, 0, slope), np.where(certain, 0, curvature)
+
+        gradient, unknown = np.zeros(self._layout.width), np.vstack([fit.aliases, fit.runaways])
+        moves, sizes = np.zeros((2, len(unknown), len(rows)))
+        for factor in self._factors:
+            design, columns = self._differentiated(factor, over, raw), self._columns_with(factor)
+            rise += design.times(fit.predictor.beta * columns)
+            gradient += design.cross(over.weight * slope) * columns
+            for k in np.flatnonzero(unknown[:, columns].any(axis=1)):
+                moves[k] += design.times(unknown[k] * columns)
+                sizes[k] += design.magnitudes().times(np.abs(unknown[k]) * columns)
+        self._check_known(np.abs(moves) > 1e-6 * sizes, certain)
+        gradient += over.design.cross(over.weight * curvature * rise)
+        return Values(slope * rise, gradient)
+
+    def _check_known(self, moves: Mask, certain: Mask) -> None:
+        """`moves` has a row for each alias, and then for each runaway."""
+        aliases = len(self._fit.aliases)
+        if moves[:aliases, ~certain].any():
+            raise NoAverageError(_ALIASED)
+        if moves[aliases:].any() or certain.all():
+            raise NoAverageError(
+                "It rests on a coefficient without a finite estimate (separation). Wait for more "
+                "data, or remove the term."
+            )
+
+    def _derivative(self, factor: Factor, raw: dict[str, Floats]) -> Floats:
+        name = self._variable.name
+        found = derivative(self._fit.model, factor, name, raw)
+        if not np.isfinite(found).all():
+            at = raw[name][~np.isfinite(found)][0]
+            raise NoAverageError(f"{factor.label} has no slope at {name} = {at:g}.")
+        return found
+
+    def _differentiated(self, factor: Factor, over: Population, raw: dict[str, Floats]) -> Design:
+        rows = replace(over.rows, values=over.rows.values.copy())
+        rows.values[rows.lead + self._formula.numeric.index(factor)] = self._derivative(factor, raw)
+        return make_design(self._layout, rows, np.zeros(self._layout.dense_width))
+
+    def from_sums(self, sums: Floats, offsets: float) -> tuple[float, Floats] | None:
+        """A linear model's total and its gradient, if the sums of the columns hold them."""
+        if self._offsets:
+            return None
+        fit, gradient = self._fit, np.zeros(self._layout.width)
+        uncentred = sums.copy()
+        uncentred[: self._layout.dense_width] += sums[0] * fit.predictor.centre
+        for span in self._layout.spans:
+            for factor in (f for f in self._factors if f in span.term):
+                if (part := self._differentiated_sums(span, factor, uncentred)) is None:
+                    return None
+                gradient[span.columns] += part
+        sizes = np.abs(fit.aliases) @ np.abs(gradient)
+        if (np.abs(fit.aliases @ gradient) > ROUNDING * sizes).any():
+            raise NoAverageError(_ALIASED)
+        return float(gradient @ fit.predictor.beta), gradient
+
+    def _differentiated_sums(self, span: Span, factor: Factor, sums: Floats) -> Floats | None:
+        """The derivative of x is 1, and that of x² is 2x."""
+        numeric, node = self._formula.numeric, bare(factor.node)
+        rest = [i for i in span.numeric if numeric[i] != factor]
+        if factor.column is not None:
+            return self._margin(rest, span, sums)
+        if node.is_binary("**") and (node.args[0].kind, str(node.args[1])) == ("name", "2"):
+            raw = [f.column for f in numeric].index(self._variable.name)
+            margin = self._margin([*rest, raw], span, sums)
+            return None if margin is None else 2 * margin
+        return None
+
+    def _margin(self, numeric: list[int], cells: Span, sums: Floats) -> Floats | None:
+        """The sum of a product of numeric factors in each of a term's cells."""
+        if not numeric and not cells.categorical:
+            return sums[:1]
+        wanted = cells.categorical
+        for span in self._layout.spans:
+            if sorted(span.numeric) == sorted(numeric) and {*wanted} <= {*span.categorical}:
+                table = sums[span.columns].reshape(span.shape, order="F")
+                axes = [span.categorical.index(i) for i in wanted]
+                moved = np.moveaxis(table, axes, range(len(axes)))
+                margin: Floats = moved.reshape(cells.width, -1, order="F").sum(axis=1)
+                return margin
+        return None

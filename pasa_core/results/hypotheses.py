@@ -1,0 +1,89 @@
+"""Wald tests of linear hypotheses about a result's coefficients."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.combining.coding import make_coding
+from pasa_core.errors import ModelError
+from pasa_core.numerics.factorise import dependencies, squared_distance
+from pasa_core.results.constraints import parse_hypotheses
+from pasa_core.results.fields import ResultFields, degrees_of_freedom, fitted
+from pasa_core.results.intervals import critical_value, wald_test
+from pasa_core.results.parts import Coefficient, Interval, number
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """`df` counts the independent hypotheses. `note` says why there is no test.
+
+    A single hypothesis also has the `estimate` of its combination of coefficients.
+    """
+
+    df: int
+    distribution: Literal["chi2", "F"]
+    statistic: float | None = None
+    p_value: float | None = None
+    df_denominator: float | None = None
+    estimate: float | None = None
+    std_error: float | None = None
+    ci: Interval | None = None
+    note: str | None = None
+
+
+def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest:
+    fit, coefficients = fitted(result), result.coefficients
+    weights, values = _independent(*parse_hypotheses(hypotheses, [c.term for c in coefficients]))
+    used = [coefficients[i] for i in np.flatnonzero(weights.any(axis=0))]
+    usual = degrees_of_freedom(result)
+    test = HypothesisTest(df=len(values), distribution="chi2" if usual == np.inf else "F")
+    for c in (c for c in used if c.status != "ok"):
+        return replace(test, note=f"{c.term} is {c.status}, so it has no estimate to test.")
+
+    known = fit.predictor
+    directions = weights @ make_coding(known.layout, known.levels, known.centre).report
+    estimates, total = directions @ known.beta, directions @ fit.covariance @ directions.T
+    df = min(usual, *(c.df for c in used if c.df is not None), np.inf)
+    if test.df == 1:
+        test = replace(test, estimate=number(estimates[0]), std_error=_error(result, weights[0]))
+    if note := _why_untested(used, total):
+        return replace(test, note=note)
+    if test.df == 1:
+        half = float(critical_value(df, result.model.level) * np.sqrt(total[0, 0]))
+        test = replace(test, ci=(float(estimates[0] - half), float(estimates[0] + half)))
+
+    wald, rank = squared_distance(estimates - values, total)
+    judged = wald_test(wald, test.df, df, result.clusters.count if result.clusters else None)
+    if rank < test.df and not judged.note:
+        return replace(test, note="The estimates are too closely tied to be tested at once.")
+    return replace(
+        test,
+        statistic=number(judged.statistic),
+        p_value=number(judged.p_value),
+        df_denominator=number(judged.df),
+        note=judged.note,
+    )
+
+
+def _independent(weights: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Without the hypotheses that follow from earlier ones."""
+    implied, ties = dependencies(weights @ weights.T, np.arange(len(values)))
+    if (np.abs(ties @ values) > 1e-9 * (np.abs(ties) @ np.abs(values))).any():
+        raise ModelError("The hypotheses contradict each other. Remove one.")
+    return weights[~implied], values[~implied]
+
+
+def _error(result: ResultFields, weights: Floats) -> float | None:
+    used = np.flatnonzero(weights)
+    variance = weights[used] @ result.covariance[np.ix_(used, used)] @ weights[used]
+    return number(np.sqrt(max(float(variance), 0.0)))
+
+
+def _why_untested(used: list[Coefficient], covariance: Floats) -> str | None:
+    for c in (c for c in used if c.note):
+        return f"{c.term}: {c.note}"
+    if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
+        return "The fit has no standard errors to test it by."
+    return None

@@ -1,0 +1,93 @@
+"""A result in statsmodels' words, and as HTML. pandas is used where it is installed."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from pasa_core.model import check_share
+from pasa_core.results.fields import ResultFields, degrees_of_freedom
+from pasa_core.results.intervals import critical_value
+from pasa_core.results.parts import Coefficient
+from pasa_core.results.text import Table, printable, sections
+
+_NUMBERS = ("estimate", "std_error", "approx_error", "statistic", "p_value", "df")
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        return None
+    return pandas
+
+
+def _floats(values: Sequence[Any]) -> Any:
+    """With NaN for None."""
+    return np.array(values, np.float64)
+
+
+def by_term(result: ResultFields, field: str) -> Any:
+    terms = [c.term for c in result.coefficients]
+    values = _floats([getattr(c, field) for c in result.coefficients])
+    if pandas := _pandas():
+        return pandas.Series(values, index=terms)
+    return dict(zip(terms, values.tolist(), strict=True))
+
+
+def _limits(result: ResultFields, c: Coefficient, level: float) -> tuple[float, float]:
+    if c.ci is None or c.estimate is None:
+        return np.nan, np.nan
+    if level == result.model.level:
+        return c.ci
+    error = np.hypot(c.std_error or 0, c.approx_error or 0)
+    half = float(critical_value(c.df or degrees_of_freedom(result), level) * error)
+    return c.estimate - half, c.estimate + half
+
+
+def intervals(result: ResultFields, alpha: float | None) -> Any:
+    if alpha is not None:
+        check_share("alpha", alpha, 0.05)
+    level = result.model.level if alpha is None else 1 - alpha
+    limits = {c.term: _limits(result, c, level) for c in result.coefficients}
+    if pandas := _pandas():
+        return pandas.DataFrame(list(limits.values()), index=list(limits), columns=[0, 1])
+    return limits
+
+
+def frame(result: ResultFields) -> Any:
+    every = result.coefficients
+    columns: dict[str, Any] = {"term": [c.term for c in every]}
+    columns |= {name: _floats([getattr(c, name) for c in every]) for name in _NUMBERS}
+    for prefix in ("", "anytime_"):
+        limits = _floats([getattr(c, f"{prefix}ci") or (None, None) for c in every]).reshape(-1, 2)
+        columns |= {f"{prefix}lower": limits[:, 0], f"{prefix}upper": limits[:, 1]}
+    columns |= {name: [getattr(c, name) for c in every] for name in ("status", "note")}
+    if pandas := _pandas():
+        return pandas.DataFrame(columns).set_index("term")
+    import polars
+
+    return polars.DataFrame(columns, schema_overrides={"note": polars.String}, nan_to_null=True)
+
+
+def _table(table: Table) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        sides = ("left" if i in table.left else "right" for i in range(len(cells)))
+        return "".join(
+            f'<{tag} style="text-align: {side}">{escape(printable(cell))}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+
+    header, *rows = table.rows
+    body = "".join(f"<tr>{row(cells, 'td')}</tr>" for cells in rows)
+    return f"<table><thead><tr>{row(header, 'th')}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def html(result: ResultFields) -> str:
+    """The summary. The classes keep MathJax from reading a level such as $5-$9 as a formula."""
+    parts = [
+        _table(part) if isinstance(part, Table) else f"<div>{escape(part) or '&nbsp;'}</div>"
+        for part in sections(result)
+    ]
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
