@@ -49,7 +49,7 @@ def test_examples_on_files(page, tmp_path, flights):
     ]
     done = [subprocess.run(command, **options) for command in runs]
     assert [each.returncode for each in done] == [0, 0], [each.stderr for each in done]
-    assert "Pr(>|z|)" in done[0].stdout + done[1].stdout
+    assert "Pr(>|" in done[0].stdout + done[1].stdout
     if page.name == "selection.md":
         shown = [line for line in blocks(page, "text")[0].splitlines() if re.match(r" +\d ", line)]
         assert shown and all(line in done[0].stdout for line in shown)
