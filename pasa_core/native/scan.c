@@ -81,6 +81,8 @@ static int scan_message(Scan *s, Text at, Text end, long header) {
 /* `headers` has the length of the schema's id where that came in a header and has been put before
  * the message. A message that is left gets one blank record, for which there is always room. */
 void scan(Scan *s, Text text, const int64_t *lengths, const int64_t *headers, int64_t count) {
+    Guess guesses[GUESSES] = {0};
+    s->guesses = guesses;
     for (s->message = 0; s->message < count; text += lengths[s->message++] + 1) {
         int64_t first = s->records;
         s->room = s->capacity - (count - 1 - s->message), s->status = LEFT;

@@ -4,7 +4,7 @@
  * and leaves the rest, valid or not, to a library. It notes the value of each wanted node, and
  * `finish_record` then picks the columns from those, whatever the format.
  *
- * Each message is followed by a zero byte and the last by PADDING more, so that a word may be
+ * Each message is followed by a zero byte and the last by PADDING more, so that two words may be
  * loaded at any place in a message. Functions named after_* give the next position, or null.
  */
 #include <stdint.h>
@@ -49,6 +49,10 @@ enum Format { UNSCANNED, JSON, AVRO, PROTOBUF };
 /* How to read the messages that start with `key`, or whose Connect schema is `key`. */
 typedef struct { Text key; const Step *steps; int32_t length, format, count; } Plan;
 
+/* A key as an earlier record spelled it, from its quote to its colon, and the node that it names. */
+typedef struct { uint64_t words[2], masks[2]; int32_t length, parent, child; } Guess;
+enum { GUESSES = 128 };
+
 enum Status { SCANNED, LEFT, NEW_SCHEMA, NO_ROOM };
 enum Change { NO_CHANGE, CHANGE, FLAT_CHANGE };
 
@@ -68,6 +72,8 @@ typedef struct {
     int64_t records, has_units;
     int64_t stamp, message, room, status, last_plan;
     const Plan *connect;
+    Guess *guesses; /* for each key of a record, in their order */
+    uint64_t keys;
 } Scan;
 
 static inline uint64_t word_at(Text at) {
@@ -97,9 +103,9 @@ static inline int has_spare(const Scan *s, long length) {
     return s->spare_end - s->spare >= length + PADDING;
 }
 
-static inline uint64_t head_of(Text name, long length) {
-    return length < 8 ? word_at(name) & ((1ull << 8 * length) - 1) : word_at(name);
-}
+static inline uint64_t mask_of(long length) { return length < 8 ? (1ull << 8 * length) - 1 : ~0ull; }
+
+static inline uint64_t head_of(Text name, long length) { return word_at(name) & mask_of(length); }
 
 static inline uint64_t hash_name(int32_t parent, Text name, long length) {
     uint64_t tail = length > 8 ? word_at(name + length - 8) * 31 : 0;

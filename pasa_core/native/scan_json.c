@@ -118,23 +118,43 @@ static Text after_schema(Scan *s, Text at, Text end, int depth) {
     return after;
 }
 
+/* Goes past the colon. `child` gets the node that the key names. */
+static Text after_new_key(Scan *s, Text at, int32_t node, int32_t *child) {
+    int escaped = 0;
+    Text name = at + 1;
+    if (!(at = after_string(at, &escaped))) return 0;
+    *child = -1;
+    if (node >= 0 && s->nodes[node].has_children) {
+        long length = escaped ? unescape(s, name, at - 1) : at - 1 - name;
+        if (length < 0) return 0;
+        *child = child_named(s, node, escaped ? s->spare : name, length);
+    }
+    return *(at = after_space(at)) == ':' ? at + 1 : 0;
+}
+
+/* Records tend to repeat their keys in order, and one that is foreseen needs no check or search. */
+static inline Text after_key(Scan *s, Text at, int32_t node, int32_t *child) {
+    Guess *guess = s->guesses + s->keys++ % GUESSES;
+    uint64_t head = word_at(at), tail = word_at(at + 8);
+    if (guess->length && guess->parent == node &&
+        !(((head ^ guess->words[0]) & guess->masks[0]) | ((tail ^ guess->words[1]) & guess->masks[1])))
+        return *child = guess->child, at + guess->length;
+    Text after = after_new_key(s, at, node, child);
+    if (after && after - at <= 16) {
+        long length = after - at;
+        *guess = (Guess){{head, tail}, {mask_of(length), length > 8 ? mask_of(length - 8) : 0}, length, node, *child};
+    }
+    return after;
+}
+
 static Text after_object(Scan *s, Text at, Text end, int32_t node, int depth) {
     if (depth > DEEPEST) return 0;
     if (*(at = after_space(at + 1)) == '}') return at + 1;
-    int searched = node >= 0 && s->nodes[node].has_children;
     for (int32_t members = 1; *at == '"'; members++) {
-        int escaped = 0;
-        int32_t child = -1;
-        Text name = at + 1;
-        if (!(at = after_string(at, &escaped))) return 0;
-        if (searched) {
-            long length = escaped ? unescape(s, name, at - 1) : at - 1 - name;
-            if (length < 0) return 0;
-            child = child_named(s, node, escaped ? s->spare : name, length);
-            if (child >= 0 && is_noted(s, child)) return 0; /* a key that comes twice */
-        }
-        if (*(at = after_space(at)) != ':') return 0;
-        at = after_space(at + 1);
+        int32_t child;
+        if (!(at = after_key(s, at, node, &child))) return 0;
+        if (child >= 0 && is_noted(s, child)) return 0; /* a key that comes twice */
+        at = after_space(at);
         at = child == SCHEMA && *at == '{' ? after_schema(s, at, end, depth) : after_value(s, at, end, child, depth);
         if (!at) return 0;
         if (*(at = after_space(at)) != ',') {
@@ -164,7 +184,7 @@ static int finish_connect(Scan *s) {
 }
 
 static Text after_record(Scan *s, const Plan *plan, Text at, Text end) {
-    s->stamp++;
+    s->stamp++, s->keys = 0;
     note(s, ROOT, OBJECT);
     if (*at != '{' || !(at = after_object(s, at, end, ROOT, 1))) return 0;
     if (plan && plan->count && (is_connect(s) || !give_meanings(s, plan))) return 0;

@@ -44,7 +44,8 @@ class _Scan(ctypes.Structure):
         *((name, _LONG) for name in ("node_count", "slot_count", "choice_count", "plan_count")),
         *((name, _LONG) for name in ("width", "capacity", "records", "has_units")),
         *((name, _LONG) for name in ("stamp", "message", "room", "status", "last_plan")),
-        ("connect", _POINTER),
+        *((name, _POINTER) for name in ("connect", "guesses")),
+        ("keys", _LONG),
     )
 
 

@@ -398,10 +398,12 @@ FORMS = {"JSON": JsonMessages, "Avro": AvroMessages, "Protobuf": ProtobufMessage
 
 def batch(form, rng, count):
     """A third are damaged, though never in the schema's id, which would only ask the registry."""
-    messages = []
+    messages, last = [], None
     for _ in range(count):
         value, headers = form.make(), None
-        prefix = value[: 5 * (value[0] == 0)]
+        if last and rng.random() < 0.3:  # The scanner expects a message to be like the last.
+            value = last
+        last, prefix = value, value[: 5 * (value[0] == 0)]
         while rng.random() < 0.33:
             value = prefix + damaged(rng, value[len(prefix) :])
         if prefix and rng.random() < 0.1:

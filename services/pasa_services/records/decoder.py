@@ -5,6 +5,7 @@ columns. What it leaves, and everything where it is not built, gets the plain re
 """
 
 import ctypes
+import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise, starmap
@@ -82,12 +83,10 @@ class Decoder:
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
         """Messages have `value()` and `headers()`. Large batches come in several parts."""
-        values = list(map(type(messages[0]).value, messages))
-        try:
-            lengths = np.fromiter(map(len, values), np.int64, len(values))
-        except TypeError:
-            values = [value or b"" for value in values]
-            lengths = np.fromiter(map(len, values), np.int64, len(values))
+        values, lengths = _values_and_lengths(messages)
+        if lengths.sum() < _BYTES_AT_ONCE:
+            yield self._decode(messages, values, lengths, 0)
+            return
         part = np.cumsum(lengths) // _BYTES_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
         for start, end in pairwise(cuts):
@@ -125,6 +124,20 @@ class Decoder:
             return self._registry.read(value, header)
         items = read_json(value)
         return ["needs_registry"] if names_schema and items == ["malformed"] else items
+
+
+def _values_and_lengths(messages: Sequence[Any]) -> tuple[list[bytes], Ints]:
+    """A tombstone's value is given as empty."""
+    values = list(map(type(messages[0]).value, messages))
+    lengths: list[int] = []
+    rest = map(len, values)
+    while len(lengths) < len(values):
+        try:
+            lengths.extend(rest)  # After an error the list keeps what it got, and `rest` goes on.
+        except TypeError:
+            values[len(lengths)] = b""
+            lengths.append(0)
+    return values, np.frombuffer(struct.pack(f"{len(lengths)}q", *lengths), np.int64).copy()
 
 
 def _schema_ids_and_rekeyed(headers: list[Headers]) -> tuple[list[bytes | None], set[int]]:
