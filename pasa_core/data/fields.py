@@ -93,6 +93,8 @@ def _number_faults(numbers: Numbers) -> Faults | None:
     values, faults, _ = numbers
     if is_tame(values):
         return faults
-    causes = [np.isnan(values), np.isinf(values), np.abs(values) > MAX_MAGNITUDE]
-    found = np.select(causes, [CODE["missing"], CODE["not_finite"], CODE["too_large"]], CODE[""])
+    found = np.zeros(len(values), np.uint8)
+    odd = np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE))
+    beyond = np.where(np.isinf(values[odd]), CODE["not_finite"], CODE["too_large"])
+    found[odd] = np.where(np.isnan(values[odd]), CODE["missing"], beyond)
     return found if faults is None else np.where(faults > 0, faults, found)
