@@ -22,7 +22,17 @@ from tests.support.stack import Stack
 
 _RECORDS = 1_000_000
 _DISTINCT = 25_000  # Each partition repeats them.
-_ROUNDS = 5
+_ROUNDS = 3
+
+
+def _publish(stack: Stack, values: list[bytes | None], count: int) -> None:
+    producer = stack.producer(**{"delivery.report.only.error": True, "linger.ms": 50})
+    for partition in range(8):
+        for value in islice(cycle(values), count // 8):
+            producer.produce(stack.topic, value, None, partition)
+            if len(producer) > 50_000:
+                producer.flush()
+    producer.flush()
 
 
 def _measure(form: Form, new_topic: Callable[[], Stack], server: FakeRegistry) -> list[str]:
@@ -30,8 +40,7 @@ def _measure(form: Form, new_topic: Callable[[], Stack], server: FakeRegistry) -
     made = variants(form, server, _DISTINCT // form.records)
     for values in made.values():
         topics.append(stack := new_topic())
-        for k in range(8):
-            stack.publish(islice(cycle(values), count // 8), k, **{"batch.size": 2**18})
+        _publish(stack, values, count)
     models, registry = {"m": Model(form.formula, "binomial")}, Registry({"url": server.url}, "")
     tools = [partial(plain, topics[0], len, count)]
     tools += [partial(ours, stack, models, count, registry) for stack in topics]
