@@ -84,6 +84,12 @@ def over_rows(fit: Fit, prepared: Prepared) -> list[Averages]:
         ]
 
 
+def with_variables(fit: Fit, found: list[list[Average | str]]) -> list[Averages]:
+    """From what was found for each of the model's effects."""
+    pairs = zip(fit.model.effects, found, strict=True)
+    return [Averages(_targets(fit, name)[0], own) for name, own in pairs]
+
+
 def over_state(fit: Fit, pool: Pool) -> list[Averages]:
     state = _State(fit, pool)
     return [

@@ -103,6 +103,11 @@ class Table:
         for part in self._parts:
             part.keep_empty_rows()
 
+    def allow_totals(self) -> None:
+        """For a slice of a table, whose last row is like any other."""
+        for part in self._parts:
+            part.allows_totals = True
+
     def expect_levels(self, name: str, levels: Collection[str]) -> None:
         """Spell a column as the data that had these levels did, whatever its own values suggest."""
         self._codes.verdicts[name] = not are_numbers(levels)

@@ -6,10 +6,9 @@ from typing import Any
 
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.levels import ordered_levels, sorted_levels, truth_of
-from pasa_core.data.prepare import selected_levels
 from pasa_core.errors import DataError, FormulaError
 from pasa_core.files import Table
-from pasa_core.fitting.reading import table_columns
+from pasa_core.fitting.survey import Survey
 from pasa_core.formula import parse_formula
 from pasa_core.formula.syntax import fill_dot, quote, with_columns_for_constants
 from pasa_core.model import Model
@@ -27,8 +26,9 @@ def spell_out(formula: str, table: Table, settings: Mapping[str, object]) -> str
     return fill_dot(formula, [name for name in table.complete_names() if name not in taken])
 
 
-def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
+def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
     """The model with the table's text columns made categorical. `also` are further terms."""
+    table = survey.table
     texts = {key: text for key in ("formula", "where") if (text := getattr(model, key))}
     own: dict[str, Any] = {k: with_columns_for_constants(v, table.names) for k, v in texts.items()}
     model = replace(model, **own)
@@ -44,7 +44,7 @@ def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
     factors = parse_formula(text, tuple(model.categorical)).categorical
     ordered = [f for f in factors if f.column or f.node.is_call("interaction")]
     names = [read.name for factor in ordered for read in factor.reads if read.kind == "level"]
-    declared = {name: table.declared_levels(name) for name in names}
+    declared = {name: survey.declared_levels(name) for name in names}
     orders = {name: order for name, order in declared.items() if order != sorted_levels(order)}
     model = replace(model, level_order={**orders, **model.level_order})
     outcome = formula.outcome.column
@@ -55,17 +55,12 @@ def bind(model: Model, table: Table, also: Sequence[str] = ()) -> Model:
             f"The outcome {outcome} holds text, which the {model.family} family cannot fit. "
             "For two values use the binomial family; otherwise mark its words as missing with --na."
         )
-    return replace(model, outcome_levels=_outcome_levels(model, table, outcome))
+    return replace(model, outcome_levels=_outcome_levels(model, survey, outcome))
 
 
-def _outcome_levels(model: Model, table: Table, name: str) -> list[str]:
+def _outcome_levels(model: Model, survey: Survey, name: str) -> list[str]:
     """Failure and success. None are needed for yes and no in several spellings."""
-    seen: set[str] = set()
-    for columns in table_columns(table, model):
-        seen |= selected_levels(model, columns, name)
-        if len(seen) > 2 and None in map(truth_of, seen):
-            break
-    declared = table.declared_levels(name)
+    seen, declared = survey.outcomes(model, name), survey.declared_levels(name)
     values = ordered_levels(seen, declared)
     truths = set(map(truth_of, seen))
     respelled = len(seen) > min(2, len({value.lower() for value in seen}))

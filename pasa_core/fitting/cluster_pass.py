@@ -55,17 +55,26 @@ def added(pieces: list[Scores]) -> Scores:
     return Scores(keys[firsts], sums, sum(piece.n for piece in pieces))
 
 
+def summed(every: Iterable[Scores]) -> Scores:
+    pieces: list[Scores] = []
+    piled = 0
+    for scores in every:
+        pieces.append(scores)
+        # Adding up only when the pile has doubled keeps the time in step with the rows.
+        if (piled := piled + len(scores.keys)) > 2 * len(pieces[0].keys):
+            pieces = [added(pieces)]
+            piled = len(pieces[0].keys)
+    return added(pieces)
+
+
+def meat_of(whole: Scores) -> Meat:
+    return Meat(matrix=whole.sums.T @ whole.sums, count=len(whole.keys), n=whole.n)
+
+
 def exact_meat(family: Family, fitted: Fitted, chunks: Iterable[Chunk], workers: Workers) -> Meat:
     """Memory grows with the clusters, by 8 bytes for each column of each."""
 
     def of_chunk(chunk: Chunk) -> Scores:
         return cluster_scores(family, fitted, chunk())
 
-    pieces: list[Scores] = []
-    for scores in workers.stream(partial(of_chunk, chunk) for chunk in chunks):
-        pieces.append(scores)
-        # Adding up only when the pile has doubled keeps the time in step with the rows.
-        if sum(len(piece.keys) for piece in pieces) > 2 * len(pieces[0].keys):
-            pieces = [added(pieces)]
-    whole = added(pieces)
-    return Meat(matrix=whole.sums.T @ whole.sums, count=len(whole.keys), n=whole.n)
+    return meat_of(summed(workers.stream(partial(of_chunk, chunk) for chunk in chunks)))

@@ -5,18 +5,16 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from pasa_core.data.prepare import selected_numbers
 from pasa_core.errors import DataError
-from pasa_core.files import Table
-from pasa_core.fitting.reading import table_columns
 from pasa_core.fitting.scratch import Scratch
+from pasa_core.fitting.survey import Survey
 from pasa_core.formula.bases import BASES, Basis
 from pasa_core.formula.factors import numeric_factor
 from pasa_core.formula.syntax import parse, rewrite
 from pasa_core.model import Model
 
 
-def with_constants(model: Model, table: Table, also: Sequence[str] = ()) -> list[str]:
+def with_constants(model: Model, survey: Survey, also: Sequence[str] = ()) -> list[str]:
     """The model's formula and then each further term, with what they lack written in.
 
     As in R, the constants rest on every value of their variable, even in a row that lacks another.
@@ -25,7 +23,7 @@ def with_constants(model: Model, table: Table, also: Sequence[str] = ()) -> list
     texts = [model.formula, *also]
     while (whole := replace(model, formula=" + ".join(texts), anchor=None)).parsed.unsettled:
         ready = [b for b in whole.parsed.unsettled if not numeric_factor(b.x).unsettled]
-        found = _first_pass(whole, table, ready)
+        found = _first_pass(whole, survey, ready)
         texts = [_written_in(text, found) for text in texts]
     return texts
 
@@ -37,14 +35,14 @@ def about_constants(model: Model) -> list[str]:
     return [f"For a stream, paste this into models.toml: formula = {formula}"]
 
 
-def _first_pass(model: Model, table: Table, bases: Sequence[Basis]) -> dict[str, str]:
+def _first_pass(model: Model, survey: Survey, bases: Sequence[Basis]) -> dict[str, str]:
     """Each call, and the same with its constants."""
     factors = [numeric_factor(basis.x) for basis in bases]
     with ExitStack() as cleanup:
         kept = [Scratch(cleanup) for _ in bases]
-        for columns in table_columns(table, model):
-            for factor, scratch in zip(factors, kept, strict=True):
-                scratch.append(selected_numbers(model, columns, factor))
+        for chunk in survey.numbers(model, factors):
+            for values, scratch in zip(chunk, kept, strict=True):
+                scratch.append(values)
         return {str(b.call): _completed(b, s) for b, s in zip(bases, kept, strict=True)}
 
 

@@ -28,6 +28,13 @@ def chunk_rows(model: Model) -> int:
     return next((n for n in (65536, 32768) if n * len(model.fields) <= _VALUES_AT_ONCE), 16384)
 
 
+def growth_of(model: Model, blocks: int, span: range | None) -> Growth:
+    usual = model.estimator == "corrected" and model.batch_size == Model.batch_size and not span
+    factor = chunk_rows(model) // model.batch_size if usual else 1
+    # The short batches fill whole chunks, so that long ones need no joining.
+    return Growth(math.ceil(factor / blocks), factor)
+
+
 def without_copies(model: Model) -> Callable[[Chunk], Chunk]:
     """For one pass's chunks, in order. Under `unique` they are checked here, and not on threads."""
     recent = RecentIds(model.unique_within)
@@ -68,10 +75,7 @@ class Dealer:
     def __init__(
         self, model: Model, count: int, workers: Workers, span: range | None = None
     ) -> None:
-        usual = model.estimator == "corrected" and model.batch_size == Model.batch_size and not span
-        factor = chunk_rows(model) // model.batch_size if usual else 1
-        # The short batches fill whole chunks, so that long ones need no joining.
-        self._growth = Growth(math.ceil(factor / count), factor)
+        self._growth = growth_of(model, count, span)
         self._blocks = [
             PartitionState(model, k, growth=self._growth, span=span) for k in range(count)
         ]

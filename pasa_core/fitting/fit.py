@@ -5,10 +5,16 @@ from dataclasses import fields, replace
 from typing import Any
 
 from pasa_core.errors import ModelError, suggest
-from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.files import ReadOptions, open_table
+from pasa_core.files.options import checked_options
 from pasa_core.fitting.binding import bind, spell_out
 from pasa_core.fitting.constants import about_constants, with_constants
+from pasa_core.fitting.engines.choice import engine_of
+from pasa_core.fitting.engines.source import EngineSource
+from pasa_core.fitting.engines.survey import EngineSurvey
 from pasa_core.fitting.passes import Passes, Progress, reader
+from pasa_core.fitting.source import LocalSource, Source
+from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
@@ -25,7 +31,7 @@ def markers_of(options: ReadOptions | None) -> dict[str, list[str]]:
 
 
 def model_for(
-    formula: str, family: str, table: Table, settings: dict[str, Any], also: Sequence[str] = ()
+    formula: str, family: str, survey: Survey, settings: dict[str, Any], also: Sequence[str] = ()
 ) -> Model:
     known = [field.name for field in fields(Model)]
     for key in settings.keys() - set(known):
@@ -34,9 +40,9 @@ def model_for(
         settings = {**settings, "anchor": settings["anchor"].predictor}
     rest = dict(settings)
     anchor = rest.pop("anchor", None)
-    model = Model(spell_out(formula, table, rest), family, **rest)
-    model = bind(model, table, also)
-    return replace(model, formula=with_constants(model, table)[0], anchor=anchor)
+    model = Model(spell_out(formula, survey.table, rest), family, **rest)
+    model = bind(model, survey, also)
+    return replace(model, formula=with_constants(model, survey)[0], anchor=anchor)
 
 
 def fit(
@@ -51,17 +57,24 @@ def fit(
     progress: Progress = no_progress,
     **settings: Any,
 ) -> Result:
-    """Fit a GLM to a path, a glob, several of them, or a pandas, polars or Arrow table.
+    """Fit a GLM to files, a folder or a URL, or to a pandas, polars, Arrow, Spark or Dask table.
 
     `settings` are those of `Model`, such as link, weights, robust and level. `passes` is the most
     to take: by default, as many as bring approx_error under 0.02 standard errors.
     """
     check_count("blocks", blocks, 1, 100_000)
-    with open_table(data, options) as table, start_workers(blocks) as workers:
+    engine = engine_of(data, checked_options(options))
+    table = engine.outline() if engine else open_table(data, options)
+    with table, start_workers(blocks) as workers:
         start = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
-        model = model_for(formula, family, table, settings | start)
-        read = reader(model, table, progress)
-        run = Passes(read, workers, blocks, passes, by_block).fit
-        result = fit_with_theta(model, run, lambda: read(1)) if start else run(model)
+        survey = EngineSurvey(engine, table) if engine else Survey(table)
+        model = model_for(formula, family, survey, settings | start)
+        source: Source = (
+            EngineSource(engine, model, blocks, progress)
+            if engine
+            else LocalSource(reader(model, table, progress), workers, blocks)
+        )
+        run = Passes(source, workers, passes, by_block).fit
+        result = fit_with_theta(model, run, source.profile) if start else run(model)
         notes = [*table.notes, *about_constants(model), *result.notes]
         return replace(result, notes=notes, markers=markers_of(options))

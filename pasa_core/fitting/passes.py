@@ -1,21 +1,18 @@
 """Fold the data and combine, again and again until the approximation is negligible."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 from pasa_core.combining.estimate import Estimate
-from pasa_core.data.prepare import Prepared
 from pasa_core.errors import DataError
 from pasa_core.files import Table
-from pasa_core.fitting.cluster_pass import exact_meat
-from pasa_core.fitting.dealer import Chunk, Dealer, without_copies
-from pasa_core.fitting.effects_pass import exact_averages
+from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
-from pasa_core.fitting.span import about_the_end, count_panes, last_window
+from pasa_core.fitting.source import Pass, Source
+from pasa_core.fitting.span import about_the_end, last_window
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
 from pasa_core.model import Model, check_count
 from pasa_core.reporting.effects import roughness
@@ -66,11 +63,10 @@ def _is_settled(result: Result, found: Estimate) -> bool:
 
 @dataclass(frozen=True)
 class Passes:
-    """`read` gives the data afresh, and is told the number of the pass. `span` is the window's."""
+    """`most` limits the passes, and `span` is the window's."""
 
-    read: Callable[[int], Iterable[Chunk]]
+    source: Source
     workers: Workers
-    blocks: int
     most: int | None = None
     by_block: bool = False
     span: range | None = None
@@ -82,7 +78,7 @@ class Passes:
     def fit(self, model: Model) -> Result:
         if model.panes is None or self.span is not None:
             return self._settle(model)
-        counts = count_panes(self.read(0), self.workers)
+        counts = self.source.count_panes()
         result = replace(self, span=last_window(model, counts))._settle(model)
         return replace(result, warnings=[*about_the_end(model, counts), *result.warnings])
 
@@ -90,7 +86,7 @@ class Passes:
         anchored, passes, notes, counts, probed = model, 0, [], set[int](), False
         while True:
             passes += 1
-            blocks = self.fold(anchored, passes)
+            blocks = self.source.fold(anchored, Pass(passes, self.span))
             report = Report(anchored, blocks, self.workers.map)
             if probed and report.found is not None:
                 report.found = replace(report.found, probe=None)
@@ -109,31 +105,17 @@ class Passes:
         rough = found.meat and (found.meat.merged or found.meat.error > _CLUSTERS_CLOSE)
         if rough and passes != self.most:
             passes += 1
-            chunks = (partial(self._in_span, chunk) for chunk in self.read(passes))
-            meat = exact_meat(model.distribution, fitted(result), chunks, self.workers)
+            meat = self.source.meat(model.distribution, fitted(result), Pass(passes, self.span))
             report.found = found.with_meat(meat)
             result = report.result()
         if passes != self.most and roughness(report.averages, report.found or found) > TARGET:
             passes += 1
-            chunks = (partial(self._in_span, chunk) for chunk in self.read(passes))
-            report.averages = exact_averages(report.fit, chunks, self.workers)
+            report.averages = self.source.averages(report.fit, Pass(passes, self.span))
             result = report.result()
         own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
         return replace(
             result, model=model, passes=passes, blocks=own, warnings=result.warnings + notes
         )
-
-    def fold(self, model: Model, number: int) -> list[PartitionState]:
-        dealer = Dealer(model, self.blocks, self.workers, self.span)
-        for chunk in self.read(number):
-            dealer.deal(chunk)
-        return dealer.finish()
-
-    def _in_span(self, chunk: Chunk) -> Prepared:
-        prepared = chunk()
-        if self.span is None or prepared.rows.panes is None:
-            return prepared
-        return replace(prepared, rows=prepared.rows[prepared.rows.panes >= self.span.start])
 
 
 def _unsettled(result: Result, found: Estimate, passes: int) -> str:

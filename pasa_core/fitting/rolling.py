@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 from pasa_core.errors import DataError, ModelError
 from pasa_core.files import ReadOptions, open_table
 from pasa_core.fitting.fit import model_for, no_progress
-from pasa_core.fitting.passes import Passes, Progress, reader
-from pasa_core.fitting.span import about_the_end, count_panes
+from pasa_core.fitting.passes import Progress, reader
+from pasa_core.fitting.source import LocalSource, Pass
+from pasa_core.fitting.span import about_the_end
+from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.limits import MAX_ROLLING_PANES
@@ -38,16 +40,16 @@ def rolling(
     if not settings.get("window"):
         raise ModelError("A rolling fit needs a window. Add one, such as --window 28d --time ts.")
     with open_table(data, options) as table, start_workers(1) as workers:
-        model = model_for(formula, family, table, settings)
-        read = reader(model, table, progress)
-        counts = count_panes(read(0), workers)
+        model = model_for(formula, family, Survey(table), settings)
+        source = LocalSource(reader(model, table, progress), workers, 1)
+        counts = source.count_panes()
         if len(counts) > MAX_ROLLING_PANES:
             raise ModelError(
                 f"The rows fall in {len(counts):,} panes, and a rolling fit takes up to "
                 f"{MAX_ROLLING_PANES:,}. Choose a longer step, or start later with since."
             )
         span = range(min(counts, default=0), max(counts, default=0) + 1)
-        states = Passes(read, workers, 1, span=span).fold(model, 1)
+        states = source.fold(model, Pass(1, span))
         last = Report(model, states, workers.map).result()
         if not last.n:
             raise DataError(" ".join(["No row can be used.", *last.warnings[1:]]))

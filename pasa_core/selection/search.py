@@ -15,6 +15,7 @@ from pasa_core.fitting.constants import with_constants
 from pasa_core.fitting.fit import markers_of, model_for, no_progress
 from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.reading import wanted_from
+from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.sample import uniforms
 from pasa_core.model import Model, check_count, check_share
@@ -61,7 +62,7 @@ def select(
         TemporaryFile() as second,
         np.errstate(all="ignore"),
     ):
-        asked = model_for(formula, family, table, settings, extra)
+        asked = model_for(formula, family, Survey(table), settings, extra)
         if asked.estimator != "corrected" or not asked.sample_size:
             raise ModelError("Selection needs the corrected estimator and a sample_size above 0.")
         if asked.cluster or asked.window:
@@ -70,7 +71,7 @@ def select(
                 "rows that since keeps, and then fit the chosen formula with them."
             )
         base = replace(asked, robust=False, effects=())
-        terms = list_candidates(base, order, with_constants(base, table, extra)[1:])
+        terms = list_candidates(base, order, with_constants(base, Survey(table), extra)[1:])
         every = replace(with_every_factor(base, terms), effects=asked.effects)
         held_out = _last(every, table, holdout) if holdout_last else _hashed(seed, holdout)
         batches = (chunk() for chunk in read_chunks(every, table, partial(progress, "reading")))

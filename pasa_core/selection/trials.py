@@ -13,6 +13,7 @@ from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
 from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.passes import Passes, Progress
+from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.formula import Term
@@ -57,7 +58,7 @@ class Trials:
             for rows in self.training.read(partial(self.progress, stage)):
                 yield partial(Prepared.all_usable, cut(rows), levels)
 
-        return Passes(read, self.workers, self.blocks).fit(model)
+        return Passes(LocalSource(read, self.workers, self.blocks), self.workers).fit(model)
 
     def group(self, current: Model, terms: list[Term]) -> list[Group]:
         used = self.width(current)

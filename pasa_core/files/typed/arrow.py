@@ -29,16 +29,22 @@ _Batches = Callable[[Sequence[str]], Iterator[tuple[Any, float]]]
 
 class ArrowReader(TypedReader):
     def __init__(
-        self, file: DataFile, schema: Any, batches: _Batches, missing: Markers, notes: list[str]
+        self,
+        label: str,
+        size: int,
+        schema: Any,
+        batches: _Batches,
+        missing: Markers,
+        notes: list[str],
     ) -> None:
-        if len(set(schema.names)) < len(schema.names):
-            twice = next(name for name in schema.names if schema.names.count(name) > 1)
-            raise DataError(f"{file.label} has two columns named {twice!r}. Rename one.")
         self._batches, self._ordered = batches, ordered_columns(schema)
-        with _explained(file.label):
-            fields = list(leaves(_frame(schema.empty_table()).schema))
+        # One at a time, since a join may leave two of one name. That matters only if it is used.
+        with _explained(label):
+            empty = schema.empty_table()
+            columns = [_frame(empty.select([k])).schema for k in range(len(schema))]
+        fields = [field for column in columns for field in leaves(column)]
         self._dtypes = {dotted(route): dtype for route, dtype in fields}
-        super().__init__(file.label, [route for route, _ in fields], file.size, missing, notes)
+        super().__init__(label, [route for route, _ in fields], size, missing, notes)
         self.row_labels = {*self.row_labels, *pandas_metadata(schema).index}
 
     def stored_dtype(self, column: str) -> pl.DataType:
@@ -106,7 +112,8 @@ def open_arrow_file(
             for batch in found:
                 yield batch.select(keys), min(raw.tell() / file.size, 1.0)
 
-    return ArrowReader(file, schema, batches, Markers(options, defaults=not is_copy), notes)
+    missing = Markers(options, defaults=not is_copy)
+    return ArrowReader(file.label, file.size, schema, batches, missing, notes)
 
 
 def open_remote_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> ArrowReader:
@@ -123,7 +130,7 @@ def open_remote_parquet(file: DataFile, options: ReadOptions, notes: list[str]) 
                 for batch in groups.iter_batches(BATCH_ROWS, [group], keys, use_threads=False):
                     yield batch.select(keys), (group + 1) / footer.num_row_groups
 
-    reader = ArrowReader(file, schema, batches, Markers(options), notes)
+    reader = ArrowReader(file.label, file.size, schema, batches, Markers(options), notes)
     reader.is_empty = not footer.num_rows
     return reader
 
@@ -131,7 +138,8 @@ def open_remote_parquet(file: DataFile, options: ReadOptions, notes: list[str]) 
 def offers_stream(data: object) -> bool:
     """Whether an Arrow stream is the only way into a table."""
     is_held = isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series) or (
-        library_of(data) == "pandas" or (library_of(data) and hasattr(data, "column_names"))
+        library_of(data) == "pandas"
+        or (library_of(data) == "pyarrow" and hasattr(data, "column_names"))
     )
     return not is_held and hasattr(data, "__arrow_c_stream__")
 

@@ -77,6 +77,11 @@ def open_memory(data: Any, options: ReadOptions, notes: list[str]) -> Reader:
         routes = list(dict.fromkeys(r for record in data for r in record_routes(record)))
         loaders = {route[0]: partial(from_records, data, route[0]) for route in routes}
         return MemoryReader(loaders, routes, missing, notes)
+    if library_of(data) in ("pyspark", "dask"):
+        raise DataError(
+            "Only pasa_core.fit takes a Spark or Dask DataFrame, and a whole one. "
+            "For anything else, write it to Parquet and give the folder."
+        )
     raise DataError(
         f"Data of type {type(data).__name__} cannot be read. Give a path, a list of paths, a "
         "pandas or polars table, an Arrow stream, a dict of columns or a list of dicts."

@@ -15,12 +15,13 @@ from pasa_core.files.typed.dictionaries import as_enum, category_names
 from pasa_core.files.typed.extensions import MIXED
 
 _EXACT_IN_FLOAT = 2**53
+_LIBRARIES = ("pandas", "pyarrow", "pyspark", "dask")
 
 
 def library_of(value: object) -> str | None:
-    """pandas or pyarrow, if the value's class comes from one. Neither needs importing."""
+    """The library of frames that the value's class comes from, if any. None needs importing."""
     packages = (base.__module__.partition(".")[0] for base in type(value).__mro__)
-    return next((package for package in packages if package in ("pandas", "pyarrow")), None)
+    return next((package for package in packages if package in _LIBRARIES), None)
 
 
 def to_series(name: str, values: Any) -> pl.Series:

@@ -41,7 +41,7 @@ class TypedReader(Reader):
 
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
         strings = [column for column in columns if self.dtype(column) == pl.String]
-        findings = {column: _finding_of_type(self.dtype(column)) for column in columns}
+        findings = {column: finding_of_type(self.dtype(column)) for column in columns}
         first = next(self.excerpts(strings), None) if strings else None
         for text in first.frame if first else ():
             tally = Tally(self.missing)
@@ -54,13 +54,13 @@ class TypedReader(Reader):
 
     def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
         start = 1
-        for frame, done in self.frames(self._keys(columns)):
+        for frame, done in self.frames(self.keys_of(columns)):
             fields = [unwrapped(pick(frame, self.routes[name])) for name in columns]
             yield Excerpt(pl.DataFrame(fields), partial(self._place, start), done)
             start += frame.height
 
     def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
-        for frame, done in self.frames(self._keys([self.resolve(name) for name in self.names])):
+        for frame, done in self.frames(self.keys_of([self.resolve(name) for name in self.names])):
             excerpt = Excerpt(frame, partial(self._place, 1), done)
             columns = [self._natural(c, (c.name,), excerpt).alias(c.name.strip()) for c in frame]
             yield pl.DataFrame(columns), done
@@ -86,14 +86,15 @@ class TypedReader(Reader):
         has_infinity = values.dtype.is_float() and values.is_infinite().any()
         return values.cast(pl.String) if has_infinity else values
 
-    def _keys(self, columns: Sequence[str]) -> list[str]:
+    def keys_of(self, columns: Sequence[str]) -> list[str]:
+        """The top-level columns that hold these."""
         return list(dict.fromkeys(self.routes[column][0] for column in columns))
 
     def _place(self, start: int, row: int) -> str:
         return f"{self.label}, row {start + row}"
 
 
-def _finding_of_type(dtype: pl.DataType) -> Finding:
+def finding_of_type(dtype: pl.DataType) -> Finding:
     if dtype == pl.Null:
         return Finding(None)
     if dtype == pl.Boolean:

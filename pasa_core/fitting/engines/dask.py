@@ -1,0 +1,90 @@
+"""Dask, on whichever scheduler the session has."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import dask
+
+from pasa_core.files import ReadOptions, Table, open_table
+from pasa_core.fitting.engines.engine import Mapper, Reducer
+
+# Dask takes a column of Python objects for text, and would decode the bytes.
+_PIECES = {"key": "int32", "partition": "int32", "piece": "large_binary[pyarrow]"}
+
+
+class Dask:
+    drop_duplicates = "drop_duplicates(subset=[{!r}])"
+
+    def __init__(self, frame: Any, options: ReadOptions) -> None:
+        self._frame, self._options = frame, options
+        self._unknown = {
+            name
+            for name, dtype in frame.dtypes.items()
+            if dtype == "category" and not frame[name].cat.known
+        }
+
+    def outline(self) -> Table:
+        # Python objects have no type until there are some, and then they are mostly text.
+        objects = [name for name, dtype in self._frame.dtypes.items() if dtype == "object"]
+        empty = self._frame._meta.astype(dict.fromkeys([*objects, *self._unknown], "string"))
+        return open_table(empty, self._options)
+
+    def has_own_categories(self, name: str) -> bool:
+        return self._columns([name])[0] in self._unknown
+
+    def gather(
+        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, groups: int
+    ) -> dict[int, bytes]:
+        parts = self._mapped(names, mapper).to_delayed()
+        task = dask.delayed(partial(_reduce_group, reducer), name=f"pasa-{uuid4().hex}")
+        found = dask.compute(*(task(*parts[k::groups]) for k in range(min(groups, len(parts)))))
+        return {group: piece for group, piece in enumerate(found) if piece}
+
+    def shuffle(
+        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, keys: int
+    ) -> dict[int, bytes]:
+        pieces = self._mapped(names, mapper)
+        gathered = pieces.shuffle("key", npartitions=min(keys, pieces.npartitions))
+        found = gathered.map_partitions(partial(_reduce, reducer), meta=pieces._meta).compute()
+        return dict(zip(found["key"].tolist(), found["piece"].tolist(), strict=True))
+
+    def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
+        for pieces in self._mapped(names, mapper).persist().to_delayed():
+            yield from pieces.compute()["piece"]
+
+    def _mapped(self, names: Sequence[str], mapper: Mapper) -> Any:
+        frame, meta = self._frame[self._columns(names)], _pieces(self._frame._meta, [])
+        return frame.map_partitions(_Mapping(mapper, self._options), meta=meta)
+
+    def _columns(self, names: Sequence[str]) -> list[Any]:
+        table, labels = self.outline(), {str(name).strip(): name for name in self._frame.columns}
+        return list(dict.fromkeys(labels[table.resolve(name)] for name in names))
+
+
+class _Mapping:
+    """Dask gives a partition's number to a callable with this argument."""
+
+    def __init__(self, mapper: Mapper, options: ReadOptions) -> None:
+        self._mapper, self._options = mapper, options
+
+    def __call__(self, rows: Any, partition_info: Any = None) -> Any:
+        number = partition_info["number"]
+        pieces = self._mapper(number, open_table(rows, self._options)) if len(rows) else ()
+        return _pieces(rows, [(key, number, piece) for key, piece in pieces])
+
+
+def _reduce_group(reducer: Reducer, *parts: Any) -> bytes | None:
+    pieces = (piece for part in parts for piece in part["piece"])
+    return reducer(pieces) if any(map(len, parts)) else None
+
+
+def _reduce(reducer: Reducer, pieces: Any) -> Any:
+    groups = pieces.sort_values("partition").groupby("key")
+    return _pieces(pieces, [(key, 0, reducer(iter(own["piece"]))) for key, own in groups])
+
+
+def _pieces(like: Any, rows: list[tuple[int, int, bytes]]) -> Any:
+    """A pandas frame, made from the class of one so that the core never imports pandas."""
+    return type(like)(rows, columns=list(_PIECES)).astype(_PIECES)

@@ -1,0 +1,166 @@
+"""A fit's passes, each a job on the engine."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial, reduce
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.combining.clustered import Meat
+from pasa_core.data.columns import wanted_kinds
+from pasa_core.data.prepare import Prepared
+from pasa_core.effects.averages import Averages, over_rows, with_variables
+from pasa_core.effects.population import Average, Fit
+from pasa_core.errors import ModelError
+from pasa_core.families import Family
+from pasa_core.files import Table
+from pasa_core.fitting.cluster_pass import Scores, cluster_scores, meat_of, summed
+from pasa_core.fitting.dealer import growth_of
+from pasa_core.fitting.effects_pass import pooled
+from pasa_core.fitting.engines.engine import Engine
+from pasa_core.fitting.engines.jobs import GROUPS, KEYS, by_group, by_key, total
+from pasa_core.fitting.passes import Progress, read_chunks
+from pasa_core.fitting.source import Pass
+from pasa_core.fitting.span import rows_by_pane
+from pasa_core.fitting.theta_profile import InterpolatedProfile, Profile, theta_sums
+from pasa_core.folding.partition import PartitionState
+from pasa_core.model import Model
+from pasa_core.results.prediction import Fitted
+from pasa_core.results.result import Result
+from pasa_core.times.calendar import DAY
+
+_Parts = dict[str, bytes]
+_Found = list[list[Average | str]]  # for each effect, or nothing from a partition without rows
+
+
+class EngineSource:
+    def __init__(self, engine: Engine, model: Model, blocks: int, progress: Progress) -> None:
+        if model.unique is not None:
+            raise ModelError(
+                "unique remembers recent rows in their order, which partitions do not have. "
+                f"Fit frame.{engine.drop_duplicates.format(model.unique)} without it."
+            )
+        self._engine, self._blocks, self._progress = engine, blocks, progress
+        self._names = list(wanted_kinds(model.fields))
+        self._rows = _Rows(model, time.time() + DAY)
+
+    def count_panes(self) -> Counter[int]:
+        with self._stage("finding the end"):
+            return total(self._engine, self._names, self._rows.panes, _counted, dict[int, int])
+
+    def fold(self, model: Model, this: Pass) -> list[PartitionState]:
+        """Partitions are dealt to the blocks in turn."""
+        groups = self._blocks * max(GROUPS // self._blocks, 1)
+        fold = partial(self._rows.folded, model, this.span, groups)
+        with self._stage(f"pass {this.number}"):
+            merged = partial(_merged, model)
+            found = by_group(self._engine, self._names, fold, merged, _Parts, groups)
+        blocks: dict[int, PartitionState] = {}
+        for key, parts in found:
+            place = key % self._blocks
+            block = blocks.setdefault(place, PartitionState(model, place, span=this.span))
+            block.merge(PartitionState.from_stored_parts(model, parts))
+        return [blocks[place] for place in sorted(blocks)] or [PartitionState(model)]
+
+    def meat(self, family: Family, fitted: Fitted, this: Pass) -> Meat:
+        """The engine's shuffle brings all of a cluster's scores to one worker."""
+        scores = partial(self._rows.scores, family, fitted, this)
+        with self._stage(f"pass {this.number}"):
+            shares = by_key(self._engine, self._names, scores, _meat, (Scores, Meat))
+        return Meat(
+            matrix=np.sum([share.matrix for share in shares], axis=0),
+            count=sum(share.count for share in shares),
+            n=sum(share.n for share in shares),
+        )
+
+    def averages(self, fit: Fit, this: Pass) -> list[Averages]:
+        of, add = partial(self._rows.averages, fit, this), partial(_pooled, fit)
+        with self._stage(f"pass {this.number}"):
+            return with_variables(fit, total(self._engine, self._names, of, add, _Found))
+
+    def profile(self, result: Result, cleanup: ExitStack) -> Profile:
+        def sums(log_thetas: Floats) -> Floats:
+            of = partial(self._rows.theta_sums, result, log_thetas)
+            with self._stage("finding theta"):
+                return total(self._engine, self._names, of, _added, Floats)
+
+        return InterpolatedProfile(result, sums)
+
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        self._progress(name, 0.0)
+        yield
+        self._progress(name, 1.0)
+
+
+class _Rows:
+    """What is asked of one partition's rows. It travels to the workers."""
+
+    def __init__(self, model: Model, latest: float) -> None:
+        self._model, self._latest = model, latest
+
+    def panes(self, table: Table) -> Iterator[Counter[int]]:
+        return map(rows_by_pane, self._prepared(table))
+
+    def folded(
+        self, model: Model, span: range | None, groups: int, number: int, table: Table
+    ) -> _Parts:
+        # The numbers below `groups` are those of the driver's blocks, which have draws too.
+        state = PartitionState(model, groups + number, growth=growth_of(model, 1, span), span=span)
+        for prepared in self._prepared(table):
+            state.take(prepared)
+        for block in state.blocks.values():
+            block.finish_batch()  # A grown batch is longer than a stored tail may be.
+        return state.stored_parts()
+
+    def scores(
+        self, family: Family, fitted: Fitted, this: Pass, number: int, table: Table
+    ) -> Iterator[tuple[int, Scores]]:
+        whole = summed(cluster_scores(family, fitted, p) for p in self._prepared(table, this))
+        shares, n = whole.keys % np.uint64(KEYS), whole.n
+        for share in np.unique(shares):
+            own = shares == share
+            yield int(share), Scores(whole.keys[own], whole.sums[own], n)
+            n = 0  # Only the total of the rows matters.
+
+    def averages(self, fit: Fit, this: Pass, table: Table) -> Iterator[_Found]:
+        for prepared in self._prepared(table, this):
+            if len(prepared.rows):
+                yield [averages.found for averages in over_rows(fit, prepared)]
+
+    def theta_sums(self, result: Result, log_thetas: Floats, table: Table) -> Iterator[Floats]:
+        return (theta_sums(result, prepared, log_thetas) for prepared in self._prepared(table))
+
+    def _prepared(self, table: Table, this: Pass | None = None) -> Iterator[Prepared]:
+        for chunk in read_chunks(self._model, table, lambda _: None, self._latest):
+            yield this.within(chunk) if this else chunk()
+
+
+def _counted(parts: Iterable[dict[int, int]]) -> Counter[int]:
+    counts = Counter[int]()
+    for own in parts:
+        counts.update(own)
+    return counts
+
+
+def _merged(model: Model, stored: Iterator[_Parts]) -> _Parts:
+    state = PartitionState.from_stored_parts(model, next(stored))
+    for parts in stored:
+        state.merge(PartitionState.from_stored_parts(model, parts))
+    return state.stored_parts()
+
+
+def _pooled(fit: Fit, parts: Iterable[_Found]) -> _Found:
+    each = (with_variables(fit, found) for found in parts if found)
+    return [averages.found for averages in reduce(pooled, each, next(each, []))]
+
+
+def _meat(pieces: Iterator[Scores]) -> Meat:
+    return meat_of(summed(pieces))
+
+
+def _added(parts: Iterable[Floats]) -> Floats:
+    return np.asarray(sum(parts))

@@ -1,0 +1,114 @@
+"""Spark, classic or Connect, through the DataFrame calls that both have."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import Any, cast
+
+import pyarrow as pa
+from pyspark import StorageLevel, TaskContext
+from pyspark.sql.pandas.types import to_arrow_type
+
+from pasa_core.errors import DataError
+from pasa_core.files import ReadOptions, Table
+from pasa_core.files.fields.kinds import Finding
+from pasa_core.files.fields.markers import Markers
+from pasa_core.files.typed.arrow import ArrowReader
+from pasa_core.files.typed.typed_reader import finding_of_type
+from pasa_core.fitting.engines.engine import Mapper, Reducer
+
+_PIECES = "key int, partition int, piece binary"
+_SCHEMA = pa.schema({"key": pa.int32(), "partition": pa.int32(), "piece": pa.binary()})
+_LABEL = "The DataFrame"
+
+
+class Spark:
+    drop_duplicates = "dropDuplicates([{!r}])"
+
+    def __init__(self, frame: Any, options: ReadOptions) -> None:
+        if frame.isStreaming:
+            raise DataError("A streaming DataFrame has no end. Fit its source, or use pasa run.")
+        self._frame, self._options = frame, options
+        fields = [(field.name, _arrow_type(field.dataType)) for field in frame.schema]
+        self._schema = pa.schema(fields)
+
+    def outline(self) -> Table:
+        return Table([_Reader(_LABEL, self._schema, iter(()), self._options)], [], ExitStack())
+
+    def has_own_categories(self, name: str) -> bool:
+        return False
+
+    def gather(
+        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, groups: int
+    ) -> dict[int, bytes]:
+        pieces = self._mapped(names, mapper)
+        return _reduced(pieces.withColumn("key", pieces["partition"] % groups), reducer)
+
+    def shuffle(
+        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, keys: int
+    ) -> dict[int, bytes]:
+        return _reduced(self._mapped(names, mapper), reducer)
+
+    def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
+        pieces = self._mapped(names, mapper).persist(StorageLevel.DISK_ONLY)
+        try:
+            pieces.count()  # The iterator alone would compute one partition after another.
+            yield from (bytes(row.piece) for row in pieces.toLocalIterator())
+        finally:
+            pieces.unpersist()
+
+    def _mapped(self, names: Sequence[str], mapper: Mapper) -> Any:
+        reader = _Reader(_LABEL, self._schema, iter(()), self._options)
+        columns = reader.keys_of([reader.resolve(name) for name in names])
+        frame = self._frame.select(["`{}`".format(name.replace("`", "``")) for name in columns])
+        return frame.mapInArrow(partial(_map, mapper, self._options), _PIECES)
+
+
+class _Reader(ArrowReader):
+    """The batches pass only once, so a column's kind is told by its type alone."""
+
+    def __init__(
+        self, label: str, schema: Any, batches: Iterator[Any], options: ReadOptions
+    ) -> None:
+        once = ((batch, 0.0) for batch in batches)
+        super().__init__(label, 1, schema, lambda _: once, Markers(options, defaults=False), [])
+
+    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+        return {column: finding_of_type(self.dtype(column)) for column in columns}
+
+
+def _arrow_type(dtype: Any) -> Any:
+    try:
+        return to_arrow_type(dtype)
+    except TypeError:  # Like a list, it is refused if the model reads it.
+        return pa.list_(pa.null())
+
+
+def _map(mapper: Mapper, options: ReadOptions, batches: Iterator[Any]) -> Iterator[Any]:
+    if (first := next((batch for batch in batches if len(batch)), None)) is None:
+        return
+    number = cast(TaskContext, TaskContext.get()).partitionId()
+    reader = _Reader(f"Partition {number}", first.schema, chain([first], batches), options)
+    if pieces := list(mapper(number, Table([reader], [], ExitStack()))):
+        yield _batch([(key, number, piece) for key, piece in pieces])
+    for _ in batches:  # Spark ends a worker that leaves its input unread.
+        pass
+
+
+def _reduced(pieces: Any, reducer: Reducer) -> dict[int, bytes]:
+    in_order = pieces.repartition("key").sortWithinPartitions("key", "partition")
+    found = in_order.mapInArrow(partial(_reduce, reducer), _PIECES).collect()
+    return {row.key: bytes(row.piece) for row in found}
+
+
+def _reduce(reducer: Reducer, batches: Iterator[Any]) -> Iterator[Any]:
+    columns = ((batch["key"].to_pylist(), batch["piece"]) for batch in batches)
+    rows = (row for pair in columns for row in zip(*pair, strict=True))
+    for key, own in groupby(rows, itemgetter(0)):
+        yield _batch([(key, 0, reducer(piece.as_py() for _, piece in own))])
+
+
+def _batch(rows: list[tuple[int, int, bytes]]) -> Any:
+    return pa.record_batch(list(map(list, zip(*rows, strict=True))), schema=_SCHEMA)

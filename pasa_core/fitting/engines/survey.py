@@ -1,0 +1,62 @@
+"""A survey of each partition, on the workers."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+from pasa_core.arrays import Floats
+from pasa_core.data.columns import wanted_kinds
+from pasa_core.data.levels import truth_of
+from pasa_core.files import Table
+from pasa_core.files.fields.level_order import merged_order
+from pasa_core.fitting.engines.engine import Engine
+from pasa_core.fitting.engines.jobs import streamed, total
+from pasa_core.fitting.survey import Survey
+from pasa_core.formula import Factor
+from pasa_core.model import Model
+
+_MOST_OUTCOMES = 32  # more than all the spellings of yes and no
+_Orders = set[tuple[str, ...]]
+
+
+class EngineSurvey(Survey):
+    def __init__(self, engine: Engine, outline: Table) -> None:
+        super().__init__(outline)
+        self._engine = engine
+
+    def declared_levels(self, name: str) -> list[str]:
+        if not self._engine.has_own_categories(name):
+            return super().declared_levels(name)
+        orders = total(self._engine, [name], partial(_order, name), _all_orders, _Orders)
+        return merged_order(orders) or []
+
+    def outcomes(self, model: Model, name: str) -> set[str]:
+        names = list(wanted_kinds(model.fields))
+        return total(self._engine, names, partial(_outcomes, model, name), _some, set[str])
+
+    def numbers(self, model: Model, factors: Sequence[Factor]) -> Iterator[list[Floats]]:
+        names = list(wanted_kinds(model.fields))
+        return streamed(self._engine, names, partial(_numbers, model, factors), list[Floats])
+
+
+def _order(name: str, table: Table) -> Iterator[_Orders]:
+    yield {tuple(table.declared_levels(name))}
+
+
+def _all_orders(parts: Iterable[_Orders]) -> _Orders:
+    return {order for orders in parts for order in orders}
+
+
+def _outcomes(model: Model, name: str, table: Table) -> Iterator[set[str]]:
+    yield Survey(table).outcomes(model, name)
+
+
+def _some(parts: Iterable[set[str]]) -> set[str]:
+    seen: set[str] = set()
+    for levels in parts:
+        others_first = sorted(seen | levels, key=lambda level: (truth_of(level) is not None, level))
+        seen = set(others_first[:_MOST_OUTCOMES])
+    return seen
+
+
+def _numbers(model: Model, factors: Sequence[Factor], table: Table) -> Iterator[list[Floats]]:
+    return Survey(table).numbers(model, factors)
