@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any
 
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
@@ -89,7 +89,7 @@ def _arrow_type(dtype: Any) -> Any:
 def _map(mapper: Mapper, options: ReadOptions, batches: Iterator[Any]) -> Iterator[Any]:
     if (first := next((batch for batch in batches if len(batch)), None)) is None:
         return
-    number = cast(TaskContext, TaskContext.get()).partitionId()
+    number = TaskContext.get().partitionId()
     reader = _Reader(f"Partition {number}", first.schema, chain([first], batches), options)
     if pieces := list(mapper(number, Table([reader], [], ExitStack()))):
         yield _batch([(key, number, piece) for key, piece in pieces])
