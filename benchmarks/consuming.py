@@ -17,7 +17,8 @@ from benchmarks.replicate import print_table
 from benchmarks.timing import verdict
 from pasa_core import Model
 from pasa_core.fitting.workers import one_blas_thread
-from pasa_services.consumer.kafka import POLL_RECORDS, POLL_SECONDS, TUNING, KafkaSource
+from pasa_services.consumer.fetcher import POLL_RECORDS, POLL_SECONDS
+from pasa_services.consumer.kafka import TUNING, KafkaSource
 from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
 from pasa_services.consumer.service import make_job, quieten_collector

@@ -8,4 +8,11 @@ class SettingsError(PasaError):
 
 
 class UnavailableError(PasaError):
-    """Kafka, Redis or Schema Registry did not do as asked. Trying again may work."""
+    """Kafka, Redis or Schema Registry did not do as asked. Trying again may work.
+
+    `kind` is that of the problem that reports it.
+    """
+
+    def __init__(self, message: str, kind: str = "waiting") -> None:
+        super().__init__(message)
+        self.kind = kind

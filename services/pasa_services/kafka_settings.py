@@ -41,7 +41,7 @@ class KafkaSettings:
         own = {k: v for k, v in self.properties.items() if not k.startswith(_REGISTRY)}
         for key in own.keys() & (fixed or {}).keys():
             log.warning("The property %s is ignored: exactly-once counting depends on it.", key)
-        reporting = {"logger": logging.getLogger("librdkafka"), "log_level": 2, "error_cb": _report}
+        reporting = {"logger": logging.getLogger("librdkafka"), "log_level": 2, "error_cb": report}
         config = {**reporting, **(defaults or {}), **own, **(fixed or {})}
         try:
             return make({**config, "bootstrap.servers": self.servers})
@@ -68,14 +68,15 @@ class KafkaSettings:
         return config if "url" in config else None
 
 
-def describe(error: Exception) -> str:
-    cause = error.args[0] if error.args else error
-    return logs.redact(cause.str() if isinstance(cause, KafkaError) else str(cause))
+def describe(error: Exception | KafkaError) -> str:
+    """Without secrets, and without the timings that would make each repeat a new message."""
+    cause = error.args[0] if isinstance(error, Exception) and error.args else error
+    text = cause.str() if isinstance(cause, KafkaError) else str(cause)
+    return logs.redact(re.sub(r" \(after \d+ms in state.*", "", text))
 
 
-def _report(error: KafkaError) -> None:
-    text = re.sub(r" \(after \d+ms in state.*", "", error.str())
-    logs.warn_now_and_then(log, f"Kafka: {text}")
+def report(error: KafkaError) -> None:
+    logs.warn_now_and_then(log, f"Kafka: {describe(error)}")
 
 
 def read_properties(path: Path | None) -> dict[str, str]:

@@ -4,7 +4,7 @@ import json
 import logging
 import sys
 import time
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 _secrets: set[str] = set()
 _last_said: dict[str, float] = {}
@@ -21,8 +21,8 @@ def keep_url_secret(url: str) -> None:
     keep_secret(password)
     keep_secret(unquote(password))
     try:
-        for value in parse_qs(urlsplit(url).query).get("password", []):
-            keep_secret(value)
+        for name, value in parse_qsl(urlsplit(url).query):
+            keep_secret(value if name.endswith("password") else None)
     except ValueError:
         keep_secret(url)
 

@@ -1,9 +1,10 @@
-"""What can be wrong with a partition, in the words of the log, the warnings and the metrics."""
+"""What can go wrong while a model runs, in the words of the log, the warnings and the metrics."""
 
 from typing import NamedTuple
 
 from pasa_core.errors import NewerFormatError, StateError, TooManyColumnsError
 from pasa_core.model import Model
+from pasa_services.errors import UnavailableError
 
 
 class Problem(NamedTuple):
@@ -14,15 +15,17 @@ class Problem(NamedTuple):
 
 
 NO_CHECKPOINT = Problem(
-    "no_checkpoint",
-    "There is no checkpoint, so none of its records count yet. "
-    "Run `pasa consume` with this models file.",
+    "no_checkpoint", "There is no checkpoint, so none of its records count yet."
 )
 NO_CONSUMER = Problem(
-    "no_consumer",
-    "No live consumer folds this model, so new records do not count yet. "
-    "Run `pasa consume` with this models file.",
+    "no_consumer", "No live consumer folds this model, so new records do not count yet."
 )
+MODELS_FILE = "models_file"
+
+
+def unattended(problem: Problem) -> Problem:
+    """One of those two, where no consumer has given a cause."""
+    return Problem(problem.kind, f"{problem.message} Run `pasa consume` with this models file.")
 
 
 def unreadable(model: Model, partition: int, error: StateError) -> Problem:
@@ -87,4 +90,23 @@ def cannot_fold(error: Exception) -> Problem:
 
 
 def waiting(error: Exception) -> Problem:
-    return Problem("waiting", str(error))
+    return Problem(error.kind if isinstance(error, UnavailableError) else "waiting", str(error))
+
+
+def cannot_read(owner: str, cause: Problem) -> Problem:
+    return Problem(cause.kind, f"The consumer {owner} cannot read. {cause.message}")
+
+
+def open_transaction(offset: int) -> Problem:
+    return Problem(
+        "open_transaction",
+        f"A producer's open transaction holds reading at offset {offset:,}, and every later record "
+        "waits behind it. Have that producer commit or abort. `kafka-transactions.sh "
+        "describe-producers` names it.",
+    )
+
+
+def broken_models_file(service: str, error: Exception) -> Problem:
+    return Problem(
+        MODELS_FILE, f"{service} goes on with its old models until their file is mended. {error}"
+    )

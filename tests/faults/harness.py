@@ -2,9 +2,11 @@
 
 import random
 import time
+from contextlib import closing, suppress
 
 import msgspec
 
+from pasa_services.errors import UnavailableError
 from pasa_services.models_file import load_models
 from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
@@ -14,7 +16,7 @@ from tests.faults.feed import Feed
 from tests.faults.proxy import RedisProxy
 from tests.support.processes import PASA, wait_for
 from tests.support.servers import RedisServer
-from tests.support.stack import Stack
+from tests.support.stack import QUICKLY, Stack
 
 STEADY = """
 [models.steady]
@@ -23,13 +25,14 @@ family = "binomial"
 batch_size = 2000
 sample_size = 500
 """
-CHANGING = """
-[models.changing]
+ADDED = """
+[models.added-{0}]
 formula = "z ~ x + y"
 robust = true
-batch_size = {}
+batch_size = {0}
 sample_size = 200
 """
+_PASSING = (None, "waiting", "kafka_fatal", "open_transaction")
 
 
 class MiscountError(AssertionError):
@@ -37,14 +40,27 @@ class MiscountError(AssertionError):
 
 
 class Harness:
-    def __init__(self, folder, broker, seed, records_per_fault, program=PASA):
+    """Consumers reach a lone Redis through a proxy, which can hold up a write or its reply."""
+
+    def __init__(
+        self,
+        folder,
+        broker,
+        seed,
+        records_per_fault,
+        program=PASA,
+        redis=RedisServer,
+        protocol="classic",
+    ):
         self.broker, self.rng, self.dose = broker, random.Random(seed), records_per_fault // 2
-        self.redis, self._clean = RedisServer(folder / "redis"), RedisServer(folder / "clean")
-        self.proxy = RedisProxy(self.redis.port)
+        self.redis = redis(folder / "redis")
+        self.proxy = RedisProxy(self.redis.port) if redis is RedisServer else None
         self.stack = Stack(folder, broker.address, self.redis.url)
         self.feed = Feed(self.stack, seed, partitions=4)
-        self._program, self._edits, self.checks = program, 0, 0
+        self._program, self._added, self.checks = program, [], 0
         self.stack.models.write_text(STEADY)
+        with self.stack.properties.open("a") as properties:
+            properties.write(f"group.protocol={protocol}\n")
         self.consumers, self.aggregator = [], None
 
     def start(self, before_the_servers=False):
@@ -55,7 +71,9 @@ class Harness:
             self.stack.create_topic(self.feed.partitions)
         self.add_consumer()
         self.add_consumer()
-        self.aggregator = self.stack.serve()
+        served = self.stack.folder / "served.toml"  # Combining every model would take the time.
+        served.write_text(STEADY)
+        self.aggregator = self.stack.serve("--models", served)
         if before_the_servers:
             self.broker.start()
             self.redis.start()
@@ -63,22 +81,24 @@ class Harness:
 
     def close(self):
         self.stack.close()
-        self.proxy.close()
-        self.redis.kill()
-        self._clean.kill()
+        if self.proxy:
+            self.proxy.close()
+        self.redis.close()
 
-    def add_consumer(self):
-        flags = ["--redis", self.proxy.url, "--checkpoint-interval", 0.3]
+    def add_consumer(self, *flags):
+        flags = ["--redis", (self.proxy or self.redis).url, "--checkpoint-interval", 0.3, *flags]
         self.consumers.append(self.stack.consume(*flags, program=self._program))
 
     def take_consumer(self):
         return self.consumers.pop(self.rng.randrange(len(self.consumers)))
 
-    def edit_models(self):
-        """Processes that are running keep the models they started with."""
-        self._edits += 1
-        self.stack.models = self.stack.folder / f"models-{self._edits}.toml"
-        self.stack.models.write_text(STEADY + CHANGING.format(3000 + self._edits))
+    def add_model(self, replacing=False):
+        """The consumers that are running take it up, and it starts from the topic's beginning."""
+        size = max(self._added, default=3000) + 1
+        self._added = [*self._added[: -1 if replacing else None], size]
+        edited = self.stack.folder / "edited.toml"
+        edited.write_text(STEADY + "".join(map(ADDED.format, self._added)))
+        edited.replace(self.stack.models)
 
     def records(self):
         """Publish, and come back at some moment while the consumers are at work."""
@@ -88,7 +108,7 @@ class Harness:
     def catch_up(self):
         """Wait for every model's checkpoints to hold everything published."""
         self.feed.flush()
-        return self._finished(self.redis.url, "pasa", self.consumers)
+        return self._finished(Store(self.redis.url), self.consumers)
 
     def check_count(self):
         """Once caught up, the checkpoints hold every record at every moment, and none twice."""
@@ -97,27 +117,30 @@ class Harness:
             if (read := _read(self._stored(store, model))) != self.feed.published:
                 raise MiscountError(f"{read} records were counted of {self.feed.published}.")
 
-    def _finished(self, url, namespace, consumers):
-        store, models = Store(url, namespace), load_models(self.stack.models)
+    def _finished(self, store, consumers):
+        models = load_models(self.stack.models)
 
         def look():
             for consumer in consumers:
                 assert consumer.alive, consumer.output[-3000:]
-            found = {name: self._checkpoints(store, model) for name, model in models.items()}
-            return all(found.values()) and found
+            with suppress(UnavailableError):
+                if all(self._caught_up(store, model) for model in models.values()):
+                    found = {name: self._stored(store, model) for name, model in models.items()}
+                    return all(map(self._is_whole, found.values())) and found
+            return None
 
         return wait_for(look, 300, "the consumers to catch up")
 
-    def _checkpoints(self, store, model):
+    def _caught_up(self, store, model):
         statuses = read_statuses(store, model.fingerprint)
         beats = [status.heartbeat for status in statuses.values()]
         for beat in beats:
-            if beat and beat.problem not in (None, "waiting"):
+            if beat and beat.problem not in _PASSING:
                 raise MiscountError(beat.message)
-        if len(beats) < self.feed.partitions or not all(b and b.lag == 0 for b in beats):
-            return None
-        found = self._stored(store, model)
-        return len(found) == len(beats) and _read(found) >= self.feed.published and found
+        return len(beats) == self.feed.partitions and all(b and b.lag == 0 for b in beats)
+
+    def _is_whole(self, found):
+        return len(found) == self.feed.partitions and _read(found) >= self.feed.published
 
     def _stored(self, store, model):
         found = {k: Reader(store, model.fingerprint, k).read() for k in range(self.feed.partitions)}
@@ -127,9 +150,10 @@ class Harness:
         """Compare, byte for byte, with a fresh consumer that nothing disturbs."""
         disturbed, name = self.catch_up(), f"undisturbed-{self.checks}"
         self.check_count()
-        consumer = self.stack.consume("--redis", self._clean.url, "--namespace", name)
-        undisturbed = self._finished(self._clean.url, name, [consumer])
-        consumer.stop()
+        with closing(RedisServer(self.stack.folder / name)) as clean:
+            consumer = self.stack.consume("--redis", clean.url, "--namespace", name, *QUICKLY)
+            undisturbed = self._finished(Store(clean.url, name), [consumer])
+            consumer.kill()
         for model, checkpoints in disturbed.items():
             if list(map(_content, checkpoints)) != list(map(_content, undisturbed[model])):
                 raise MiscountError(f"The state of {model} differs from an undisturbed run's.")

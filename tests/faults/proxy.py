@@ -17,7 +17,7 @@ class Trap:
 
 class RedisProxy:
     def __init__(self, redis_port):
-        self._target = ("127.0.0.1", redis_port)
+        self.target = redis_port
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
         self._trap, self._lock = None, threading.Lock()
@@ -47,7 +47,11 @@ class RedisProxy:
 
     def _relay(self, client):
         caught = []
-        with client, suppress(OSError), socket.create_connection(self._target) as server:
+        with (
+            client,
+            suppress(OSError),
+            socket.create_connection(("127.0.0.1", self.target)) as server,
+        ):
             for each in (client, server):
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             replies = _spawn(self._replies, server, client, caught)

@@ -6,6 +6,8 @@ import time
 from confluent_kafka.admin import NewPartitions
 
 from tests.support.processes import wait_for
+from tests.support.redis_groups import Cluster, WithSentinel
+from tests.support.servers import LocalKafka, RedisServer, ThreeBrokers
 
 
 def kill(h):
@@ -137,39 +139,103 @@ def aborted_transaction(h):
     h.records()
 
 
-def model_added_or_edited(h):
-    """Old and new consumers run side by side while they are replaced, one at a time."""
-    h.edit_models()
-    for old in list(h.consumers):
-        h.add_consumer()
+def model_edited(h):
+    h.records()
+    h.add_model(replacing=True)
+    h.records()
+
+
+def fatal_client_error(h):
+    """Two members share a group.instance.id, and the one that Kafka throws out is left alone."""
+    twins = h.stack.folder / "twins.properties"
+    name = f"twin-{h.rng.randrange(10**9)}"
+    twins.write_text(f"{h.stack.properties.read_text()}group.instance.id={name}\n")
+    while h.consumers:
+        h.take_consumer().kill()
+    for _ in range(2):
+        h.add_consumer("--kafka-config", twins)
+    h.records()
+    failed = wait_for(lambda: [c for c in h.consumers if "is made anew" in c.output])[0]
+    h.consumers.remove(failed)
+    h.take_consumer().kill()
+    h.consumers.append(failed)
+    h.records()
+    h.catch_up()
+    h.add_consumer()
+
+
+def leader_killed(h):
+    def partitions():
+        topic = h.stack.topic
+        return h.stack.admin.list_topics(topic, 30).topics[topic].partitions.values()
+
+    def in_sync():
+        return all(len(p.isrs) == 3 and p.leader > 0 for p in partitions())
+
+    wait_for(in_sync, 300)
+    h.records()
+    number = h.rng.choice(list(partitions())).leader
+    h.broker.nodes[number].kill()
+    h.records()
+    h.catch_up()
+    h.broker.nodes[number].start()
+
+
+def failover_that_loses_writes(h):
+    h.records()
+    with h.redis.losing_writes():
         h.records()
-        time.sleep(1.5)
-        h.consumers.remove(old)
-        old.stop()
+        h.catch_up()
 
 
-FAULTS = [
+def primary_demoted(h):
+    h.records()
+    h.redis.switch_over()
+    h.records()
+
+
+def slot_moved(h):
+    h.records()
+    h.catch_up()
+    h.redis.move_slot(h.rng.choice(h.redis.keys("*:state")), meanwhile=h.records)
+
+
+ANYWHERE = [
     kill,
     join_and_leave,
     freeze,
-    lost_reply,
-    kill_as_a_write_lands,
-    late_write,
-    redis_down,
-    redis_back_with_older_data,
-    redis_emptied,
-    redis_out_of_memory,
-    broker_restart,
     partition_added,
     aborted_transaction,
-    model_added_or_edited,
+    model_edited,
+    fatal_client_error,
 ]
+# What can be done to each arrangement of servers.
+OF_SERVERS = {
+    RedisServer: [
+        lost_reply,
+        kill_as_a_write_lands,
+        late_write,
+        redis_down,
+        redis_back_with_older_data,
+        redis_emptied,
+        redis_out_of_memory,
+    ],
+    WithSentinel: [failover_that_loses_writes, primary_demoted],
+    Cluster: [slot_moved],
+    LocalKafka: [broker_restart],
+    ThreeBrokers: [leader_killed],
+}
 
 
-def run(h, rounds, faults=FAULTS, report=lambda fault: None):
-    """Each round has every fault once, in the seed's order."""
-    for _ in range(rounds):
-        for fault in h.rng.sample(faults, len(faults)):
-            report(fault)
-            fault(h)
+def faults_of(h):
+    return ANYWHERE + OF_SERVERS[type(h.redis)] + OF_SERVERS[type(h.broker)]
+
+
+def run(h, faults, adding=(), report=lambda fault: None):
+    """Each fault once, in the seed's order. A model is added as each of `adding` begins."""
+    for fault in h.rng.sample(faults, len(faults)):
+        report(fault)
+        if fault in adding:
+            h.add_model()
+        fault(h)
     h.check()

@@ -2,6 +2,8 @@
 
 import random
 import time
+import uuid
+from contextlib import closing
 
 import pytest
 
@@ -12,13 +14,25 @@ from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.connection import Store
 from pasa_services.store.protocol import Claim, FencedError, Reader
 from pasa_services.store.status import read_statuses
+from tests.support.redis_groups import Cluster, WithSentinel
+from tests.support.servers import RedisServer
 
 F = "0123456789abcdef"
 
 
+@pytest.fixture(scope="module", params=[RedisServer, WithSentinel, Cluster, "SQLite"])
+def where(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("store")
+    if request.param == "SQLite":
+        yield folder
+    else:
+        with closing(request.param(folder)) as servers:
+            yield servers.url
+
+
 @pytest.fixture
-def store(redis_server):
-    return Store(redis_server.url)
+def store(where):
+    return Store(where, uuid.uuid4().hex)
 
 
 def at(offset):
@@ -138,8 +152,9 @@ def test_more_pages_than_lua_can_unpack(store):
     assert len(held(store)) == 4
 
 
-def test_a_reader_never_mixes_two_writes(store, monkeypatch):
-    claim, reader, fields = claimed(store), Reader(store, F, 0), store.backend.fields
+def test_a_reader_never_mixes_two_writes(where, store, monkeypatch):
+    claim = claimed(Store(where, store.namespace))
+    reader, fields = Reader(store, F, 0), store.backend.fields
     claim.write(at(0), {"a": b"0", "b": b"0"})
     reader.read()
     offsets = iter(range(1, 10))

@@ -5,7 +5,7 @@ import urllib.request
 import uuid
 from pathlib import Path
 
-from confluent_kafka import Producer
+from confluent_kafka import Producer, TopicPartition
 
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.producer import ensure_topic
@@ -16,6 +16,7 @@ from tests.support.servers import admin_client
 QUICK = (
     "session.timeout.ms=2000\nheartbeat.interval.ms=300\ntopic.metadata.refresh.interval.ms=1000\n"
 )
+QUICKLY = ("--checkpoint-interval", 0.2)
 
 
 def get(url, **headers):
@@ -55,6 +56,12 @@ class Stack:
                 producer.flush(60)
         assert producer.flush(60) == 0
         assert not failures
+
+    def expire(self, before):
+        """Delete each given partition's records before an offset, as retention would."""
+        places = [TopicPartition(self.topic, k, offset) for k, offset in before.items()]
+        for deletion in self.admin.delete_records(places).values():
+            deletion.result(60)
 
     def start(self, command, env=None):
         process = Process(command, self.folder / f"process-{len(self.processes)}.log", env)

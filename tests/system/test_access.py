@@ -1,14 +1,12 @@
 """Logins, TLS and Schema Registry, with no secret in any log or reply."""
 
 import json
-import subprocess
 from contextlib import closing
 from decimal import Decimal
 
-from tests.support.needs import program
 from tests.support.processes import free_port, run_pasa, wait_for
 from tests.support.registry import FakeRegistry, avro_body, framed
-from tests.support.servers import SASL_PASSWORD, SASL_USER, RedisServer
+from tests.support.servers import SASL_PASSWORD, SASL_USER, RedisServer, self_signed
 from tests.support.stack import Stack, get
 
 MODELS = '[models.m]\nformula = "y ~ x"'
@@ -17,26 +15,9 @@ LOGIN = f"security.protocol=SASL_PLAINTEXT\nsasl.mechanism=PLAIN\nsasl.username=
 
 def tls_redis(folder):
     """A server with a password, and its rediss:// URL."""
-    program("redis-server")
-    key, certificate, port = folder / "key.pem", folder / "certificate.pem", free_port()
-    request = (
-        "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
-    )
-    subprocess.run(
-        [program("openssl"), *request.split(), "-keyout", key, "-out", certificate],
-        check=True,
-        capture_output=True,
-    )
-    tls = [
-        "--tls-port",
-        port,
-        "--tls-key-file",
-        key,
-        "--tls-cert-file",
-        certificate,
-        "--tls-auth-clients",
-        "no",
-    ]
+    (key, certificate), port = self_signed(folder), free_port()
+    tls = ["--tls-port", port, "--tls-key-file", key, "--tls-cert-file", certificate]
+    tls += ["--tls-auth-clients", "no"]
     server = RedisServer(folder / "redis", *tls, "--requirepass", "open@sesame")
     return server, f"rediss://:open%40sesame@127.0.0.1:{port}/0?ssl_ca_certs={certificate}"
 

@@ -14,7 +14,8 @@ from tests.faults.harness import Harness, MiscountError
 def test_every_fault_leaves_the_state_of_an_undisturbed_run(tmp_path, local_kafka):
     with closing(Harness(tmp_path, local_kafka, seed=1, records_per_fault=16_000)) as harness:
         harness.start(before_the_servers=True)
-        schedule.run(harness, rounds=1)
+        faults = schedule.faults_of(harness)
+        schedule.run(harness, faults, adding=faults[::5])
         assert harness.checks == 2
         assert harness.feed.published > 200_000
         assert "fenced" in "".join(process.output for process in harness.stack.processes)
@@ -31,6 +32,6 @@ def test_the_harness_fails_without_a_safeguard(tmp_path, local_kafka, removed, f
         harness.records()
         harness.check()
         with pytest.raises(MiscountError, match="records were counted of") as caught:
-            schedule.run(harness, 1, [fault])
+            schedule.run(harness, [fault])
         counted, published = map(int, re.findall(r"\d+", str(caught.value)))
         assert wrong(counted, published)

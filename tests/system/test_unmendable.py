@@ -3,7 +3,6 @@
 import signal
 
 import pytest
-from confluent_kafka import TopicPartition
 
 from tests.support.processes import run_pasa, wait_for
 from tests.support.stack import get
@@ -24,16 +23,11 @@ def running(stack):
     return consumer
 
 
-def expire(stack, before):
-    for future in stack.admin.delete_records([TopicPartition(stack.topic, 0, before)]).values():
-        future.result()
-
-
 def test_expired_offsets_stop_a_partition_until_told_to_go_on(stack, running):
     running.stop()
     stack.publish(records(100))
     stack.publish(records(30), partition=1)
-    expire(stack, 160)
+    stack.expire({0: 160})
     consumer = stack.consume()
     stack.wait_for_warning(
         "m", "Partition 0: 60 offsets expired before they were read, so reading has stopped"
@@ -54,7 +48,7 @@ def test_offsets_that_expire_under_a_running_consumer(stack, running):
     running.send(signal.SIGSTOP)
     stack.publish(records(1))  # It answers the fetch that was already waiting.
     stack.publish(records(99))
-    expire(stack, 200)
+    stack.expire({0: 200})
     running.send(signal.SIGCONT)
     stack.wait_for_warning("m", "offsets expired before they were read, so reading has stopped")
     first = stack.model("m", "/partitions")["partitions"][0]
@@ -62,7 +56,7 @@ def test_offsets_that_expire_under_a_running_consumer(stack, running):
 
 
 def test_a_rebuild_from_a_topic_that_has_lost_its_beginning(stack, running, redis_server):
-    expire(stack, 40)
+    stack.expire({0: 40})
     redis_server.client.flushall()
     stack.wait_for_warning("m", "The first 40 offsets had expired")
     assert stack.wait_for_records("m", 60)["n"] == 60

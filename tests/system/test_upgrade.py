@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import polars as pl
-from confluent_kafka import TopicPartition
 
 from pasa_services.models_file import load_models
 from pasa_services.producer import json_lines
@@ -14,10 +13,9 @@ from pasa_services.store.status import read_statuses
 from tests.support.processes import wait_for
 from tests.support.reference import distance, glm
 from tests.support.released import released_pasa
-from tests.support.stack import get
+from tests.support.stack import QUICKLY, get
 
 FORMULA = "y ~ x + C(g)"
-QUICKLY = ("--checkpoint-interval", 0.1)
 
 
 def test_nothing_is_lost_or_counted_twice(stack, tmp_path):
@@ -44,9 +42,7 @@ def test_nothing_is_lost_or_counted_twice(stack, tmp_path):
     assert stack.wait_for_records("m", 1000)["n"] == 1000
     export_models(store, [fingerprint], tmp_path / "before")
     # From here on, whoever reads the topic again finds these records gone.
-    read = [TopicPartition(stack.topic, k, 500) for k in (0, 1)]
-    for deletion in stack.admin.delete_records(read).values():
-        deletion.result(60)
+    stack.expire({0: 500, 1: 500})
 
     new = stack.consume(*QUICKLY)
     wait_for(lambda: owners() == sorted([(old.popen.pid, ""), (new.popen.pid, "")]))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import msgspec
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import FileResponse
+from fastapi.responses import FileResponse, HTMLResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
@@ -16,6 +16,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from pasa_core.errors import suggest
 from pasa_services.aggregator import hypotheses, predict
 from pasa_services.aggregator.metrics import SnapshotCollector
+from pasa_services.aggregator.reference import reference_page
 from pasa_services.aggregator.snapshot import Snapshot
 from pasa_services.aggregator.watcher import Watcher
 
@@ -44,9 +45,9 @@ def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
     router = APIRouter(prefix="/v1/models")
 
     def snapshot(name: str) -> Snapshot:
-        if name not in watchers:
+        if (watcher := watchers.get(name)) is None:
             raise HTTPException(404, f"There is no model {name!r}. {suggest(name, watchers)}")
-        return watchers[name].snapshot
+        return watcher.snapshot
 
     @router.get("")
     async def models() -> Response:
@@ -91,7 +92,9 @@ def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
 
 
 def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastAPI:
-    app = FastAPI(title="PASA", summary="Live regression on a Kafka topic", redoc_url=None)
+    app = FastAPI(
+        title="PASA", summary="Live regression on a Kafka topic", docs_url=None, redoc_url=None
+    )
     registry = CollectorRegistry()
     registry.register(SnapshotCollector(lambda: [w.snapshot for w in watchers.values()]))
 
@@ -114,10 +117,13 @@ def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastA
         """200 while the process answers."""
         return _json({"status": "ok"})
 
+    ready = False
+
     @app.get("/readyz")
     async def readyz() -> Response:
         """200 once Redis has been read. It stays so in an outage, to serve the last result."""
-        ready = all(watcher.has_read for watcher in watchers.values())
+        nonlocal ready
+        ready = ready or all(watcher.has_read for watcher in watchers.values())
         stale = any(watcher.snapshot.outage for watcher in watchers.values())
         return _json(
             {"status": "ok" if ready else "waiting for Redis", "stale": stale},
@@ -127,6 +133,10 @@ def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastA
     @app.get("/", include_in_schema=False)
     async def dashboard() -> Response:
         return FileResponse(_DASHBOARD / "index.html", headers=_PAGE_HEADERS)
+
+    @app.get("/docs", include_in_schema=False)
+    def reference() -> Response:
+        return HTMLResponse(reference_page(app.openapi()), headers=_PAGE_HEADERS)
 
     app.mount("/static", _Assets(directory=_DASHBOARD))
     return app

@@ -32,6 +32,8 @@ _GAUGES = {
     "model_wander": ("1 while the path wanders more than the standard errors allow.",),
     "model_stale": ("1 while the result may be out of date.",),
     "model_warnings": ("Warnings on the result.",),
+    "model_problem": ("1 for each problem of the services that run a model.", "kind"),
+    "model_progress_ratio": ("The share of the topic read, or 1 once caught up.",),
     "model_refresh_duration_seconds": ("Time that the last load and combine took.",),
     "partition_records": ("Records used from a partition.", "partition"),
     "partition_lag_offsets": ("Offsets from the checkpoint to the partition's end.", "partition"),
@@ -80,6 +82,10 @@ def _samples(snapshot: Snapshot) -> _Samples:
     yield "model_wander", [], snapshot.wander.detected if snapshot.wander else None
     yield "model_stale", [], snapshot.outage is not None
     yield "model_warnings", [], len(snapshot.warnings)
+    if snapshot.partitions:
+        yield "model_progress_ratio", [], snapshot.progress["share"] if snapshot.progress else 1
+    for problem in snapshot.problems:
+        yield "model_problem", [problem.kind], 1
     for view in snapshot.partitions:
         labels = [str(view.number)]
         yield "partition_records", labels, view.n

@@ -1,19 +1,32 @@
 """Run the aggregator's threads: one watcher for each model, and the web server."""
 
+import logging
 import socket
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import uvicorn
 
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
+from pasa_services import logs
 from pasa_services.aggregator.app import make_app
-from pasa_services.aggregator.watcher import Watcher
+from pasa_services.aggregator.watchers import Watchers
 from pasa_services.errors import SettingsError
+from pasa_services.reloading import ModelsFile
 from pasa_services.store.connection import Store
+
+log = logging.getLogger(__name__)
+
+
+def checked_token(token: str | None, host: str) -> str | None:
+    token = token and token.strip()
+    logs.keep_secret(token)
+    if not token and host not in ("127.0.0.1", "localhost", "::1"):
+        log.warning("Anyone who can reach this port can read the results. Set PASA_TOKEN.")
+    return token
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -36,14 +49,18 @@ def address(listener: socket.socket) -> str:
 
 @contextmanager
 def aggregator(
-    models: Mapping[str, Model], store: Store, listener: socket.socket, token: str | None = None
-) -> Iterator[dict[str, Watcher]]:
-    """Serves for as long as the block lasts."""
+    models: Mapping[str, Model],
+    store: Store,
+    listener: socket.socket,
+    token: str | None = None,
+    file: ModelsFile | None = None,
+) -> Iterator[Watchers]:
+    """Serves for as long as the block lasts, and follows the edits of `file`."""
     # A request needs the interpreter several times, and a combine would keep it 5 ms each time.
     sys.setswitchinterval(0.001)
     stop = threading.Event()
-    with start_workers(8) as workers:
-        watchers = {name: Watcher(name, m, store, workers.map) for name, m in models.items()}
+    with start_workers(8) as workers, closing(Watchers(store, workers.map)) as watchers:
+        watchers.use(models)
         config = uvicorn.Config(
             make_app(watchers, token),
             log_config=None,
@@ -51,8 +68,8 @@ def aggregator(
             timeout_graceful_shutdown=3,
         )
         server = uvicorn.Server(config)
-        threads = [threading.Thread(target=w.run, args=[stop]) for w in watchers.values()]
-        threads.append(threading.Thread(target=server.run, args=[[listener]]))
+        threads = [threading.Thread(target=server.run, args=[[listener]])]
+        threads += [threading.Thread(target=watchers.follow, args=[file, stop])] if file else []
         for thread in threads:
             thread.start()
         try:

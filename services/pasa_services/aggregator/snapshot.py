@@ -43,6 +43,10 @@ class PartitionView:
         return self.heartbeat.lag if self.heartbeat else None
 
     @property
+    def catching_up(self) -> bool:
+        return self.heartbeat is not None and self.heartbeat.catching_up
+
+    @property
     def lost(self) -> int:
         passed_over = self.place.lost if self.place else 0
         return passed_over + (self.heartbeat.expired if self.heartbeat else 0)
@@ -56,6 +60,7 @@ class PartitionView:
             "first_offset": self.place and self.place.first_offset,
             "next_offset": self.place and self.place.next_offset,
             "lag": self.lag,
+            "catching_up": self.catching_up,
             "lost_offsets": self.lost,
             "checkpoint_age": self.age,
             "problems": [problem._asdict() for problem in self.problems],
@@ -83,13 +88,24 @@ class Combined:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """`outage` says why the rest may be out of date."""
+    """`problems` are the services' own. `outage` says why the rest may be out of date."""
 
     name: str
     combined: Combined
     partitions: list[PartitionView] = field(default_factory=list)
     history: list[Visit] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
     outage: str | None = None
+
+    @cached_property
+    def progress(self) -> dict[str, Any] | None:
+        """In offsets, while some partition has yet to come near its end."""
+        if not any(view.catching_up for view in self.partitions):
+            return None
+        places = [view.place for view in self.partitions if view.place]
+        read = sum(place.next_offset - place.first_offset for place in places)
+        total = read + sum(view.lag or 0 for view in self.partitions)
+        return {"read": read, "total": total, "share": read / max(total, 1)}
 
     @cached_property
     def partition_warnings(self) -> list[str]:
@@ -115,6 +131,7 @@ class Snapshot:
     def warnings(self) -> list[str]:
         result = self.combined.result
         found = [f"This result is stale. {self.outage}"] if self.outage else []
+        found += [problem.message for problem in self.problems]
         places = [view.place for view in self.partitions if view.place]
         remarks = {remark for place in places for remark in place.remarks}
         found += self.partition_warnings + result.warnings
@@ -139,6 +156,8 @@ class Snapshot:
             "updated_at": self.combined.at,
             "window_age": self.window_age,
             "wander": self.wander and self.wander._asdict(),
+            "catching_up": self.progress,
+            "problems": [problem._asdict() for problem in self.problems],
             "warnings": self.warnings,
         }
 

@@ -1,4 +1,4 @@
-"""Keep one model's snapshot current: look at Redis, and combine when a checkpoint has changed."""
+"""Keep one model's snapshot current: combine again whenever a checkpoint has changed."""
 
 import logging
 import threading
@@ -22,11 +22,10 @@ from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
 from pasa_services.store.history import History
 from pasa_services.store.protocol import Reader
-from pasa_services.store.status import Status, read_statuses
+from pasa_services.store.status import Status, read_statuses, read_trouble
 
 log = logging.getLogger(__name__)
 
-_REDIS_DOWN = "Redis is unavailable. Check that it runs; the aggregator's log has the details."
 _PAUSE = 0.2
 _OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
 _WINDOWS_SECONDS = 0.5  # and for the windows that have finished
@@ -58,8 +57,12 @@ class Watcher:
         self._own: dict[int, _Own] = {}
         self._combined_from: dict[int, bytes] | None = None
         nothing = Combined(combine_states(model, []))
-        self.snapshot = Snapshot(name, nothing, outage="Redis has not been read yet.")
+        self.snapshot = Snapshot(
+            name, nothing, outage=f"{store.backend.name} has not been read yet."
+        )
         self.has_read = False
+        self.of_file: Problem | None = None  # what is wrong with the models file, set from outside
+        self._trouble: Problem | None = None
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -67,7 +70,8 @@ class Watcher:
                 self.refresh()
             except UnavailableError as error:
                 logs.warn_now_and_then(log, str(error))
-                self.snapshot = replace(self.snapshot, outage=_REDIS_DOWN)
+                down = f"{self._store.backend.name} is unavailable. The aggregator's log says why."
+                self.snapshot = replace(self.snapshot, outage=down)
             except Exception:
                 log.exception("Refreshing %r failed", self.snapshot.name)
                 self.snapshot = replace(self.snapshot, outage="Combining failed: see the log.")
@@ -78,6 +82,7 @@ class Watcher:
         started = time.monotonic()
         self._history.load()
         statuses = read_statuses(self._store, self._model.fingerprint)
+        self._trouble = read_trouble(self._store, self._model.fingerprint)
         self._load(statuses)
         combined = self.snapshot.combined
         revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
@@ -168,7 +173,8 @@ class Watcher:
     def _publish(self, combined: Combined, statuses: dict[int, Status]) -> None:
         views = [self._view(k, status) for k, status in statuses.items()]
         name, history = self.snapshot.name, self._history.up_to(combined.result)
-        self.snapshot, self.has_read = Snapshot(name, combined, views, history), True
+        troubles = _distinct([self._trouble, self.of_file])
+        self.snapshot, self.has_read = Snapshot(name, combined, views, history, troubles), True
         for warning in self.snapshot.partition_warnings:
             logs.warn_now_and_then(log, f"Model {name!r}. {warning}")
 
@@ -176,7 +182,8 @@ class Watcher:
         loaded, beat, own = self._loaded.get(k), status.heartbeat, self._own.get(k)
         found = [problems.NO_CHECKPOINT if loaded is None else loaded.problem]
         if beat is None:
-            found.append(problems.NO_CONSUMER if loaded else None)
+            absent = problems.NO_CONSUMER if loaded else problems.NO_CHECKPOINT
+            found.append(absent if self._trouble else problems.unattended(absent))
         elif beat.problem:
             found.append(Problem(beat.problem, beat.message or ""))
         if loaded is None or loaded.checkpoint is None:

@@ -8,7 +8,7 @@ import typer
 
 from pasa_core.errors import PasaError
 from pasa_services import logs
-from pasa_services.cli import files, selecting, state, streams
+from pasa_services.cli import files, running, selecting, state, streams
 
 app = typer.Typer(
     help="Regression with real inference, on streams and on files of any size.",
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (streams.demo, files.fit, files.predict, selecting.select):
+for command in (streams.demo, running.run, files.fit, files.predict, selecting.select):
     app.command()(command)
 for command in (files.produce, streams.consume, streams.serve):
     app.command()(command)

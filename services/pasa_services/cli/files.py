@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from pasa_core.errors import PasaError
 from pasa_core.files import ReadOptions
@@ -15,11 +15,29 @@ from pasa_services import logs
 from pasa_services.cli import options
 from pasa_services.cli.output import check_save, print_json, progress_bar, say
 
+if TYPE_CHECKING:
+    from pasa_services.local.topic import Topic
 
-@options.with_flags(settings=options.model_settings, reading=options.read_options)
+
+def _topic(
+    kafka: Annotated[str | None, Option(help="Fit a topic on these brokers, not files.")] = None,
+    topic: options.Topic = "observations",
+    kafka_config: options.KafkaConfig = None,
+    schema_registry: options.SchemaRegistry = None,
+) -> "Topic | None":
+    if kafka is None:
+        return None
+    from pasa_services.kafka_settings import KafkaSettings, read_properties
+    from pasa_services.local.topic import Topic
+
+    logs.configure(as_json=False)
+    return Topic(KafkaSettings(kafka, topic, read_properties(kafka_config)), schema_registry)
+
+
+@options.with_flags(settings=options.model_settings, reading=options.read_options, topic=_topic)
 def fit(
     formula: options.Formula,
-    files: options.Files,
+    files: Annotated[list[str] | None, options.FILES] = None,
     *,
     settings: dict[str, Any],
     blocks: options.Blocks = 4,
@@ -35,10 +53,15 @@ def fit(
     exponentiate: options.Exponentiate = False,
     as_json: options.AsJson = False,
     reading: ReadOptions,
+    topic: "Topic | None",
 ) -> None:
-    """Fit a model to files."""
+    """Fit a model to files, or to a topic as it stands."""
     import pasa_core
 
+    if bool(files) == bool(topic):
+        raise BadParameter("Give either files or --kafka.")
+    if topic and (rolling or reading != ReadOptions()):
+        raise BadParameter("Flags such as --rolling and --na are for files, not for --kafka.")
     check_save(save)
     if exponentiate and (as_json or rolling):
         raise PasaError("--exponentiate changes the summary, which --json and --rolling replace.")
@@ -46,21 +69,18 @@ def fit(
         from pasa_services.cli.rolling import print_rolling
 
         form = "json" if as_json else "csv" if as_csv else "table"
-        print_rolling(formula, files, settings, reading, form, save)
+        print_rolling(formula, files or [], settings, reading, form, save)
         return
     if as_csv:
         raise PasaError("--csv prints the path of --rolling. Add that, or use --json.")
+    how: dict[str, Any] = {"blocks": blocks, "passes": passes, "by_block": by_block}
     with progress_bar() as progress:
-        result = pasa_core.fit(
-            formula,
-            files,
-            blocks=blocks,
-            passes=passes,
-            by_block=by_block,
-            options=reading,
-            progress=progress,
-            **settings,
-        )
+        if topic:
+            result = topic.fit(pasa_core.Model(formula, **settings), progress, **how)
+        else:
+            result = pasa_core.fit(
+                formula, files, options=reading, progress=progress, **how, **settings
+            )
     if as_json:
         print_json(result.to_dict())
     else:

@@ -14,9 +14,8 @@ from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions
 
 Formula = Annotated[str, Argument(help="Such as 'late ~ carrier + log(distance)'.")]
-Files = Annotated[
-    list[str], Argument(help="CSV, TSV, JSON Lines or Parquet; gzip; globs; - for standard input.")
-]
+FILES = Argument(help="CSV, TSV, JSON Lines or Parquet; gzip; globs; - for standard input.")
+Files = Annotated[list[str], FILES]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 Exponentiate = Annotated[
     bool, Option("--exponentiate", help="Print exp(coefficient): odds or rate ratios.")
@@ -30,7 +29,16 @@ KafkaConfig = Annotated[
     Path | None,
     Option(envvar="PASA_KAFKA_CONFIG", help="A file of librdkafka properties, for SASL and TLS."),
 ]
-Redis = Annotated[str, Option(envvar="PASA_REDIS", help="A redis:// or rediss:// URL.")]
+SchemaRegistry = Annotated[
+    str | None,
+    Option(envvar="PASA_SCHEMA_REGISTRY", help="Its URL, for Avro, Protobuf and JSON Schema."),
+]
+SkipExpired = Annotated[
+    bool, Option("--skip-expired", envvar="PASA_SKIP_EXPIRED", help="Go on past expired offsets.")
+]
+REDIS = Option(envvar="PASA_REDIS", help="A URL: redis[s]://, redis[s]+sentinel:// or +cluster://.")
+Redis = Annotated[str, REDIS]
+Token = Annotated[str | None, Option(envvar="PASA_TOKEN", help="Require this bearer token.")]
 Namespace = Annotated[str, Option(envvar="PASA_NAMESPACE", help="The prefix of the Redis keys.")]
 LogJson = Annotated[bool, Option("--log-json", envvar="PASA_LOG_JSON", help="Log in JSON.")]
 

@@ -1,4 +1,4 @@
-"""`pasa state`: look after what Redis holds."""
+"""`pasa state`: look after what the store holds."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -18,10 +18,20 @@ if TYPE_CHECKING:
 app = typer.Typer(help="List, back up, restore or drop checkpoints.", no_args_is_help=True)
 
 
-def _store(redis: options.Redis, namespace: options.Namespace = "pasa") -> "Store":
-    from pasa_services.store.connection import Store
+def _store(
+    redis: Annotated[str | None, options.REDIS] = None,
+    folder: Annotated[
+        Path | None, Option("--dir", help="The folder of a `pasa run`, in place of Redis.")
+    ] = None,
+    namespace: options.Namespace = "pasa",
+) -> "Store":
+    from pasa_services.store.connection import FILE_NAME, Store
 
-    return Store(redis, namespace)
+    if folder and not (folder / FILE_NAME).is_file():
+        raise StateError(f"{folder} holds no state. Give the --dir of a `pasa run`.")
+    if not (where := folder or redis):
+        raise typer.BadParameter("Give --redis, or the --dir of a `pasa run`.")
+    return Store(where, namespace)
 
 
 def _find(store: "Store", wanted: str) -> "Listing":
@@ -29,7 +39,7 @@ def _find(store: "Store", wanted: str) -> "Listing":
 
     found = [each for each in list_models(store) if wanted in (each.fingerprint, each.name)]
     if not found:
-        raise StateError(f"Redis holds no model {wanted!r}. See `pasa state list`.")
+        raise StateError(f"{store.backend.name} holds no model {wanted!r}. See `pasa state list`.")
     if len(found) > 1:
         choices = ", ".join(each.fingerprint for each in found)
         raise StateError(f"{wanted!r} has had several fingerprints. Give one of: {choices}.")
@@ -60,7 +70,7 @@ def list_state(
         cells = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
         print("\n".join(table(cells, left=range(4))))
     else:
-        print("Redis holds no checkpoints.")
+        print(f"{store.backend.name} holds no checkpoints.")
 
 
 @app.command("export")
@@ -75,7 +85,9 @@ def export_state(
 
     fingerprints = [_find(store, model).fingerprint] if model else list(store.stored_partitions())
     if not fingerprints:
-        raise StateError("Redis holds no checkpoints. Check --redis and --namespace.")
+        raise StateError(
+            f"{store.backend.name} holds no checkpoints. Check --redis and --namespace."
+        )
     count, left_out = export_models(store, fingerprints, file)
     print(f"Exported {count} checkpoints to {file}.")
     say("Error: ", left_out)

@@ -25,13 +25,8 @@ def consume(
     ] = None,
     namespace: options.Namespace = "pasa",
     kafka_config: options.KafkaConfig = None,
-    schema_registry: Annotated[
-        str | None, Option(envvar="PASA_SCHEMA_REGISTRY", help="Its URL, for Avro and JSON Schema.")
-    ] = None,
-    skip_expired: Annotated[
-        bool,
-        Option("--skip-expired", envvar="PASA_SKIP_EXPIRED", help="Go on past expired offsets."),
-    ] = False,
+    schema_registry: options.SchemaRegistry = None,
+    skip_expired: options.SkipExpired = False,
     checkpoint_interval: Annotated[
         float, Option(min=0.05, max=5, envvar="PASA_CHECKPOINT_INTERVAL", help="In seconds.")
     ] = 1.0,
@@ -49,20 +44,20 @@ def consume(
     from pasa_services.consumer.metrics import Metrics, serve_metrics
     from pasa_services.consumer.service import make_job, run_consumer
     from pasa_services.kafka_settings import KafkaSettings, read_properties
-    from pasa_services.models_file import load_models
     from pasa_services.records.registry import Registry
+    from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
     logs.configure(log_json)
-    loaded, store, metrics = load_models(models), Store(redis, namespace), Metrics()
+    file, store, metrics = ModelsFile(models, "A consumer"), Store(redis, namespace), Metrics()
     settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
     registry_config = settings.registry(schema_registry)
     registry = Registry(registry_config, topic) if registry_config else None
     if metrics_port:
         serve_metrics(metrics, metrics_host, metrics_port)
     source = KafkaSource(settings, settings.group(group, namespace))
-    job = make_job(loaded, source, store, registry, skip_expired)
-    run_consumer(ConsumerLoop(job, metrics, checkpoint_interval), stop)
+    job = make_job(file.models, source, store, registry, skip_expired)
+    run_consumer(ConsumerLoop(job, metrics, checkpoint_interval, file), stop)
     log.info("Stopped")
 
 
@@ -73,25 +68,20 @@ def serve(
     host: Annotated[str, Option(envvar="PASA_HOST")] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, envvar="PASA_PORT")] = 8000,
     namespace: options.Namespace = "pasa",
-    token: Annotated[
-        str | None, Option(envvar="PASA_TOKEN", help="Require this bearer token.")
-    ] = None,
+    token: options.Token = None,
     log_json: options.LogJson = False,
 ) -> None:
     """Combine the checkpoints, and serve the API, the metrics and the dashboard."""
     stop = stop_on_signals()
-    from pasa_services.aggregator.service import address, aggregator, listen
-    from pasa_services.models_file import load_models
+    from pasa_services.aggregator.service import address, aggregator, checked_token, listen
+    from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
     logs.configure(log_json)
-    token = token and token.strip()
-    logs.keep_secret(token)
-    loaded, store = load_models(models), Store(redis, namespace)
-    with listen(host, port) as listener, aggregator(loaded, store, listener, token):
+    token = checked_token(token, host)
+    file, store = ModelsFile(models, "The aggregator"), Store(redis, namespace)
+    with listen(host, port) as listener, aggregator(file.models, store, listener, token, file):
         log.info("Serving on %s", address(listener))
-        if not token and host not in ("127.0.0.1", "localhost", "::1"):
-            log.warning("Anyone who can reach this port can read the results. Set PASA_TOKEN.")
         while not stop.is_set():
             time.sleep(0.1)
 
@@ -109,6 +99,9 @@ def demo(
         str | None, Option(help="Only publish the flights, to a topic of their own on this broker.")
     ] = None,
     topic: options.Topic = "observations",
+    redis: Annotated[
+        str | None, Option(help="Keep the state in this Redis, under the namespace pasa-demo.")
+    ] = None,
 ) -> None:
     """Replay a year of flights through the whole system. It needs no broker."""
     from pasa_services.demo.export import publish_flights, write_flights
@@ -121,4 +114,4 @@ def demo(
         logs.configure(as_json=False)
         print(f"Published {publish_flights(KafkaSettings(kafka, topic), rate):,} flights.")
     else:
-        run_demo(port, rate, keep_serving=not then_exit)
+        run_demo(port, rate, keep_serving=not then_exit, redis=redis)

@@ -5,18 +5,22 @@ import time
 from contextlib import suppress
 
 from pasa_services import logs, problems
+from pasa_services.consumer.job import Job
 from pasa_services.consumer.lane import Lane
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.partition import Job, Partition
+from pasa_services.consumer.partition import Partition
 from pasa_services.consumer.source import TopicInfo
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
 from pasa_services.store.protocol import FencedError
+from pasa_services.store.status import report_trouble
 
 log = logging.getLogger(__name__)
 
 # Long enough for a member that was thrown out of its group to hear of it.
 _FENCED_PAUSE = 1.5
+# The store may lose a model's index and keep its checkpoints, as one node of a Cluster can.
+_ANNOUNCE_SECONDS = 10
 
 
 class Checkpointer:
@@ -25,18 +29,20 @@ class Checkpointer:
         self._announced: tuple[object, ...] = ()
         self._warned_of_settings = False
 
-    def round(self, partitions: list[Partition]) -> None:
+    def round(self, partitions: list[Partition], of_file: Problem | None = None) -> None:
+        """`of_file` is what is wrong with the models file, which stops nothing."""
         topic, trouble = self._check_topic(partitions)
+        unable = [found] if (found := trouble or self._refusal()) else []
         try:
             self._announce(topic, partitions)
             for partition in partitions:
                 self._tend(partition, trouble)
+            self._report(found or of_file)
         except UnavailableError as error:
             logs.warn_now_and_then(log, str(error))
             self._metrics.redis_errors.inc()
-            self._metrics.ready = False
-        else:
-            self._metrics.ready = trouble is None
+            unable.append(Problem("store", str(error)))
+        self._metrics.report(unable, of_file)
         if trouble is None:
             self._commit(partitions)
 
@@ -62,6 +68,22 @@ class Checkpointer:
                 lane.check_topic(topic)
         return topic, None
 
+    def _refusal(self) -> Problem | None:
+        try:
+            self._job.source.check()
+        except UnavailableError as error:
+            logs.warn_now_and_then(log, str(error))
+            return problems.waiting(error)
+        return None
+
+    def _report(self, problem: Problem | None) -> None:
+        if problem is None:
+            return
+        if problem.kind != problems.MODELS_FILE:
+            problem = problems.cannot_read(self._job.owner, problem)
+        for fingerprint in self._job.models:
+            report_trouble(self._job.store, fingerprint, problem)
+
     def _announce(self, topic: TopicInfo | None, partitions: list[Partition]) -> None:
         """Whenever the topic has changed or a lane is new, as each is after Redis loses data."""
         store = self._job.store
@@ -70,32 +92,35 @@ class Checkpointer:
                 log.warning("%s", risk)
             self._warned_of_settings = True
         lanes = [lane for partition in partitions for lane in partition.lanes.values()]
-        if topic is None or (topic, *lanes) == self._announced:
+        models = self._job.models.values()
+        news = (topic, time.monotonic() // _ANNOUNCE_SECONDS, [m.name for m in models], *lanes)
+        if topic is None or news == self._announced:
             return
-        for named in self._job.models:
+        for named in models:
             about = {"name": named.name, "formula": named.model.formula, "topic": topic.name}
             store.announce(named.model.fingerprint, about, list(range(topic.partitions)))
-        self._announced = (topic, *lanes)
+        self._announced = news
 
     def _tend(self, partition: Partition, trouble: Problem | None) -> None:
-        end = None if trouble else self._end(partition)
+        end, held = (None, None) if trouble else self._end(partition)
         for lane in list(partition.lanes.values()):
             try:
                 if lane.unsaved and trouble is None:
                     with self._metrics.checkpoint_seconds.time():
                         lane.save()
-                lane.beat(self._job.owner, end, trouble or partition.waiting)
+                lane.beat(self._job.owner, end, trouble or partition.waiting or held)
             except FencedError:
                 self._give_up(partition, lane)
 
-    def _end(self, partition: Partition) -> int | None:
+    def _end(self, partition: Partition) -> tuple[int | None, Problem | None]:
+        """The partition's end, and the transaction that keeps reading from it, if one does."""
         source = self._job.source
-        if partition.reading and (end := source.known_end(partition.number)) is not None:
-            return end
         try:
-            return source.watermarks(partition.number)[1]
+            if partition.reading and (end := source.known_end(partition.number)) is not None:
+                return end, partition.held_by_transaction(end)
+            return source.watermarks(partition.number)[1], None
         except UnavailableError:
-            return None
+            return None, None
 
     def _give_up(self, partition: Partition, lane: Lane) -> None:
         log.warning(
@@ -105,7 +130,7 @@ class Checkpointer:
             partition.number,
         )
         self._metrics.fenced.inc()
-        del partition.lanes[lane.name]
+        partition.forget(lane.model.fingerprint)
         partition.retry_at = time.monotonic() + _FENCED_PAUSE
 
     def _commit(self, partitions: list[Partition]) -> None:

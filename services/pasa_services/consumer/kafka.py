@@ -1,152 +1,121 @@
 """A topic on Kafka, read as a member of a consumer group."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
-from typing import Any
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    OFFSET_INVALID,
-    Consumer,
-    KafkaError,
-    KafkaException,
-    Message,
-    TopicCollection,
-    TopicPartition,
-)
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
-from pasa_services import logs
-from pasa_services.consumer.source import Delivery, Listener, TopicInfo
-from pasa_services.errors import UnavailableError
-from pasa_services.kafka_settings import KafkaSettings, describe
+from pasa_services.consumer import refusals
+from pasa_services.consumer.fetcher import FETCHING, FIXED, KafkaFetcher
+from pasa_services.consumer.source import Delivery, Listener
+from pasa_services.kafka_settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 
-POLL_RECORDS = 8192
-POLL_SECONDS = 0.1
-_TIMEOUT = 2.0
-
-TUNING = {
+_CLASSIC = {
     "session.timeout.ms": 10_000,  # how long a killed member holds its partitions
     "heartbeat.interval.ms": 1000,
-    "topic.metadata.refresh.interval.ms": 5000,  # how soon new topics and partitions are seen
-    "fetch.queue.backoff.ms": 10,  # the default of a second idles a fast consumer
-    "fetch.wait.max.ms": 100,
-    "reconnect.backoff.max.ms": 2000,
 }
-_FIXED = {
-    "group.protocol": "classic",
-    "partition.assignment.strategy": "cooperative-sticky",
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "enable.partition.eof": True,
-    "auto.offset.reset": "error",
-    "isolation.level": "read_committed",
-    "allow.auto.create.topics": False,
-}
+_STICKY = {"partition.assignment.strategy": "cooperative-sticky"}
+TUNING = FETCHING | _CLASSIC
+# Seconds from a client's death to the next. They double while clients keep dying, as two with
+# one group.instance.id do by turns.
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 
 
-class KafkaSource:
-    def __init__(self, settings: KafkaSettings, group: str | None = None) -> None:
-        self._topic = settings.topic
-        group = settings.group(group)
-        properties = {k: v for k, v in settings.properties.items() if k != "group.id"}
-        settings = replace(settings, properties=properties)
-        self._consumer = settings.client(Consumer, {**TUNING, "group.id": group}, _FIXED)
-        self._admin = settings.client(AdminClient, {"reconnect.backoff.max.ms": 2000})
-        self._owned: set[int] = set()
+class KafkaSource(KafkaFetcher):
+    """Without `commits`, Kafka forgets the group as soon as it is empty."""
+
+    def __init__(
+        self, settings: KafkaSettings, group: str | None = None, commits: bool = True
+    ) -> None:
+        self._commits = commits
+        self._listener: Listener | None = None
         self._revoked: set[int] = set()
+        self._died: float | None = None
+        self._made, self._pause = time.monotonic(), 0.0
+        super().__init__(settings, settings.group(group))
+
+    def _new_consumer(self) -> Consumer:
+        own = {k: v for k, v in self._settings.properties.items() if k != "group.id"}
+        defaults = {"group.id": self._group, "error_cb": self._hear}
+        if own.get("group.protocol", "").lower() != "consumer":
+            defaults, fixed = defaults | TUNING, FIXED | _STICKY
+        else:
+            defaults, fixed = defaults | FETCHING, FIXED
+            for key in own.keys() & (_CLASSIC | _STICKY).keys():
+                log.warning("%s is ignored: with group.protocol=consumer, the broker sets it.", key)
+                del own[key]
+        return replace(self._settings, properties=own).client(Consumer, defaults, fixed)
+
+    def second_fetcher(self) -> KafkaFetcher:
+        return KafkaFetcher(self._settings, self._group)
 
     def subscribe(self, listener: Listener) -> None:
         def on_assign(consumer: Consumer, partitions: list[TopicPartition]) -> None:
+            if self._died is None:
+                self._refusals.clear()
             starts = {p.partition: listener.assigned(p.partition) for p in partitions}
             self._owned |= starts.keys()
-            consumer.incremental_assign(
-                [self._at(k, OFFSET_BEGINNING if at is None else at) for k, at in starts.items()]
-            )
+            with suppress(KafkaException):  # Only a dead client refuses.
+                consumer.incremental_assign(
+                    [self._at(k, OFFSET_BEGINNING if x is None else x) for k, x in starts.items()]
+                )
             for partition in (k for k, at in starts.items() if at is None):
                 self.pause(partition)
 
         def on_revoke(partitions: list[TopicPartition], lost: bool) -> None:
-            numbers = [p.partition for p in partitions]
-            self._owned -= set(numbers)
-            self._revoked |= set(numbers)
-            listener.revoked(numbers, lost)
+            self._give_up([p.partition for p in partitions], lost)
             with suppress(KafkaException):  # A pause would outlive the assignment.
                 self._consumer.resume(partitions)
 
+        self._listener = listener
         self._consumer.subscribe(
             [self._topic],
             on_assign=on_assign,
-            on_revoke=lambda _, partitions: on_revoke(partitions, False),
+            on_revoke=lambda _, partitions: on_revoke(partitions, self._died is not None),
             on_lost=lambda _, partitions: on_revoke(partitions, True),
         )
 
-    def poll(self) -> dict[int, Delivery]:
+    def _give_up(self, partitions: list[int], lost: bool) -> None:
+        self._owned -= set(partitions)
+        self._revoked |= set(partitions)
+        if self._listener:
+            self._listener.revoked(partitions, lost)
+
+    def poll(self, wait: bool = True) -> dict[int, Delivery]:
         self._revoked.clear()
-        self._admin.poll(0)
-        try:
-            messages = self._consumer.consume(POLL_RECORDS, POLL_SECONDS)
-        except KafkaException as error:
-            # Records whose position has already advanced are gone with the call.
-            logs.warn_now_and_then(log, f"Kafka: {describe(error)}")
-            return {partition: Delivery(broken=True) for partition in self._owned}
-        deliveries = {partition: Delivery() for partition in self._owned}
-        if any(map(Message.error, messages)):
-            messages = [m for m in messages if not self._is_event(m, deliveries)]
-        for partition, run in groupby(messages, Message.partition):
-            if partition in deliveries:
-                deliveries[partition].messages += run
+        deliveries = super().poll(wait) if self._died is None else {}
+        if self._died is not None:
+            self._revive(self._died)
+            return {}
         # Lost and regained within the call: what came before cannot be told from what came after.
         return deliveries | {k: Delivery(broken=True) for k in self._revoked & self._owned}
 
-    def _is_event(self, message: Message, deliveries: dict[int, Delivery]) -> bool:
-        error, partition = message.error(), message.partition()
-        if error is None:
-            return False
-        delivery = deliveries.get(-1 if partition is None else partition, Delivery())
-        if error.code() == KafkaError._PARTITION_EOF:
-            delivery.reached = message.offset()
-            return True
-        if error.fatal():
-            raise UnavailableError(f"Kafka's client cannot go on ({error.str()}). Restart it.")
-        # After an error librdkafka may stall, or pass over what it could not read.
-        delivery.broken = True
-        logs.warn_now_and_then(log, f"Kafka: {error.str()}")
+    def _concerns_it(self, error: KafkaError) -> bool:
         return True
 
-    def seek(self, partition: int, offset: int) -> None:
-        # In this order, since resuming goes back to the position at the pause.
-        with self._reaching_kafka():
-            self._consumer.resume([self._at(partition)])
-            try:
-                self._consumer.seek(self._at(partition, offset))
-            except KafkaException:  # After an offset out of range, only assigning again helps.
-                self._consumer.incremental_unassign([self._at(partition)])
-                self._consumer.incremental_assign([self._at(partition, offset)])
+    def _hear(self, error: KafkaError) -> None:
+        super()._hear(error)
+        if refusals.is_fatal(error) and self._died is None:
+            self._died = time.monotonic()
+            again = self._died - self._made < 2 * _LONGEST_PAUSE
+            self._pause = min(max(2 * self._pause * again, _FIRST_PAUSE), _LONGEST_PAUSE)
+
+    def _revive(self, died: float) -> None:
+        self._give_up(sorted(self._owned), lost=True)
+        if time.monotonic() < died + self._pause or self._listener is None:
+            time.sleep(0.1)
+            return
+        self.close()
+        self._consumer, self._died, self._made = self._new_consumer(), None, time.monotonic()
+        self.subscribe(self._listener)
 
     def pause(self, partition: int) -> None:
         with suppress(KafkaException):  # The consumer drops what it has not asked for.
             self._consumer.pause([self._at(partition)])
-
-    def describe(self) -> TopicInfo:
-        with self._reaching_kafka():
-            futures: Any = self._admin.describe_topics(
-                TopicCollection([self._topic]), request_timeout=_TIMEOUT
-            )
-            found = futures[self._topic].result()
-        return TopicInfo(self._topic, str(found.topic_id), len(found.partitions))
-
-    def watermarks(self, partition: int) -> tuple[int, int]:
-        with self._reaching_kafka():
-            found = self._consumer.get_watermark_offsets(self._at(partition), timeout=_TIMEOUT)
-        if found is None or min(found) < 0:
-            raise UnavailableError(f"Kafka gave no offsets for partition {partition}.")
-        return found
 
     def known_end(self, partition: int) -> int | None:
         with suppress(KafkaException):
@@ -155,22 +124,7 @@ class KafkaSource:
         return None
 
     def commit(self, offsets: dict[int, int]) -> None:
-        with suppress(KafkaException):
-            places = [self._at(partition, offset) for partition, offset in offsets.items()]
-            self._consumer.commit(offsets=places, asynchronous=True)
-
-    def close(self) -> None:
-        self._consumer.close()
-
-    def _at(self, partition: int, offset: int = OFFSET_INVALID) -> TopicPartition:
-        return TopicPartition(self._topic, partition, offset)
-
-    @contextmanager
-    def _reaching_kafka(self) -> Iterator[None]:
-        try:
-            yield
-        except KafkaException as error:
-            raise UnavailableError(
-                f"Kafka cannot serve the topic {self._topic} ({describe(error)}). "
-                "Check that the broker runs and the topic exists."
-            ) from error
+        if self._commits:
+            with suppress(KafkaException):
+                places = [self._at(partition, offset) for partition, offset in offsets.items()]
+                self._consumer.commit(offsets=places, asynchronous=True)

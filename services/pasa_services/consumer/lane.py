@@ -22,6 +22,8 @@ from pasa_services.store.protocol import Claim
 log = logging.getLogger(__name__)
 
 LATEST_SKIPPED = 20
+# Reading so many offsets takes a few hundredths of a second, which nothing need mind waiting for.
+NEAR = 8192
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Lane:
         self._checkpoint = Checkpoint(
             PartitionState(self.model, partition), Place(topic.name, topic.id, 0, 0)
         )
-        self._expired, self._placed = 0, False
+        self._expired, self._placed, self._catching_up = 0, False, True
         self.saved_offset: int | None = None
         try:
             if stored := self._claim.acquire():
@@ -119,7 +121,9 @@ class Lane:
         problem = self.problem or waiting
         lag = None if end is None else max(0, end - (self.saved_offset or 0))
         kind, message = problem or (None, None)
-        self._claim.beat(Heartbeat(owner, lag, kind, message, self._expired))
+        self._catching_up &= lag is None or lag > NEAR
+        catching_up = self._catching_up and lag is not None and self.problem is None
+        self._claim.beat(Heartbeat(owner, lag, kind, message, self._expired, catching_up))
 
     def release(self) -> None:
         self._claim.release()

@@ -3,24 +3,34 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 
+from pasa_core.model import Model
 from pasa_services import logs, problems
+from pasa_services.consumer.catching_up import RearFetcher
 from pasa_services.consumer.checkpointing import Checkpointer
+from pasa_services.consumer.job import Job
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.partition import Job, Partition
+from pasa_services.consumer.partition import Partition, Read
 from pasa_services.consumer.source import Delivery
 from pasa_services.errors import UnavailableError
+from pasa_services.reloading import ModelsFile
 
 log = logging.getLogger(__name__)
 
+# How long lanes that are catching up may read before the others have their turn.
+REAR_SECONDS = 0.1
+
 
 class ConsumerLoop:
-    def __init__(self, job: Job, metrics: Metrics, interval: float = 1.0) -> None:
-        self._job, self._metrics, self._interval = job, metrics, interval
+    def __init__(
+        self, job: Job, metrics: Metrics, interval: float = 1.0, file: ModelsFile | None = None
+    ) -> None:
+        self._job, self._metrics, self._interval, self._file = job, metrics, interval, file
         self._checkpointer = Checkpointer(job, metrics)
         self._partitions: dict[int, Partition] = {}
+        self._rear = RearFetcher(job.source)
         self._due = 0.0
 
     def run(self, stop: threading.Event) -> None:
@@ -31,35 +41,66 @@ class ConsumerLoop:
             self._checkpointer.finish(list(self._partitions.values()))
         finally:
             self._partitions.clear()
+            self._rear.close()
             self._job.source.close()
 
     def step(self) -> None:
-        for number, delivery in self._job.source.poll().items():
-            self._take(self._partitions[number], delivery)
+        for number, delivery in self._job.source.poll(wait=not self._rear.busy).items():
+            partition = self._partitions[number]
+            self._take(partition, partition.front, delivery)
+        self._catch_up()
+        if self._file and (models := self._file.edited()):
+            self.use(models)
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + self._interval
-            self._checkpointer.round(list(self._partitions.values()))
+            of_file = self._file.problem if self._file else None
+            self._checkpointer.round(list(self._partitions.values()), of_file)
             self._reopen()
         self._metrics.looped(len(self._partitions))
 
-    def _take(self, partition: Partition, delivery: Delivery) -> None:
+    def use(self, models: Mapping[str, Model]) -> None:
+        """Models that stay keep their lanes. The next round opens those of the new ones."""
+        self._checkpointer.round(list(self._partitions.values()))
+        self._job.use(models)
+        for partition in self._partitions.values():
+            for fingerprint, lane in list(partition.lanes.items()):
+                if named := self._job.models.get(fingerprint):
+                    lane.name = named.name
+                else:
+                    with suppress(UnavailableError):
+                        partition.forget(fingerprint).release()
+        self._due = 0.0
+
+    def _catch_up(self) -> None:
+        until = time.monotonic() + REAR_SECONDS
+        while deliveries := self._rear.poll(self._partitions):
+            for number, delivery in deliveries.items():
+                partition = self._partitions[number]
+                self._take(partition, partition.rear, delivery)
+            if time.monotonic() >= until:
+                return
+
+    def _take(self, partition: Partition, read: Read, delivery: Delivery) -> None:
         if delivery.broken:
             partition.hold()
         if not partition.reading or not (delivery.messages or delivery.reached):
             return
         with self._or_wait(partition), self._metrics.batch_seconds.time():
-            partition.take(delivery)
+            partition.take(read, delivery)
             self._metrics.messages.inc(len(delivery.messages))
 
     def _reopen(self) -> None:
+        topic = None
         for partition in sorted(self._partitions.values(), key=lambda each: each.retry_at):
             if not partition.needs_opening or time.monotonic() < partition.retry_at:
                 continue
             with self._or_wait(partition):
-                if (offset := partition.open(self._job.source.describe())) is None:
+                partition.open(topic := topic or self._job.source.describe())
+                if (offset := partition.front.start) is None:
                     partition.hold()
                 else:
                     self._job.source.seek(partition.number, offset)
+                    self._rear.start(partition)
                     partition.reading, partition.waiting = True, None
                 continue
             return  # The others would wait for the same server, and the loop must keep polling.
@@ -81,12 +122,13 @@ class ConsumerLoop:
         if any(other.waiting for other in self._partitions.values()):
             return None
         try:
-            offset = fresh.open(self._job.source.describe())
+            fresh.open(self._job.source.describe())
+            self._rear.start(fresh)
         except Exception as error:  # It is tried again from the loop, where raising is safe.
             fresh.waiting = problems.waiting(error)
             return None
-        fresh.reading, self._due = offset is not None, 0.0
-        return offset
+        fresh.reading, self._due = bool(fresh.running), 0.0
+        return fresh.front.start
 
     def revoked(self, partitions: list[int], lost: bool) -> None:
         gone = [self._partitions.pop(k) for k in partitions if k in self._partitions]

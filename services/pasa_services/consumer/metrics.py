@@ -15,6 +15,7 @@ from prometheus_client import (
 )
 
 from pasa_services.errors import SettingsError
+from pasa_services.problems import Problem
 
 STUCK_SECONDS = 60.0
 
@@ -34,8 +35,12 @@ class Metrics:
         self._partitions = Gauge(
             "pasa_consumer_partitions", "Partitions assigned.", registry=self.registry
         )
+        self._problem = Gauge(
+            "pasa_consumer_problem", "1 for each problem it has.", ["kind"], registry=self.registry
+        )
         self._looped = time.monotonic()
-        self.ready = False
+        self._kinds: set[str] = set()
+        self._not_ready = "Waiting for Kafka, the topic or Redis."
 
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
         return Counter(f"pasa_consumer_{name}_total", text, labels, registry=self.registry)
@@ -47,6 +52,15 @@ class Metrics:
         self._looped = time.monotonic()
         self._partitions.set(partitions)
 
+    def report(self, unable: list[Problem], other: Problem | None) -> None:
+        """`unable` are the problems that keep it from counting records."""
+        kinds = {problem.kind for problem in [*unable, other] if problem}
+        for kind in self._kinds - kinds:
+            self._problem.remove(kind)
+        for kind in kinds:
+            self._problem.labels(kind).set(1)
+        self._kinds, self._not_ready = kinds, " ".join(problem.message for problem in unable)
+
     def answer(self, path: str) -> tuple[int, bytes]:
         alive = time.monotonic() - self._looped < STUCK_SECONDS
         if path == "/metrics":
@@ -55,8 +69,8 @@ class Metrics:
             return 404, b"Try /metrics, /healthz or /readyz.\n"
         if not alive:
             return 503, b"The loop is stuck.\n"
-        if path == "/readyz" and not self.ready:
-            return 503, b"Waiting for Kafka, the topic or Redis.\n"
+        if path == "/readyz" and self._not_ready:
+            return 503, f"{self._not_ready}\n".encode()
         return 200, b"ok\n"
 
 

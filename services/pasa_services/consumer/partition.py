@@ -1,37 +1,51 @@
-"""One assigned partition: every model's lane, fed from a single read."""
+"""One assigned partition: every model's lane, fed from one read, or from two while some lag."""
 
+import time
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from pasa_services.consumer.lane import Lane, NamedModel
-from pasa_services.consumer.source import Delivery, Source, TopicInfo
+from pasa_services import problems
+from pasa_services.consumer.job import Job
+from pasa_services.consumer.lane import NEAR, Lane
+from pasa_services.consumer.source import Delivery, TopicInfo
 from pasa_services.problems import Problem
-from pasa_services.records.decoder import Decoder
-from pasa_services.store.connection import Store
+
+# Most transactions end within a second, and are not worth a warning.
+TRANSACTION_SECONDS = 5.0
 
 
-@dataclass(frozen=True)
-class Job:
-    """What every partition of a consumer shares."""
+@dataclass
+class Read:
+    """Lanes that take the same deliveries. Each passes over those that it has had."""
 
-    models: list[NamedModel]
-    source: Source
-    store: Store
-    decoder: Decoder
-    owner: str
-    skip_expired: bool = False
+    lanes: list[Lane] = field(default_factory=list)
+
+    @property
+    def running(self) -> list[Lane]:
+        return [lane for lane in self.lanes if lane.problem is None]
+
+    @property
+    def start(self) -> int | None:
+        return min((lane.next_offset for lane in self.running), default=None)
 
 
 class Partition:
-    """It is `reading` only while deliveries are known to follow on from its lanes' offsets."""
+    """It is `reading` only while deliveries are known to follow on from its lanes' offsets.
+
+    Lanes far behind the foremost make up the `rear` read, so that they hold no other up. Lanes
+    change reads only in `open`, after which both reads start again from their lanes' own offsets.
+    That is why none misses a record or takes one twice.
+    """
 
     def __init__(self, job: Job, number: int) -> None:
         self._job, self.number = job, number
         self.lanes: dict[str, Lane] = {}
+        self.front, self.rear = Read(), Read()
         self.reading = False
         self.waiting: Problem | None = None
         self.retry_at = 0.0
+        self._last_moved: tuple[int | None, float] = (None, 0.0)
 
     @property
     def running(self) -> list[Lane]:
@@ -39,29 +53,42 @@ class Partition:
 
     @property
     def needs_opening(self) -> bool:
-        lacking = len(self.lanes) < len(self._job.models)
-        return lacking or (not self.reading and bool(self.running))
+        if self.lanes.keys() != self._job.models.keys():
+            return True
+        if not self.reading:
+            return bool(self.running)
+        return any(not self._is_far_behind(lane) for lane in self.rear.running)
 
-    def open(self, topic: TopicInfo) -> int | None:
-        """Claim the lanes that are lacking. Gives the offset to read from, if any lane can run."""
+    def _is_far_behind(self, lane: Lane) -> bool:
+        return any(other.next_offset - lane.next_offset > NEAR for other in self.running)
+
+    def open(self, topic: TopicInfo) -> None:
+        """Claim the lanes that are lacking, and share all that can run between the reads."""
         job = self._job
         self.reading = False
-        for named in job.models:
-            if named.name not in self.lanes:
-                self.lanes[named.name] = Lane(named, self.number, job.store, topic)
+        for fingerprint, named in job.models.items():
+            if fingerprint not in self.lanes:
+                self.lanes[fingerprint] = Lane(named, self.number, job.store, topic)
         low, high = job.source.watermarks(self.number)
         for lane in self.lanes.values():
             lane.check_topic(topic)
             lane.check_offsets(low, high, job.skip_expired)
-        return min((lane.next_offset for lane in self.running), default=None)
+        self.rear = Read([lane for lane in self.running if self._is_far_behind(lane)])
+        self.front = Read([lane for lane in self.running if lane not in self.rear.lanes])
+
+    def forget(self, fingerprint: str) -> Lane:
+        lane = self.lanes.pop(fingerprint)
+        for read in (self.front, self.rear):
+            read.lanes = [other for other in read.lanes if other is not lane]
+        return lane
 
     def hold(self) -> None:
         self.reading = False
         self._job.source.pause(self.number)
 
-    def take(self, delivery: Delivery) -> None:
+    def take(self, read: Read, delivery: Delivery) -> None:
         starts: dict[int, list[Lane]] = {}
-        for lane in self.running:
+        for lane in read.running:
             start = bisect_left(delivery.messages, lane.next_offset, key=_offset)
             starts.setdefault(start, []).append(lane)
         for start, lanes in starts.items():
@@ -71,10 +98,21 @@ class Partition:
                     if lane.problem is None:
                         lane.take(messages, decoded)
         if delivery.reached is not None:
-            for lane in self.running:
+            for lane in read.running:
                 lane.reach(delivery.reached)
         if not self.running:
             self.hold()
+
+    def held_by_transaction(self, end: int) -> Problem | None:
+        """Reading has long stood at the last offset that it may read, which is not the `end`."""
+        at, now = self.front.start, time.monotonic()
+        if at is None or at >= end or at != self._last_moved[0]:
+            self._last_moved = at, now
+            return None
+        if now - self._last_moved[1] < TRANSACTION_SECONDS:
+            return None
+        readable = self._job.source.watermarks(self.number)[1]
+        return problems.open_transaction(at) if readable <= at else None
 
 
 def _offset(message: Any) -> int:

@@ -1,23 +1,16 @@
 """Put a consumer together and run it until it is told to stop."""
 
 import gc
-import logging
-import os
-import socket
 import threading
 from collections.abc import Mapping
 
 from pasa_core.fitting.workers import one_blas_thread
 from pasa_core.model import Model
-from pasa_services.consumer.lane import NamedModel
+from pasa_services.consumer.job import Job
 from pasa_services.consumer.loop import ConsumerLoop
-from pasa_services.consumer.partition import Job
 from pasa_services.consumer.source import Source
-from pasa_services.records.decoder import Decoder
 from pasa_services.records.registry import Registry
 from pasa_services.store.connection import Store
-
-log = logging.getLogger(__name__)
 
 
 def make_job(
@@ -27,14 +20,9 @@ def make_job(
     registry: Registry | None = None,
     skip_expired: bool = False,
 ) -> Job:
-    """Models with the same fingerprint share their checkpoints, so only one of them is folded."""
-    distinct: dict[str, NamedModel] = {}
-    for name, model in models.items():
-        distinct.setdefault(model.fingerprint, NamedModel(name, model))
-        log.info("Model %r has fingerprint %s", name, model.fingerprint)
-    decoder = Decoder((name for model in models.values() for name, _ in model.fields), registry)
-    owner = f"{socket.gethostname()}:{os.getpid()}"
-    return Job(list(distinct.values()), source, store, decoder, owner, skip_expired)
+    job = Job(source, store, registry, skip_expired)
+    job.use(models)
+    return job
 
 
 def quieten_collector() -> None:

@@ -32,28 +32,40 @@ class Listener(Protocol):
     def revoked(self, partitions: list[int], lost: bool) -> None: ...
 
 
-class Source(Protocol):
-    """Methods that must reach the broker raise `UnavailableError` when they cannot."""
+class Fetcher(Protocol):
+    """One position in each partition.
 
-    def subscribe(self, listener: Listener) -> None: ...
+    Methods that must reach the broker raise `UnavailableError` when they cannot.
+    """
 
-    def poll(self) -> dict[int, Delivery]: ...
+    def poll(self, wait: bool = True) -> dict[int, Delivery]: ...
 
     def seek(self, partition: int, offset: int) -> None:
         """Deliver from this offset on, and nothing fetched before."""
 
     def pause(self, partition: int) -> None: ...
 
+    def close(self) -> None: ...
+
+
+class Source(Fetcher, Protocol):
+    """The partitions that the consumer is assigned. Closing revokes them all."""
+
+    def subscribe(self, listener: Listener) -> None: ...
+
+    def second_fetcher(self) -> Fetcher:
+        """It reads whichever partitions it is told to `seek` in, and leaves these positions be."""
+
+    def check(self) -> None:
+        """Raises `UnavailableError` while something keeps it from reading at all."""
+
     def describe(self) -> TopicInfo: ...
 
     def watermarks(self, partition: int) -> tuple[int, int]:
-        """The first offset still held, and the one after the last."""
+        """The first offset still held, and the one after the last that may be read."""
 
     def known_end(self, partition: int) -> int | None:
         """The end as last heard of, without asking."""
 
     def commit(self, offsets: dict[int, int]) -> None:
         """For lag monitors only. It may fail silently."""
-
-    def close(self) -> None:
-        """Revokes every partition."""

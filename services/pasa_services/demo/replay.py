@@ -38,11 +38,19 @@ class ReplaySource:
     def subscribe(self, listener: Listener) -> None:
         self._listener = listener
 
-    def poll(self) -> dict[int, Delivery]:
+    def second_fetcher(self) -> "ReplaySource":
+        other = ReplaySource(self._values, self._count, self._rate)
+        other._started = self._started
+        return other
+
+    def check(self) -> None:
+        """Nothing can keep a replay from reading."""
+
+    def poll(self, wait: bool = True) -> dict[int, Delivery]:
         if self._listener and not self._positions:
             self._positions = {k: self._listener.assigned(k) for k in range(self._count)}
         deliveries = {k: self._next(k, at) for k, at in self._positions.items() if at is not None}
-        if self._rate or not any(delivery.messages for delivery in deliveries.values()):
+        if wait and (self._rate or not any(each.messages for each in deliveries.values())):
             time.sleep(0.05)
         return deliveries
 

@@ -92,6 +92,13 @@ class Decoder:
         for start, end in pairwise(cuts):
             yield self._decode(messages[start:end], values[start:end], lengths[start:end], start)
 
+    def whole_records(self, messages: Sequence[Any]) -> Iterator[dict[str, Any]]:
+        """With every field, to show a user what the topic holds."""
+        ids, _ = _schema_ids_and_rekeyed(headers_of(messages))
+        for i, message in enumerate(messages):
+            items = self._read(message.value(), ids[i] if ids else None)
+            yield from (item for item in items if not isinstance(item, str))
+
     def _decode(
         self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
     ) -> Decoded:

@@ -38,6 +38,7 @@ class Heartbeat(msgspec.Struct):
     problem: str | None = None
     message: str | None = None
     expired: int = 0
+    catching_up: bool = False  # It has not come near the partition's end since it was claimed.
 
 
 @dataclass

@@ -1,18 +1,26 @@
 """A namespace in a database: the names of its keys, and each model's index of partitions."""
 
 import re
+from pathlib import Path
 
 from pasa_services.errors import SettingsError
 from pasa_services.store.backend import Backend, PartitionKeys
 from pasa_services.store.redis_backend import RedisBackend
+from pasa_services.store.sqlite_backend import SqliteBackend
+
+FILE_NAME = "state.sqlite"
 
 
 class Store:
-    def __init__(self, url: str, namespace: str = "pasa") -> None:
+    """`where` is the URL of a Redis, or the folder of an SQLite file."""
+
+    def __init__(self, where: str | Path, namespace: str = "pasa") -> None:
         if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", namespace):
             raise SettingsError("--namespace takes 1 to 64 letters, digits and ._-")
         self.namespace = namespace
-        self.backend: Backend = RedisBackend(url)
+        self.backend: Backend = (
+            SqliteBackend(where / FILE_NAME) if isinstance(where, Path) else RedisBackend(where)
+        )
 
     def partition_keys(self, fingerprint: str, partition: int) -> PartitionKeys:
         stem = f"{self.namespace}:{{{fingerprint}:{partition}}}"
@@ -23,6 +31,9 @@ class Store:
 
     def history_key(self, fingerprint: str) -> str:
         return f"{self.namespace}:{fingerprint}:history"
+
+    def trouble_key(self, fingerprint: str) -> str:
+        return f"{self.namespace}:{fingerprint}:trouble"
 
     def announce(self, fingerprint: str, about: dict[str, str], partitions: list[int]) -> None:
         """Record which partitions exist, so that a missing checkpoint can be noticed."""

@@ -6,11 +6,11 @@ from itertools import chain
 from typing import Any
 
 import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+from redis.cluster import RedisCluster
+from redis.exceptions import RedisClusterException
 
 from pasa_services import logs
-from pasa_services.errors import SettingsError, UnavailableError
+from pasa_services.errors import UnavailableError
 from pasa_services.store.backend import (
     REVISION,
     WRITTEN,
@@ -20,6 +20,7 @@ from pasa_services.store.backend import (
     Glance,
     PartitionKeys,
 )
+from pasa_services.store.redis_clients import connector
 
 # KEYS: state, owner, heartbeat. ARGV: the fence's token and revision, then as each script says.
 _REVISION = """
@@ -49,26 +50,18 @@ _PUT = """
 for i = 2 + ARGV[1], #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
 for i = 2, 1 + ARGV[1] do redis.call('HDEL', KEYS[1], ARGV[i]) end"""
 
+_A_CLUSTER = (
+    "This Redis is a node of a Cluster. Begin its URL with redis+cluster:// or rediss+cluster://."
+)
+
 
 class RedisBackend:
     name = "Redis"
 
     def __init__(self, url: str) -> None:
         logs.keep_url_secret(url)
-        try:
-            # No hidden retries: callers know which commands are safe to send again.
-            self._client: Any = redis.Redis.from_url(
-                url,
-                socket_timeout=5,
-                socket_connect_timeout=2,
-                retry=Retry(NoBackoff(), 0),
-                protocol=2,
-            )
-        except (ValueError, TypeError):
-            raise SettingsError(
-                "--redis takes a URL such as redis://localhost:6379/0 or "
-                "rediss://:password@host:6380, with any symbols in the password percent-encoded."
-            ) from None
+        self._connect = connector(url)
+        self._client: Any = None
 
     def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
         """A key of another type reads as a hash that holds nothing of use."""
@@ -101,6 +94,8 @@ class RedisBackend:
 
     def keys(self, prefix: str) -> Collection[str]:
         with self._reaching() as client:
+            if not isinstance(client, RedisCluster) and _is_a_node(client):
+                raise UnavailableError(_A_CLUSTER)  # It would list only its own share.
             found = client.scan_iter(match=f"{prefix}*", count=1000)
             return {key.decode(errors="replace") for key in found}
 
@@ -138,13 +133,13 @@ class RedisBackend:
     def risks(self) -> list[str]:
         with self._reaching() as client:
             try:
-                info = client.info()
+                infos = [node.info() for node in _primaries(client)]
             except redis.ResponseError:  # A managed Redis may forbid the command.
                 return []
         risks = []
-        if info.get("maxmemory_policy", "noeviction") != "noeviction":
+        if any(info.get("maxmemory_policy", "noeviction") != "noeviction" for info in infos):
             risks.append("Redis may evict checkpoints. Set maxmemory-policy to noeviction.")
-        if not info.get("aof_enabled", 1):
+        if not all(info.get("aof_enabled", 1) for info in infos):
             risks.append(
                 "Redis has no append-only file, so a restart rereads the topic. Set appendonly yes."
             )
@@ -157,18 +152,41 @@ class RedisBackend:
     @contextmanager
     def _reaching(self) -> Iterator[Any]:
         try:
-            yield self._client
-        except redis.exceptions.OutOfMemoryError as error:
-            raise UnavailableError(
-                "Redis is out of memory. Raise maxmemory, or free some with `pasa state drop`."
-            ) from error
-        except (redis.RedisError, OSError) as error:
+            client = self._client = self._client or self._connect()
+            yield client
+        except (redis.RedisError, RedisClusterException, OSError) as error:
             # After a failover the old primary stays up as a replica, and so do its connections.
-            self._client.connection_pool.disconnect(inuse_connections=False)
-            raise UnavailableError(
-                f"Redis is unavailable ({logs.redact(str(error)).rstrip('.')}). "
-                "Check that it runs and that --redis is right."
-            ) from error
+            if self._client and not isinstance(self._client, RedisCluster):
+                self._client.connection_pool.disconnect(inuse_connections=False)
+            raise UnavailableError(_explain(error)) from error
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, redis.exceptions.OutOfMemoryError):
+        return "Redis is out of memory. Raise maxmemory, or free some with `pasa state drop`."
+    if isinstance(error, redis.exceptions.MovedError):
+        return _A_CLUSTER
+    if isinstance(error, redis.ReadOnlyError):
+        return (
+            "Redis is unavailable for writing, since this server is a replica. If that lasts, give "
+            "--redis the primary's address, or the Sentinels' as a redis+sentinel:// URL."
+        )
+    # The client appends a description of each of its connections.
+    cause = logs.redact(str(error)).partition(" : <")[0].rstrip(".")
+    return f"Redis is unavailable ({cause}). Check that it runs and that --redis is right."
+
+
+def _primaries(client: Any) -> list[Any]:
+    if hasattr(client, "get_primaries"):
+        return [client.get_redis_connection(node) for node in client.get_primaries()]
+    return [client]
+
+
+def _is_a_node(client: Any) -> bool:
+    try:
+        return bool(client.info("cluster").get("cluster_enabled"))
+    except redis.ResponseError:  # A managed Redis may forbid the command.
+        return False
 
 
 def _glance(exists: int, stamp: list[bytes | None] | Exception, beat: object) -> Glance:

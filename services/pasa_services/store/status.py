@@ -1,12 +1,15 @@
-"""A cheap look at every partition of a model, without reading any state."""
+"""A cheap look at a model's partitions and consumers, without reading any state."""
 
 import math
 from dataclasses import dataclass
 
 import msgspec
 
+from pasa_services.problems import Problem
 from pasa_services.store.checkpoint import Heartbeat
 from pasa_services.store.connection import Store
+
+_TROUBLE_SECONDS = 10  # Rounds are at most 5 s apart, and may each wait for Kafka.
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,24 @@ def read_statuses(store: Store, fingerprint: str) -> dict[int, Status]:
         k: Status(seen.revision, _time(seen.written), _heartbeat(seen.heartbeat))
         for k, seen in zip(partitions, glances, strict=True)
     }
+
+
+def report_trouble(store: Store, fingerprint: str, problem: Problem) -> None:
+    """What ails a consumer as a whole, which may then have no partition to say it on.
+
+    It lasts while it is repeated. Of several consumers in trouble, the latest is heard.
+    """
+    store.backend.set(
+        store.trouble_key(fingerprint), msgspec.json.encode(problem), _TROUBLE_SECONDS
+    )
+
+
+def read_trouble(store: Store, fingerprint: str) -> Problem | None:
+    try:
+        stored = store.backend.value(store.trouble_key(fingerprint))
+        return msgspec.json.decode(stored, type=Problem) if stored else None
+    except ValueError:
+        return None
 
 
 def _time(text: bytes | None) -> float | None:

@@ -15,7 +15,16 @@ function approximation({ exact, coefficients }) {
   return `${worst < 0.01 ? "<0.01" : worst.toFixed(2)} SE`;
 }
 
+function showProgress(progress) {
+  byId("catching-up").hidden = !progress;
+  if (!progress) return;
+  byId("progress").value = progress.share;
+  const read = `${count(progress.read)} of ${count(progress.total)}`;
+  setText(byId("progress-text"), `Catching up with the topic: ${read} offsets read.`);
+}
+
 export function showSummary(result, partitions) {
+  showProgress(result.catching_up);
   syncChildren(byId("warnings"), [...new Set(result.warnings)], {
     create: (warning) => element("li", { className: "notice" }, warning),
   });

@@ -1,0 +1,73 @@
+"""`pasa run`."""
+
+import logging
+import secrets
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from pasa_services import logs
+from pasa_services.cli import options
+from pasa_services.errors import SettingsError
+from pasa_services.stopping import stop_on_signals
+
+
+@options.with_flags(settings=options.model_settings)
+def run(
+    formula: Annotated[str | None, Argument(help="Such as 'late ~ C(carrier) + hour'.")] = None,
+    *,
+    settings: dict[str, Any],
+    models: Annotated[Path | None, Option(help="A models.toml, in place of a formula.")] = None,
+    kafka: options.Kafka,
+    topic: options.Topic = "observations",
+    folder: Annotated[
+        Path | None, Option("--dir", help="Where the state is kept. [default: pasa-TOPIC]")
+    ] = None,
+    host: str = "127.0.0.1",
+    port: Annotated[
+        int | None, Option(min=0, max=65535, help="[default: 8000, or any that is free]")
+    ] = None,
+    token: options.Token = None,
+    group_prefix: Annotated[
+        str, Option(help="How the name of its own consumer group begins.")
+    ] = "pasa-run",
+    kafka_config: options.KafkaConfig = None,
+    schema_registry: options.SchemaRegistry = None,
+    skip_expired: options.SkipExpired = False,
+) -> None:
+    """Fit a model live on a topic, with a dashboard. It needs no Redis."""
+    stop = stop_on_signals()
+    from pasa_services.aggregator.service import address, checked_token
+    from pasa_services.consumer.kafka import KafkaSource
+    from pasa_services.consumer.service import make_job, quieten_collector
+    from pasa_services.kafka_settings import KafkaSettings, read_properties
+    from pasa_services.local.folder import state_folder
+    from pasa_services.local.formula import one_model
+    from pasa_services.local.one_process import listen_locally, side_by_side
+    from pasa_services.local.screen import Screen
+    from pasa_services.local.topic import Topic
+    from pasa_services.reloading import ModelsFile
+
+    if (formula is None) == (models is None):
+        raise SettingsError("Give either a formula, such as 'y ~ x + C(group)', or --models FILE.")
+    if models and settings != options.model_settings():
+        raise SettingsError(f"With --models, a model's settings go in {models}, not in flags.")
+    logs.configure(as_json=False)
+    token = checked_token(token, host)
+    logging.disable(logging.WARNING)  # The screen tells how things stand.
+    file = ModelsFile(models, "PASA") if models else None
+    loaded = file.models if file else one_model(formula or "", settings)
+    properties = read_properties(kafka_config)
+    properties.pop("group.instance.id", None)
+    broker = KafkaSettings(kafka, topic, properties)
+    records = Topic(broker, schema_registry)
+    folder = folder or Path(f"pasa-{topic}")
+    with listen_locally(port, host) as listener, state_folder(folder) as store:
+        # A new group each time, so that a restart never waits for a killed member to time out.
+        source = KafkaSource(broker, f"{group_prefix}-{secrets.token_hex(6)}", commits=False)
+        job = make_job(loaded, source, store, records.registry(), skip_expired)
+        quieten_collector()
+        with side_by_side(loaded, job, listener, stop, token, file) as watchers:
+            Screen(watchers, records, job.owner).show(address(listener), folder, stop)
+    print(f"Stopped. The same command carries on from the state in {folder}.")

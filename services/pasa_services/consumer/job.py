@@ -1,0 +1,37 @@
+"""What every partition of a consumer shares."""
+
+import logging
+import os
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pasa_core.model import Model
+from pasa_services.consumer.lane import NamedModel
+from pasa_services.consumer.source import Source
+from pasa_services.records.decoder import Decoder
+from pasa_services.records.registry import Registry
+from pasa_services.store.connection import Store
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    """`models` are by fingerprint. Those that share one share their checkpoints too."""
+
+    source: Source
+    store: Store
+    registry: Registry | None = None
+    skip_expired: bool = False
+    owner: str = field(default_factory=lambda: f"{socket.gethostname()}:{os.getpid()}")
+    models: dict[str, NamedModel] = field(init=False)
+    decoder: Decoder = field(init=False)
+
+    def use(self, models: Mapping[str, Model]) -> None:
+        self.models = {}
+        for name, model in models.items():
+            self.models.setdefault(model.fingerprint, NamedModel(name, model))
+            log.info("Model %r has fingerprint %s", name, model.fingerprint)
+        names = (name for model in models.values() for name, _ in model.fields)
+        self.decoder = Decoder(names, self.registry)

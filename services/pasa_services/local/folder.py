@@ -1,0 +1,31 @@
+"""The folder in which `pasa run` keeps its state."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from pasa_services.errors import SettingsError
+from pasa_services.store.connection import Store
+
+
+@contextmanager
+def state_folder(folder: Path) -> Iterator[Store]:
+    """For one process at a time, since two would fence each other by turns.
+
+    SQLite's lock works on every system, and ends with its process, however that ends.
+    """
+    with ExitStack() as held:
+        try:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            lock = held.enter_context(closing(sqlite3.connect(folder / "lock", timeout=1)))
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except (OSError, sqlite3.Error) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                cause = "another `pasa run` is using it"
+            raise SettingsError(
+                f"Cannot keep the state in {folder}: {cause}. Choose another --dir."
+            ) from error
+        yield Store(folder)

@@ -1,0 +1,50 @@
+"""A consumer and the aggregator in one process, for `pasa run` and the demo."""
+
+import socket
+import threading
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from pasa_core.model import Model
+from pasa_services.aggregator.service import aggregator, listen
+from pasa_services.aggregator.watchers import Watchers
+from pasa_services.consumer.job import Job
+from pasa_services.consumer.loop import ConsumerLoop
+from pasa_services.consumer.metrics import Metrics
+from pasa_services.errors import SettingsError
+from pasa_services.reloading import ModelsFile
+
+
+def listen_locally(port: int | None, host: str = "127.0.0.1") -> socket.socket:
+    """Without a port, on 8000 or else any that is free."""
+    try:
+        return listen(host, 8000 if port is None else port)
+    except SettingsError:
+        if port is not None:
+            raise
+        return listen(host, 0)
+
+
+@contextmanager
+def side_by_side(
+    models: Mapping[str, Model],
+    job: Job,
+    listener: socket.socket,
+    stop: threading.Event,
+    token: str | None = None,
+    file: ModelsFile | None = None,
+) -> Iterator[Watchers]:
+    """Both run for as long as the block lasts. A consumer that fails sets `stop`, and is heard."""
+    loop = ConsumerLoop(job, Metrics(), file=file and file.twin())
+    with (
+        aggregator(models, job.store, listener, token, file) as watchers,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        consumer = thread.submit(loop.run, stop)
+        consumer.add_done_callback(lambda _: stop.set())
+        try:
+            yield watchers
+        finally:
+            stop.set()
+        consumer.result()

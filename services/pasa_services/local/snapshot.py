@@ -1,0 +1,74 @@
+"""A topic as it stands: each partition from its first offset to its present end."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from pasa_core.errors import DataError
+from pasa_services.consumer.fetcher import POLL_RECORDS, KafkaFetcher
+from pasa_services.consumer.source import Delivery
+from pasa_services.errors import UnavailableError
+
+_PATIENCE_SECONDS = 30
+_CONNECTING_TRIES = 3  # each of two seconds, which TLS and a login can take far from the broker
+
+
+class TopicSnapshot:
+    """It gives the same messages, in the same batches, each time that it is read."""
+
+    def __init__(self, fetcher: KafkaFetcher) -> None:
+        self._fetcher = fetcher
+        for tried in range(1, _CONNECTING_TRIES + 1):
+            try:
+                self._topic = fetcher.describe()
+                self.spans = [range(*fetcher.watermarks(k)) for k in range(self._topic.partitions)]
+                return
+            except UnavailableError as error:
+                if tried == _CONNECTING_TRIES or error.kind != "waiting":
+                    raise
+
+    def batches(self, partition: int, most: int | None = None) -> Iterator[list[Any]]:
+        """`most` limits the offsets."""
+        gathered: list[Any] = []
+        for messages in self._deliveries(partition, self.spans[partition][:most]):
+            gathered += messages
+            if len(gathered) >= POLL_RECORDS:
+                yield gathered[:POLL_RECORDS]
+                del gathered[:POLL_RECORDS]
+        if gathered:
+            yield gathered
+
+    def check_unchanged(self) -> None:
+        if self._fetcher.describe().id != self._topic.id:
+            raise DataError(f"The topic {self._topic.name} was made anew while it was being read.")
+
+    def _deliveries(self, partition: int, span: range) -> Iterator[list[Any]]:
+        at, delivery, heard = span.start, Delivery(broken=True), time.monotonic()
+        while at < span.stop:
+            if delivery.broken:
+                self._seek(partition, at)
+            # A wait would last until the batch is full, which a partition's last one never is.
+            delivery = self._fetcher.poll(wait=False)[partition]
+            if delivery.broken or not (delivery.messages or delivery.reached):
+                self._wait(heard)
+                continue
+            messages = delivery.messages
+            at = max(delivery.reached or 0, messages[-1].offset() + 1 if messages else at)
+            yield messages if at <= span.stop else [m for m in messages if m.offset() < span.stop]
+            heard = time.monotonic()
+        self._fetcher.pause(partition)
+
+    def _seek(self, partition: int, offset: int) -> None:
+        if self._fetcher.watermarks(partition)[0] > offset:
+            raise DataError(
+                f"Records of partition {partition} expired while they were being read. Try again "
+                "with --passes 1, or lengthen the topic's retention."
+            )
+        self._fetcher.seek(partition, offset)
+
+    def _wait(self, heard: float) -> None:
+        self._fetcher.check()
+        if time.monotonic() - heard > _PATIENCE_SECONDS:
+            self._fetcher.describe()
+            raise UnavailableError(f"Kafka has sent nothing for {_PATIENCE_SECONDS} s. Try again.")
+        time.sleep(0.002)

@@ -1,0 +1,60 @@
+"""Notice that models.toml has been edited, and keep the old models while an edit is broken."""
+
+import copy
+import logging
+import time
+from pathlib import Path
+
+from pasa_core.errors import PasaError
+from pasa_core.model import Model
+from pasa_services import logs, problems
+from pasa_services.models_file import load_models
+from pasa_services.problems import Problem
+
+log = logging.getLogger(__name__)
+
+# An edit counts once two looks agree, so that a file caught half written is not taken at its word.
+LOOK_SECONDS = 0.3
+
+
+class ModelsFile:
+    """It compares contents, which works through a ConfigMap's swap of symbolic links too."""
+
+    def __init__(self, path: Path, service: str) -> None:
+        self._path, self._service = path, service
+        self._seen = self._loaded = self._content()
+        self._due = 0.0
+        self.models = load_models(path)
+        self.problem: Problem | None = None
+
+    def twin(self) -> "ModelsFile":
+        """For a second service in this process, which hears of each edit by itself."""
+        return copy.copy(self)
+
+    def edited(self) -> dict[str, Model] | None:
+        """The new models, once for each sound edit. It is cheap to ask often."""
+        if time.monotonic() < self._due:
+            return None
+        self._due = time.monotonic() + LOOK_SECONDS
+        before, self._seen = self._seen, self._content()
+        # A broken edit is tried again, since what it lacks may be an anchor's file.
+        if self._seen != before or (self._seen == self._loaded and self.problem is None):
+            return None
+        try:
+            models = load_models(self._path)
+        except PasaError as error:
+            self.problem = problems.broken_models_file(self._service, error)
+            logs.warn_now_and_then(log, self.problem.message)
+            return None
+        if self._content() != self._seen:
+            return None
+        self.models, self._loaded, self.problem = models, self._seen, None
+        log.info("%s was edited. Its models are now: %s", self._path, ", ".join(models))
+        return models
+
+    def _content(self) -> bytes | None:
+        """A pipe can be read only once, and that is for loading."""
+        try:
+            return self._path.read_bytes() if self._path.is_file() else None
+        except OSError:
+            return None

@@ -1,0 +1,89 @@
+"""From a URL to a client: for one Redis, for the primary that Sentinels name, or for a Cluster."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
+
+import redis
+from redis.backoff import NoBackoff
+from redis.cluster import ClusterNode, RedisCluster
+from redis.connection import parse_url
+from redis.retry import Retry
+from redis.sentinel import Sentinel
+
+from pasa_services.errors import SettingsError
+
+_SEVERAL = re.compile(r"(rediss?)\+(sentinel|cluster)://([^/?]*@)?([^/?@]+)([^?]*)\??(.*)")
+_SENTINELS_OWN = "sentinel_"
+_FORMS = (
+    "--redis takes a URL such as redis://localhost:6379/0, rediss://:password@host:6380, "
+    "redis+sentinel://host1:26379,host2:26379/primary-name or redis+cluster://host1:6379,host2:6379,"
+    " with any symbols in the password percent-encoded."
+)
+
+
+def connector(url: str) -> Callable[[], Any]:
+    """It checks the URL at once. A Cluster's client connects as it is made, so that waits."""
+    try:
+        if not (several := _SEVERAL.fullmatch(url)):
+            client = redis.Redis.from_url(url, **_patience())
+            return lambda: client
+        scheme, kind, login, hosts, path, query = several.groups("")
+        own = {k: v for k, v in parse_qsl(query) if k.startswith(_SENTINELS_OWN)}
+        query = urlencode([(k, v) for k, v in parse_qsl(query) if k not in own])
+        settings = _settings(f"{scheme}://{login}any?{query}")
+        if kind == "cluster":
+            return _cluster(_addresses(hosts, 6379), path, settings)
+        return _sentinel(_addresses(hosts, 26379), path, settings, own)
+    except (ValueError, TypeError):
+        raise SettingsError(_FORMS) from None
+
+
+def _patience() -> dict[str, Any]:
+    """No hidden retries: callers know which commands are safe to send again."""
+    retry = Retry(NoBackoff(), 0)
+    return {"socket_timeout": 5, "socket_connect_timeout": 2, "retry": retry, "protocol": 2}
+
+
+def _settings(url: str) -> dict[str, Any]:
+    found: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
+    del found["host"]
+    if found.pop("connection_class", None):
+        found["ssl"] = True
+    redis.Redis(**found)  # It refuses an option that it does not know.
+    return _patience() | found
+
+
+def _addresses(hosts: str, usual_port: int) -> list[tuple[str, int]]:
+    parts = [urlsplit(f"//{host}") for host in hosts.split(",")]
+    if not all(part.hostname for part in parts):
+        raise ValueError("an empty host")
+    return [(part.hostname or "", part.port or usual_port) for part in parts]
+
+
+def _cluster(
+    addresses: list[tuple[str, int]], path: str, settings: dict[str, Any]
+) -> Callable[[], Any]:
+    if path.strip("/") not in ("", "0") or settings.pop("db", 0):
+        raise SettingsError("A Redis Cluster has only database 0. Use --namespace to keep apart.")
+
+    def connect() -> Any:
+        nodes = [ClusterNode(*address) for address in addresses]  # type: ignore[no-untyped-call]
+        return RedisCluster(startup_nodes=nodes, **settings)
+
+    return connect
+
+
+def _sentinel(
+    addresses: list[tuple[str, int]], path: str, settings: dict[str, Any], own: dict[str, str]
+) -> Callable[[], Any]:
+    name, _, database = path.strip("/").partition("/")
+    login = {key.removeprefix(_SENTINELS_OWN): value for key, value in own.items()}
+    if not name or login.keys() - {"username", "password"}:
+        raise ValueError("no primary's name, or an unknown option")
+    shared = {k: v for k, v in settings.items() if k not in ("username", "password", "db")}
+    asking = shared | login | {"socket_timeout": 2}
+    sentinels: Any = Sentinel(addresses, sentinel_kwargs=asking)
+    primary = sentinels.master_for(unquote(name), **{"db": int(database or 0)} | settings)
+    return lambda: primary

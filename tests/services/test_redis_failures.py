@@ -1,0 +1,126 @@
+"""Failovers and resharding on real servers, under a consumer and an aggregator that stay up."""
+
+from contextlib import closing, suppress
+
+import pytest
+
+from pasa_core import Model
+from pasa_services import logs
+from pasa_services.aggregator.watcher import Watcher
+from pasa_services.consumer import checkpointing
+from pasa_services.errors import SettingsError, UnavailableError
+from pasa_services.store.backup import export_models, import_models, list_models
+from pasa_services.store.connection import Store
+from pasa_services.store.protocol import Reader
+from tests.faults.proxy import RedisProxy
+from tests.support.processes import wait_for
+from tests.support.redis_groups import Cluster, WithSentinel, in_step
+from tests.support.replayed import consumer, encoded
+from tests.support.servers import RedisServer
+
+MODEL = Model("y ~ x", "binomial", batch_size=70, sample_size=50)
+
+
+@pytest.fixture(autouse=True)
+def no_pause(monkeypatch):
+    monkeypatch.setattr(checkpointing, "_FENCED_PAUSE", 0)
+
+
+class System:
+    def __init__(self, url):
+        self.store, self.topic = Store(url), []
+        self._loop = consumer({"m": MODEL}, self.store, self.topic, 4)
+        self._watcher = Watcher("m", MODEL, Store(url))
+        self.catch_up()
+
+    def step(self):
+        start = len(self.topic)
+        self.topic += encoded(
+            {"y": int(i % 3 == 0), "x": i**0.5} for i in range(start, start + 100)
+        )
+        self._loop.step()
+
+    def catch_up(self):
+        def served():
+            self._loop.step()
+            with suppress(UnavailableError):
+                self._watcher.refresh()
+            return self._watcher.snapshot.combined.result.n == len(self.topic)
+
+        self.step()
+        wait_for(served)
+
+    def check(self, folder):
+        self.catch_up()
+        consumer({"m": MODEL}, Store(folder), self.topic, 4).step()
+        assert held(self.store) == held(Store(folder))
+
+
+def held(store):
+    found = [Reader(store, MODEL.fingerprint, k).read() for k in range(4)]
+    return [(each.place, each.parts) for each in found]
+
+
+def test_sentinel_loses_writes_and_then_demotes_a_primary(tmp_path, caplog):
+    with closing(WithSentinel(tmp_path)) as servers:
+        system = System(servers.url)
+        with servers.losing_writes():
+            system.catch_up()
+        system.catch_up()
+        assert "fenced" in caplog.text
+        servers.switch_over()
+        system.check(tmp_path)
+    assert "watch" not in logs.redact(servers.url) + logs.redact("watch word")
+
+
+def test_one_address_that_moves_to_the_new_primary(tmp_path, redis_server, caplog):
+    """As with a managed Redis. Connections that are open stay with the old one."""
+    with (
+        closing(RedisServer(tmp_path / "new")) as new,
+        closing(RedisProxy(redis_server.port)) as address,
+    ):
+        system = System(address.url)
+        new.client.config_set("repl-diskless-sync-delay", 0)
+        redis_server.client.replicaof("127.0.0.1", new.port)
+        wait_for(lambda: in_step(new, redis_server))
+        address.target = new.port
+        system.check(tmp_path)
+        assert "this server is a replica" in caplog.text
+
+
+def test_a_cluster_moves_slots_and_takes_an_import(tmp_path):
+    with closing(Cluster(tmp_path)) as servers:
+        system = System(servers.url)
+        for key in servers.keys("*:state")[:2] + servers.keys("*:index"):
+            servers.move_slot(key, meanwhile=system.step)
+        system.check(tmp_path)
+        assert all(server.client.keys("*:state") for server in servers.servers)
+        assert [listing.checkpoints for listing in list_models(system.store)] == [4]
+
+        export_models(Store(tmp_path), [MODEL.fingerprint], tmp_path / "export")
+        other = Store(servers.url, "other")
+        assert import_models(other, tmp_path / "export", replace=False) == (4, 0)
+        assert held(other) == held(system.store)
+
+        as_one_server = Store(servers.servers[0].url)
+        for ask in (list_models, held):
+            with pytest.raises(UnavailableError, match=r"Begin its URL with redis\+cluster://"):
+                ask(as_one_server)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "redis+sentinel://127.0.0.1:1",
+        "redis+sentinel://127.0.0.1:1/main/zero",
+        "redis+sentinel://127.0.0.1:1/main?sentinel_colour=red",
+        "redis+cluster://127.0.0.1:1,",
+        "redis+cluster://127.0.0.1:port",
+        "redis+cluster://127.0.0.1:1/3",
+        "redis+cluster://127.0.0.1:1?colour=red",
+        "redis+ring://127.0.0.1:1",
+    ],
+)
+def test_a_url_that_cannot_work_is_refused_at_once(url):
+    with pytest.raises(SettingsError, match=r"--redis takes|only database 0"):
+        Store(url)
