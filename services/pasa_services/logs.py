@@ -2,9 +2,10 @@
 
 import json
 import logging
+import re
 import sys
 import time
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote, unquote_plus, urlsplit
 
 _secrets: set[str] = set()
 _last_said: dict[str, float] = {}
@@ -21,8 +22,9 @@ def keep_url_secret(url: str) -> None:
     keep_secret(password)
     keep_secret(unquote(password))
     try:
-        for name, value in parse_qsl(urlsplit(url).query):
-            keep_secret(value if name.endswith("password") else None)
+        for value in re.findall(r"password=([^&]*)", urlsplit(url).query):
+            keep_secret(value)
+            keep_secret(unquote_plus(value))
     except ValueError:
         keep_secret(url)
 

@@ -32,6 +32,9 @@ class Feed:
                 "x": x,
                 "g": levels,
                 "z": x + rng.normal(size=count),
+                "ts": 1_700_000_000 + self.published + np.arange(count) + rng.normal(0, 2e4, count),
+                "user": rng.integers(40 + self.published // 1000, size=count),
+                "id": self.published + rng.integers(count, size=count),
             }
         )
         values, bad = json_lines(frame), np.flatnonzero(rng.random(count) < 0.01)

@@ -25,6 +25,26 @@ family = "binomial"
 batch_size = 2000
 sample_size = 500
 """
+# Its clusters come to outnumber max_clusters. The window drops panes, and some records come late.
+SHAPED = """
+[models.clustered]
+formula = "z ~ x + C(g)"
+cluster = "user"
+max_clusters = 64
+unique = "id"
+unique_within = 1000
+batch_size = 2000
+sample_size = 300
+
+[models.windowed]
+formula = "y ~ x"
+family = "binomial"
+time = "ts"
+window = "12h"
+step = "4h"
+batch_size = 1000
+sample_size = 200
+"""
 ADDED = """
 [models.added-{0}]
 formula = "z ~ x + y"
@@ -58,7 +78,7 @@ class Harness:
         self.stack = Stack(folder, broker.address, self.redis.url)
         self.feed = Feed(self.stack, seed, partitions=4)
         self._program, self._added, self.checks = program, [], 0
-        self.stack.models.write_text(STEADY)
+        self.stack.models.write_text(STEADY + SHAPED)
         with self.stack.properties.open("a") as properties:
             properties.write(f"group.protocol={protocol}\n")
         self.consumers, self.aggregator = [], None
@@ -97,7 +117,7 @@ class Harness:
         size = max(self._added, default=3000) + 1
         self._added = [*self._added[: -1 if replacing else None], size]
         edited = self.stack.folder / "edited.toml"
-        edited.write_text(STEADY + "".join(map(ADDED.format, self._added)))
+        edited.write_text(STEADY + SHAPED + "".join(map(ADDED.format, self._added)))
         edited.replace(self.stack.models)
 
     def records(self):
@@ -162,10 +182,12 @@ class Harness:
         if counts != (self.feed.good, self.feed.published):
             raise MiscountError(f"{counts} were counted of {self.feed.good, self.feed.published}.")
         self.checks += 1
+        return {name: [each.state for each in found] for name, found in disturbed.items()}
 
 
 def _read(checkpoints):
-    return sum(each.state.n + sum(each.state.skipped.values()) for each in checkpoints)
+    states = [each.state for each in checkpoints]
+    return sum(state.n + state.expired + state.skipped.total() for state in states)
 
 
 def _content(checkpoint):

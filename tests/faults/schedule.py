@@ -238,4 +238,4 @@ def run(h, faults, adding=(), report=lambda fault: None):
         if fault in adding:
             h.add_model()
         fault(h)
-    h.check()
+    return h.check()

@@ -91,7 +91,8 @@ def test_one_address_that_moves_to_the_new_primary(tmp_path, redis_server, caplo
 def test_a_cluster_moves_slots_and_takes_an_import(tmp_path):
     with closing(Cluster(tmp_path)) as servers:
         system = System(servers.url)
-        for key in servers.keys("*:state")[:2] + servers.keys("*:index"):
+        fuller = max((server.client.keys("*:state") for server in servers.servers), key=len)
+        for key in fuller[:1] + servers.keys("*:index"):
             servers.move_slot(key, meanwhile=system.step)
         system.check(tmp_path)
         assert all(server.client.keys("*:state") for server in servers.servers)

@@ -15,7 +15,9 @@ def test_every_fault_leaves_the_state_of_an_undisturbed_run(tmp_path, local_kafk
     with closing(Harness(tmp_path, local_kafka, seed=1, records_per_fault=16_000)) as harness:
         harness.start(before_the_servers=True)
         faults = schedule.faults_of(harness)
-        schedule.run(harness, faults, adding=faults[::5])
+        states = schedule.run(harness, faults, adding=faults[::5])
+        assert all(state.expired > state.late > 0 for state in states["windowed"][:4])
+        assert all(state.skipped["duplicate"] for state in states["clustered"])
         assert harness.checks == 2
         assert harness.feed.published > 200_000
         assert "fenced" in "".join(process.output for process in harness.stack.processes)

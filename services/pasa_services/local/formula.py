@@ -22,6 +22,7 @@ _PARTITIONS, _FIELDS = 4, 40  # the most that are looked at, and listed
 def one_model(formula: str, settings: dict[str, Any]) -> dict[str, Model]:
     """It is named after its outcome, where that makes a name."""
     model = Model(formula, **settings)
+    model.check_constants()
     Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
     name = model.parsed.outcome.column or ""
     try:

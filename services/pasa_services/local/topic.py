@@ -7,7 +7,7 @@ from functools import partial
 
 from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError, FormulaError
-from pasa_core.fitting.dealer import Chunk
+from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
@@ -35,12 +35,13 @@ class _Reading:
     def chunks(self, number: int) -> Iterator[Chunk]:
         done, total = 0, sum(map(len, self._topic.spans))
         for partition, span in enumerate(self._topic.spans):
+            once = without_copies(self._model)
             for messages in self._topic.batches(partition):
                 for decoded in self._decoder.decode(messages):
                     prepared = prepare(self._model, decoded.columns, decoded.faults)
                     self.remarks |= decoded.remarks_for(self._model, prepared)
                     self.found_rows |= len(prepared.rows) > 0
-                    yield partial(_itself, prepared)
+                    yield once(partial(_itself, prepared))
                 read = done + messages[-1].offset() + 1 - span.start
                 self._progress(f"pass {number}", read / total)
             done += len(span)
@@ -70,6 +71,7 @@ class Topic:
         self, model: Model, progress: Progress, *, blocks: int, passes: int | None, by_block: bool
     ) -> Result:
         check_count("blocks", blocks, 1, 100_000)
+        model.check_constants()
         for caution in model.cautions:
             raise FormulaError(caution)
         with closing(KafkaFetcher(self.broker)) as fetcher, start_workers(blocks) as workers:
