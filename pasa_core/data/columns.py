@@ -87,6 +87,9 @@ class TypedColumns(Protocol):
     def numbers_as_written(self, name: str) -> Numbers:
         """A float32 that prints as 0.2 is 0.2, and not 0.200000003."""
 
+    def typed_times(self, name: str) -> tuple[Floats, bool] | None:
+        """Seconds since 1970, and whether they are a wall clock's. None for another type."""
+
 
 Spelling = Callable[[Any], str]
 

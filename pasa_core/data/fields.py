@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes
+from pasa_core.arrays import Floats, Hashes, Mask
 from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts, TypedColumns
 from pasa_core.data.levels import truth_of
 from pasa_core.data.reasons import CODE
@@ -58,6 +58,9 @@ class Fields:
         return self._times[name]
 
     def _read_times(self, name: str) -> Numbers:
+        if isinstance(self._columns, TypedColumns) and (typed := self._columns.typed_times(name)):
+            seconds = self.clock.from_typed(*typed)
+            return _timed(seconds, np.isnan(typed[0]), np.zeros(self.size, bool))
         values, unread, units = self._columns.numbers(name)
         if name == MESSAGE_TIMESTAMP:
             values, units = np.where(values > 0, values, np.nan), np.full(self.size, 1e-3)
@@ -69,10 +72,7 @@ class Fields:
                 texts = self.texts(name)
                 spelled = self.clock.from_text(texts.data, texts.starts[rows], texts.lengths[rows])
                 seconds[rows], ambiguous[rows] = spelled
-        if not (lacking := np.isnan(seconds)).any():
-            return Numbers(seconds)
-        reasons = [CODE["missing"], CODE["ambiguous_time"], CODE["not_a_time"]]
-        return Numbers(seconds, np.select([absent, ambiguous, lacking], reasons, CODE[""]))
+        return _timed(seconds, absent, ambiguous)
 
     def faults(self, read: Read) -> Faults | None:
         """Why each record has no value for this use of a field."""
@@ -82,6 +82,13 @@ class Fields:
             return _number_faults(self.numbers(read.name))
         found: Labels | Texts = (self.texts if read.kind == "id" else self.labels)(read.name)
         return found.faults
+
+
+def _timed(seconds: Floats, absent: Mask, ambiguous: Mask) -> Numbers:
+    if not (lacking := np.isnan(seconds)).any():
+        return Numbers(seconds)
+    reasons = [CODE["missing"], CODE["ambiguous_time"], CODE["not_a_time"]]
+    return Numbers(seconds, np.select([absent, ambiguous, lacking], reasons, CODE[""]))
 
 
 def is_tame(values: Floats) -> bool:

@@ -5,12 +5,14 @@ from typing import cast
 import numpy as np
 import polars as pl
 
+from pasa_core.arrays import Floats
 from pasa_core.data.columns import Labels, Numbers, Spelling, Texts, labels_of
 from pasa_core.data.levels import level_name, text_level
 from pasa_core.data.missing import RECORD_MARKERS
 from pasa_core.data.reasons import CODE
 from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.message_fields import of_message
+from pasa_core.times.calendar import DAY
 
 _TEXT = (pl.String, pl.Enum, pl.Categorical)
 
@@ -27,7 +29,7 @@ class FrameColumns:
 
     def shown(self, name: str, row: int) -> str:
         """A value, for a message. Empty if the name is no column's."""
-        return repr(self._frame[row, name]) if name in self._frame else ""
+        return repr(str(self._frame[row, name])) if name in self._frame else ""
 
     def holds_text(self, name: str) -> bool:
         return name in self._frame and self._column(name).dtype in _TEXT
@@ -41,6 +43,22 @@ class FrameColumns:
             series = series.cast(pl.String).cast(pl.Float64)
         return _numbers(series)
 
+    def has_rounded_ids(self, name: str) -> bool:
+        """Whether it holds floats so large that neighbouring whole numbers are one."""
+        if not (series := self._column(name)).dtype.is_float():
+            return False
+        digits = np.finfo((values := series.to_numpy()).dtype).nmant + 1
+        return bool((np.isfinite(values) & (np.abs(values) > 2**digits)).any())
+
+    def typed_times(self, name: str) -> tuple[Floats, bool] | None:
+        series = self._column(name)
+        if isinstance(dtype := series.dtype, pl.Datetime):
+            per_second = {"ms": 10**3, "us": 10**6, "ns": 10**9}[dtype.time_unit]
+            down = max(per_second // 10**6, 1)  # A double would round 23:59:59.999999999 up.
+            counts = (series.to_physical() // down).to_numpy()
+            return counts / (per_second // down), dtype.time_zone is None
+        return (series.to_physical().to_numpy() * float(DAY), True) if dtype == pl.Date else None
+
     def labels(self, name: str) -> Labels:
         return _labels(self._column(name))
 
@@ -52,7 +70,9 @@ class FrameColumns:
                 series = whole
         if series.dtype.is_integer() or series.dtype in _TEXT:
             return _texts(series.cast(pl.String)) or Texts.of(_labels(series))
-        return Texts.of(_labels(series))
+        return Texts.of(
+            _labels(series.dt.to_string("iso") if series.dtype.is_temporal() else series)
+        )
 
 
 def _numbers(series: pl.Series) -> Numbers:
@@ -61,6 +81,9 @@ def _numbers(series: pl.Series) -> Numbers:
         return Numbers(series.to_numpy())
     if dtype.is_numeric() or dtype == pl.Boolean:
         return Numbers(series.cast(pl.Float64).to_numpy())
+    if dtype.is_temporal():
+        faults = series.is_not_null().to_numpy() * CODE["wrong_type"]
+        return Numbers(np.full(len(series), np.nan), faults)
     text = series.cast(pl.String).str.strip_chars()
     numbers = text.cast(pl.Float64, strict=False)
     if numbers.null_count() == text.null_count():

@@ -7,7 +7,8 @@ from typing import Literal
 
 from pasa_core.errors import DataError
 
-Kind = Literal["number", "boolean", "text"]
+# A "time" is wanted as it is stored, as a typed time, a number or text, and is spelled as no level.
+Kind = Literal["number", "boolean", "text", "time"]
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet")
 QUOTES = ("doubled", "backslash", "none")

@@ -123,6 +123,7 @@ class Reader(ABC):
         columns = list(dict.fromkeys(found.values())) or self.names[:1]
         spelled = {found[name] for name, kind in wanted.items() if kind != "number"}
         as_kind = {"number": self.as_number, "boolean": self.as_boolean, "text": self.as_text}
+        as_kind["time"] = self.as_text
 
         def convert(excerpt: Excerpt) -> pl.DataFrame:
             values = [

@@ -1,6 +1,7 @@
 """A table's columns as a model needs them, and the values at which a fit to a table stops."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -27,6 +28,12 @@ _SHOWN = 40  # characters of a refused value
 
 def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
     wanted = wanted_kinds(model.fields)
+    for name in wanted:
+        uses = {(read.kind, read.needed) for read in model.reads if read.name == name}
+        if {kind for kind, _ in uses} == {"time"}:
+            wanted[name] = "time"
+        elif {use for use in uses if use[0] != "number"} == {("id", False)}:
+            wanted[name] = "number" if _has_fractions(table, name) else "text"
     outcome = model.parsed.outcome.column
     if model.binary and outcome in wanted and table.kinds([outcome])[outcome] == "text":
         wanted[outcome] = "text"  # It may hold yes and no.
@@ -34,6 +41,15 @@ def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
         if name in wanted and any(number_level(level) != level for level in levels):
             table.expect_levels(name, levels)  # Whoever writes '250.10' in quotes means a code.
     return wanted
+
+
+def _has_fractions(table: Table, name: str) -> bool:
+    """Such numbers are no ids, so a comparison has no use for their spelling."""
+    if table.kinds([name])[name] == "number":
+        with suppress(DataError, StopIteration):  # It holds words or times as well.
+            values = FrameColumns(next(table.batches({name: "number"}))).numbers(name).values
+            return bool((np.floor(values) < values).any())
+    return False
 
 
 def table_columns(
@@ -44,6 +60,12 @@ def table_columns(
 
 
 def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None = None) -> Prepared:
+    for name in (read.name for read in model.reads if read.kind == "id" and read.needed):
+        if columns.has_rounded_ids(name):
+            raise DataError(
+                f"{name!r} holds ids as floats that have lost their last digits, so different ids "
+                "look alike. Load it as integers or as text: in pandas, with dtype='Int64'."
+            )
     prepared = prepare(model, columns, latest=latest)
     for reason in (reason for reason in prepared.skipped if reason in _REMEDIES):
         row = int(np.argmax(prepared.faults == CODE[reason]))

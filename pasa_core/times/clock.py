@@ -69,6 +69,9 @@ class Clock:
             return np.full(len(values), _PER_SECOND[ends[0]])
         return _PER_SECOND[np.searchsorted(_EDGES, values, "right")]
 
+    def from_typed(self, seconds: Floats, local: bool) -> Floats:
+        return self.zone.instants(_in_range(seconds)) if local else _in_range(seconds)
+
     def from_text(self, data: bytes, starts: Ints, lengths: Ints) -> Instants:
         seconds, local, ambiguous = read_spelled(data, starts, lengths, self.date_order)
         seconds = _in_range(seconds)

@@ -10,10 +10,11 @@ import polars as pl
 import pytest
 
 from pasa_core import Model, PasaError, fit
-from pasa_core.data.columns import record_columns, wanted_kinds
+from pasa_core.data.columns import record_columns
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.prepare import prepare
 from pasa_core.files import open_table
+from pasa_core.fitting.reading import wanted_from
 from pasa_services.models_file import load_models, model_entry
 from pasa_services.records.decoder import Decoder
 
@@ -49,7 +50,7 @@ def from_records(model, records, **more):
 
 def from_table(model, data):
     with open_table(data) as table:
-        (frame,) = table.batches(wanted_kinds(model.fields))
+        (frame,) = table.batches(wanted_from(table, model))
     return prepare(model, FrameColumns(frame))
 
 
@@ -81,6 +82,11 @@ def test_a_cluster_has_one_hash_by_every_route(ids, tmp_path):
     ((a, b, again, c),) = {tuple(each.rows.clusters.tolist()) for each in found}
     assert a == again
     assert len({a, b, c}) == 3
+
+
+def test_long_ids_that_pandas_has_rounded_are_refused():
+    with pytest.raises(PasaError, match="Int64"):
+        fit("y ~ 1", pd.DataFrame({"y": [1, 2, 3], "id": [2**62, 2**62 + 1, None]}), cluster="id")
 
 
 def test_the_hash_is_the_one_that_its_module_states():
@@ -171,6 +177,13 @@ def test_typed_times():
         records = [{"y": 1, "ts": value}]
         for found in (from_records(model, records), from_table(model, pl.DataFrame(records))):
             assert model.panes.start(found.rows.panes[0]) == right
+
+
+def test_the_last_nanosecond_of_a_day_is_in_that_day():
+    stamps = pl.Series([20_000 * 86_400 * 10**9 - 1, None]).cast(pl.Datetime("ns"))
+    model = Model("y ~ 1", time="ts", window="1d", step="1d")
+    found = from_table(model, pl.DataFrame({"y": 1, "ts": stamps}))
+    assert (found.rows.panes.tolist(), found.skipped) == ([19_999], {"missing": 1})
 
 
 def test_an_ambiguous_time_is_skipped_until_a_setting_settles_it():

@@ -104,11 +104,14 @@ def test_true_and_other_columns_in_comparisons(route, fit_by):
     assert estimates(fit_by(route, "y ~ I(whole != real)", data)) == [1.5, 2]
 
 
-def test_a_column_read_as_text_and_as_numbers_keeps_its_decimal_comma(tmp_path):
+def test_compared_or_clustered_numbers_keep_their_decimal_comma(tmp_path):
     (path := tmp_path / "a.csv").write_text(
-        "y;x;z\n1;0,5;0,5\n2;1;1\n3;1,5;1,5\n2000;1.000;1000\n9;2;3\n"
+        "y;x;z\n1;0,5;0,50\n2;1;1\n3;1,5;1,5\n2000;1.000;1000\n9;2;3\n"
     )
-    result = fit("y ~ 0 + x", path, where="x == z", cluster="x")
+    result = fit("y ~ 0 + x", path, where="x == z")
+    assert fit("y ~ 0 + x", path, cluster="x").deviance == pytest.approx(
+        fit("y ~ 0 + x", path).deviance
+    )
     assert (result.n, estimates(result)) == (4, [2])
     assert result.predict(path)["prediction"].to_list() == pytest.approx([1, 2, 3, 2000, 4])
 
