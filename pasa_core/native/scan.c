@@ -59,7 +59,8 @@ int finish_record(Scan *s, int32_t base) {
         *cell = *choice < 0 ? (Cell){0} : s->noted[*choice];
         while (*choice++ >= 0) {}
     }
-    s->changes[s->records] = NO_CHANGE, s->origins[s->records++] = s->message;
+    int marked = debezium || kind_of(s, base + FLAT_OP) != ABSENT || kind_of(s, base + FLAT_DELETED) != ABSENT;
+    s->changes[s->records] = marked ? INSERT : NO_CHANGE, s->origins[s->records++] = s->message;
     return 1;
 }
 

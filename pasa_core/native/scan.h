@@ -54,7 +54,7 @@ typedef struct { uint64_t words[2], masks[2]; int32_t length, parent, child; } G
 enum { GUESSES = 128 };
 
 enum Status { SCANNED, LEFT, NEW_SCHEMA, NO_ROOM };
-enum Change { NO_CHANGE, CHANGE, FLAT_CHANGE };
+enum Change { NO_CHANGE, INSERT, CHANGE, FLAT_CHANGE }; /* as Debezium marks a record */
 
 typedef struct {
     const Node *nodes;

@@ -13,7 +13,7 @@ from pasa_core.native.scan_plans import PADDING, Nodes, Plan, Step
 from pasa_core.native.scanned import CELL, ScannedColumns
 
 Status = IntEnum("Status", "SCANNED LEFT NEW_SCHEMA NO_ROOM", start=0)
-Change = IntEnum("Change", "NO_CHANGE CHANGE FLAT_CHANGE", start=0)
+Change = IntEnum("Change", "NO_CHANGE INSERT CHANGE FLAT_CHANGE", start=0)
 
 _MOST_CELLS = 2**23  # 128 MiB. Arrays of records that would take more are left.
 _SPARE_PER_CELL = 20  # A date or a 64-bit integer, spelled.

@@ -409,7 +409,7 @@ def batch(form, rng, count):
         if prefix and rng.random() < 0.1:
             cut = 5 + (isinstance(form, ProtobufMessages) and rng.randrange(3))
             value, headers = value[cut:], [(SCHEMA_HEADER, value[:cut])]
-        elif rng.random() < 0.02:
+        elif rng.random() < 0.1:
             headers = [("__debezium.oldkey", b"1")]
         messages.append(Message(None if rng.random() < 0.01 else value, headers))
     return messages

@@ -8,6 +8,7 @@ import ctypes
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import chain, pairwise, starmap
 from operator import itemgetter
 from typing import Any
@@ -22,7 +23,7 @@ from pasa_core.model import Model
 from pasa_core.native.library import KERNELS
 from pasa_core.native.scanner import Change, Scanned
 from pasa_services.records.merged import MergedColumns
-from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, read_json
+from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
 from pasa_services.records.metadata import (
     Headers,
     WithMetadata,
@@ -45,6 +46,8 @@ from pasa_services.records.scanning import LearningScanner
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
 _OLD_KEY_HEADER = "__debezium.oldkey"  # on the insert that ends an update of the primary key
 _CODES = {**CODE, DISGUISED: CODE["change_event"]}
+_INSERT = 255  # stands among the faults of an `Insert` until its headers have been seen
+_BY_CHANGE = np.array([0, _INSERT, CODE["change_event"], CODE["change_event"]], np.uint8)
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,11 @@ class Decoded:
     def remarks_for(self, model: Model, prepared: Prepared) -> set[Remark]:
         """What a model keeps: the `remarks` that bear on it, and those on what it made of them."""
         fields = {name for name, _ in model.fields}
-        found = {remark for remark in self.remarks if not remark[0] or remark[0] in fields}
-        for name, as_text in model.fields:
-            if not as_text:
-                found.update(sizes_of_times(self.columns, name))
+        # What is read as a time is converted by its unit, so a change of unit does no harm there.
+        as_they_came = {read.name for read in model.reads if read.kind != "time"}
+        found = {remark for remark in self.remarks if not remark[0] or remark[0] in as_they_came}
+        for name in {read.name for read in model.reads if read.kind == "number"}:
+            found.update(sizes_of_times(self.columns, name))
         if len(prepared.rows) < self.columns.size:
             found.update(
                 texts_for_numbers(self.columns, prepared, fields), wrong_types(prepared, fields)
@@ -94,7 +98,7 @@ class Decoder:
 
     def whole_records(self, messages: Sequence[Any]) -> Iterator[dict[str, Any]]:
         """With every field, to show a user what the topic holds."""
-        ids, _ = _schema_ids_and_rekeyed(headers_of(messages))
+        ids = _schema_ids(headers_of(messages))
         for i, message in enumerate(messages):
             items = self._read(message.value(), ids[i] if ids else None)
             yield from (item for item in items if not isinstance(item, str))
@@ -102,22 +106,24 @@ class Decoder:
     def _decode(
         self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
     ) -> Decoded:
-        headers = headers_of(messages)
-        ids, rekeyed = _schema_ids_and_rekeyed(headers)
+        # Headers are slow to fetch, so that waits until something needs them.
+        headers = cache(partial(headers_of, messages))
+        ids = _schema_ids(headers()) if self._registry else []
 
-        def plainly(left: Iterable[int]) -> Decoded:
-            read = {i: self._read(messages[i].value(), ids[i] if ids else None) for i in left}
-            for i in rekeyed:
-                read[i] = [item if isinstance(item, str) else DISGUISED for item in read[i]]
-            return _plain(self._names, read)
+        def plainly(left: Sequence[int]) -> Decoded:
+            named = header_values(headers_of([messages[i] for i in left]), SCHEMA_HEADER)
+            read = (self._read(messages[i].value(), h) for i, h in zip(left, named, strict=True))
+            return _plain(self._names, dict(zip(left, read, strict=True)))
 
         if self._scanner is None:
             found = plainly(range(len(messages)))
         else:
-            unfit = rekeyed.union(np.flatnonzero(lengths > MAX_MESSAGE_BYTES).tolist())
-            found = _quick(scanned := self._scanner.scan(values, lengths, ids, unfit))
+            too_long = np.flatnonzero(lengths > MAX_MESSAGE_BYTES).tolist()
+            found = _quick(scanned := self._scanner.scan(values, lengths, ids, too_long))
             if scanned.statuses.any():
                 found = _merge(found, plainly(np.flatnonzero(scanned.statuses).tolist()))
+        if _INSERT in found.faults:
+            found = _with_inserts_settled(found, headers())
         columns = WithMetadata(found.columns, messages, headers, found.origins)
         return replace(found, columns=columns, origins=start + found.origins)
 
@@ -147,28 +153,40 @@ def _values_and_lengths(messages: Sequence[Any]) -> tuple[list[bytes], Ints]:
     return values, np.frombuffer(struct.pack(f"{len(lengths)}q", *lengths), np.int64).copy()
 
 
-def _schema_ids_and_rekeyed(headers: list[Headers]) -> tuple[list[bytes | None], set[int]]:
-    """Each message's schema header, unless none has one, and those that move a row to a new key."""
-    names = set(map(itemgetter(0), chain.from_iterable(filter(None, headers))))
-    ids = header_values(headers, SCHEMA_HEADER) if SCHEMA_HEADER in names else []
-    if _OLD_KEY_HEADER not in names:
-        return ids, set()
-    return ids, {i for i, each in enumerate(headers) if each and _OLD_KEY_HEADER in dict(each)}
+def _any_has(headers: list[Headers], name: str) -> bool:
+    return name in map(itemgetter(0), chain.from_iterable(filter(None, headers)))
+
+
+def _schema_ids(headers: list[Headers]) -> list[bytes | None]:
+    """Each message's schema header, unless none has one."""
+    return header_values(headers, SCHEMA_HEADER) if _any_has(headers, SCHEMA_HEADER) else []
+
+
+def _with_inserts_settled(found: Decoded, headers: list[Headers]) -> Decoded:
+    inserts = found.faults == _INSERT
+    faults = found.faults * ~inserts
+    if _any_has(headers, _OLD_KEY_HEADER):
+        rekeyed = np.array([_OLD_KEY_HEADER in dict(each or ()) for each in headers])
+        if (moved := inserts & rekeyed[found.origins]).any():
+            faults[moved] = CODE["change_event"]
+            return replace(found, faults=faults, remarks=found.remarks | {DISGUISED_CHANGE})
+    return replace(found, faults=faults)
 
 
 def _plain(names: list[str], read: dict[int, list[Item]]) -> Decoded:
     items = [item for found in read.values() for item in found]
-    reasons = [item if isinstance(item, str) else "" for item in items]
-    faults = np.fromiter(map(_CODES.__getitem__, reasons), np.uint8, len(reasons))
+    codes = (
+        _CODES[it] if isinstance(it, str) else _INSERT * isinstance(it, Insert) for it in items
+    )
+    faults = np.fromiter(codes, np.uint8, len(items))
     origins = np.repeat(list(read), list(map(len, read.values())))
     columns = PlainColumns(names, items)
-    return Decoded(columns, faults, origins, _remarks(columns.units_seen(), DISGUISED in reasons))
+    return Decoded(columns, faults, origins, _remarks(columns.units_seen(), DISGUISED in items))
 
 
 def _quick(scanned: Scanned) -> Decoded:
-    faults = (scanned.changes != Change.NO_CHANGE) * CODE["change_event"]
     remarks = _remarks(scanned.columns.units_seen(), Change.FLAT_CHANGE in scanned.changes)
-    return Decoded(scanned.columns, faults, scanned.origins, remarks)
+    return Decoded(scanned.columns, _BY_CHANGE.take(scanned.changes), scanned.origins, remarks)
 
 
 def _remarks(units: list[tuple[str, float]], disguised: bool) -> frozenset[Remark]:
@@ -178,7 +196,8 @@ def _remarks(units: list[tuple[str, float]], disguised: bool) -> frozenset[Remar
 def _merge(quick: Decoded, plain: Decoded) -> Decoded:
     """Put each plainly read message's records in the place of its blank one."""
     blanks, remarks = np.searchsorted(quick.origins, plain.origins), quick.remarks | plain.remarks
-    if plain.faults.all() and np.diff(blanks).all():  # as with bad messages: no value to put
+    are_all_bad = plain.faults.all() and _INSERT not in plain.faults
+    if are_all_bad and np.diff(blanks).all():  # Then there is no value to put.
         quick.faults[blanks] = plain.faults
         return replace(quick, remarks=remarks)
     origins = np.concatenate([quick.origins, plain.origins])

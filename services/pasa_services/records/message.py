@@ -11,6 +11,11 @@ MAX_MESSAGE_BYTES = 2**20
 # An update that looks like a new row. It is counted as a change_event, and leaves a remark.
 DISGUISED = "disguised"
 
+
+class Insert(dict[str, Any]):
+    """A row that Debezium calls new. A header of its message may say otherwise."""
+
+
 _INSERTS, _CHANGES = ("c", "r"), ("u", "d", "t", "m")  # Debezium's operations
 _MONGO_TYPES = {
     "$numberInt": int,
@@ -54,18 +59,20 @@ def _item(content: Any) -> Item:
     if content.get("op") not in _INSERTS + _CHANGES or not any(
         isinstance(content.get(key), dict) for key in ("before", "after", "source")
     ):
-        return DISGUISED if _is_flattened_change(content) else content
+        return _flat_item(content)
     if content["op"] in _CHANGES:
         return "change_event"
     after = content.get("after")
     row = _mongo_document(after) if isinstance(after, str) else after
-    return row if isinstance(row, dict) else "not_an_object"
+    return Insert(row) if isinstance(row, dict) else "not_an_object"
 
 
-def _is_flattened_change(record: dict[str, Any]) -> bool:
-    """As Debezium's ExtractNewRecordState marks it."""
-    deleted = record.get("__deleted")
-    return record.get("__op") in _CHANGES or deleted is True or deleted == "true"
+def _flat_item(record: dict[str, Any]) -> Item:
+    """Debezium's ExtractNewRecordState may have marked it."""
+    op, deleted = record.get("__op"), record.get("__deleted")
+    if op in _CHANGES or deleted is True or deleted == "true":
+        return DISGUISED
+    return record if op is None and deleted is None else Insert(record)
 
 
 def _mongo_document(text: str) -> Any:

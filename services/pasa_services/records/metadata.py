@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -55,7 +55,11 @@ class WithMetadata:
     """The records' columns, and on demand those of the messages that `origins` gives."""
 
     def __init__(
-        self, records: Columns, messages: Sequence[Any], headers: Sequence[Headers], origins: Ints
+        self,
+        records: Columns,
+        messages: Sequence[Any],
+        headers: Callable[[], list[Headers]],
+        origins: Ints,
     ) -> None:
         self.size, self._records = records.size, records
         self._messages, self._headers, self._origins = messages, headers, origins
@@ -84,7 +88,7 @@ class WithMetadata:
         if name == MESSAGE_KEY:
             texts = _spelled(self._each("key", None))
         else:
-            texts = _spelled(header_values(self._headers, name.removeprefix(MESSAGE_HEADER)))
+            texts = _spelled(header_values(self._headers(), name.removeprefix(MESSAGE_HEADER)))
         if self.size > len(texts):
             texts = list(map(texts.__getitem__, self._origins.tolist()))
         if KERNELS is None:

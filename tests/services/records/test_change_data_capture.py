@@ -27,10 +27,10 @@ def typed(name, value):
 
 
 def test_updates_that_look_like_new_rows():
-    insert = json.dumps(event("c", {"x": 1}))
+    insert, flat = json.dumps(event("c", {"x": 1})), '{"x": 1, "__op": "c"}'
     marks = [{"__op": "u"}, {"__op": "d"}, {"__deleted": "true"}, {"__deleted": True}]
     changes = [json.dumps({"x": 1} | mark) for mark in marks]
-    changes += [Message(each, [("__debezium.oldkey", b"7")]) for each in (insert, '{"x": 1}')]
+    changes += [Message(each, [("__debezium.oldkey", b"7")]) for each in (insert, flat)]
     rows = [insert, '{"x": 1, "__op": "c", "__deleted": "false"}', '{"x": 1, "__op": "r"}']
     assert field("x", changes + rows) == ["change_event"] * 6 + ["1"] * 3
 
@@ -49,12 +49,12 @@ def test_a_mongodb_document():
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    """Gives the API's result for `y ~ x`, after a consumer and its successor have each read."""
+    """Gives the API's result, after a consumer and its successor have each read."""
     server = RedisServer(tmp_path_factory.mktemp("redis"))
 
-    def serve(first, later=ROWS):
+    def serve(first, later=ROWS, formula="y ~ x"):
         server.client.flushall()
-        models, store = {"m": Model("y ~ x")}, Store(server.url)
+        models, store = {"m": Model(formula)}, Store(server.url)
         for records in (first, first + later):
             consumer(models, store, encoded(records)).step()
         return TestClient(make_app(refreshed(models, store), None)).get("/v1/models/m").json()
@@ -77,6 +77,7 @@ def test_a_change_of_a_times_unit_is_warned_of(served):
     for later in (milli, [each["payload"] for each in milli]):
         assert "in milliseconds and in microseconds" in " ".join(served(micro, later)["warnings"])
     assert "since 1970" not in " ".join(served(micro, micro)["warnings"])
+    assert "since 1970" not in " ".join(served(micro, milli, "y ~ hour(x)")["warnings"])
 
 
 @pytest.mark.parametrize(

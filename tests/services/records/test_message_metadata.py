@@ -25,6 +25,6 @@ def test_keys_that_differ_are_different_levels():
 
 def test_models_that_read_none_pay_for_none():
     class Bare(Message):
-        key = timestamp = property(lambda _: 1 / 0)
+        key = timestamp = headers = property(lambda _: 1 / 0)
 
     assert meanings([Bare('{"y": 1, "x": 2, "g": "a"}')]) == [(1, 2, "a")]
