@@ -5,6 +5,8 @@ import random
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import fastavro
+
 from tests.support import protobufs
 from tests.support.messages import record
 from tests.support.registry import FakeRegistry, avro_body, framed
@@ -66,8 +68,8 @@ def _connect(_: FakeRegistry, like: Event) -> Encode:
 
 def _avro(server: FakeRegistry, like: Event) -> Encode:
     schema = record("Event", **{k: ["null", _AVRO[type(v)]] for k, v in like.items()})
-    number = server.add(schema)
-    return lambda events: framed(number, avro_body(events[0], schema))
+    number, parsed = server.add(schema), fastavro.parse_schema(schema)
+    return lambda events: framed(number, avro_body(events[0], parsed))
 
 
 def _json_schema(server: FakeRegistry, like: Event) -> Encode:

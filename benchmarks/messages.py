@@ -1,14 +1,15 @@
 """Every form of message on real Kafka: one consumer's rate as a share of a loop that only reads.
 
-python -m benchmarks.messages [FORM...]
+python -m benchmarks.messages [FORM...] [--records N]
 """
 
-import statistics
-import sys
+import argparse
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import cycle, islice
+
+import numpy as np
 
 from benchmarks.consuming import Rate, ours, plain
 from benchmarks.events import FORMS, Form, variants
@@ -21,7 +22,7 @@ from tests.support.registry import FakeRegistry
 from tests.support.stack import Stack
 
 _RECORDS = 1_000_000
-_DISTINCT = 25_000  # Each partition repeats them.
+_DISTINCT = 10_000  # Each partition repeats them.
 _ROUNDS = 3
 
 
@@ -35,8 +36,10 @@ def _publish(stack: Stack, values: list[bytes | None], count: int) -> None:
     producer.flush()
 
 
-def _measure(form: Form, new_topic: Callable[[], Stack], server: FakeRegistry) -> list[str]:
-    count, topics = _RECORDS // form.records, []
+def _measure(
+    form: Form, records: int, new_topic: Callable[[], Stack], server: FakeRegistry
+) -> list[str]:
+    count, topics = records // form.records // 8 * 8, []
     made = variants(form, server, _DISTINCT // form.records)
     for values in made.values():
         topics.append(stack := new_topic())
@@ -48,30 +51,28 @@ def _measure(form: Form, new_topic: Callable[[], Stack], server: FakeRegistry) -
     for stack in topics:
         stack.admin.delete_topics([stack.topic])[stack.topic].result()
 
-    def share(runs: Sequence[Rate], clock: str = "wall") -> str:
-        pairs = zip(runs, bare, strict=True)
-        return f"{statistics.median(getattr(a, clock) / getattr(b, clock) for a, b in pairs):.0%}"
+    def shares(runs: Sequence[Rate]) -> str:
+        wall, processor = np.median(np.divide(runs, bare), axis=0)
+        return f"{wall:.0%} ({processor:.0%})"
 
-    rates = (statistics.median(run.wall for run in runs) * form.records for runs in (bare, clean))
-    return [
-        f"{statistics.mean(map(len, made['clean'])):,.0f}",
-        *(f"{round(rate, -3):,.0f}" for rate in rates),
-        f"{form.target:.0%}",
-        *map(share, (clean, *others)),
-        share(clean, "processor"),
-    ]
+    size = np.mean(list(map(len, made["clean"])))
+    return [f"{size:,.0f}", f"{form.target:.0%}", *map(shares, (clean, *others))]
 
 
-def messages(names: Sequence[str] = tuple(FORMS)) -> None:
+def messages(names: Sequence[str] = tuple(FORMS), records: int = _RECORDS) -> None:
     quieten_collector()  # for every loop alike
+    print("Shares of a bare read's rate by the clock and, in brackets, by processor time.\n")
     with servers() as running, closing(FakeRegistry()) as server:
         new_topic = partial(filled_topic, *running, [])
-        header = ["form", "bytes", "a bare read", "PASA", "target", "share", "1% bad"]
         print_table(
-            [*header, "two versions", "by processor time"],
-            ([name, *_measure(FORMS[name], new_topic, server)] for name in names),
+            ["form", "bytes", "target", "clean", "1% bad", "two versions"],
+            ([name, *_measure(FORMS[name], records, new_topic, server)] for name in names),
         )
 
 
 if __name__ == "__main__":
-    messages(sys.argv[1:] or tuple(FORMS))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("forms", nargs="*", help=", ".join(FORMS))
+    parser.add_argument("--records", type=int, default=_RECORDS)
+    given = parser.parse_args()
+    messages(given.forms or tuple(FORMS), given.records)
