@@ -9,6 +9,7 @@ from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError, FormulaError
 from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.passes import Passes, Progress
+from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model, check_count
 from pasa_core.results.result import Result
@@ -80,7 +81,8 @@ class Topic:
                 raise DataError(f"The topic {self.broker.topic} holds no records. Check --topic.")
             reading = _Reading(model, snapshot, self.registry(), progress)
             try:
-                result = Passes(reading.chunks, workers, blocks, passes, by_block).fit(model)
+                source = LocalSource(reading.chunks, workers, blocks)
+                result = Passes(source, workers, passes, by_block).fit(model)
             except DataError as error:
                 if reading.found_rows:
                     raise
