@@ -99,6 +99,11 @@ def test_predict(api, data):
         ] == pytest.approx(known["prediction"])
 
 
+def test_predict_names_the_nesting_limit(api):
+    reply = api.post("/v1/models/late/predict", content=b'{"hour": %s}' % (b"[" * 70 + b"]" * 70))
+    assert (reply.status_code, "more than 64 deep" in reply.json()["detail"]) == (422, True)
+
+
 @pytest.mark.parametrize(
     ("body", "status"),
     [
