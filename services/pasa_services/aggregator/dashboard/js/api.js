@@ -40,10 +40,10 @@ export const api = {
   partitions: (name) => about(name, "/partitions"),
   skipped: (name) => about(name, "/skipped"),
   history: (name, term) => about(name, `/history?${new URLSearchParams({ term })}`),
-  predict: (name, record) =>
+  predict: (name, records) =>
     about(name, "/predict", {
       method: "POST",
       headers: { "Content-Type": "application/json" },
-      body: JSON.stringify([record]),
+      body: JSON.stringify(records),
     }),
 };

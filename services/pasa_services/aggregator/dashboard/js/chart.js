@@ -1,36 +1,19 @@
-// A line and its band against the number of records, drawn by uPlot.
+// A line and its band, drawn by uPlot.
 
-import { compact, resolved, withoutTrailingZeros } from "./format.js";
+import { evenTicks, tickTexts } from "./axes.js";
+import { setText } from "./dom.js";
 
 const FONT = "11px system-ui, sans-serif";
 const WIDEST_BAND = 20; // in widths of the latest band
 
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(name);
 
-/** uPlot's own ticks vanish on a range such as 0.9999993 to 0.9999995. */
-function evenTicks(least, most, gaps) {
-  const unit = 10 ** Math.floor(Math.log10((most - least) / gaps));
-  const step = [1, 2, 5, 10].map((k) => k * unit).find((size) => (most - least) / size <= gaps);
-  const ticks = Array.from({ length: gaps + 1 }, (_, i) => (Math.ceil(least / step) + i) * step);
-  return ticks.filter((tick) => tick <= most);
-}
-
-/** Round numbers on a logarithmic axis, which may span many decades or a small part of one. */
-function recordTicks(_plot, _axis, least, most) {
-  const decades = Math.log10(most / least);
-  if (decades < 0.8) return evenTicks(least, most, 5);
-  const multiples = decades < 2.4 ? [1, 2, 5] : [1];
-  const ticks = Array.from({ length: 16 }, (_, power) => multiples.map((k) => k * 10 ** power));
-  return ticks.flat().filter((tick) => least <= tick && tick <= most);
-}
-
-/** The first few records give a band so wide that it would flatten the rest, so it may overflow. */
-function valueRange({ data: [, lows, highs, estimates] }) {
+/** A path that `settles` starts with a band so wide that it would flatten the rest. It overflows. */
+function valueRange([, lows, highs, estimates], settles) {
   const widths = estimates.map((_, i) => highs[i] - lows[i]);
+  const widest = settles ? WIDEST_BAND * widths.findLast((_, i) => lows[i] != null) : Infinity;
   const values = estimates
-    .flatMap((value, i) =>
-      widths[i] > WIDEST_BAND * widths.at(-1) ? [] : [value, lows[i], highs[i]],
-    )
+    .flatMap((value, i) => (widths[i] > widest ? [] : [value, lows[i], highs[i]]))
     .filter((value) => value != null);
   if (!values.length) return [0, 1];
   const [least, most] = [Math.min(...values), Math.max(...values)];
@@ -39,7 +22,7 @@ function valueRange({ data: [, lows, highs, estimates] }) {
   return [least - margin, most + margin];
 }
 
-function options(onHover) {
+function options(over, onHover) {
   const axis = {
     font: FONT,
     stroke: colour("--muted"),
@@ -54,31 +37,15 @@ function options(onHover) {
     padding: [8, 16, 0, 0],
     cursor: { y: false, drag: { x: false, y: false }, points: { show: false } },
     hooks: { setCursor: [(plot) => onHover(plot.cursor.idx)] },
-    scales: {
-      x: {
-        time: false,
-        distr: 3,
-        range: ({ data: [n] }) =>
-          n.length > 1 ? [n[0], n.at(-1)] : [(n[0] ?? 2) / 2, (n[0] ?? 2) * 2],
-      },
-      y: { range: valueRange },
-    },
+    tzDate: over.tzDate,
+    scales: { x: over.scale, y: { range: (plot) => valueRange(plot.data, over.settles) } },
     axes: [
-      {
-        ...axis,
-        size: 24,
-        label: "Records (log scale)",
-        labelFont: FONT,
-        labelSize: 16,
-        splits: recordTicks,
-        values: (_plot, ticks) => ticks.map(compact),
-      },
+      { ...axis, size: 24, label: over.label, labelFont: FONT, labelSize: 16, ...over.axis },
       {
         ...axis,
         splits: (_plot, _axis, least, most) => evenTicks(least, most, 6),
         size: (_plot, labels) => 12 + 7 * Math.max(3, ...(labels ?? []).map((text) => text.length)),
-        values: (_plot, ticks) =>
-          ticks.map((tick) => withoutTrailingZeros(resolved(tick, ticks[1] - ticks[0]))),
+        values: tickTexts,
       },
     ],
     series: [
@@ -91,16 +58,40 @@ function options(onHover) {
   };
 }
 
-/** Returns a function that draws rows of [records, estimate, lower limit, upper limit]. */
-export function makeChart(container, onHover) {
+/** Returns a function that draws rows of [x, estimate, lower, upper] over one of axes.js. */
+function makeChart(container, onHover) {
   const size = () => ({
     width: container.clientWidth || 300,
     height: container.clientHeight || 200,
   });
-  const plot = new uPlot({ ...size(), ...options(onHover) }, [[], [], [], []], container);
-  new ResizeObserver(() => plot.setSize(size())).observe(container);
-  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => plot.redraw());
   const column = (rows, i) => rows.map((row) => (Number.isFinite(row[i]) ? row[i] : null));
-  // The estimate goes last, so that it is drawn over its band.
-  return (rows) => plot.setData([0, 2, 3, 1].map((i) => column(rows, i)));
+  let plot;
+  let label;
+  new ResizeObserver(() => plot?.setSize(size())).observe(container);
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => plot?.redraw());
+  return (rows, over) => {
+    if (over.label !== label) {
+      plot?.destroy();
+      plot = new uPlot({ ...size(), ...options(over, onHover) }, [[], [], [], []], container);
+      label = over.label;
+    }
+    // The estimate goes last, so that it is drawn over its band.
+    plot.setData([0, 2, 3, 1].map((i) => column(rows, i)));
+  };
+}
+
+/** A chart with a line of text: the reading of the point under the pointer, or else `resting`. */
+export function makeFigure(container, caption) {
+  let texts = { readings: [], resting: "" };
+  let hovered = null;
+  const show = () => setText(caption, texts.readings[hovered] ?? texts.resting);
+  const draw = makeChart(container, (index) => {
+    hovered = index;
+    show();
+  });
+  return ({ rows, over, readings, resting }) => {
+    texts = { readings, resting };
+    show();
+    draw(rows, over);
+  };
 }

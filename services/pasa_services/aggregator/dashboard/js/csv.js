@@ -19,9 +19,10 @@ function table(result, view) {
     const limits = [c.ci, c.anytime_ci].flatMap((interval) => interval ?? [null, null]);
     const asRatios = ratio ? [c.estimate, ...limits].map(view.scaled) : [];
     const numbers = [...NUMBERS.map((name) => c[name]), ...limits, ...asRatios];
-    return [result.name, c.term, c.status, ...numbers, result.level, result.n];
+    return [result.name, c.term, c.status, ...numbers, result.level, result.n, c.df, c.note];
   });
-  return [["model", "term", "status", ...NUMBERS, ...LIMITS, ...ratios, "level", "n"], ...rows];
+  const last = ["level", "n", "df", "note"];
+  return [["model", "term", "status", ...NUMBERS, ...LIMITS, ...ratios, ...last], ...rows];
 }
 
 export function downloadCsv(result, view) {

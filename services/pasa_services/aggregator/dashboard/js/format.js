@@ -61,3 +61,22 @@ export function moment(epochSeconds) {
   const day = isToday ? {} : { dateStyle: "medium" };
   return date.toLocaleString(LOCALE, { ...day, timeStyle: "medium", hourCycle: "h23" });
 }
+
+/** The zone itself if this browser knows it, and else UTC. */
+export function knownZone(timeZone) {
+  try {
+    return Intl.DateTimeFormat(LOCALE, { timeZone }) && timeZone;
+  } catch {
+    return "UTC";
+  }
+}
+
+const clocks = new Map();
+
+/** As 2026-03-01 14:30 in the zone, without the seconds or the time where they are 0. */
+export function instant(epochSeconds, timeZone) {
+  const style = { timeZone, dateStyle: "short", timeStyle: "medium" };
+  if (!clocks.has(timeZone)) clocks.set(timeZone, new Intl.DateTimeFormat("sv-SE", style));
+  const text = clocks.get(timeZone).format(1000 * epochSeconds);
+  return text.replace(/( 00:00)?:00$/, "");
+}

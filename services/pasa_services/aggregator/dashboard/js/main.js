@@ -6,10 +6,13 @@ import { byId, syncOptions } from "./dom.js";
 import { startFeed } from "./feed.js";
 import { showCoefficients } from "./panels/coefficients.js";
 import { showConnected, showFailure, showLoading } from "./panels/connection.js";
+import { showEffects } from "./panels/effects.js";
 import { showPartitions } from "./panels/partitions.js";
 import { showPath } from "./panels/path.js";
+import { showScope } from "./panels/scope.js";
 import { showSkipped } from "./panels/skipped.js";
 import { showSummary } from "./panels/summary.js";
+import { showTermTests } from "./panels/term-tests.js";
 import { showWhatIf } from "./panels/what-if.js";
 import { makeView } from "./view.js";
 
@@ -27,6 +30,8 @@ function render() {
   byId("empty").hidden = hasEstimate;
   byId("estimates").hidden = !hasEstimate;
   showSummary(result, partitions.partitions);
+  showScope(result, view);
+  showEffects(result, view);
   showPartitions(
     partitions,
     result.coefficients.find((c) => c.term === term),
@@ -35,6 +40,7 @@ function render() {
   showSkipped(skipped);
   if (!hasEstimate) return;
   showCoefficients(result, view, term, chooseTerm);
+  showTermTests(result);
   showPath(term, points, view);
   showWhatIf(result);
 }

@@ -1,6 +1,6 @@
 // How the user has chosen to see a result: which interval, and whether as ratios.
 
-import { percent } from "./format.js";
+import { knownZone, percent } from "./format.js";
 
 const LOG_LINK_RATIOS = {
   binomial: "Risk ratio",
@@ -16,14 +16,18 @@ export function ratioName({ family, link }) {
   return { logit: "Odds ratio", cloglog: "Hazard ratio" }[link];
 }
 
-/** `intervalKey` is the API's name for the interval: "ci" or "anytime_ci". */
-export function makeView(result, intervalKey, wantsRatios) {
+/** `wantedInterval` is "ci" or "anytime_ci", as in the API. A window has only the first. */
+export function makeView(result, wantedInterval, wantsRatios) {
+  const windowed = result.model.window != null;
+  const intervalKey = windowed ? "ci" : wantedInterval;
   const ratio = wantsRatios ? ratioName(result) : undefined;
   const anytime = intervalKey === "anytime_ci";
   const scaled = (value) => (ratio && value != null ? Math.exp(value) : value);
   return {
     ratio,
     anytime,
+    windowed,
+    zone: knownZone(result.model.timezone),
     intervalKey,
     estimateName: ratio ?? "Estimate",
     intervalName: `${percent(result.level)} ${anytime ? "anytime " : ""}interval`,

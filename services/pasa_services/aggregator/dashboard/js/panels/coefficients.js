@@ -30,11 +30,13 @@ function fillRow(row, c, view, isChosen) {
   const texts = [
     c.status === "ok" ? estimate : c.status,
     figure(c.std_error, 3),
-    interval,
+    c.note ? "untested" : interval,
     pValue(c.p_value),
   ];
   texts.forEach((text, i) => setText(row.cells[i + 1], text));
   row.cells[1].classList.toggle("problem", c.status !== "ok");
+  row.cells[3].classList.toggle("problem", Boolean(c.note));
+  row.cells[3].title = c.note ?? (c.df == null ? "" : `${figure(c.df, 3)} degrees of freedom`);
   row.classList.toggle("chosen", isChosen);
   row.querySelector("input").checked = isChosen;
 }
@@ -57,15 +59,24 @@ function showRows(coefficients, view, chosen, onChoose) {
   });
 }
 
+function aboutIntervals(coefficients, view) {
+  if (view.windowed) return "Intervals hold for one look. A moving window has no anytime-valid ones.";
+  if (!view.anytime) {
+    return "Ordinary intervals hold for one look. If you watch and then decide, use anytime-valid ones.";
+  }
+  const waiting = coefficients.some((c) => c.ci && !c.anytime_ci);
+  const dash = waiting ? " A dash means too few records or clusters for one so far." : "";
+  return `Anytime-valid intervals hold however often you look; the p-values hold for one look.${dash}`;
+}
+
 function note(coefficients, view) {
   const hasIntercept = coefficients.some((c) => c.term === "Intercept");
   const sentences = [
-    view.anytime
-      ? "Anytime-valid intervals hold however often you look; the p-values hold for one look."
-      : "Ordinary intervals hold for one look. If you watch and then decide, use anytime-valid ones.",
+    aboutIntervals(coefficients, view),
     `Solid marks exclude ${view.scaled(0)}, the centre line. Small figures give the ends of each axis.`,
     view.ratio && hasIntercept && "The intercept is the baseline, not a ratio.",
     ...new Set(coefficients.map((c) => STATUS_MEANINGS[c.status])),
+    ...new Set(coefficients.map((c) => c.note && `Untested: ${c.note}`)),
   ];
   return sentences.filter(Boolean).join(" ");
 }
@@ -76,6 +87,7 @@ export function showCoefficients(result, view, chosen, onChoose) {
   const matching = all.filter((c) => c.term.toLowerCase().includes(filter));
   const ratio = ratioName(result);
   byId("ratio-switch").hidden = !ratio;
+  byId("interval-choice").hidden = view.windowed;
   byId("no-match").hidden = matching.length > 0;
   setText(byId("ratio-name"), ratio ? `${ratio}s` : "");
   setText(byId("term-count"), filter ? `${matching.length} of ${all.length}` : `${all.length}`);

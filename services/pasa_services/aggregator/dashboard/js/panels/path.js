@@ -1,32 +1,30 @@
-// The chosen coefficient's path as records arrived, and a reading of the point under the pointer.
+// The chosen coefficient's path: as records arrived or, under a window, as time passed.
 
-import { makeChart } from "../chart.js";
+import { overRecords, overTime } from "../axes.js";
+import { makeFigure } from "../chart.js";
 import { byId, setText } from "../dom.js";
-import { count, estimateTexts } from "../format.js";
+import { count, estimateTexts, instant } from "../format.js";
 
-let draw;
-let readings = [];
-let hovered = null;
+const draw = makeFigure(byId("chart"), byId("path-reading"));
 
-function showReading() {
-  setText(byId("path-reading"), readings[hovered] ?? readings.at(-1));
-}
-
-function reading(n, estimate, interval, view) {
+function reading({ n, end }, [estimate, interval], view) {
   const [value, limits] = estimateTexts(estimate, interval);
-  return `${view.estimateName} ${value} after ${count(n)} records, ${view.intervalName} ${limits}.`;
+  const records = `${count(n)} records`;
+  const when = end == null ? `after ${records}` : `in the ${records} up to ${instant(end, view.zone)}`;
+  const band = interval ? `${view.intervalName} ${limits}` : `with no ${view.intervalName}`;
+  return `${view.estimateName} ${value} ${when}, ${band}.`;
 }
 
 /** `points` is null while they are being fetched. */
 export function showPath(term, points, view) {
-  draw ??= makeChart(byId("chart"), (index) => {
-    hovered = index;
-    showReading();
-  });
-  const path = (points ?? []).map((point) => [point.n, ...view.shown(point.coefficients[term])]);
+  const path = (points ?? []).map((point) => [point, view.shown(point.coefficients[term])]);
+  const readings = path.map(([point, band]) => reading(point, band, view));
   const nothing = points ? "This coefficient has had no estimate yet." : "Loading…";
-  readings = path.length ? path.map((point) => reading(...point, view)) : [nothing];
   setText(byId("path-term"), term);
-  showReading();
-  draw(path.map((point) => point.flat()));
+  draw({
+    rows: path.map(([{ n, end }, band]) => [view.windowed ? end : n, ...band.flat()]),
+    over: view.windowed ? overTime(view.zone) : overRecords(),
+    readings,
+    resting: readings.at(-1) ?? nothing,
+  });
 }

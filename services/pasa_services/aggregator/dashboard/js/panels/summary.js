@@ -30,10 +30,11 @@ export function showSummary(result, partitions) {
   });
   const lags = partitions.map((partition) => partition.lag).filter((lag) => lag != null);
   const atLeast = lags.length < partitions.length ? "≥ " : "";
-  const robust = result.robust ? ", robust standard errors" : "";
+  const robust = result.robust && !result.clusters ? ", robust standard errors" : "";
+  const { where, since } = result.model;
   const texts = {
     formula: result.formula,
-    family: `${result.family} family, ${result.link} link${robust}`,
+    family: `${result.family} family, ${result.link} link${robust}${where ? `, where ${where}` : ""}${since ? `, since ${since}` : ""}`,
     used: count(result.n),
     "skipped-total": count(sum(Object.values(result.skipped))),
     lag: lags.length ? atLeast + count(sum(lags)) : NONE,

@@ -3,6 +3,7 @@
 import { api } from "../api.js";
 import { byId, element, setText, syncChildren, syncOptions } from "../dom.js";
 import { count, estimateTexts, percent } from "../format.js";
+import { hideCurve, showCurve } from "./curve.js";
 
 let model = null;
 let newest = 0;
@@ -16,11 +17,13 @@ function showAnswer(value, note) {
 function withdraw() {
   newest += 1;
   showAnswer("", "");
+  hideCurve();
 }
 
 function createField({ field, kind, levels }) {
   const typed = kind === "number" ? { type: "number", step: "any", required: true } : {};
-  const control = levels ? element("select") : element("input", typed);
+  const timed = kind === "time" ? { placeholder: "2026-03-01 14:30", required: true } : {};
+  const control = levels ? element("select") : element("input", { ...typed, ...timed });
   return element("label", {}, element("span", { className: "note" }, field), control);
 }
 
@@ -34,6 +37,7 @@ function readRecord() {
 
 function describe({ predictions: [{ prediction, lower, upper, note }], level, n, stale }) {
   if (prediction == null) return ["No prediction", note ?? ""];
+  if (lower == null && upper == null) return [estimateTexts(prediction)[0], note ?? "no interval"];
   const [mean, limits] = estimateTexts(prediction, [lower ?? -Infinity, upper ?? Infinity]);
   const what = ["binomial", "quasibinomial"].includes(model.family) ? "probability" : "mean";
   const source = `${count(n)} records${stale ? " (stale)" : ""}`;
@@ -43,9 +47,10 @@ function describe({ predictions: [{ prediction, lower, upper, note }], level, n,
 byId("what-if").addEventListener("input", withdraw);
 byId("what-if").addEventListener("submit", async (event) => {
   event.preventDefault();
-  const mine = ++newest;
+  const [mine, record] = [++newest, readRecord()];
   const failure = (error) => ["No prediction", error.message];
-  const answer = await api.predict(model.name, readRecord()).then(describe, failure);
+  showCurve(model, record);
+  const answer = await api.predict(model.name, [record]).then(describe, failure);
   if (mine === newest) showAnswer(...answer);
 });
 
