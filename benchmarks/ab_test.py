@@ -9,7 +9,7 @@ from scipy.special import expit
 from benchmarks.replicate import print_table, replicate
 from pasa_core import Block, Model, combine
 
-USERS, EVENTS, LOOKS, PARTITIONS = 50_000, 60_000, 30, 2
+USERS, EVENTS, LOOKS, PARTITIONS = 20_000, 24_000, 20, 2
 ADJUSTED = "converted ~ C(arm) + past_visits"
 
 

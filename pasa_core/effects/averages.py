@@ -155,6 +155,6 @@ class _State:
         if not self._pool.corrects:
             raise NoAverageError(NO_SAMPLE)
         constant = np.eye(1, len(self._beta))[0]
-        own = [target.direction for target in targets[:_CALIBRATED_LEVELS]]
+        own = [target.direction(self._at_hand) for target in targets[:_CALIBRATED_LEVELS]]
         directions = np.array([constant, self._beta, *own])
         return Calibration(self._pool, self._at_hand, self._beta, directions)

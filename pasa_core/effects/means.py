@@ -19,7 +19,7 @@ class LevelMean:
         maps: list[range | list[int]] = [range(count) for count in layout.counts]
         maps[place] = [level] * layout.counts[place]
         self._index: Ints = layout.columns_in(layout, maps)
-        self.direction: Floats = fit.predictor.beta[self._index]
+        self._beta: Floats = fit.predictor.beta[self._index]
         self._name = repr(fit.predictor.levels[place][level])
         self._aliases = self._changed(fit.aliases)
 
@@ -38,6 +38,10 @@ class LevelMean:
             "an empty cell of an interaction. Merge rare levels, or remove the aliased term."
         )
 
+    def direction(self, over: Population) -> Floats:
+        """The combination of columns that says most about its values."""
+        return self._beta
+
     def check_folded(self, information: Floats) -> None:
         """Whether the rows that are not at hand can be set to the level."""
         sizes = np.sqrt(information[0, 0] * np.abs(information.diagonal()))
@@ -48,7 +52,7 @@ class LevelMean:
     def at(self, over: Population) -> Values:
         if over.design.moves_along(self._aliases).any():
             raise self._unseen()
-        eta = over.eta(self.direction)
+        eta = over.eta(self._beta)
         mean = self._link.mean(eta)
         slope = self._link.slope(eta, mean)
         if (certain := self._certain(over)).any():
@@ -75,4 +79,4 @@ class LevelMean:
 
     def from_sums(self, sums: Floats, offsets: float) -> tuple[float, Floats] | None:
         """A linear model's total and its gradient, from Σw·x and Σw·offset."""
-        return float(sums @ self.direction) + offsets, self._sent(sums)
+        return float(sums @ self._beta) + offsets, self._sent(sums)

@@ -15,6 +15,7 @@ from pasa_core.formula.expressions import bare
 from pasa_core.formula.variables import Variable
 from pasa_core.links import Link
 from pasa_core.native.design import make_design
+from pasa_core.numerics.factorise import dependencies, inverse_root
 
 _STEP = 1e-5  # in η, near the cube root of a double's precision
 
@@ -41,8 +42,6 @@ class Slope:
         self._layout, self._formula = fit.predictor.layout, fit.predictor.formula
         self._factors = [f for f in self._formula.factors if f in variable.through]
         self._offsets = [f for f in self._formula.offsets if f in variable.through]
-        columns = sum(map(self._columns_with, self._factors), np.zeros(self._layout.width))
-        self.direction: Floats = fit.predictor.beta * (columns > 0)
 
     def _columns_with(self, factor: Factor) -> Mask:
         columns = np.zeros(self._layout.width, bool)
@@ -50,24 +49,28 @@ class Slope:
             columns[span.columns] = factor in span.term
         return columns
 
+    def direction(self, over: Population) -> Floats:
+        """The combination of columns that is nearest to dη/dx. Often it is that exactly."""
+        rise, _ = self._rise(over)
+        gram = over.design.gram(over.weight)
+        every = np.arange(len(gram))
+        root = inverse_root(gram, every[~dependencies(gram, every)[0]])
+        sums = over.design.cross(over.weight * rise)
+        return 0 * sums if root is None else (root @ sums) @ root
+
     def check_folded(self, information: Floats) -> None:
         """A level too rare to have a slope has rows of such leverage that they are at hand."""
 
     def at(self, over: Population) -> Values:
-        fit, link, rows = self._fit, self._link, over.rows
-        places = {f.column: rows.lead + i for i, f in enumerate(self._formula.numeric)}
-        raw = {name: rows.values[places[name]] for name in self._variable.fields}
-        rise = sum((self._derivative(f, raw) for f in self._offsets), np.zeros(len(rows)))
+        fit, link, (rise, parts) = self._fit, self._link, self._rise(over)
         eta = over.eta(fit.predictor.beta)
         slope, curvature = link.slope(eta, link.mean(eta)), _curvature(link, eta)
         certain = over.design.moves_along(fit.runaways)
         slope, curvature = np.where(certain, 0, slope), np.where(certain, 0, curvature)
 
         gradient, unknown = np.zeros(self._layout.width), np.vstack([fit.aliases, fit.runaways])
-        moves, sizes = np.zeros((2, len(unknown), len(rows)))
-        for factor in self._factors:
-            design, columns = self._differentiated(factor, over, raw), self._columns_with(factor)
-            rise += design.times(fit.predictor.beta * columns)
+        moves, sizes = np.zeros((2, len(unknown), len(rise)))
+        for design, columns in parts:
             gradient += design.cross(over.weight * slope) * columns
             for k in np.flatnonzero(unknown[:, columns].any(axis=1)):
                 moves[k] += design.times(unknown[k] * columns)
@@ -75,6 +78,15 @@ class Slope:
         self._check_known(np.abs(moves) > 1e-6 * sizes, certain)
         gradient += over.design.cross(over.weight * curvature * rise)
         return Values(slope * rise, gradient)
+
+    def _rise(self, over: Population) -> tuple[Floats, list[tuple[Design, Mask]]]:
+        """dη/dx, and its parts: for each factor, a design and the columns of it that count."""
+        rows = over.rows
+        places = {f.column: rows.lead + i for i, f in enumerate(self._formula.numeric)}
+        raw = {name: rows.values[places[name]] for name in self._variable.fields}
+        parts = [(self._differentiated(f, over, raw), self._columns_with(f)) for f in self._factors]
+        rises = [design.times(self._fit.predictor.beta * columns) for design, columns in parts]
+        return np.sum(rises + [self._derivative(f, raw) for f in self._offsets], axis=0), parts
 
     def _check_known(self, moves: Mask, certain: Mask) -> None:
         """`moves` has a row for each alias, and then for each runaway."""

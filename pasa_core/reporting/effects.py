@@ -13,6 +13,7 @@ from pasa_core.predictor import Predictor
 from pasa_core.reporting.inference import Inference
 from pasa_core.results.parts import Contrast, Effect, Interval, number
 
+_ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
 _NO_RATIO = "A ratio needs two positive means."
 
 
@@ -45,11 +46,23 @@ def _contrasts(averages: Sequence[Average], inference: Inference) -> list[Contra
     return inference.contrasts(estimates, np.array([a.gradient for a in averages]), noise)
 
 
+def _caveat(contrasts: Sequence[Contrast], inference: Inference) -> str | None:
+    for c in contrasts:
+        if why := inference.why_untested(c):
+            return why
+        if c.std_error and (ratio := (c.approx_error or 0) / c.std_error) > _ROUGH:
+            return (
+                f"It may be {ratio:.1f} standard errors from the full-data value (approx_error), "
+                "and the intervals are widened to match. Raise sample_size."
+            )
+    return None
+
+
 def _slope(effect: Effect, slope: Average | str, inference: Inference) -> Effect:
     if isinstance(slope, str):
         return replace(effect, note=slope)
     (contrast,) = _contrasts([slope], inference)
-    return replace(effect, difference=contrast, note=inference.why_untested(contrast))
+    return replace(effect, difference=contrast, note=_caveat([contrast], inference))
 
 
 def _compared(
@@ -60,10 +73,10 @@ def _compared(
         return replace(effect, note=" ".join(reasons))
     if min(mean.value, base.value) <= 0:
         (difference,) = _contrasts([mean - base], inference)
-        why = inference.why_untested(difference) or _NO_RATIO
+        why = _caveat([difference], inference) or _NO_RATIO
         return replace(effect, difference=difference, note=why)
     difference, log_ratio = _contrasts([mean - base, mean.log() - base.log()], inference)
-    note = inference.why_untested(difference) or inference.why_untested(log_ratio)
+    note = _caveat([difference, log_ratio], inference)
     return replace(effect, difference=difference, ratio=_exponentiated(log_ratio), note=note)
 
 

@@ -63,7 +63,7 @@ class Contrast:
 class Effect:
     """A level against the reference or, without them, an average slope as the `difference`.
 
-    `note` says why something is None, and `text` says it all in words.
+    `note` says why something is None or rough, and `text` says it all in words.
     """
 
     variable: str

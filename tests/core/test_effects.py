@@ -102,8 +102,8 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
     offset = np.log(d.t) * (family == "poisson")
     fit = smf.glm(formula, d, family=theirs, var_weights=d.w, offset=offset).fit(tol=1e-10)
 
-    def average(beta, b=1.0 * (d.arm == "b"), z=d.z):
-        eta = beta[0] + beta[1] * b + (beta[2] + beta[3] * b) * d.x + beta[4] * np.log(z) + offset
+    def average(beta, b=1.0 * (d.arm == "b"), x=d.x, z=d.z):
+        eta = beta[0] + beta[1] * b + (beta[2] + beta[3] * b) * x + beta[4] * np.log(z) + offset
         return np.average(theirs.link.inverse(eta.to_numpy()), weights=d.w)
 
     def expected(of):
@@ -111,10 +111,11 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
         return of(fit.params.to_numpy()), np.sqrt(gradient @ fit.cov_params() @ gradient)
 
     formula += " + offset(log(t))" * (family == "poisson")
-    settings = {"link": link, "weights": "w", "effects": ["arm", "z"], "passes": 1}
-    arm, z = pasa_core.fit(formula, d, family, **settings).effects
+    settings = {"link": link, "weights": "w", "effects": ["arm", "z", "x"], "passes": 1}
+    arm, z, x = pasa_core.fit(formula, d, family, **settings).effects
     for found, (value, error) in (
         (arm.difference, expected(lambda beta: average(beta, 1) - average(beta, 0))),
+        (x.difference, expected(lambda beta: (average(beta, x=d.x + 0.01) - average(beta)) * 100)),
         (arm.ratio, expected(lambda beta: average(beta, 1) / average(beta, 0))),
     ):
         assert 0 < found.approx_error < 0.05 * error

@@ -1,6 +1,7 @@
 """The aggregator's routes, over checkpoints that the real consumer wrote to a real Redis."""
 
 import threading
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -58,6 +59,38 @@ def test_the_model_route_serves_a_result_that_can_be_loaded(api, data):
     assert [model["name"] for model in api.get("/v1/models").json()["models"]] == ["late", "bare"]
     assert "Did you mean 'late'" in api.get("/v1/models/lat").json()["detail"]
     assert api.get("/docs").status_code == api.get("/openapi.json").status_code == 200
+
+
+def test_effects_added_to_a_running_model_are_served_and_exported(api, store, data):
+    api = client(store, {"late": replace(MODELS["late"], effects=["origin", "hour"])})
+    jfk, _, hour = api.get("/v1/models/late").json()["effects"]
+    fit, frame = glm(FORMULA, data), data.to_pandas()
+    ewr_mean, jfk_mean = (fit.predict(frame.assign(origin=at)).mean() for at in ("EWR", "JFK"))
+    assert jfk["ratio"]["estimate"] == pytest.approx(jfk_mean / ewr_mean)
+    assert hour["difference"]["estimate"] == pytest.approx(fit.get_margeff().margeff[-1])
+    samples = {
+        (sample.name, *(sample.labels[key] for key in sorted(sample.labels) if key != "model")): (
+            sample.value
+        )
+        for family in text_string_to_metric_families(api.get("/metrics").text)
+        for sample in family.samples
+    }
+    assert samples["pasa_effect_mean", "EWR", "origin"] == pytest.approx(ewr_mean)
+    assert samples["pasa_effect_estimate", "slope", "", "hour"] == hour["difference"]["estimate"]
+    lower = samples["pasa_effect_limit", "anytime_ci", "ratio", "JFK", "lower", "origin"]
+    assert lower == jfk["ratio"]["anytime_ci"][0]
+
+
+def test_the_test_route(api, data):
+    text, url = "C(origin)[T.JFK] = C(origin)[T.LGA]", "/v1/models/late/test"
+    expected = glm(FORMULA, data).t_test(text)
+    for body in (text, [text], {"hypotheses": text}, {"hypotheses": [text]}):
+        found = api.post(url, json=body).json()
+        assert (found["df"], found["n"], found["stale"]) == (1, len(data), False)
+        assert_allclose([found["p_value"], *found["ci"]], [expected.pvalue, *expected.conf_int()[0]])
+    for body in (b"{", b"{}", b"[]", b"[1]", b'"hours = 0"', b'"\\ud800"', b"[" * 10_000):
+        assert api.post(url, content=body).status_code == 422
+    assert api.post("/v1/models/bare/test", json=text).status_code == 409
 
 
 def test_text_under_a_bare_name_says_to_use_c(api):

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import math
 import resource
 import subprocess
 import sys
@@ -151,3 +152,15 @@ def test_predict_gives_an_empty_row_its_line(tmp_path):
 def test_a_column_of_lists_does_not_turn_decimals_into_thousands(tmp_path):
     (tmp_path / "data.tsv").write_text("y\ttags\n1.234\t1,2\n2.500\t3,4\n")
     assert "1.234 or 1234" in run_pasa("fit", "y ~ 1", "data.tsv", cwd=tmp_path).stderr
+
+
+def test_effects_and_odds_ratios(folder, data):
+    flags = ["--family", "binomial", "--effects", "origin", "--effects", "hour", "--exponentiate"]
+    lines = run_pasa("fit", FORMULA, "all.csv", *flags, cwd=folder).stdout.splitlines()
+    fit = glm(FORMULA, data)
+    for start, expected in (
+        ("hour ", math.exp(fit.params["hour"])),
+        ("hour (slope) ", fit.get_margeff().margeff[-1]),
+    ):
+        shown = next(line for line in lines if line.startswith(start)).removeprefix(start)
+        assert float(shown.split()[0]) == pytest.approx(expected, rel=1e-4)

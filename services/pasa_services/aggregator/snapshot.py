@@ -204,7 +204,9 @@ def _inputs(result: Result) -> list[dict[str, Any]]:
         columns = (factor.column for factor in result.model.parsed.categorical)
         levels = dict(zip(columns, result.predictor.levels, strict=True))
     as_text = dict(sorted(result.model.predictor_fields, key=lambda pair: pair[1]))
+    kinds = {name: "level" if text else "number" for name, text in as_text.items()}
+    kinds |= {read.name: "time" for read in result.model.predictor_reads if read.kind == "time"}
     return [
-        {"field": name, "kind": "level" if as_text[name] else "number", "levels": levels.get(name)}
+        {"field": name, "kind": kinds[name], "levels": levels.get(name)}
         for name in dict(result.model.predictor_fields)
     ]

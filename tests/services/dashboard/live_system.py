@@ -18,6 +18,7 @@ from pasa_services.store.connection import Store
 from tests.support.processes import wait_for
 
 PARTITIONS = 3
+FIRST_DAY = 1_772_290_800  # 2026-03-01 in Tokyo
 HOSTILE_LEVELS = ["<b>x</b>", "=1+1", 'say "a,b"']
 HOSTILE_NAMES = ["=1+1", "<img src=x> #?%"]
 
@@ -27,12 +28,23 @@ MODELS = {
     "visits": Model("visits ~ age", family="poisson"),
     "wide": Model("spend ~ C(product) + age + income"),
     "degenerate": Model("bought ~ age + age_again + C(coupon)", family="binomial"),
-    **dict.fromkeys(HOSTILE_NAMES, Model("spend ~ C(label)")),
+    **dict.fromkeys(HOSTILE_NAMES, Model("spend ~ C(label)", effects=["label"])),
+    "lift": Model(
+        "bought ~ C(shop) + age + C(coupon)",
+        family="binomial",
+        cluster="user",
+        max_clusters=64,
+        effects=["shop", "age", "coupon"],
+        bounds={"age": [-5, 5]},
+        anytime_n=3000,
+    ),
+    "thin": Model("spend ~ age + (user == 1)", cluster="user"),
+    "recent": Model("trend ~ age", time="ts", window="2d", step="1d", timezone="Asia/Tokyo"),
 }
 
 
 def records(count, seed=0, **fixed):
-    """Income is in units a million times smaller than age's."""
+    """Income is in units a million times smaller than age's. Each seed is a day."""
     random = np.random.default_rng(seed)
     for i in range(count):
         age, income = random.normal(), 1e6 * random.normal()
@@ -49,6 +61,9 @@ def records(count, seed=0, **fixed):
             "bought": int(coupon or random.logistic() < eta),
             "visits": int(random.poisson(np.exp(0.3 * age))),
             "spend": eta + np.sin(i % 148) - 3 + random.normal(),
+            "user": i % 200,
+            "ts": FIRST_DAY + 86_400 * seed + i,
+            "trend": seed * age + np.sin(i),
             **fixed,
         }
 
@@ -88,7 +103,8 @@ class LiveSystem:
 
     def _read(self, name):
         result = self.api(name)
-        return result["n"] + sum(result["skipped"].values())
+        outside = sum((result["window"] or {}).get(key, 0) for key in ("expired", "waiting"))
+        return result["n"] + outside + sum(result["skipped"].values())
 
     def api(self, name, route="?brief=true", body=None):
         headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}

@@ -24,8 +24,8 @@ PAINTED_PIXELS = """(canvas, [r, g, b]) => {
 }"""
 
 
-def line_is_drawn(page, colour):
-    return page.locator("#chart canvas").evaluate(PAINTED_PIXELS, colour) > 50
+def line_is_drawn(page, colour, chart="#chart"):
+    return page.locator(f"{chart} canvas").evaluate(PAINTED_PIXELS, colour) > 50
 
 
 def dot_positions(page):
@@ -124,6 +124,69 @@ def test_what_if_gives_the_apis_prediction(page, filled):
     expect(page.locator("#prediction")).to_be_empty()
 
 
+def test_what_if_draws_the_fitted_curve(page, filled):
+    visit(page, filled, model="lift")
+    form, reading = page.locator("#what-if"), page.locator("#curve-reading")
+    form.get_by_label("shop").select_option("west")
+    form.get_by_label("age").fill("0.5")
+    form.get_by_label("age").press("Enter")
+    expect(page.locator("#curve-to")).to_have_value("5")
+    expect(reading).to_contain_text("each point's 95% interval")
+    wait_for(lambda: line_is_drawn(page, [0x25, 0x63, 0xB8], "#curve-chart"), what="the curve")
+    page.locator("#curve-from").fill("-2")
+    page.locator("#curve-from").press("Enter")
+    page.locator("#curve-chart .u-over").hover(position={"x": 1, "y": 50})
+    expect(reading).to_contain_text("At age -2:")
+    record = {"age": -2, "shop": "west", "coupon": "none"}
+    [wanted] = filled.api("lift", "/predict", record)["predictions"]
+    found = re.fullmatch(r".*: (\S+), 95% interval (.*)\.", reading.text_content())
+    assert is_rounding(found[1], wanted["prediction"])
+    assert is_interval(found[2], [wanted["lower"], wanted["upper"]])
+    form.get_by_label("age").fill("1")
+    expect(page.locator("#curve")).to_be_hidden()
+
+
+def test_effects_and_clusters(page, filled):
+    visit(page, filled, model="lift")
+    buckets = f"{filled.api('lift')['clusters']['count']} buckets"
+    expect(page.locator("#scope dd")).to_have_text([buckets, re.compile("clusters of user")])
+    page.locator("#interval").select_option("anytime_ci")
+    *given, lacking = zip(rows(page, "effect"), filled.api("lift")["effects"], strict=True)
+    for row, effect in given:
+        assert row[0] == effect["text"]
+        assert is_rounding(row[1], effect["mean"]) if effect["level"] else row[1] == "–"
+        assert is_rounding(row[3], effect["difference"]["estimate"])
+        limits = effect["difference"]["anytime_ci"]
+        assert is_interval(row[4], limits) if limits else row[4] == "–"
+    assert "separation" in lacking[0][0] and lacking[0][3:] == ["–"] * 3
+
+
+def test_what_too_few_clusters_inform_says_so(page, filled):
+    visit(page, filled, model="thin", term="user == 1[T.True]")
+    result = filled.api("thin")
+    assert rows(page, "coefficient")[2][3:5] == ["untested", "–"]
+    expect(page.locator("#coefficient-note")).to_contain_text(result["coefficients"][2]["note"])
+    assert rows(page, "term-test")[1][2:] == ["–", "–", result["term_tests"][1]["note"]]
+    expect(page.locator("#path-reading")).to_contain_text("with no 95% interval")
+    wait_for(lambda: line_is_drawn(page, [0x25, 0x63, 0xB8]), what="the path")
+
+
+def test_a_window_has_its_span_its_drift_and_a_path_over_time(page, filled):
+    visit(page, filled)
+    page.locator("#interval").select_option("anytime_ci")
+    page.get_by_label("Model").select_option("recent")
+    scope = page.locator("#scope")
+    expect(scope).to_contain_text("(Asia/Tokyo)2026-03-02 to 2026-03-04600 expired, of which 0")
+    expect(scope).to_contain_text("Detectedp <0.001. Moved most: age by 1.0")
+    days = filled.api("recent")["window_age"] / 86_400
+    expect(scope).to_contain_text(f"{days:.0f} d" if days > 2 else "Window's age")
+    expect(page.locator("#interval-heading")).to_have_text("95% interval")
+    expect(page.locator("#path-reading")).to_contain_text("2,400 records up to 2026-03-04")
+    page.locator("#chart .u-over").hover(position={"x": 1, "y": 50})
+    expect(page.locator("#path-reading")).to_contain_text("600 records up to 2026-03-02")
+    wait_for(lambda: line_is_drawn(page, [0x25, 0x63, 0xB8]), what="the path")
+
+
 def test_the_download_has_every_term_at_full_precision(page, filled):
     visit(page, filled)
     page.get_by_label("Filter terms").fill("shop")
@@ -164,6 +227,7 @@ def test_names_and_levels_are_only_ever_text(page, filled, name):
     expect(page.locator("#path-term")).to_have_text("C(label)[T.<b>x</b>]")
     expect(page.locator("#path-reading")).to_contain_text("records")
     expect(page.locator("#what-if option")).to_have_text(["0", *HOSTILE_LEVELS])
+    expect(page.locator("#effect-rows")).to_contain_text("With label <b>x</b>, spend is")
     expect(page.locator("b, main img, select img")).to_have_count(0)
     _, table = download(page)
     assert [row["term"] for row in table] == terms
@@ -188,7 +252,7 @@ def test_150_terms_scroll_in_their_own_box_and_can_be_filtered(page, filled):
 def test_a_narrow_screen_does_not_scroll_sideways(page, filled):
     visit(page, filled, model="degenerate")
     page.set_viewport_size({"width": 340, "height": 700})
-    for name in ("degenerate", "wide"):
+    for name in ("degenerate", "wide", "lift", "recent"):
         page.get_by_label("Model").select_option(name)
         expect(page.locator("#formula")).to_have_text(MODELS[name].formula)
         assert not overflows_sideways(page)
