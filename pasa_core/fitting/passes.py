@@ -30,6 +30,8 @@ Progress = Callable[[str, float], None]
 TARGET, _TARGET_ERRORS = 0.02, 0.002
 # Clustered errors that sampling moves by less than this are within 0.5% without their own pass.
 _CLUSTERS_CLOSE = 0.001
+# Effects that sampling moves by less than this many standard errors are surely within 0.05.
+_EFFECTS_CLOSE = 0.01
 _MOST_PASSES = 8
 
 
@@ -108,7 +110,8 @@ class Passes:
             meat = self.source.meat(model.distribution, fitted(result), Pass(passes, self.span))
             report.found = found.with_meat(meat)
             result = report.result()
-        if passes != self.most and roughness(report.averages, report.found or found) > TARGET:
+        rough_effects = roughness(report.averages, report.found or found) > _EFFECTS_CLOSE
+        if rough_effects and passes != self.most:
             passes += 1
             report.averages = self.source.averages(report.fit, Pass(passes, self.span))
             result = report.result()

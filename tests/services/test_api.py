@@ -87,7 +87,9 @@ def test_the_test_route(api, data):
     for body in (text, [text], {"hypotheses": text}, {"hypotheses": [text]}):
         found = api.post(url, json=body).json()
         assert (found["df"], found["n"], found["stale"]) == (1, len(data), False)
-        assert_allclose([found["p_value"], *found["ci"]], [expected.pvalue, *expected.conf_int()[0]])
+        assert_allclose(
+            [found["p_value"], *found["ci"]], [expected.pvalue, *expected.conf_int()[0]]
+        )
     for body in (b"{", b"{}", b"[]", b"[1]", b'"hours = 0"', b'"\\ud800"', b"[" * 10_000):
         assert api.post(url, content=body).status_code == 422
     assert api.post("/v1/models/bare/test", json=text).status_code == 409
