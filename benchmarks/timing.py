@@ -28,7 +28,7 @@ def status_megabytes(name: str, process: int | str = "self") -> float:
     return int(found[1]) / 1024
 
 
-def _with_peak(work: Callable[[], Any], timed: Timed) -> None:
+def with_peak(work: Callable[[], Any], timed: Timed) -> None:
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
@@ -42,7 +42,7 @@ def interleave(tools: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[
     """The first run warms up and measures memory. It is the only one of a tool that takes 10 s."""
     found = {name: Timed() for name in tools}
     for name, work in tools.items():
-        _with_peak(work, found[name])
+        with_peak(work, found[name])
     quick = [name for name in tools if found[name].seconds < 10]
     for name in quick:
         found[name].runs.clear()

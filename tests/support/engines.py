@@ -5,9 +5,11 @@ import sys
 from contextlib import contextmanager
 from unittest import mock
 
+QUICK_START = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+
 
 @contextmanager
-def spark_session(master="local-cluster[2,1,1024]", **settings):
+def spark_session(master="local-cluster[2,1,1024]", java=QUICK_START, **settings):
     """A classic session. With the Connect plugin among its settings, it serves clients too."""
     from pyspark.find_spark_home import _find_spark_home
     from pyspark.sql import SparkSession
@@ -19,6 +21,9 @@ def spark_session(master="local-cluster[2,1,1024]", **settings):
         "SPARK_SCALA_VERSION": "2.13",
     }
     settings = {
+        "spark.driver.extraJavaOptions": java,
+        "spark.executor.extraJavaOptions": java,
+        "spark.locality.wait": "0",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
