@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from pasa_core.formula import Factor
@@ -13,6 +14,9 @@ Levels = Sequence[Sequence[str]]
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+][0-9]+)?")
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})\.0")
+NUMERAL = r"^-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,3})?$"
+# The numerals that may not be spelled as their number's level is.
+RESPELLABLE = r"^-?[0-9]+(?:\.[0-9]*0|\.0000[0-9]+|(?:\.[0-9]+)?[eE][-+][0-9]{1,3})$"
 _TRUTH = {"true": "True", "false": "False"}
 _TRUTH_AS_NUMBER = {"True": "1", "False": "0"}
 _YES_AND_NO = {
@@ -33,6 +37,25 @@ def level_name(value: str | float | bool) -> str:
 def text_level(text: str) -> str:
     """Where a type says that it is text, "3.0" is not "3". TRUE and true are still one level."""
     return _TRUTH.get(text.lower(), text)
+
+
+def number_level(text: str) -> str:
+    """The level of the number that a numeral stands for. Other text stays as it is."""
+    if not (re.match(RESPELLABLE, text) and re.match(NUMERAL, text)):
+        return text
+    whole, _, fraction = text.partition(".")
+    if not fraction.strip("0") and whole.lstrip("-").isdigit() and whole != "-0":
+        return whole  # A long id has more digits than a float.
+    return level_name(float(text))
+
+
+def lookalikes(levels: Iterable[str]) -> list[list[str]]:
+    """Groups of levels that differ only in letter case, width, spacing or a final full stop."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        words = unicodedata.normalize("NFKC", level).casefold().split()
+        groups.setdefault(" ".join(words).removesuffix("."), []).append(level)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def truth_of(level: str) -> float | None:

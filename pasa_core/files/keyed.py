@@ -5,11 +5,11 @@ from functools import partial
 
 import polars as pl
 
+from pasa_core.data.levels import NUMERAL
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import fold, matches
-from pasa_core.files.fields.spelling import NUMERAL
 from pasa_core.files.options import Kind
 from pasa_core.files.reader import CodesAmong, Reader
 from pasa_core.files.storage.file_names import folder_keys

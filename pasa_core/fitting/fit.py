@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+from pasa_core.data.levels import lookalikes
 from pasa_core.errors import ModelError, suggest
 from pasa_core.files import ReadOptions, open_table
 from pasa_core.files.options import checked_options
@@ -28,6 +29,17 @@ def no_progress(stage: str, done: float) -> None:
 def markers_of(options: ReadOptions | None) -> dict[str, list[str]]:
     """What counted as missing in the fit, so that predictions can read their data alike."""
     return {"na": [*map(str, options.na)], "keep_na": [*options.keep_na]} if options else {}
+
+
+def about_lookalikes(result: Result) -> list[str]:
+    known = result.predictor
+    return [
+        f"{factor.label} has levels that look alike, and were fitted apart: "
+        f"{'; '.join(' and '.join(map(repr, group[:3])) for group in groups[:3])}. "
+        "If they mean the same, spell them one way."
+        for factor, levels in zip(known.formula.categorical, known.levels, strict=True)
+        if (groups := lookalikes(levels))
+    ]
 
 
 def model_for(
@@ -77,4 +89,5 @@ def fit(
         run = Passes(source, workers, passes, by_block).fit
         result = fit_with_theta(model, run, source.profile) if start else run(model)
         notes = [*table.notes, *about_constants(model), *result.notes]
-        return replace(result, notes=notes, markers=markers_of(options))
+        warnings = [*result.warnings, *about_lookalikes(result)]
+        return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))

@@ -7,11 +7,11 @@ import numpy as np
 
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
+from pasa_core.data.levels import number_level
 from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.data.reasons import CODE, REASONS
 from pasa_core.errors import DataError
 from pasa_core.files import Kind, Table
-from pasa_core.files.fields.spelling import number_level
 from pasa_core.fitting.dealer import chunk_rows
 from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.model import Model

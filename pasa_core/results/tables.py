@@ -11,8 +11,8 @@ import polars as pl
 
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
+from pasa_core.data.levels import number_level
 from pasa_core.files import ReadOptions, Table, open_table
-from pasa_core.files.fields.spelling import number_level
 from pasa_core.files.options import checked_options
 from pasa_core.results.fields import ResultFields, fitted, predict_columns
 from pasa_core.results.prediction import Predictions

@@ -48,9 +48,12 @@ def _tidy(text: pl.Series) -> pl.Series:
     """Without padding, and in one Unicode form, so that levels that look alike are alike."""
     # Checking the distinct values is cheaper than rewriting every row of a clean file.
     levels = text.unique()
-    if levels.str.strip_chars(_PADDING).str.normalize("NFC").equals(levels):
-        return text
-    return text.str.strip_chars(_PADDING).str.normalize("NFC")
+    return text if _one_form(levels).equals(levels) else _one_form(text)
+
+
+def _one_form(text: pl.Series) -> pl.Series:
+    spaced = text.str.strip_chars(_PADDING).str.replace_all("\u00a0", " ", literal=True)
+    return spaced.str.normalize("NFC")
 
 
 def _blank(text: pl.Series, markers: list[str]) -> pl.Series:

@@ -9,28 +9,15 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 import polars as pl
 
-from pasa_core.data.levels import level_name
+from pasa_core.data.levels import NUMERAL, RESPELLABLE, number_level
 
-NUMERAL = r"^-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,3})?$"
-# The numerals that may not be spelled as their number's level is.
-_RESPELLABLE = r"^-?[0-9]+(?:\.[0-9]*0|\.0000[0-9]+|(?:\.[0-9]+)?[eE][-+][0-9]{1,3})$"
 _MOST_REMEMBERED = 10_000  # ten times the levels that a model can have
-
-
-def number_level(text: str) -> str:
-    """The level of the number that a numeral stands for. Other text stays as it is."""
-    if not (re.match(_RESPELLABLE, text) and re.match(NUMERAL, text)):
-        return text
-    whole, _, fraction = text.partition(".")
-    if not fraction.strip("0") and whole.lstrip("-").isdigit() and whole != "-0":
-        return whole  # A long id has more digits than a float.
-    return level_name(float(text))
 
 
 def respellable(text: pl.Series) -> pl.Series:
     """The distinct values that could be another spelling of a number."""
     distinct = text.unique()
-    return distinct.filter(distinct.str.contains(_RESPELLABLE))
+    return distinct.filter(distinct.str.contains(RESPELLABLE))
 
 
 def as_number_levels(text: pl.Series) -> pl.Series:

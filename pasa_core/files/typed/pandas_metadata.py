@@ -1,7 +1,8 @@
 """What pandas records about a frame when it writes Parquet or Arrow."""
 
-import json
 from dataclasses import dataclass
+
+from pasa_core.json_text import parse_json
 
 
 @dataclass(frozen=True)
@@ -12,11 +13,11 @@ class PandasMetadata:
     @staticmethod
     def parse(text: str | bytes | None) -> "PandasMetadata":
         try:
-            saved = json.loads(text or "")
+            saved = parse_json(text.encode() if isinstance(text, str) else text or b"")
             columns = [c for c in saved["columns"] if c["pandas_type"] == "categorical"]
             return PandasMetadata(
                 frozenset(name for name in saved["index_columns"] if isinstance(name, str)),
                 frozenset(column["field_name"] for column in columns),
             )
-        except (ValueError, LookupError, TypeError, RecursionError):
+        except (ValueError, LookupError, TypeError):
             return PandasMetadata()

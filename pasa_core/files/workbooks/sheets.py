@@ -16,6 +16,7 @@ from pasa_core.files.extras import optional
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.storage.data_file import DataFile, temporary_copy
+from pasa_core.files.storage.file_names import listed
 from pasa_core.files.storage.packing import is_damage
 from pasa_core.files.storage.text_file import TextFile
 from pasa_core.files.workbooks.extent import check_cells, check_size
@@ -24,19 +25,28 @@ from pasa_core.files.workbooks.extent import check_cells, check_size
 def open_sheet(
     file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack
 ) -> CsvReader:
-    sheet = _load(file.local_path(cleanup), file.label, options.sheet, notes)
+    sheet, shown = _load(file.local_path(cleanup), file.label, options.sheet)
     label = f"{file.label}, sheet {sheet.name!r}"
+    if options.sheet is None and len(shown) > 1:
+        others = listed([repr(name) for name in shown if name != sheet.name])
+        label += f" (--sheet picks another: {others})"
+        notes.append(f"Read {label}.")
     # Cells that hold numbers are written with the mark that cells of text are said to have.
     mark = options.decimal or ("," if options.thousands == "." else ".")
     rows = _rows(sheet, mark, label, notes if options.skip_rows is None else None)
     with temporary_copy(label, cleanup) as path, path.open("w", encoding="utf-8") as text:
         csv.writer(text, delimiter=";", lineterminator="\n").writerows(rows)
-    as_text = replace(options, format="csv", delimiter=";", decimal=mark, quotes="doubled")
+    # Where no such cell has a fraction, the text alone shows its mark.
+    cells = (value for row in sheet.iter_rows() for value in row)
+    has_fractions = any(isinstance(value, float) and not value.is_integer() for value in cells)
+    decimal = mark if has_fractions else options.decimal
+    as_text = replace(options, format="csv", delimiter=";", decimal=decimal, quotes="doubled")
     copy = TextFile(DataFile.at(path, label), "utf-8", notes)
     return CsvReader(copy, file.size, as_text, notes)
 
 
-def _load(path: Path, label: str, wanted: str | int | None, notes: list[str]) -> Any:
+def _load(path: Path, label: str, wanted: str | int | None) -> tuple[Any, list[str]]:
+    """The sheet, and the names of all that are visible."""
     calamine = optional("python_calamine", "excel", label)
     try:
         check_size(path, label)
@@ -49,12 +59,8 @@ def _load(path: Path, label: str, wanted: str | int | None, notes: list[str]) ->
             ]
             for name in shown if wanted is None else [_named(wanted, book.sheet_names, label)]:
                 check_cells(path, name, f"{label}, sheet {name!r}")
-                if (sheet := book.get_sheet_by_name(name)).start is None:
-                    continue
-                if wanted is None and len(shown) > 1:
-                    listed = ", ".join(map(repr, shown))
-                    notes.append(f"{label}: read {name!r} of {listed} (--sheet picks another).")
-                return sheet
+                if (sheet := book.get_sheet_by_name(name)).start is not None:
+                    return sheet, shown
     except calamine.PasswordError:
         raise DataError(f"{label} has a password. Save it without one.") from None
     except Exception as error:

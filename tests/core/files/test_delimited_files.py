@@ -32,6 +32,7 @@ SAVED_AS = {
     "empty rows": CLEAN.replace("\n", "\n\n,,\n  \n"),
     "spaces": CLEAN.replace(",", " , "),
     "spaces before quotes": CLEAN.replace(",Köln", ', "Köln" '),
+    "no-break space": CLEAN.replace("o P", "o\u00a0P"),
     "letter case": CLEAN.replace("price", "PRICE"),
     "decomposed accents": CLEAN.replace("ü", "u\u0308"),
     "row names": '"",y,price,city\n"1",0,1234.5,Zürich\n"2",1,NA,São Paulo\n"3",1,-0.25,Köln\n',

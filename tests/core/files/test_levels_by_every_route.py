@@ -127,3 +127,11 @@ def test_a_typed_time_keeps_its_instant(tmp_path, route):
     data = ROUTES[route](pd.DataFrame({"ts": times, "y": [1, 5, 3, 7]}), tmp_path / "a")
     found = {c.term: c.estimate for c in fit("y ~ 0 + C(date(ts))", data).coefficients}
     assert found == pytest.approx({"C(date(ts))[2026-02-28]": 2, "C(date(ts))[2026-03-01]": 6})
+
+
+@pytest.mark.parametrize("twin", ["OSLO", "Oslo.", "Ｏｓｌｏ", "Oslo "])
+def test_levels_that_look_alike_are_kept_apart_with_a_warning(shops, twin):
+    result = fit("y ~ city", shops.assign(city=["Oslo", twin, "Bergen"] * 8))
+    assert len(result.coefficients) == 3
+    assert repr(twin) in result.warnings[0]
+    assert not fit("y ~ city", shops.assign(city=["Oslo", "Bergen"] * 12)).warnings

@@ -79,6 +79,7 @@ def test_a_decimal_comma_in_text_leaves_number_cells_alone(workbook, read):
     with pytest.raises(DataError, match=r"has '2,5'.*--decimal"):
         read(path)
     assert read(path, decimal=",") == {"a": [1.234, 2.5]}
+    assert read(workbook(S=[["a"], [7], ["2,5"], ["1.234"]])) == {"a": [7, 2.5, 1234]}
 
 
 def test_a_cell_in_the_far_corner_is_refused_before_loading(tmp_path, read):
