@@ -106,6 +106,10 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
         eta = beta[0] + beta[1] * b + (beta[2] + beta[3] * b) * x + beta[4] * np.log(z) + offset
         return np.average(theirs.link.inverse(eta.to_numpy()), weights=d.w)
 
+    def slope(beta, name, step):
+        above, below = (average(beta, **{name: d[name] + h}) for h in (step, -step))
+        return (above - below) / (2 * step)
+
     def expected(of):
         gradient = sm.tools.numdiff.approx_fprime(fit.params.to_numpy(), of, 1e-6).ravel()
         return of(fit.params.to_numpy()), np.sqrt(gradient @ fit.cov_params() @ gradient)
@@ -115,7 +119,7 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
     arm, z, x = pasa_core.fit(formula, d, family, **settings).effects
     for found, (value, error) in (
         (arm.difference, expected(lambda beta: average(beta, 1) - average(beta, 0))),
-        (x.difference, expected(lambda beta: (average(beta, x=d.x + 0.01) - average(beta)) * 100)),
+        (x.difference, expected(lambda beta: slope(beta, "x", 1e-3))),
         (arm.ratio, expected(lambda beta: average(beta, 1) / average(beta, 0))),
     ):
         assert 0 < found.approx_error < 0.05 * error
@@ -124,9 +128,7 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
     value, error = expected(lambda beta: average(beta, 1))
     assert arm.mean == pytest.approx(value, abs=0.05 * error)
     # The slope of log(z) rests on the few rows near 0, so the sample may miss, and must say so.
-    value, error = expected(
-        lambda beta: (average(beta, z=d.z + 1e-5) - average(beta, z=d.z - 1e-5)) / 2e-5
-    )
+    value, error = expected(lambda beta: slope(beta, "z", 1e-5))
     assert z.difference.estimate == pytest.approx(value, abs=3 * z.difference.approx_error)
     settled = pasa_core.fit(formula, d, family, **settings | {"passes": None}).effects[1]
     assert settled.difference.estimate == pytest.approx(value, abs=0.05 * error)
