@@ -9,8 +9,10 @@ install: .venv/.has-demo
 demo: .venv/.has-demo
 	@exec $(BIN)/pasa demo
 
+# Many tests mostly wait for servers, so files run side by side. Each worker starts its own.
+WORKERS ?= 3
 test: .venv/.has-test
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

@@ -21,6 +21,12 @@ x-models: &models
   bind:
     create_host_path: false
 
+# A mounted file misses an edit that replaces it, as most editors' do. A mounted folder does not.
+x-models-folder: &models-folder
+  <<: *models
+  source: ${PASA_MODELS_DIR:-./services/pasa_services/demo}
+  target: /etc/pasa/folder
+
 x-check: &check
   interval: 5s
   timeout: 10s
@@ -81,14 +87,14 @@ services:
     <<: *pasa
     command: [consume]
     environment:
-      PASA_MODELS: /etc/pasa/models.toml
+      PASA_MODELS: /etc/pasa/${PASA_MODELS_DIR:+folder/}models.toml
       PASA_KAFKA: kafka:19092
       PASA_TOPIC: ${PASA_TOPIC:-observations}
       PASA_REDIS: redis://redis:6379/0
       PASA_METRICS_HOST: 0.0.0.0
       PASA_METRICS_PORT: 8001
       PASA_LOG_JSON: ${PASA_LOG_JSON:-false}
-    volumes: [*models]
+    volumes: [*models, *models-folder]
     deploy:
       replicas: ${PASA_PARTITIONS:-4}
     stop_grace_period: 45s # The last checkpoint can take 20 s when a server hangs.
@@ -107,12 +113,12 @@ services:
     <<: *pasa
     command: [serve]
     environment:
-      PASA_MODELS: /etc/pasa/models.toml
+      PASA_MODELS: /etc/pasa/${PASA_MODELS_DIR:+folder/}models.toml
       PASA_REDIS: redis://redis:6379/0
       PASA_HOST: 0.0.0.0
       PASA_PORT: 8000
       PASA_LOG_JSON: ${PASA_LOG_JSON:-false}
-    volumes: [*models]
+    volumes: [*models, *models-folder]
     ports: ["127.0.0.1:${PASA_PORT:-8000}:8000"]
     healthcheck:
       <<: *check

@@ -4,6 +4,7 @@ It uses the machine's C compiler or, without one, the compiler that the ziglang 
 If neither works, the wheel is pure Python and NumPy does the same sums more slowly.
 """
 
+import os
 import platform
 import shutil
 import subprocess
@@ -51,6 +52,18 @@ def compile_kernels() -> list[Path]:
     return built
 
 
+def platform_tag() -> str:
+    """On macOS the kernels are for this processor and system, whatever Python was built for."""
+    if sys.platform != "darwin":
+        return sysconfig.get_platform().replace("-", "_").replace(".", "_")
+    version = os.environ.get("MACOSX_DEPLOYMENT_TARGET") or platform.mac_ver()[0]
+    major, minor = map(int, f"{version}.0".split(".")[:2])
+    if platform.machine() == "arm64":
+        major = max(major, 11)
+    # From macOS 11 on, installers accept only a minor version of 0.
+    return f"macosx_{major}_{minor if major < 11 else 0}_{platform.machine()}"
+
+
 class KernelsHook(BuildHookInterface):
     def dependencies(self) -> list[str]:
         return ["ziglang>=0.14"] if SUPPORTED and not shutil.which("cc") else []
@@ -59,6 +72,5 @@ class KernelsHook(BuildHookInterface):
         if not (SUPPORTED and compile_kernels()):
             self.app.display_warning("The kernels were not compiled. PASA will use NumPy alone.")
         elif version != "editable":
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
             build_data["artifacts"].append("pasa_core/native/kernels-*.so")
-            build_data.update(pure_python=False, tag=f"py3-none-{system}")
+            build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")

@@ -6,7 +6,16 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import consuming, growth, in_memory, latency, messages, selecting, whole_command
+from benchmarks import (
+    changing,
+    consuming,
+    growth,
+    in_memory,
+    latency,
+    messages,
+    selecting,
+    whole_command,
+)
 from pasa_core.fitting.workers import core_count
 
 PARTS = {
@@ -14,6 +23,7 @@ PARTS = {
     for part in (
         *(in_memory.logistic, in_memory.linear, in_memory.categorical, whole_command.files),
         *(consuming.stream, growth.rows, growth.consumers, growth.refresh, latency.latency),
+        *(changing.catch_up, changing.traffic),
         *(messages.messages, selecting.selection),
     )
 }

@@ -9,6 +9,9 @@ tests:
       - { series: 'pasa_partition_lag_offsets{model="m",partition="0",instance="b"}', values: 200000x20 }
       - { series: 'pasa_partition_lag_offsets{model="m",partition="1",instance="a"}', values: 0x9 900000x10 }
       - { series: 'pasa_partition_lag_offsets{model="m",partition="2",instance="a"}', values: 5000x20 }
+      - { series: 'pasa_model_progress_ratio{model="m",instance="a"}', values: 1x20 }
+      - { series: 'pasa_partition_lag_offsets{model="new",partition="0",instance="a"}', values: 900000x20 }
+      - { series: 'pasa_model_progress_ratio{model="new",instance="a"}', values: 0+0.01x20 }
     alert_rule_test:
       - alertname: PasaLagHigh
         eval_time: 15m
@@ -16,6 +19,32 @@ tests:
           - exp_labels: { severity: warning, model: m, partition: "0" }
             exp_annotations:
               summary: Partition 0 of m is 200k offsets behind. Add consumers, up to one a partition.
+
+  - name: a catch-up that gains no ground fires, and so does a lasting problem of a service
+    interval: 1m
+    input_series:
+      - { series: 'pasa_model_progress_ratio{model="stalled"}', values: 0.25x30 }
+      - { series: 'pasa_model_progress_ratio{model="gaining"}', values: 0+0.01x30 }
+      - { series: 'pasa_model_progress_ratio{model="done"}', values: 1x30 }
+      - { series: 'pasa_model_problem{model="m",kind="kafka_login"}', values: 1x30 }
+      - { series: 'pasa_model_problem{model="m",kind="waiting"}', values: _x22 1x2 stale }
+    alert_rule_test:
+      - alertname: PasaCatchUpStalled
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: stalled }
+            exp_annotations:
+              summary: >-
+                stalled has read 25% of the topic, and gains no ground. Add consumers, up to one a
+                partition.
+      - alertname: PasaServiceProblem
+        eval_time: 24m
+        exp_alerts:
+          - exp_labels: { severity: critical, model: m, kind: kafka_login }
+            exp_annotations:
+              summary: >-
+                A service of m reports kafka_login. The dashboard's warning gives the cause and the
+                remedy.
 
   - name: a stuck and an abandoned partition are stale, but not an idle or a busy one
     interval: 1m

@@ -4,8 +4,11 @@
 groups:
   - name: pasa
     rules:
+      # A model that is catching up is expected to lag. PasaCatchUpStalled watches it.
       - alert: PasaLagHigh
-        expr: min by (namespace, model, partition) (pasa_partition_lag_offsets) > 100000
+        expr: |
+          min by (namespace, model, partition) (pasa_partition_lag_offsets) > 100000
+          unless on (namespace, model) max by (namespace, model) (pasa_model_progress_ratio) < 1
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -40,6 +43,26 @@ groups:
           summary: >-
             Partition {{ $labels.partition }} of {{ $labels.model }} reports {{ $labels.kind }}.
             The dashboard's warning gives the remedy.
+
+      - alert: PasaServiceProblem
+        expr: max by (namespace, model, kind) (pasa_model_problem)
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            A service of {{ $labels.model }} reports {{ $labels.kind }}. The dashboard's warning
+            gives the cause and the remedy.
+
+      - alert: PasaCatchUpStalled
+        expr: |
+          max by (namespace, model) (pasa_model_progress_ratio) < 1
+          and max by (namespace, model) (delta(pasa_model_progress_ratio[10m])) <= 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            {{ $labels.model }} has read {{ $value | humanizePercentage }} of the topic, and gains
+            no ground. Add consumers, up to one a partition.
 
       # The count never falls, so this fires for an hour after it appears or grows.
       - alert: PasaOffsetsLost

@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -70,3 +71,15 @@ def stack(tmp_path, kafka, redis_server):
 @pytest.fixture(scope="session")
 def flights():
     return load_flights()
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    needs = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    if needs:
+        terminalreporter.section(f"{len(skipped)} skipped, for want of outside programs or data")
+        for why, count in needs.most_common():
+            terminalreporter.line(f"{count:5}  {why}")
+        terminalreporter.line(
+            "On Debian or Ubuntu, .ci/run installs the programs and runs these too."
+        )

@@ -11,14 +11,16 @@ patches:
 images:
   - { name: pasa, newName: registry.example.com/pasa, newTag: 0.1.0 }
 
-# Their names end in a hash of the content, so an edit rolls the pods.
 configMapGenerator:
+  # The services take up an edit while they run, so the name stays and the pods do too.
   - name: pasa-models
     files: [models.toml]
+    options: { disableNameSuffixHash: true }
+  # This name ends in a hash of the content, so an edit rolls the pods.
   - name: pasa-settings
     literals:
       - PASA_KAFKA=kafka.example.com:9092
       - PASA_TOPIC=observations
-      - PASA_GROUP=pasa-observations
+      - PASA_NAMESPACE=pasa
       - PASA_MODELS=/etc/pasa/models/models.toml
       - PASA_LOG_JSON=true

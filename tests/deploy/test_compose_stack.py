@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
+from pasa_services.demo.flights import MODELS
 from tests.support.needs import program
 from tests.support.processes import PASA, ROOT, free_port, wait_for
 from tests.support.servers import RedisServer
@@ -17,11 +18,13 @@ from tests.support.stack import Stack, get
 
 COMPOSE = ROOT / "docker-compose.yml"
 VARIABLE = re.compile(r"\$\{(\w+):-([^}]*)\}")
+IF_SET = re.compile(r"\$\{(\w+):\+([^}]*)\}")
 FLIGHTS = 336_776
 
 
 def compose_services(**variables):
     text = VARIABLE.sub(lambda m: str(variables.get(m[1], m[2])), COMPOSE.read_text())
+    text = IF_SET.sub(lambda m: m[2] if variables.get(m[1]) else "", text)
     return yaml.safe_load(text)["services"]
 
 
@@ -52,6 +55,13 @@ def test_the_flights_come_unless_switched_off():
     services = compose_services(PASA_DEMO=0)
     assert services["demo"]["deploy"]["replicas"] == 0
     assert not any("demo" in service.get("depends_on", {}) for service in services.values())
+
+
+def test_models_come_from_the_file_unless_a_folder_is_given():
+    for name in ("consumer", "aggregator"):
+        service = compose_services(PASA_MODELS="./own.toml")[name]
+        sources = {mount["target"]: mount["source"] for mount in service["volumes"]}
+        assert sources[service["environment"]["PASA_MODELS"]] == "./own.toml"
 
 
 def test_the_host_is_told_the_port_that_kafka_is_published_on():
@@ -167,8 +177,13 @@ def check_grafana_queries(prometheus):
         "__rate_interval": "1m",
     }
 
-    def fill(query):
-        return re.sub(r"\$(\w+)", lambda match: chosen[match[1]], query)
+    def fill(query, **others):
+        return re.sub(r"\$(\w+)", lambda match: (chosen | others)[match[1]], query)
+
+    def has_values(query):
+        """Only some models have a window, clusters or effects."""
+        models = prometheus.ask("label/model/values")
+        return any(prometheus.ever(fill(query, model=model)) for model in models)
 
     for variable in dashboard["templating"]["list"][1:]:
         series, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
@@ -177,7 +192,7 @@ def check_grafana_queries(prometheus):
         assert chosen[variable["name"]] in [*values, variable.get("allValue")]
     queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
     assert queries
-    assert [query for query in queries if not prometheus.ever(fill(query))] == []
+    assert [query for query in queries if not has_values(query)] == []
 
 
 def check_alert_rules(prometheus):
@@ -207,6 +222,7 @@ def compose(tmp_path, kafka):
             "maxmemory-policy": "noeviction",
         }
         chosen = {"PASA_TOPIC": stack.topic, "PASA_PARTITIONS": 2, "PASA_DEMO_RATE": 200_000}
+        chosen["PASA_MODELS_DIR"] = shutil.copytree(MODELS.parent, tmp_path / "models")
         yield LocalCompose(stack, compose_services(**chosen))
     finally:
         stack.close()
@@ -233,6 +249,10 @@ def test_its_services_run_and_prometheus_answers_every_query(compose, succeed):
     wait_for(lambda: prometheus.now(counted) == [FLIGHTS] * 3, 120, "all models' flights")
     for address in (a for replicas in compose.addresses.values() for a in replicas):
         succeed(program("promtool"), "check", "metrics", stdin=get(f"http://{address}/metrics"))
+
+    (stack.folder / "models/models.toml").write_text("[models")
+    wait_for(lambda: len(prometheus.now('ALERTS{alertname="PasaServiceProblem"}')) == 3)
+    wait_for(lambda: prometheus.now('pasa_consumer_problem{kind="models_file"}') == [1, 1])
 
     assert [consumer.stop() for consumer in consumers] == [0, 0]
     # The offset puts these samples before the last whole second, which is all that `ever` sees.

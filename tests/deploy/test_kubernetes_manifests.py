@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import typer
 import yaml
 
 from pasa_services.cli import app
+from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.models_file import load_models
 from tests.support.needs import program
 from tests.support.processes import ROOT
@@ -17,11 +19,15 @@ FOLDERS = sorted(path.parent for path in (ROOT / "k8s").rglob("kustomization.yam
 SECRETS = {"redis-url": "redis://redis:6379/0", "token": "a-token"}
 
 
-@pytest.fixture(scope="module")
-def built(succeed):
+def build(succeed, folder):
     tool = program("kustomize", "kubectl")
     verb = "kustomize" if Path(tool).name == "kubectl" else "build"
-    return {f.name: list(yaml.safe_load_all(succeed(tool, verb, f))) for f in FOLDERS}
+    return list(yaml.safe_load_all(succeed(tool, verb, folder)))
+
+
+@pytest.fixture(scope="module")
+def built(succeed):
+    return {folder.name: build(succeed, folder) for folder in FOLDERS}
 
 
 @pytest.fixture(params=[folder.name for folder in FOLDERS])
@@ -176,5 +182,24 @@ def test_scaling_follows_the_consumers_own_settings(built):
     assert "replicas" not in target
     (trigger,) = scaler["spec"]["triggers"]
     read = {name for key, name in trigger["metadata"].items() if key.endswith("FromEnv")}
-    assert read == {"PASA_KAFKA", "PASA_TOPIC", "PASA_GROUP"}
+    assert read == {"PASA_KAFKA", "PASA_TOPIC"}
     assert read <= environment(manifests, only_container(target["template"])).keys()
+
+
+def test_another_namespace_has_its_own_group_and_new_models_roll_no_pod(
+    built, succeed, tmp_path, monkeypatch
+):
+    copy = shutil.copytree(ROOT / "k8s", tmp_path / "k8s")
+    (copy / "base/models.toml").write_text('[models.other]\nformula = "y ~ x"\n')
+    assert pods(build(succeed, copy / "overlays/monitored")) == pods(built["monitored"])
+
+    base = copy / "base/kustomization.yaml"
+    text = base.read_text().replace("NAMESPACE=pasa", "NAMESPACE=team-b")
+    base.write_text(text.replace("TOPIC=observations", "TOPIC=web-clicks"))
+    manifests = build(succeed, copy / "overlays/monitored")
+    container = only_container(pods(manifests)["pasa-consumer"])
+    given, _ = parse(container["args"], environment(manifests, container), monkeypatch)
+    group = KafkaSettings("", given["topic"]).group(given["group"], given["namespace"])
+    (scaler,) = of_kind(manifests, "ScaledObject").values()
+    assert scaler["spec"]["triggers"][0]["metadata"]["consumerGroup"] == group
+    assert group == "team-b-web-clicks"

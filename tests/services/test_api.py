@@ -1,5 +1,6 @@
 """The aggregator's routes, over checkpoints that the real consumer wrote to a real Redis."""
 
+import re
 import threading
 from dataclasses import replace
 
@@ -250,3 +251,13 @@ def test_a_consumers_health_notices_a_stuck_loop(monkeypatch):
     assert [metrics.answer(path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
     monkeypatch.setattr(consumer_metrics, "STUCK_SECONDS", 0)
     assert metrics.answer("/healthz")[0] == 503
+
+
+def test_the_reference_page_has_every_route_and_nothing_from_outside():
+    api = TestClient(make_app({}, token="secret"))
+    page = api.get("/docs")
+    assert "default-src 'self'" in page.headers["Content-Security-Policy"]
+    assert all(f" {path}</code>" in page.text for path in api.get("/openapi.json").json()["paths"])
+    loaded = re.findall(r'<link [^>]*href="(.*?)"', page.text)
+    assert [api.get(f"/{path}").status_code for path in loaded] == [200] * 3
+    assert "//" not in page.text and "<script" not in page.text

@@ -1,11 +1,13 @@
 """Child processes, and waiting for things to happen."""
 
 import os
+import secrets
 import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -15,17 +17,18 @@ _given_out = set()
 
 
 def free_port():
+    """From below the ports of outgoing connections, which could take it while its server is down."""
     while True:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        if port not in _given_out:
-            _given_out.add(port)
-            return port
+        port = 15_000 + secrets.randbelow(17_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            if port not in _given_out:
+                _given_out.add(port)
+                return port
 
 
 def wait_for(check, seconds=60, what=None):
     """The first true value of `check()`. Until then, a refused connection counts as false."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.005
     while True:
         try:
             if found := check():
@@ -34,7 +37,7 @@ def wait_for(check, seconds=60, what=None):
             found = error
         if time.monotonic() > deadline:
             raise TimeoutError(f"Waited {seconds} s for {what or check}; last saw {found!r}")
-        time.sleep(0.1)
+        time.sleep(pause := min(2 * pause, 0.1))
 
 
 def is_listening(port):

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import redis
@@ -11,14 +12,23 @@ from confluent_kafka.admin import AdminClient
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from tests.support.needs import program
+from tests.support.needs import program, unavailable
 from tests.support.processes import ROOT, Process, free_port, is_listening, wait_for
 
 SASL_USER, SASL_PASSWORD = "alice", "wonder-land-42"
 
 
+@cache
+def _find_redis():
+    if found := shutil.which("redis-server") or shutil.which("valkey-server"):
+        return found
+    return subprocess.run(
+        [ROOT / "scripts/fetch-redis"], capture_output=True, text=True
+    ).stdout.strip()
+
+
 def redis_program():
-    return program("redis-server", "valkey-server")
+    return _find_redis() or unavailable("redis-server is not installed, and could not be fetched")
 
 
 def self_signed(folder):

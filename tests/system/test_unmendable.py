@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from tests.support.processes import run_pasa, wait_for
-from tests.support.stack import get
+from tests.support.stack import QUICKLY, get
 
 
 def records(count):
@@ -17,7 +17,7 @@ def running(stack):
     stack.models.write_text('[models.m]\nformula = "y ~ x"')
     stack.create_topic(2)
     stack.publish(records(100))
-    consumer = stack.consume()
+    consumer = stack.consume(*QUICKLY)
     stack.serve()
     stack.wait_for_records("m", 100)
     return consumer
@@ -28,7 +28,7 @@ def test_expired_offsets_stop_a_partition_until_told_to_go_on(stack, running):
     stack.publish(records(100))
     stack.publish(records(30), partition=1)
     stack.expire({0: 160})
-    consumer = stack.consume()
+    consumer = stack.consume(*QUICKLY)
     stack.wait_for_warning(
         "m", "Partition 0: 60 offsets expired before they were read, so reading has stopped"
     )
@@ -39,7 +39,7 @@ def test_expired_offsets_stop_a_partition_until_told_to_go_on(stack, running):
     )
 
     consumer.stop()
-    stack.consume("--skip-expired")
+    stack.consume("--skip-expired", *QUICKLY)
     assert stack.wait_for_records("m", 170)["n"] == 170
     stack.wait_for_warning("m", "60 offsets expired before they were read, and were passed over")
 

@@ -12,7 +12,7 @@ spec:
       metadata:
         bootstrapServersFromEnv: PASA_KAFKA
         topicFromEnv: PASA_TOPIC
-        consumerGroupFromEnv: PASA_GROUP
+        consumerGroup: NAMESPACE-TOPIC # kustomization.yaml fills it in
         lagThreshold: "200000" # for each replica
         offsetResetPolicy: earliest
         excludePersistentLag: "true" # More consumers cannot help a partition that has stopped.

@@ -2,7 +2,13 @@
 
 from playwright.sync_api import expect
 
-from tests.services.dashboard.live_system import records
+from pasa_core.folding.partition import PartitionState
+from pasa_services.problems import Problem
+from pasa_services.store.checkpoint import Heartbeat, Place
+from pasa_services.store.connection import Store
+from pasa_services.store.protocol import Claim
+from pasa_services.store.status import report_trouble
+from tests.services.dashboard.live_system import SALES, records
 from tests.services.dashboard.page_reading import rows, visit
 
 
@@ -91,3 +97,20 @@ def test_a_token_is_asked_for_and_kept_for_the_tab(page, start, expected_errors)
     page.get_by_role("button", name="Forget token").click()
     expect(status).to_have_text("Token needed")
     expect(page.locator("#content")).to_be_hidden()
+
+
+def test_progress_and_a_consumers_trouble_show_while_they_last(page, start, redis_server):
+    system, store = start(consume=False), Store(redis_server.url)
+    store.announce(SALES.fingerprint, {}, [0])
+    claim = Claim(store, SALES.fingerprint, 0)
+    claim.acquire()
+    claim.write(Place("t", "t", 0, 25_000), PartitionState(SALES).stored_parts())
+    visit(page, system)
+    claim.beat(Heartbeat("owner", 75_000, catching_up=True))
+    report_trouble(store, SALES.fingerprint, Problem("kafka_login", "Kafka refuses the login."))
+    expect(page.locator("#catching-up")).to_contain_text("25,000 of 100,000 offsets read")
+    expect(page.locator("#warnings li").first).to_have_text("Kafka refuses the login.")
+    assert page.get_by_role("progressbar").evaluate("bar => bar.position") == 0.25
+    page.screenshot(path="/tmp/store-progress.png")
+    claim.beat(Heartbeat("owner", 0))
+    expect(page.locator("#catching-up")).to_be_hidden()
