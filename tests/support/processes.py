@@ -17,7 +17,7 @@ _given_out = set()
 
 
 def free_port():
-    """From below the ports of outgoing connections, which could take it while its server is down."""
+    """Below the ports of outgoing connections, which could take it while its server is down."""
     while True:
         port = 15_000 + secrets.randbelow(17_000)
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):

@@ -111,6 +111,5 @@ def test_progress_and_a_consumers_trouble_show_while_they_last(page, start, redi
     expect(page.locator("#catching-up")).to_contain_text("25,000 of 100,000 offsets read")
     expect(page.locator("#warnings li").first).to_have_text("Kafka refuses the login.")
     assert page.get_by_role("progressbar").evaluate("bar => bar.position") == 0.25
-    page.screenshot(path="/tmp/store-progress.png")
     claim.beat(Heartbeat("owner", 0))
     expect(page.locator("#catching-up")).to_be_hidden()
