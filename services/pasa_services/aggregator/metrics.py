@@ -79,7 +79,8 @@ def _samples(snapshot: Snapshot) -> _Samples:
     yield "model_clusters", [], result.clusters.count if result.clusters else None
     yield "model_window_age_seconds", [], snapshot.window_age
     yield "model_drift", [], result.drift.detected if result.drift else None
-    yield "model_wander", [], snapshot.wander.detected if snapshot.wander else None
+    if not result.model.window:
+        yield "model_wander", [], bool(snapshot.wander and snapshot.wander.detected)
     yield "model_stale", [], snapshot.outage is not None
     yield "model_warnings", [], len(snapshot.warnings)
     if snapshot.partitions:
