@@ -67,7 +67,7 @@ class _Parser:
     def _checked(self, form: Floats) -> Floats:
         if not np.abs(form).max() <= MAX_MAGNITUDE:
             raise self._refuse("a number in it is too large, or it divides by 0")
-        if not form[:-1].any():
+        if np.abs(form[:-1]).max() < 1 / MAX_MAGNITUDE:
             raise self._refuse("no coefficient is left in it")
         return form
 

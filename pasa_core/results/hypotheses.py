@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.arrays import Floats, Mask
 from pasa_core.combining.coding import make_coding
 from pasa_core.errors import ModelError
 from pasa_core.numerics.factorise import dependencies, squared_distance
@@ -35,7 +35,9 @@ class HypothesisTest:
 
 def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest:
     fit, coefficients = fitted(result), result.coefficients
-    weights, values = _independent(*parse_hypotheses(hypotheses, [c.term for c in coefficients]))
+    weights, values = parse_hypotheses(hypotheses, [c.term for c in coefficients])
+    needed = _independent(weights * [c.std_error or 1.0 for c in coefficients], values)
+    weights, values = weights[needed], values[needed]
     used = [coefficients[i] for i in np.flatnonzero(weights.any(axis=0))]
     usual = degrees_of_freedom(result)
     test = HypothesisTest(df=len(values), distribution="chi2" if usual == np.inf else "F")
@@ -67,12 +69,13 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
     )
 
 
-def _independent(weights: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Without the hypotheses that follow from earlier ones."""
+def _independent(weights: Floats, values: Floats) -> Mask:
+    """The hypotheses that do not follow from earlier ones. The weights are per standard error, so
+    that a coefficient's units cannot make it seem absent."""
     implied, ties = dependencies(weights @ weights.T, np.arange(len(values)))
     if (np.abs(ties @ values) > 1e-9 * (np.abs(ties) @ np.abs(values))).any():
         raise ModelError("The hypotheses contradict each other. Remove one.")
-    return weights[~implied], values[~implied]
+    return ~implied
 
 
 def _error(result: ResultFields, weights: Floats) -> float | None:

@@ -83,6 +83,16 @@ def test_several_are_statsmodels_wald_test(fits, texts):
     assert result.test("arm[T.b]:x, arm[T.c]:x").p_value == pytest.approx(term.p_value)
 
 
+def test_units_do_not_make_one_hypothesis_follow_from_another():
+    result = pasa_core.fit("size ~ I(1e12 * x) + z", DATA)
+    name = result.coefficients[1].term
+    found = result.test(f"{name} = 0, 1e12 * {name} + z = 0")
+    assert (found.df, found.statistic) == (
+        2,
+        pytest.approx(smf.ols("size ~ x + z", DATA).fit().fvalue),
+    )
+
+
 def test_what_cannot_be_tested_says_why():
     data = DATA.assign(arm=DATA.arm.where(DATA.user > 1, "z"), twice=2 * DATA.x)
     result = pasa_core.fit("size ~ arm + x + twice", data, cluster="user")
@@ -101,6 +111,7 @@ def test_what_cannot_be_tested_says_why():
         ("1 / x", "not linear"),
         ("x / 0", "divides by 0"),
         ("x - x = 1", "no coefficient is left"),
+        ("x * 1e-200", "no coefficient is left"),
         ("x = 0, x = 1", "contradict"),
         ("x 2", "operator is missing"),
         ("(x", "not closed"),
