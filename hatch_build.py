@@ -47,7 +47,7 @@ def compile_kernels() -> list[Path]:
         old.unlink()
     for variant, command in commands().items():
         target = FOLDER / f"kernels-{checksum:08x}-{variant}.so"
-        if subprocess.run([*command, *map(str, sources), "-o", str(target)]).returncode == 0:
+        if subprocess.run([*command, *map(str, sources), "-lm", "-o", str(target)]).returncode == 0:
             built.append(target)
     return built
 

@@ -75,6 +75,11 @@ class Family(ABC):
     @abstractmethod
     def saturated(self, y: Floats) -> Floats: ...
 
+    @property
+    def variance_kind(self) -> tuple[str, float]:
+        """The name and parameter by which the compiled kernels know it, if they do."""
+        return self.name, self.shape
+
     def accepts(self, y: Floats) -> Mask:
         """Which outcomes are in the family's range."""
         return y >= 0
@@ -117,11 +122,14 @@ class Family(ABC):
         """Whether some outcomes are best fitted by an infinite η."""
         return self.link.reaches_zero
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The outcomes that are best fitted as η → −∞, and as η → +∞, where it is `separable`."""
+        return 0.0, 1.0 if self.link.reaches_one else np.inf
+
     def restrains(self, y: Floats) -> Floats:
         """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
-        falls = np.empty((2, len(y)))
-        falls[0], falls[1] = y != 0, y != 1 if self.link.reaches_one else True
-        return falls
+        return np.array([y != end for end in self.ends], np.float64)
 
     def safe_mean(self, mean: float, n: int) -> float:
         """A mean near the given one that every link can take."""
@@ -137,6 +145,7 @@ class Gaussian(Family):
     name = "gaussian"
     choices = (links.Identity, links.Log, links.Inverse, links.Sqrt)
     squared_loss = True
+    variance_kind = "constant", 0.0
 
     def variance(self, mean: Floats) -> Any:
         return 1.0
@@ -176,6 +185,7 @@ class Binomial(Family):
     choices = (links.Logit, links.Probit, links.Cloglog, links.Cauchit, links.Log, links.Identity)
     estimates_dispersion = False
     binary = True
+    variance_kind = "binomial", 0.0
 
     def variance(self, mean: Floats) -> Any:
         return mean * (1 - mean)
@@ -267,6 +277,10 @@ class Tweedie(Family):
     def power(self) -> float:
         return self.shape
 
+    @property
+    def variance_kind(self) -> tuple[str, float]:
+        return "power", self.power
+
     def variance(self, mean: Floats) -> Any:
         return mean**self.power
 
@@ -329,13 +343,10 @@ class Gamma(Tweedie):
     has_likelihood = True
     power = 2
 
-    def constant(self, y: Floats, weight: Floats | None) -> float:
-        return -weighted_sum(np.log(y), weight)
-
     def log_likelihood(self, totals: Totals) -> float:
         shape = np.divide(totals.weight, totals.deviance)
-        each = shape * np.log(shape) - special.gammaln(shape) - shape - 0.5
-        return float(totals.weight * each + totals.constant)
+        each = shape * np.log(shape) - special.gammaln(shape) - shape + 0.5
+        return float(totals.weight * each + totals.saturated / 2)
 
 
 class InverseGaussian(Tweedie):

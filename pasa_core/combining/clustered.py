@@ -12,6 +12,7 @@ from pasa_core.combining.spread import along, relative_error
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.folding.clusters import Clusters, buckets
 from pasa_core.native.design import make_design
+from pasa_core.native.grouping import group
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class ClusterScores:
         rows = concatenate([_design_only(kept.batch.rows) for kept in solution.kept])
         self.design = make_design(pool.layout, rows, pool.centre)
         self._owners = np.repeat(owners, [len(kept.batch.rows) for kept in solution.kept])
-        self._find_keys(np.asarray(rows.clusters, np.uint64))
-        self.of = self._numbers(np.asarray(rows.clusters, np.uint64))
+        of, firsts = group(hashes := np.asarray(rows.clusters, np.uint64))
+        self._find_keys(hashes[firsts])
+        self.of = self._numbers(hashes[firsts]).take(of)
         self.weight = np.concatenate([fit.likelihood.weight for _, fit in pairs])
 
         curved = [(own := _folded(pool.shares[k])) and own.quadratics is not None for k in owners]
@@ -84,6 +86,10 @@ class ClusterScores:
     def sum_by_cluster(self, values: Floats) -> Floats:
         return np.bincount(self.of, values, len(self)).astype(np.float64, copy=False)
 
+    def squares(self, w: Floats, directions: Floats) -> Floats:
+        """[direction, cluster]: Σ w(x'u)² over the rows at hand."""
+        return self.design.squares_by(w, self.of, directions, len(self)).T
+
     def by(self, groups: Ints) -> Floats:
         """S_g within each group of shares, as [group, cluster, column]."""
         count, width, beta = groups.max() + 1, self.design.width, self._solution.point.beta
@@ -91,12 +97,12 @@ class ClusterScores:
         self.design.add_cross_by(
             self._remainder, groups[self._owners] * len(self) + self.of, scores
         )
-        for share, group in zip(self._pool.shares, groups, strict=True):
+        for share, place in zip(self._pool.shares, groups, strict=True):
             own, embedding = _folded(share), share.embedding
             if own is None or embedding is None or self._solution.sample_alone:
                 continue
             found = own.quadratics.at(embedding.backward(beta)) if own.quadratics else own.scores
-            np.add.at(scores, group * len(self) + self._numbers(own.keys), embedding.sums(found))
+            np.add.at(scores, place * len(self) + self._numbers(own.keys), embedding.sums(found))
         return scores.reshape(count, len(self), width)
 
     def meat(self, coding: Coding) -> Meat:
@@ -107,9 +113,7 @@ class ClusterScores:
             # Each S_g carries the sample's noise, whose square would add to the meat.
             matrix = whole - self.design.gram(self._noise)
             matrix = whole if (along(influence, matrix) < 0).any() else matrix
-            own = [
-                self.sum_by_cluster(self._noise * self.design.times(u) ** 2) for u in influence.T
-            ]
+            own = self.squares(self._noise, influence)
             noise = 4 * np.einsum("jg,gj->j", own, (self.scores @ influence) ** 2)
             error = relative_error(noise, along(influence, matrix))
         count, n = self._used()

@@ -65,8 +65,7 @@ def _shares(
     shared = max(0.0, float(np.nan_to_num(excess / (sizes**2).sum())))
 
     between = (totals @ influence).T ** 2 / sizes
-    whole = [clusters.sum_by_cluster(clusters.weight * design.times(u) ** 2) for u in influence.T]
-    within = np.maximum(np.array(whole) - between, 0)
+    within = np.maximum(clusters.squares(clusters.weight, influence) - between, 0)
     between *= 1 + shared * sizes
     leverage = np.minimum(along(totals.T, solution.inverse) / sizes, 1)
     own = within / np.maximum(within.sum(axis=1, keepdims=True), TINY)

@@ -141,6 +141,11 @@ class Design:
             for column, other in entries[: i + 1]:
                 np.add.at(triangles, (groups, line * (line + 1) // 2 + column), w * size * other)
 
+    def squares_by(self, w: Floats, groups: Ints, directions: Floats, count: int) -> Floats:
+        """[group, direction]: Σ w(x'u)² over each of `count` groups, for each column u."""
+        sums = [np.bincount(groups, w * self.times(u) ** 2, count) for u in directions.T]
+        return np.array(sums, np.float64).reshape(-1, count).T
+
     def sweep(
         self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
     ) -> Sweep:

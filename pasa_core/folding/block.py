@@ -81,6 +81,14 @@ class BlockState:
             self.null.take(replace(rows.only([], []), clusters=None), [])
         self._append(rows)
 
+    def hold(self, cells: Rows, levels: Levels) -> None:
+        """Make an empty block the one that has just these cells, however many they are."""
+        self.cells.table, self.levels = recode(self.plan.formula, cells, levels, self.levels)
+        if self.null is not None:
+            self.null.hold(cells.only([], []), [])
+        self.constant = None
+        self.restore(None)
+
     def _append(self, rows: Rows) -> None:
         self.stored = {name: part for name, part in self.stored.items() if name not in BY_RECORD}
         while len(rows):

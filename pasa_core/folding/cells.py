@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints
-from pasa_core.data.rows import Rows, concatenate
+from pasa_core.data.rows import Moments, Rows, Squares, concatenate
 from pasa_core.folding.alignment import LevelMaps
 from pasa_core.folding.plan import Plan
-from pasa_core.native.grouping import Groups, design_hashes, group
+from pasa_core.native.grouping import Groups, Powers, add_powers, design_hashes, group
 
 # An overflowing table is cut to this share, so that each fold has many cells to share its cost.
 _STAYING = 0.75
@@ -59,38 +59,39 @@ def _pooled(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
     )
 
     # Distances are from each cell's first outcome, so an outcome near 1e9 loses no digits.
-    away = [rows.y - cells.y.take(place) for rows, place in zip(pieces, places, strict=True)]
-    weight, shift = np.zeros((2, size))
-    for rows, place, distance in zip(pieces, places, away, strict=True):
-        weight += np.bincount(place, rows.weight, size)
-        shift += np.bincount(
-            place, distance if rows.weight is None else distance * rows.weight, size
-        )
-    shift /= weight
-    moments = np.zeros((6 if plan.robust else 3, size))
-    for rows, place, distance in zip(pieces, places, away, strict=True):
-        _add_moments(plan, moments, rows, place, distance - shift.take(place))
+    sums = np.zeros((size, len(Powers._fields)))
+    for rows, place in zip(pieces, places, strict=True):
+        if (within := rows.within) is None:
+            add_powers(sums, place, cells.y, rows, plan.family.saturated(rows.y))
+        else:
+            own = _powers(rows.values[1], within, rows.y - cells.y.take(place))
+            sums += np.transpose([np.bincount(place, power, size) for power in own])
+    total = Powers(*sums.T)
+    shift = total.first / total.weight
+    moments = [total.records, np.maximum(total.second - shift * total.first, 0), total.saturated]
+    if plan.robust:
+        lean = total.squared_first - shift * total.squared_weight
+        spread = total.squared_second - shift * (total.squared_first + lean)
+        moments += [total.squared_weight, lean, np.maximum(spread, 0)]
     cells.values[0] += shift
-    cells.values[1] = weight
-    return replace(cells, moments=moments)
+    cells.values[1] = total.weight
+    return replace(cells, moments=np.array(moments))
 
 
-def _add_moments(plan: Plan, moments: Floats, rows: Rows, place: Ints, distance: Floats) -> None:
-    """`distance` is from each row's outcome to its new cell's mean."""
-    weight, within = 1.0 if rows.weight is None else rows.weight, rows.within
-    added: list[Floats | None] = [None, weight * distance**2]
-    if within is None:
-        added.append(weight * plan.family.saturated(rows.y))
-        if plan.robust:
-            lean = weight**2 * distance
-            added += [None if rows.weight is None else rows.weight**2, lean, lean * distance]
-    else:
-        added = [within.records, within.spread + weight * distance**2, within.saturated]
-        if (own := within.squares) is not None:
-            lean = own.lean + own.weight * distance
-            added += [own.weight, lean, own.spread + (own.lean + lean) * distance]
-    for total, values in zip(moments, added, strict=True):
-        total += np.bincount(place, values, len(total))
+def _powers(weight: Floats, within: Moments, distance: Floats) -> Powers:
+    """Of cells whose means are at some distance from the origin."""
+    own = within.squares or Squares(*np.zeros((3, len(weight))))
+    lean = own.lean + own.weight * distance
+    return Powers(
+        records=within.records,
+        saturated=within.saturated,
+        weight=weight,
+        first=weight * distance,
+        second=within.spread + weight * distance**2,
+        squared_weight=own.weight,
+        squared_first=lean,
+        squared_second=own.spread + (own.lean + lean) * distance,
+    )
 
 
 def _records(rows: Rows) -> Floats:

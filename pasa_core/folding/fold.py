@@ -18,8 +18,8 @@ from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.newton import Climb
 from pasa_core.numerics.objective import Objective
 
-# After this many rows a plain linear anchor has no more use for the ridge, or for the extremes.
-_LINEAR_SETTLED = 10_000
+# After this many rows the ridge hardly moves an anchor, so a column's first extremes will do.
+_SETTLED = 10_000
 
 
 def fold(
@@ -40,7 +40,7 @@ def fold(
         for each in ([rows] if staying is None else [rows, staying])
     ]
     outcomes, extremes = list(map(Outcomes.of, batches)), sums.extremes
-    if not _is_least_squares(plan) or sums.outcomes.n < _LINEAR_SETTLED:
+    if sums.outcomes.n < _SETTLED or not (_is_least_squares(plan) or extremes.all()):
         extremes = np.max([extremes, *(batch.design.extremes() for batch in batches)], axis=0)
     ridge = make_ridge(family, layout, extremes, sum(outcomes, sums.outcomes), batches)
     anchor = _anchor(plan, sums, batches, ridge, levels)

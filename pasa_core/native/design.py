@@ -10,7 +10,14 @@ from pasa_core.data.design import Design, Sweep
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
 from pasa_core.families import Family, Likelihood
-from pasa_core.native.library import KERNELS, DesignStruct
+from pasa_core.native.library import KERNELS, DesignStruct, FamilyStruct
+
+# In the order that likelihood.h has them. Any other family or link is left to NumPy.
+_VARIANCES = ("constant", "binomial", "negative_binomial", "power")
+_LINKS = (
+    *("identity", "log", "logit", "probit", "cloglog", "cauchit"),
+    *("inverse", "inverse_squared", "sqrt"),
+)
 
 
 def make_design(layout: Layout, rows: Rows, centre: Floats) -> Design:
@@ -86,17 +93,39 @@ class CompiledDesign(Design):
         arrays = (_doubles(w, self._n), places, np.empty(self._d), triangles)
         self._kernels.add_gram_by(self._struct, *map(_address, arrays))
 
+    def squares_by(self, w: Floats, groups: Ints, directions: Floats, count: int) -> Floats:
+        size = directions.shape[1]
+        sums, moves = np.zeros((count, size)), np.empty(size)
+        places = self._places(groups, sums, size)
+        given = (_doubles(w, self._n), places, _doubles(directions, self.width, size))
+        self._kernels.add_squares_by(
+            self._struct, *map(_address, given), size, moves.ctypes.data, sums.ctypes.data
+        )
+        return sums
+
     def sweep(
         self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
     ) -> Sweep:
-        logistic = family.link.name == "logit"
-        if not (logistic or family.linear):
+        kind, parameter = family.variance_kind
+        if kind not in _VARIANCES or family.link.name not in _LINKS:
             return super().sweep(family, beta, rows, weight, whole)
+        struct = FamilyStruct(_VARIANCES.index(kind), _LINKS.index(family.link.name), parameter)
+        ends = np.array(family.ends if family.separable else ())
         given = [None if v is None else _doubles(v, self._n) for v in (rows.y, weight, rows.offset)]
         each, sums = np.empty((4, self._n)), np.zeros((3, self.width))
         information = np.zeros((self.width, self.width)) if whole else None
-        arrays = (_doubles(beta, self.width), *given, self._scratch(), each, sums, information)
-        kernels = self._kernels.sweep(self._struct, logistic, *map(_address, arrays))
+        arrays = (
+            ends,
+            _doubles(beta, self.width),
+            *given,
+            self._scratch(),
+            each,
+            sums,
+            information,
+        )
+        kernels = self._kernels.sweep(
+            self._struct, ctypes.byref(struct), len(ends), *map(_address, arrays)
+        )
         restraints = sums[1:] if whole else None
         return Sweep(each[0], Likelihood(*each[1:]), kernels, sums[0], information, restraints)
 

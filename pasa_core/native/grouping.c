@@ -42,3 +42,13 @@ Index number_hashes(const uint64_t *hashes, Index rows, int32_t *restrict slots,
     }
     return count;
 }
+
+/* Adds each row to its group's line of eight sums, which grouping.py names. `weight` may be null. */
+void add_powers(Index rows, const int64_t *groups, const double *origins, const double *y,
+                const double *weight, const double *saturated, double *restrict sums) {
+    for (Index i = 0; i < rows; i++) {
+        double w = weight ? weight[i] : 1, d = y[i] - origins[groups[i]], wd = w * d;
+        double each[8] = {1, w * saturated[i], w, wd, wd * d, w * w, w * wd, wd * wd};
+        for (int k = 0; k < 8; k++) sums[8 * groups[i] + k] += each[k];
+    }
+}

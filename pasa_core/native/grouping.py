@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Hashes, Ints
+from pasa_core.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
 from pasa_core.native.library import KERNELS
 
@@ -52,3 +52,36 @@ def group(hashes: Hashes) -> Groups:
         hashes.ctypes.data, len(hashes), slots.ctypes.data, bits, of.ctypes.data, firsts.ctypes.data
     )
     return Groups(of, firsts[:count])
+
+
+class Powers(NamedTuple):
+    """Sums over a group's records, where d is an outcome's distance from the group's origin."""
+
+    records: Floats
+    saturated: Floats  # Σw·saturated(y)
+    weight: Floats  # Σw
+    first: Floats  # Σwd
+    second: Floats  # Σwd²
+    squared_weight: Floats  # Σw²
+    squared_first: Floats  # Σw²d
+    squared_second: Floats  # Σw²d²
+
+
+def add_powers(sums: Floats, of: Ints, origins: Floats, rows: Rows, saturated: Floats) -> None:
+    """Add plain rows to `sums`, which has a line of `Powers` for each group."""
+    if KERNELS is None:
+        w, d = np.ones(len(rows)) if rows.weight is None else rows.weight, rows.y - origins.take(of)
+        each = (None, w * saturated, w, w * d, w * d * d, w * w, w * w * d, (w * d) ** 2)
+        sums += np.transpose([np.bincount(of, power, len(sums)) for power in each])
+        return
+    places = np.ascontiguousarray(of, np.int64).reshape(len(rows))
+    fits = sums.flags.carray and sums.shape == (len(origins), len(Powers._fields))
+    if not fits or places.view(np.uint64).max(initial=0) >= len(sums):
+        raise IndexError("The groups do not belong to the sums.")
+    given = (origins, rows.y, rows.weight, saturated.reshape(len(rows)))
+    arrays = [
+        places,
+        *(a if a is None else np.ascontiguousarray(a, np.float64) for a in given),
+        sums,
+    ]
+    KERNELS.add_powers(len(rows), *(a if a is None else a.ctypes.data for a in arrays))

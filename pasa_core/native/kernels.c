@@ -34,6 +34,8 @@ typedef struct {
     for (Index start = 0, count; (count = least(TILE, (x)->rows - start)) > 0; start += TILE)
 #define AT(pointer) (*(Vector *)(pointer))
 
+#include "likelihood.h"
+
 static inline Index least(Index a, Index b) { return a < b ? a : b; }
 static inline Index padded(const Design *x) { return (x->dense + DOWN - 1) / DOWN * DOWN; }
 static inline const double *column(const Design *x, Index j) { return x->raw + (j - 1) * x->stride; }
@@ -135,58 +137,28 @@ void gram(const Design *x, const double *w, double *restrict tile, double *restr
     mirror(out, x->width);
 }
 
-/* exp(-a) for 0 <= a <= 700, as 2^k exp(r) with |r| <= log(2) / 2. The library's does not vectorise. */
-static inline double exp_minus(double a) {
-    double shifted = 0x1.8p52 + 1023 - a * 1.4426950408889634, k = shifted - (0x1.8p52 + 1023);
-    double r = (-a - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33, sum = 1, power;
-    _Pragma("GCC unroll 13") for (int n = 13; n > 0; n--) sum = 1 + sum * (r * (1.0 / n));
-    uint64_t bits;
-    __builtin_memcpy(&bits, &shifted, 8);
-    bits <<= 52;
-    __builtin_memcpy(&power, &bits, 8);
-    return sum * power;
-}
-
-/* log(1 + e) for 0 <= e <= 1, as 2 atanh(s) with s = e / (2 + e) <= 1 / 3. */
-static inline double log_one_plus(double e) {
-    double s = e / (2 + e), square = s * s, sum = 0;
-    _Pragma("GCC unroll 16") for (int n = 31; n > 0; n -= 2) sum = 1.0 / n + sum * square;
-    return 2 * s * sum;
-}
-
-static void logistic(Index count, const double *restrict eta, const double *restrict y,
-                     double *restrict kernel, double *restrict score, double *restrict weight) {
-    EACH(i, count) {
-        double size = __builtin_fabs(eta[i]), e = exp_minus(size < 700 ? size : 700);
-        double larger = 1 / (1 + e), smaller = e * larger;
-        kernel[i] = 2 * (log_one_plus(e) + ((eta[i] + size) / 2 - y[i] * eta[i]));
-        score[i] = eta[i] > 0 ? (y[i] - 1) + smaller : y[i] - smaller;
-        weight[i] = smaller * larger;
-    }
-}
-
-/* A linear or logistic model at beta, in one read of the rows. `prior` and `offset` may be null.
+/* The model at beta, in one read of the rows. `prior` and `offset` may be null.
  * each: eta, deviance kernel, score and weight, as in pasa_core/families.py, for every row.
- * sums: X'score and, for a logistic model with information, X'(y != 0) and X'(y != 1); into zeros.
+ * sums: X'score and, with information, X'(y != ends[k]) for the first `sides` ends; into zeros.
  * information: X'WX, into zeros, or null. Returns the sum of the kernels. */
-double sweep(const Design *x, int is_logistic, const double *beta, const double *y, const double *prior,
-             const double *offset, double *tile, double *each, double *sums, double *information) {
+double sweep(const Design *x, const Family *family, int sides, const double *ends, const double *beta,
+             const double *y, const double *prior, const double *offset, double *tile, double *each,
+             double *sums, double *information) {
     double *eta = each, *kernel = eta + x->rows, *score = kernel + x->rows, *weight = score + x->rows;
     double deviance = 0, holds[TILE];
+    int unweighted = family->variance == GAUSSIAN && family->link == IDENTITY && !prior;
     TILES(x, start, count) {
         times_tile(x, start, count, beta, eta + start);
         if (offset) EACH(i, count) eta[start + i] += offset[start + i];
-        if (is_logistic) logistic(count, eta + start, y + start, kernel + start, score + start, weight + start);
-        else for (Index i = start; i < start + count; i++)
-            score[i] = y[i] - eta[i], kernel[i] = score[i] * score[i], weight[i] = 1;
+        likelihood(family, count, eta + start, y + start, kernel + start, score + start, weight + start);
         if (prior) for (Index i = start; i < start + count; i++)
             kernel[i] *= prior[i], score[i] *= prior[i], weight[i] *= prior[i];
         deviance += sum_of(kernel + start, count);
         cross_tile(x, start, count, score + start, sums);
         if (!information) continue;
-        gram_tile(x, start, count, is_logistic || prior ? weight : 0, tile, information);
-        EACH(side, is_logistic ? 2 : 0) {
-            EACH(i, count) holds[i] = y[start + i] != (double)side ? 1.0 : 0.0;
+        gram_tile(x, start, count, unweighted ? 0 : weight, tile, information);
+        EACH(side, sides) {
+            EACH(i, count) holds[i] = y[start + i] != ends[side] ? 1.0 : 0.0;
             cross_tile(x, start, count, holds, sums + (1 + side) * x->width);
         }
     }
@@ -269,5 +241,23 @@ void add_gram_by(const Design *x, const double *w, const int64_t *group, double 
             EACH(k, x->dense) line[k] += size * row[k];
             EACH(u, t + 1) line[cell(x, u, i)] += size * scale(x, u, i);
         }
+    }
+}
+
+/* out[g][k] += w_i (x_i'u_k)^2 for each row i of group g. `directions` has a line for each column of X. */
+void add_squares_by(const Design *x, const double *w, const int64_t *group, const double *directions,
+                    Index count, double *restrict moves, double *restrict out) {
+    EACH(i, x->rows) {
+        EACH(k, count) moves[k] = directions[k];
+        for (Index j = 1; j < x->dense; j++) {
+            double size = column(x, j)[i] - x->centre[j];
+            EACH(k, count) moves[k] += size * directions[j * count + k];
+        }
+        EACH(t, x->terms) {
+            const double size = scale(x, t, i), *line = directions + cell(x, t, i) * count;
+            EACH(k, count) moves[k] += size * line[k];
+        }
+        double *own = out + group[i] * count;
+        EACH(k, count) own[k] += w[i] * moves[k] * moves[k];
     }
 }

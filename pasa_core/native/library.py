@@ -14,12 +14,14 @@ _SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 3,
     "cross": [_POINTER] * 3,
-    "sweep": [_POINTER, ctypes.c_int, *[_POINTER] * 8],
+    "sweep": [_POINTER, _POINTER, ctypes.c_int, *[_POINTER] * 9],
     "gram": [_POINTER] * 4,
     "variances": [_POINTER] * 4,
     "extremes": [_POINTER] * 2,
     "add_cross_by": [_POINTER] * 4,
     "add_gram_by": [_POINTER] * 5,
+    "add_squares_by": [*[_POINTER] * 4, _INDEX, _POINTER, _POINTER],
+    "add_powers": [_INDEX, *[_POINTER] * 6],
     "stir": [_POINTER, _INDEX, _INDEX, _INDEX, _POINTER],
     "number_hashes": [_POINTER, _INDEX, _POINTER, ctypes.c_int, _POINTER, _POINTER],
 }
@@ -30,6 +32,10 @@ class DesignStruct(ctypes.Structure):
         *((name, _INDEX) for name in ("rows", "dense", "terms", "width", "stride")),
         *((name, _POINTER) for name in ("raw", "centre", "scales", "cells")),
     )
+
+
+class FamilyStruct(ctypes.Structure):
+    _fields_ = (("variance", ctypes.c_int), ("link", ctypes.c_int), ("parameter", ctypes.c_double))
 
 
 def variants() -> list[str]:

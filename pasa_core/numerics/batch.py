@@ -10,6 +10,16 @@ from pasa_core.data.rows import Rows
 from pasa_core.families import Family, Likelihood
 
 
+def saturated_sum(family: Family, rows: Rows, multiples: Floats | None = None) -> float:
+    """The part of the deviance that is free of β."""
+    if (within := rows.within) is not None:
+        return weighted_sum(within.spread if family.squared_loss else within.saturated, multiples)
+    if family.squared_loss:
+        return 0.0
+    each = family.saturated(rows.y)
+    return weighted_sum(each if rows.weight is None else each * rows.weight, multiples)
+
+
 @dataclass
 class Batch:
     """`multiples` is how many times each row counts. None is once.
@@ -28,16 +38,8 @@ class Batch:
         self.weight = self.rows.weight
         if self.multiples is not None:
             self.weight = self.multiples if self.weight is None else self.multiples * self.weight
-        self.saturated = self._saturated()  # the part of the deviance that is free of β
+        self.saturated = saturated_sum(self.family, self.rows, self.multiples)
         self.fixed_information: Floats | None = None  # A linear model's is the same at every β.
-
-    def _saturated(self) -> float:
-        if (within := self.within) is not None:
-            constant = within.spread if self.family.squared_loss else within.saturated
-            return weighted_sum(constant, self.multiples)
-        if self.family.squared_loss:
-            return 0.0
-        return weighted_sum(self.family.saturated(self.rows.y), self.weight)
 
     def times(self, factor: Floats) -> "Batch":
         return replace(self, multiples=self.counted(factor))

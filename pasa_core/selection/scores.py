@@ -8,6 +8,7 @@ import numpy as np
 from pasa_core.arrays import Floats, weighted_sum
 from pasa_core.data.rows import Rows
 from pasa_core.families import Family
+from pasa_core.numerics.batch import saturated_sum
 
 
 def _events(rows: Rows) -> Floats:
@@ -43,8 +44,8 @@ class Deviance:
         self._family, self._total = family, 0.0
 
     def add(self, eta: Floats, rows: Rows) -> None:
-        each = self._family.likelihood(eta, rows.y).kernel + self._family.saturated(rows.y)
-        self._total += weighted_sum(each, rows.weight)
+        kernel = self._family.likelihood(eta, rows.y).kernel
+        self._total += weighted_sum(kernel, rows.weight) + saturated_sum(self._family, rows)
 
     def value(self) -> float:
         return self._total

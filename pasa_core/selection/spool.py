@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -11,19 +12,33 @@ from pasa_core.data.prepare import Prepared
 from pasa_core.data.recode import recode
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
+from pasa_core.folding.cells import Cells
+from pasa_core.folding.plan import Plan
 from pasa_core.model import Model
 
 # Given the first position and the number of records, says which are held out.
 HeldOut = Callable[[int, int], Mask]
 
+# Up to this many cells, each model's exact fit costs less than a fit through a sample.
+_MOST_CELLS = 2**14
+# Cells replace the rows if each holds this many, on average.
+_WORTH_POOLING = 2
+
 
 class Share:
-    """The training rows, or the held-out ones."""
+    """The training rows, or the held-out ones. Their `cells` are kept too, while they are few."""
 
     def __init__(self, model: Model, levels: list[list[str]], file: IO[bytes]) -> None:
         self.levels, self._model, self._file = levels, model, file
         self._sizes: list[int] = []
         self.total = 0.0  # of the outcome
+        plan = replace(Plan.of(model), robust=False, max_cells=_MOST_CELLS)
+        self._cells: Cells | None = Cells(plan)
+
+    @property
+    def cells(self) -> Rows | None:
+        table = None if self._cells is None else self._cells.table
+        return table if table and _WORTH_POOLING * len(table) <= len(self) else None
 
     def __len__(self) -> int:
         return sum(self._sizes)
@@ -41,6 +56,8 @@ class Share:
             ) from error
         self._sizes.append(len(rows))
         self.total += float(rows.y.sum())
+        if self._cells is not None and self._cells.take(rows):
+            self._cells = None
 
     def read(self, on_progress: Callable[[float], None]) -> Iterator[Rows]:
         self._file.seek(0)

@@ -15,7 +15,9 @@ from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import Workers
+from pasa_core.folding.block import BlockState
 from pasa_core.folding.partition import PartitionState
+from pasa_core.folding.plan import Plan
 from pasa_core.formula import Term
 from pasa_core.limits import MAX_COLUMNS
 from pasa_core.model import Model
@@ -78,6 +80,10 @@ class Trials:
         self, current: Result, groups: list[Group], stage: str
     ) -> dict[Term, Result | str]:
         """Each group is folded at the current fit. A candidate's state is a part of its group's."""
+        if (cells := self.training.cells) is not None:
+            self.progress(stage, 0)
+            models = {t: with_terms(current.model, [t]) for group in groups for t in group.terms}
+            return {t: _fit_or_why(m, [self._holding(m, cells)]) for t, m in models.items()}
         dealers = []
         for group in groups:
             anchored = replace(group.union, anchor=current.predictor.widened(group.union.parsed))
@@ -93,6 +99,12 @@ class Trials:
             found |= zip(group.terms, self.workers.map(fit_one, group.terms), strict=True)
         return found
 
+    def _holding(self, model: Model, cells: Rows) -> PartitionState:
+        state, (cut, levels) = PartitionState(model), self.training.view(model)
+        state.blocks[0] = BlockState(Plan.of(model), 0)
+        state.blocks[0].hold(cut(cells), levels)
+        return state
+
     def score(self, sets: Sequence[tuple[Model, list[Predictor]]], stage: str) -> list[float]:
         """Each set is a model, and predictors whose terms are among its own."""
         bins = 2**16 if sum(len(predictors) for _, predictors in sets) <= 128 else 2**13
@@ -100,7 +112,8 @@ class Trials:
         scores: list[list[Auc | Deviance]] = [
             [self._empty_score(model, bins) for _ in predictors] for model, predictors in sets
         ]
-        for rows in self.testing.read(partial(self.progress, stage)):
+        cells = self.testing.cells
+        for rows in [cells] if cells else self.testing.read(partial(self.progress, stage)):
             for engine, own in zip(engines, scores, strict=True):
                 pairs = zip(own, engine.of(rows), strict=True)
                 self.workers.map(partial(_add, rows), pairs)
@@ -124,8 +137,12 @@ class Trials:
 
 def _fit_candidate(current: Model, blocks: list[PartitionState], term: Term) -> Result | str:
     model = with_terms(current, [term])
+    return _fit_or_why(model, [block.restricted(model) for block in blocks])
+
+
+def _fit_or_why(model: Model, states: list[PartitionState]) -> Result | str:
     try:
-        return combine_states(model, [block.restricted(model) for block in blocks], compare=False)
+        return combine_states(model, states, compare=False)
     except DataError as error:
         return str(error)
 

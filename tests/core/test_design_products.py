@@ -13,6 +13,7 @@ from pasa_core import Model
 from pasa_core.data.design import Design
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
+from pasa_core.families import FAMILY_LINKS
 from pasa_core.native import library
 from pasa_core.native.design import CompiledDesign
 from tests.support.needs import unavailable
@@ -61,6 +62,15 @@ def test_products(make, n, numeric, factors):
     close(design.variances(root @ root.T), ((x @ root) ** 2).sum(axis=1))
     close(design.extremes()[: len(centre)], np.abs(x).max(axis=0)[: len(centre)])
 
+    groups = rng.integers(3, size=n)
+    member, sums = np.eye(3)[groups].T * w, np.zeros((3, x.shape[1]))
+    design.add_cross_by(w, groups, sums)
+    close(sums, member @ x)
+    lines, columns = np.tril_indices(x.shape[1])
+    design.add_gram_by(w, groups, sums := np.zeros((3, len(lines))))
+    close(sums, member @ (x[:, lines] * x[:, columns]))
+    close(design.squares_by(w, groups, root[:, :2], 3), member @ (x @ root[:, :2]) ** 2)
+
     eta, y = x @ beta + rows.offset, rows.y
     for family, mean, weight in (
         ("gaussian", eta, w),
@@ -86,13 +96,39 @@ def test_the_logistic_tails(make):
     assert_allclose(found.score, -expit(eta), rtol=1e-13, atol=1e-300)
 
 
+EVERY = [(family, link) for family, links in FAMILY_LINKS.items() for link in links]
+
+
+@pytest.mark.parametrize("variant", library.variants())
+def test_every_compiled_likelihood_is_numpys_into_the_tails(variant, monkeypatch):
+    kernels = library.load(variant) or unavailable("the kernels are not built: reinstall")
+    monkeypatch.delattr(Design, "sweep")  # so that none can fall back on NumPy
+    sizes = np.r_[np.geomspace(1e-12, 90, 700), 1 - 1e-9]
+    eta = np.tile(np.r_[-sizes, sizes], 3)
+    for name, link in EVERY:
+        shape = {"negative_binomial": {"theta": 2.5}, "tweedie": {"power": 1.4}}.get(name, {})
+        family = Model("y ~ 1", name, link, **shape).distribution
+        y = np.repeat([0, 0.25, 1] if family.binary else [0.5, 3, 40], 2 * len(sizes))
+        rows = Rows(np.array([y, eta]), np.zeros((0, len(y)), np.int16), False, True)
+        layout = Layout(Model("y ~ offset(z)").parsed, [])
+        design = CompiledDesign(layout, rows, np.zeros(1), kernels)
+        found = design.sweep(family, np.zeros(1), rows, None, False).likelihood
+        with np.errstate(all="ignore"):
+            expected = family.likelihood(eta, y)
+        valid = np.isfinite(expected.kernel)
+        assert (np.isfinite(found.kernel) == valid).all(), (name, link)
+        for own, right in zip(found, expected, strict=True):
+            assert_allclose(own[valid], right[valid], 1e-11, 1e-13, err_msg=f"{name} {link}")
+
+
 def test_a_fit_without_the_kernels_agrees(tmp_path, flights):
     if not library.load("base"):
         unavailable("the kernels are not built: reinstall")
     flights.write_parquet(tmp_path / "flights.parquet")
     script = (
         "import pasa_core, sys; from pasa_core.native.library import KERNELS\n"
-        "fit = pasa_core.fit('late ~ carrier + origin * hour', sys.argv[1], 'binomial')\n"
+        "fit = pasa_core.fit('late ~ carrier + origin * hour', sys.argv[1], 'binomial',"
+        " robust=True, weights='month', sample_size=128)\n"
         "print(int(KERNELS is None), *(c.statistic for c in fit.coefficients))"
     )
     runs = [
