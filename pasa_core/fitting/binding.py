@@ -62,6 +62,8 @@ def _outcome_levels(model: Model, survey: Survey, name: str) -> list[str]:
     """Failure and success. None are needed for yes and no in several spellings."""
     seen, declared = survey.outcomes(model, name), survey.declared_levels(name)
     values = ordered_levels(seen, declared)
+    if not seen and (model.where or model.since):
+        return []  # The fit then says that the rows were filtered.
     truths = set(map(truth_of, seen))
     respelled = len(seen) > min(2, len({value.lower() for value in seen}))
     if respelled and None not in truths:

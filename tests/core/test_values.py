@@ -61,6 +61,8 @@ def test_yes_is_the_success(route, words, fit_by):
 def test_an_outcome_has_two_values_among_the_rows_that_count():
     data = {"y": ["won", "lost", "lost", "open"]}
     assert estimates(fit("y ~ 1", data, "binomial", where="y != 'open'")) == [np.log(1 / 2)]
+    with pytest.raises(PasaError, match="filtered"):
+        fit("y ~ 1", data, "binomial", where="y == 'drawn'")
     typed = pd.DataFrame({"y": pd.Categorical(["Yes", "no", "no"])})
     assert estimates(fit("y ~ 1", typed, "binomial")) == [np.log(1 / 2)]
 
