@@ -12,7 +12,7 @@ demo: .venv/.has-demo
 # Many tests mostly wait for servers, so files run side by side. Each worker starts its own.
 WORKERS ?= 3
 test: .venv/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

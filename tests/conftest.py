@@ -73,6 +73,11 @@ def flights():
     return load_flights()
 
 
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("deploy", "system"))
+
+
 def pytest_terminal_summary(terminalreporter):
     skipped = terminalreporter.stats.get("skipped", [])
     needs = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)

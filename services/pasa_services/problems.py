@@ -20,7 +20,7 @@ NO_CHECKPOINT = Problem(
 NO_CONSUMER = Problem(
     "no_consumer", "No live consumer folds this model, so new records do not count yet."
 )
-MODELS_FILE = "models_file"
+MODELS_FILE, STORE = "models_file", "store"
 
 
 def unattended(problem: Problem) -> Problem:
@@ -64,7 +64,7 @@ def expired(count: int) -> Problem:
     return Problem(
         "offsets_expired",
         f"{count:,} offsets expired before they were read, so reading has stopped. To go on "
-        "without them, run `pasa consume --skip-expired`. Lengthen the topic's retention.",
+        "without them, start the consumer with --skip-expired. Lengthen the topic's retention.",
     )
 
 

@@ -5,7 +5,6 @@ import logging
 import time
 from pathlib import Path
 
-from pasa_core.errors import PasaError
 from pasa_core.model import Model
 from pasa_services import logs, problems
 from pasa_services.models_file import load_models
@@ -42,7 +41,7 @@ class ModelsFile:
             return None
         try:
             models = load_models(self._path)
-        except PasaError as error:
+        except Exception as error:  # Whatever is wrong with an edit, the service goes on.
             self.problem = problems.broken_models_file(self._service, error)
             logs.warn_now_and_then(log, self.problem.message)
             return None

@@ -68,7 +68,7 @@ class Process:
                 stderr=output,
                 cwd=cwd,
                 env=clean_environment(**(env or {})),
-                start_new_session=True,
+                process_group=0,  # A session of its own would escape `nice`.
             )
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.data.layout import Layout
+from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.errors import TooManyColumnsError
@@ -75,7 +75,7 @@ def level_counts(plan: Plan, levels: Levels) -> list[int]:
     if len(counts) != len(plan.formula.categorical):
         raise damaged("it does not match the formula")
     try:
-        Layout(plan.formula, counts).check_width()
+        layout_of(plan.formula, tuple(counts)).check_width()
     except TooManyColumnsError as error:
         raise damaged("it has too many levels") from error
     return counts

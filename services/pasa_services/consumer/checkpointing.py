@@ -41,7 +41,7 @@ class Checkpointer:
         except UnavailableError as error:
             logs.warn_now_and_then(log, str(error))
             self._metrics.redis_errors.inc()
-            unable.append(Problem("store", str(error)))
+            unable.append(Problem(problems.STORE, str(error)))
         self._metrics.report(unable, of_file)
         if trouble is None:
             self._commit(partitions)

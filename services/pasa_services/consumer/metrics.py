@@ -40,6 +40,7 @@ class Metrics:
         )
         self._looped = time.monotonic()
         self._kinds: set[str] = set()
+        self.unable: list[Problem] = []
         self._not_ready = "Waiting for Kafka, the topic or Redis."
 
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
@@ -59,7 +60,8 @@ class Metrics:
             self._problem.remove(kind)
         for kind in kinds:
             self._problem.labels(kind).set(1)
-        self._kinds, self._not_ready = kinds, " ".join(problem.message for problem in unable)
+        self._kinds, self.unable = kinds, unable
+        self._not_ready = " ".join(problem.message for problem in unable)
 
     def answer(self, path: str) -> tuple[int, bytes]:
         alive = time.monotonic() - self._looped < STUCK_SECONDS

@@ -17,24 +17,33 @@ from pasa_core.errors import PasaError
 from pasa_core.results.text import printable
 from pasa_services.aggregator.snapshot import Snapshot
 from pasa_services.aggregator.watcher import Watcher
+from pasa_services.consumer.metrics import Metrics
 from pasa_services.local.topic import Topic
-from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER
+from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER, STORE
 
 _LINE_SECONDS = 5  # between lines of progress, where they cannot be redrawn
 
 
 class Screen:
-    def __init__(self, watchers: Mapping[str, Watcher], topic: Topic, owner: str) -> None:
+    def __init__(
+        self,
+        watchers: Mapping[str, Watcher],
+        topic: Topic,
+        owner: str,
+        metrics: Metrics,
+        folder: Path,
+    ) -> None:
         self._watchers, self._topic, self._owner = watchers, topic, owner
+        self._metrics, self._folder = metrics, folder
         self._console = Console(soft_wrap=True)
         self._said: set[str] = set()
         self._advised: set[str] = set()
         self._summarised: set[str] = set()
         self._current_since: dict[str, float] = {}
 
-    def show(self, url: str, folder: Path, stop: threading.Event) -> None:
+    def show(self, url: str, stop: threading.Event) -> None:
         api = f"{url}/v1/models/{quote(next(iter(self._watchers)))}"
-        self._print(f"Dashboard: {url}/\nAPI:       {api}\nState:     {folder}")
+        self._print(f"Dashboard: {url}/\nAPI:       {api}\nState:     {self._folder}")
         self._print("Press Ctrl-C to stop.\n")
         shown, due = "", 0.0
         with Live(console=self._console, auto_refresh=False, transient=True) as live:
@@ -53,9 +62,11 @@ class Screen:
     def _tell(self, snapshot: Snapshot) -> None:
         result = snapshot.combined.result
         fingerprint = result.model.fingerprint
-        found = [*snapshot.problems, *(p for view in snapshot.partitions for p in view.problems)]
+        found = [problem for view in snapshot.partitions for problem in view.problems]
         if snapshot.problems:  # Their cause is the same, and is said once.
             found = [problem for problem in found if problem.kind != snapshot.problems[0].kind]
+        # A store that cannot be written cannot pass that on itself.
+        found += [problem for problem in self._metrics.unable if problem.kind == STORE]
         for problem in [*snapshot.problems, *found]:
             if problem.kind not in (NO_CHECKPOINT.kind, NO_CONSUMER.kind):
                 self._warn(problem.message)
@@ -85,7 +96,9 @@ class Screen:
         counts = f"{result.n:,} records used, {sum(result.skipped.values()):,} skipped"
         if progress:
             stage = f"catching up, {progress['share']:.0%} of {progress['total']:,} offsets"
-        elif any(view.heartbeat and view.heartbeat.problem for view in snapshot.partitions):
+        elif self._metrics.unable or any(
+            view.heartbeat and view.heartbeat.problem for view in snapshot.partitions
+        ):
             stage = "held up"
         else:
             stage = "up to date" if self._is_current(snapshot) else "waiting for Kafka"
@@ -101,7 +114,8 @@ class Screen:
     def _warn(self, message: str) -> None:
         if (gist := re.sub(r"[\d,]+", "", message)) not in self._said:
             self._said.add(gist)
-            self._print(f"Warning: {printable(message)}\n")
+            where = f" Give `pasa state` the flag --dir {self._folder}." * ("pasa state" in message)
+            self._print(f"Warning: {printable(message + where)}\n")
 
     def _print(self, text: str) -> None:
         self._console.print(Text(text))
