@@ -35,7 +35,8 @@ def _expand(path: Path, notes: list[str]) -> list[Path]:
     found = [match for match in found if not is_marker(match.name)]
     found = [match for match in found if "_temporary" not in set(match.parts) - set(path.parts)]
     files = [match for match in found if not match.is_dir()]
-    files = files or [file for folder in found for file in _under(folder, notes)]
+    folders = [match for match in found if match.is_dir() and (not files or "=" in match.name)]
+    files += [file for folder in folders for file in _under(folder, notes)]
     if not files:
         is_pattern = glob.escape(str(path)) != str(path)
         raise DataError(f"No file matches {path}." if is_pattern else f"{path} does not exist.")

@@ -104,14 +104,16 @@ def _under(names: list[str], prefix: str, label: str, notes: list[str]) -> list[
 
 
 def _matching(names: list[str], pattern: list[str], label: str, notes: list[str]) -> list[str]:
-    """As on disk: the files that match or, if none does, those in the folders that do."""
+    """As on disk, a folder that matches counts if it is a key=value one, or if no file matches."""
     files = [name for name in names if _matches(name.split("/"), pattern)]
     files = sorted(name for name in files if not is_marker(name))
-    if not files:
-        parents = {tuple(name.split("/")[:-1][: len(pattern)]) for name in names}
-        folders = sorted("/".join(p) for p in parents if p and _matches(list(p), pattern))
-        folders = [folder for folder in folders if not is_marker(folder)]
-        files = [name for folder in folders for name in _under(names, folder, label, notes)]
+    below: dict[str, list[str]] = {}
+    for name in sorted(set(names) - set(files)) if "**" not in pattern else ():
+        steps = name.split("/")[:-1][: len(pattern)]
+        if _matches(steps, pattern) and (not files or "=" in steps[-1]):
+            below.setdefault("/".join(steps), []).append(name)
+    for folder in (folder for folder in below if not is_marker(folder)):
+        files += _under(below[folder], folder, label, notes)
     if not files:
         raise DataError(f"No file matches {label}.")
     return list(dict.fromkeys(files))

@@ -44,6 +44,11 @@ def test_a_hive_layout_by_its_folder_or_a_pattern(hive, read, pattern):
     assert read(hive / pattern) == ROWS
 
 
+def test_a_pattern_that_matches_a_file_still_takes_the_partitions(hive, read):
+    (hive / "README.md").rename(hive / "more.csv").write_text("y\n5\n")
+    assert sorted(read(hive / "*", ["y"])["y"]) == [1, 2, 3, 4, 5]
+
+
 def test_what_was_passed_over_is_noted(hive):
     notes = " ".join(open_table(hive).notes)
     assert all(name in notes for name in ("_temporary", "README.md", "part-1.csv"))

@@ -87,7 +87,9 @@ def web(monkeypatch):
         server.shutdown()
 
 
-@pytest.mark.parametrize("key", ["sales", "sales/", "sales/zip=0?", "sales/**/part-*"])
+@pytest.mark.parametrize(
+    "key", ["sales", "sales/", "sales/zip=0?", "sales/*", "sale?", "sales/**/part-*"]
+)
 def test_a_prefix_or_a_glob_is_a_table(s3, read, key):
     expected = {"y": [1, 2, 3], "zip": ["01", "01", "02"], "city": ["a/b é", "a/b é", "c"]}
     assert read(f"s3://lake/{key}") == expected
