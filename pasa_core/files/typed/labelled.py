@@ -35,6 +35,8 @@ class LabelledReader(LazyReader):
     ) -> None:
         library = optional("polars_readstat", "stat", file.label)
         self.label, content = file.label, file.local_path(cleanup)
+        if kind == "xpt" and content.stat().st_size % 80:  # It has no count of its rows.
+            raise DataError(f"{file.label} is truncated: it ends within a record of 80 bytes.")
         with temporary_copy(file.label, cleanup) as path:  # The library goes by the suffix.
             (path := path.with_suffix(f".{kind}")).symlink_to(content)
         catalog = _catalog(file.path) if kind == "sas7bdat" else None

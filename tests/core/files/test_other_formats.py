@@ -51,6 +51,9 @@ def test_a_sas_transport_file(tmp_path, read, version):
     frame = pd.DataFrame({"x": [1.5, np.nan, -3], "g": ["a", "", "bb"]})
     pyreadstat.write_xport(frame, tmp_path / "a", file_format_version=version)
     assert read(tmp_path / "a") == {"x": [1.5, None, -3], "g": ["a", None, "bb"]}
+    (tmp_path / "a").write_bytes((tmp_path / "a").read_bytes()[:-70])
+    with pytest.raises(DataError, match="truncated"):
+        read(tmp_path / "a")
 
 
 def test_feather_keeps_the_order_of_levels_and_long_integers(tmp_path, read):
