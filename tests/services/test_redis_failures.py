@@ -1,8 +1,9 @@
 """Failovers and resharding on real servers, under a consumer and an aggregator that stay up."""
 
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 
 import pytest
+import redis
 
 from pasa_core import Model
 from pasa_services import logs
@@ -13,10 +14,10 @@ from pasa_services.store.backup import export_models, import_models, list_models
 from pasa_services.store.connection import Store
 from pasa_services.store.protocol import Reader
 from tests.faults.proxy import RedisProxy
-from tests.support.processes import wait_for
+from tests.support.processes import Process, free_port, wait_for
 from tests.support.redis_groups import Cluster, WithSentinel, in_step
 from tests.support.replayed import consumer, encoded
-from tests.support.servers import RedisServer
+from tests.support.servers import RedisServer, redis_program, self_signed
 
 MODEL = Model("y ~ x", "binomial", batch_size=70, sample_size=50)
 
@@ -125,3 +126,34 @@ def test_a_cluster_moves_slots_and_takes_an_import(tmp_path):
 def test_a_url_that_cannot_work_is_refused_at_once(url):
     with pytest.raises(SettingsError, match=r"--redis takes|only database 0"):
         Store(url)
+
+
+@pytest.mark.parametrize("kind", ["sentinel", "cluster"])
+def test_tls_and_a_password(tmp_path, kind):
+    (key, certificate), port, other = self_signed(tmp_path), free_port(), free_port()
+    tls = ["--tls-key-file", key, "--tls-cert-file", certificate, "--tls-auth-clients", "no"]
+    tls += ["--tls-ca-cert-file", certificate]
+    own = ["--tls-port", port, *tls, "--requirepass", "open@sesame"]
+    with ExitStack() as servers:
+        if kind == "cluster":
+            own += ["--cluster-enabled", "yes", "--tls-cluster", "yes", "--cluster-port", other]
+            server = servers.enter_context(closing(RedisServer(tmp_path, *own)))
+            with redis.Redis("127.0.0.1", server.port, password="open@sesame") as client:
+                client.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+            where = f"127.0.0.1:{port}"
+        else:
+            servers.enter_context(closing(RedisServer(tmp_path, *own)))
+            (tmp_path / "sentinel.conf").write_text(
+                f"port 0\ntls-port {other}\nbind 127.0.0.1\ntls-replication yes\n"
+                f"sentinel monitor main 127.0.0.1 {port} 1\nsentinel auth-pass main open@sesame\n"
+            )
+            command = [redis_program(), tmp_path / "sentinel.conf", "--sentinel", *tls]
+            servers.callback(Process(command, tmp_path / "sentinel.log").kill)
+            where = f"127.0.0.1:{other}/main"
+        url = f"rediss+{kind}://:open%40sesame@{where}?ssl_ca_certs={certificate}"
+        System(url).check(tmp_path)
+        wrongs = {url.replace("open", "shut"): "password", url.partition("?")[0]: "CERTIFICATE"}
+        for wrong, cause in wrongs.items():
+            with pytest.raises(UnavailableError, match=cause) as refused:
+                list_models(Store(wrong))
+            assert "sesame" not in str(refused.value) and "<redis" not in str(refused.value)

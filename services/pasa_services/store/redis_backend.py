@@ -1,5 +1,6 @@
 """The store on Redis or Valkey. A Lua script has no rollback, so each checks and then writes."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
@@ -171,8 +172,8 @@ def _explain(error: Exception) -> str:
             "Redis is unavailable for writing, since this server is a replica. If that lasts, give "
             "--redis the primary's address, or the Sentinels' as a redis+sentinel:// URL."
         )
-    # The client appends a description of each of its connections.
-    cause = logs.redact(str(error)).partition(" : <")[0].rstrip(".")
+    # Before what each Sentinel answered, the client puts a long description of the connection.
+    cause = re.sub(r"<redis\..*?> - ", "", logs.redact(str(error))).rstrip(".")
     return f"Redis is unavailable ({cause}). Check that it runs and that --redis is right."
 
 
