@@ -58,10 +58,11 @@ def shown(name, work):
         return sum(sum(each.cpu_times()[:4]) for each in [own, *own.children(recursive=True)])
 
     before, started = used(), time.perf_counter()
-    answer = work()
-    seconds = time.perf_counter() - started
-    print(f"{name}: {seconds:.1f} s, {used() - before:.1f} s of processor time", flush=True)
-    return answer
+    try:
+        return work()
+    finally:
+        seconds = time.perf_counter() - started
+        print(f"{name}: {seconds:.1f} s, {used() - before:.1f} s of processor time", flush=True)
 
 
 def apart(answer, reference):

@@ -59,33 +59,32 @@ class ArrowReader(TypedReader):
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         with _explained(self.label):
-            yield from _regrouped((_frame(batch), done) for batch, done in self._batches(keys))
+            for table, done in _regrouped(self._batches(keys), self.label):
+                yield _frame(table), done
 
 
-def _frame(batch: Any) -> pl.DataFrame:
-    columns = []
-    for name, values in zip(batch.schema.names, batch.columns, strict=True):
-        if hasattr(values.type, "ordered"):
-            columns.append(as_text(getattr(values, "chunks", [values])).cast(pl.Categorical))
-        else:
-            columns.append(pl.DataFrame(pl.from_arrow(batch.select([name]))).to_series())
-        columns[-1] = columns[-1].alias(name)
-    return pl.DataFrame(columns)
+def _frame(table: Any) -> pl.DataFrame:
+    plain = [k for k, field in enumerate(table.schema) if not hasattr(field.type, "ordered")]
+    frame = pl.DataFrame(pl.from_arrow(table.select(plain), rechunk=True))
+    converted = dict(zip(plain, frame, strict=True))
+    columns = (
+        converted[k] if k in converted else as_text(table.column(k).chunks).cast(pl.Categorical)
+        for k in range(table.num_columns)
+    )
+    return pl.DataFrame(list(map(pl.Series.alias, columns, table.column_names)))
 
 
-def _regrouped(
-    frames: Iterable[tuple[pl.DataFrame, float]],
-) -> Iterator[tuple[pl.DataFrame, float]]:
-    """A writer's batches may be of a few rows, and each one costs the same calls."""
-    held: list[pl.DataFrame] = []
-    rows = 0
-    for frame, done in frames:
-        held.append(frame)
-        if (rows := rows + frame.height) >= BATCH_ROWS // 2:
-            yield pl.concat(held, rechunk=True), done
+def _regrouped(batches: Iterable[tuple[Any, float]], label: str) -> Iterator[tuple[Any, float]]:
+    """As tables. A writer's batches may be of a few rows, and each one costs the same calls."""
+    joined = optional("pyarrow", "arrow", label).Table.from_batches
+    held, rows = [], 0
+    for batch, done in batches:
+        held.append(batch)
+        if (rows := rows + len(batch)) >= BATCH_ROWS // 2:
+            yield joined(held), done
             held, rows = [], 0
     if rows:
-        yield pl.concat(held, rechunk=True), 1.0
+        yield joined(held), 1.0
 
 
 def open_arrow_file(
