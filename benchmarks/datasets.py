@@ -14,7 +14,12 @@ def normal_table(rows: int, columns: int, family: str, seed: int = 0) -> pl.Data
     rng = np.random.default_rng(seed)
     x = np.sqrt(0.5) * (rng.normal(size=(columns, rows)) + rng.normal(size=rows))
     eta = 0.2 - 0.2 * (-1.0) ** np.arange(columns) @ x
-    y = rng.binomial(1, expit(eta)) if family == "binomial" else eta + rng.normal(size=rows)
+    y = {
+        "gaussian": lambda: eta + rng.normal(size=rows),
+        "binomial": lambda: rng.binomial(1, expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "gamma": lambda: rng.gamma(2, np.exp(eta) / 2),
+    }[family]()
     return pl.DataFrame({"y": y.astype(float), **{f"x{i}": x[i] for i in range(columns)}})
 
 
@@ -37,16 +42,17 @@ def formula_of(table: pl.DataFrame) -> str:
 
 
 def mle(x: Floats, y: Floats, family: str) -> tuple[Floats, Floats]:
-    """Coefficients, the intercept first, and their standard errors."""
+    """Coefficients, the intercept first, and their standard errors. Gamma has the log link."""
     x = np.column_stack([np.ones(len(y)), x])
     beta, step = np.zeros(x.shape[1]), np.inf
     while np.abs(step).max() > 1e-9:
-        mu = expit(x @ beta) if family == "binomial" else x @ beta
-        weight = mu * (1 - mu) if family == "binomial" else 1.0
+        mu = {"binomial": expit, "gaussian": np.positive}.get(family, np.exp)(x @ beta)
+        weight = {"binomial": mu * (1 - mu), "poisson": mu}.get(family, 1.0)
+        score = y / mu - 1 if family == "gamma" else y - mu
         covariance = np.linalg.inv((x.T * weight) @ x)
-        step = covariance @ (x.T @ (y - mu))
+        step = covariance @ (x.T @ score)
         beta = beta + step
-    dispersion = 1.0 if family == "binomial" else ((y - mu) ** 2).sum() / (len(y) - len(beta))
+    dispersion = score @ score / (len(y) - len(beta)) if family in ("gaussian", "gamma") else 1.0
     return beta, np.sqrt(dispersion * covariance.diagonal())
 
 

@@ -21,7 +21,8 @@ from pasa_core.fitting.workers import core_count
 PARTS = {
     part.__name__: part
     for part in (
-        *(in_memory.logistic, in_memory.linear, in_memory.categorical, whole_command.files),
+        *(in_memory.logistic, in_memory.counts_and_sizes, in_memory.linear, in_memory.discrete),
+        *(in_memory.categorical, in_memory.clustered, whole_command.files),
         *(consuming.stream, growth.rows, growth.consumers, growth.refresh, latency.latency),
         *(changing.catch_up, changing.traffic),
         *(messages.messages, selecting.selection),
@@ -42,6 +43,8 @@ def main() -> None:
         "scikit-learn",
         "glum",
         "statsmodels",
+        "polars-ds",
+        "pyfixest",
         "river",
         "confluent-kafka",
     )
