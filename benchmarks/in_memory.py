@@ -28,9 +28,9 @@ def report(
     title: str, found: dict[str, Timed], off: Callable[[Floats], str], target: float
 ) -> None:
     own = found["PASA"].seconds
+    gaps = {name: off(t.answer) for name, t in found.items() if not name.startswith(FLOOR)}
     rows = [
-        [name, f"{t.seconds:.3f}", f"{t.seconds / own:.1f}", f"{t.megabytes:.0f}"]
-        + ["" if name.startswith(FLOOR) else off(t.answer)]
+        [name, f"{t.seconds:.3f}", f"{t.seconds / own:.1f}", f"{t.megabytes:.0f}", gaps.get(name)]
         for name, t in found.items()
     ]
     print_table([title, "seconds", "× PASA", "peak MB added", "off by"], rows)

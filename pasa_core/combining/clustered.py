@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats, Hashes, Ints
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Pool, Share
 from pasa_core.combining.spread import along, relative_error
+from pasa_core.data.coding import Coding
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.folding.clusters import Clusters, buckets
 from pasa_core.native.design import make_design
-from pasa_core.native.grouping import group
+from pasa_core.native.grouping import distinct, group
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ class ClusterScores:
     def _find_keys(self, at_hand: Hashes) -> None:
         """If any block has merged, or together they pass the limit, all are merged alike."""
         parts = [own for share in self._pool.shares if (own := share.placed.block.clusters)]
-        keys = np.unique(np.concatenate([at_hand, *(own.keys for own in parts)]))
+        keys = distinct(np.concatenate([at_hand, *(own.keys for own in parts)]))
         self.merged = len(keys) > self._pool.plan.max_clusters or any(own.merged for own in parts)
-        self._keys = np.unique(buckets(self._pool.plan, keys)) if self.merged else keys
+        self._keys = np.sort(distinct(buckets(self._pool.plan, keys)) if self.merged else keys)
 
     def _numbers(self, hashes: Hashes) -> Ints:
         keys = buckets(self._pool.plan, hashes) if self.merged else hashes

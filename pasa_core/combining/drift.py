@@ -8,8 +8,8 @@ from scipy import special
 
 from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.agreement import Comparison
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.spread import along
+from pasa_core.data.coding import Coding
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.quadratic import Quadratic
 

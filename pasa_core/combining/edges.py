@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.pool import Pool
+from pasa_core.data.coding import Coding
 from pasa_core.numerics.newton import climb
 from pasa_core.numerics.objective import BatchFit, Point
 

@@ -9,7 +9,6 @@ import numpy as np
 from pasa_core.arrays import Floats, Mask
 from pasa_core.combining.agreement import ChiSquared, Comparison
 from pasa_core.combining.clustered import ClusterScores, Meat
-from pasa_core.combining.coding import Coding, make_coding
 from pasa_core.combining.correction import Solution, best_solution, rough_dispersion
 from pasa_core.combining.drift import Moves, find_drift
 from pasa_core.combining.edges import coefficients_at_edge
@@ -18,6 +17,7 @@ from pasa_core.combining.separation import Separation, SeparationSearch, looks_s
 from pasa_core.combining.spread import Spread, along, find_spread, paper_scales
 from pasa_core.combining.start import Start, find_start
 from pasa_core.combining.support import cluster_support, robust_support
+from pasa_core.data.coding import Coding, make_coding
 from pasa_core.errors import DataError
 
 # A row that is fitted almost perfectly is a sign of separation once its η has this variance.

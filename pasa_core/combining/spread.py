@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pasa_core.arrays import Floats
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Kept, Pool
+from pasa_core.data.coding import Coding
 from pasa_core.numerics.factorise import squared_distance
 from pasa_core.numerics.objective import BatchFit
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.combining.coding import Coding
 from pasa_core.combining.pool import Pool
+from pasa_core.data.coding import Coding
 from pasa_core.folding.anchor import find_anchor
 from pasa_core.folding.ridge import make_ridge
 from pasa_core.numerics.factorise import dependencies, inverse_root

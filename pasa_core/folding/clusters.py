@@ -8,6 +8,7 @@ import numpy as np
 from pasa_core.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
 from pasa_core.folding.plan import Plan
+from pasa_core.native.grouping import distinct, group
 from pasa_core.numerics.objective import BatchFit
 from pasa_core.numerics.quadratic import Embedding
 
@@ -58,19 +59,27 @@ class Clusters:
     def admit(self, hashes: Hashes) -> Hashes:
         """Make room for some rows' clusters. Gives the keys that those rows now go by."""
         keys = buckets(self.plan, hashes) if self.merged else hashes
-        if len(self.keys) and np.array_equal(self.keys.take(self.places(keys), mode="clip"), keys):
+        if self._has_every_bucket:
             return keys
-        every = np.union1d(self.keys, keys)
+        every = distinct(np.concatenate([self.keys, keys]))
+        if len(every) == len(self.keys):
+            return keys
         if len(every) > self.plan.max_clusters:
             self._to_buckets()
             return self.admit(hashes)
+        every.sort()
         self._regroup(every, np.searchsorted(every, self.keys))
         return keys
 
+    @property
+    def _has_every_bucket(self) -> bool:
+        return self.merged and len(self.keys) == self.plan.max_clusters
+
     def places(self, keys: Hashes) -> Ints:
-        if self.merged and len(self.keys) == self.plan.max_clusters:
-            return keys.view(np.int64)  # Every bucket is there, so each is its own place.
-        return np.searchsorted(self.keys, keys)
+        if self._has_every_bucket:
+            return keys.view(np.int64)
+        of, firsts = group(keys)
+        return np.searchsorted(self.keys, keys.take(firsts)).take(of)
 
     def _to_buckets(self) -> None:
         self.merged = True

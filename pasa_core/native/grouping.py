@@ -54,6 +54,11 @@ def group(hashes: Hashes) -> Groups:
     return Groups(of, firsts[:count])
 
 
+def distinct(hashes: Hashes) -> Hashes:
+    """In order of first appearance."""
+    return hashes.take(group(hashes).firsts)
+
+
 class Powers(NamedTuple):
     """Sums over a group's records, where d is an outcome's distance from the group's origin."""
 
