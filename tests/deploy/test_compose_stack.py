@@ -252,10 +252,11 @@ def test_its_services_run_and_prometheus_answers_every_query(compose, succeed):
 
     (stack.folder / "models/models.toml").write_text("[models")
     wait_for(lambda: len(prometheus.now('ALERTS{alertname="PasaServiceProblem"}')) == 3)
-    wait_for(lambda: prometheus.now('pasa_consumer_problem{kind="models_file"}') == [1, 1])
+    # The offsets put these samples before the last whole second, which is all that `ever` sees.
+    broken = 'pasa_consumer_problem{kind="models_file"} offset 2s'
+    wait_for(lambda: prometheus.now(broken) == [1, 1], what="both consumers to say so")
 
     assert [consumer.stop() for consumer in consumers] == [0, 0]
-    # The offset puts these samples before the last whole second, which is all that `ever` sees.
     abandoned = 'ALERTS{alertname="PasaPartitionStale"} offset 2s'
     wait_for(lambda: len(prometheus.now(abandoned)) == 6, what="an alert for each partition")
     check_grafana_queries(prometheus)
