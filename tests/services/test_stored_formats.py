@@ -16,7 +16,12 @@ from tests.support.reference import column, distance, glm
 from tests.support.replayed import consumer, refreshed
 
 FORMULA = "late ~ C(origin) + hour"
-pytestmark = pytest.mark.parametrize("folder", [ROOT / "tests/fixtures/format-1"], ids=["1"])
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.fixture(params=["format-1", "format-2"])
+def folder(request):
+    return FIXTURES / request.param
 
 
 def test_a_saved_result(folder, flights):
@@ -59,7 +64,32 @@ def test_checkpoints_and_history_in_an_export(folder, flights, redis_server):
     assert (off < column(sampled, "std_error", terms)).all()
 
 
-def test_migrating_and_rolling_back(folder, flights, redis_server, tmp_path, monkeypatch):
+def test_a_window_with_clusters_and_remembered_ids(flights):
+    folder, data = FIXTURES / "format-2", flights[::1000]
+    model = load_models(folder / "window.toml")["recent"]
+    block = Block.from_bytes((folder / "window.bin").read_bytes(), model)
+    usable = data.filter(pl.col("distance") > 200).drop_nulls("late")
+    inside = usable.filter(pl.col("ts") >= "2013-07-08")
+    reference = glm(FORMULA, inside)
+    again = combine([block.update(usable)])
+    assert again.skipped["duplicate"] == len(usable)
+    for result in (again, Result.load(folder / "window.json")):
+        assert (result.n, result.window.expired) == (len(inside), len(usable) - len(inside))
+        assert (result.clusters.count, len(result.effects)) == (31, 2)
+        terms = reference.params.index
+        off = abs(column(result, "estimate", terms) - reference.params)
+        assert (off < 4 * column(result, "approx_error", terms)).all()
+
+
+def test_only_migrated_state_lacks_its_log_likelihood(folder, flights):
+    model = load_models(folder / "models.toml")["late"]
+    result = combine([Block.from_bytes((folder / "block.bin").read_bytes(), model)])
+    known = pytest.approx(glm(FORMULA, flights[::1000]).llf)
+    assert result.log_likelihood == (None if folder.name == "format-1" else known)
+
+
+def test_migrating_and_rolling_back(flights, redis_server, tmp_path, monkeypatch):
+    folder = FIXTURES / "format-1"
     store, models = Store(redis_server.url), load_models(folder / "models.toml")
     key = store.partition_keys(models["late"].fingerprint, 0).state
     import_models(store, folder / "export.bin", replace=False)
