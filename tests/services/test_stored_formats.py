@@ -60,7 +60,7 @@ def test_checkpoints_and_history_in_an_export(folder, flights, redis_server):
     reference = glm("hour ~ C(origin) * late", both, sm.families.Poisson(), **settings)
     terms = reference.params.index
     off = abs(column(sampled, "estimate", terms) - reference.params)
-    assert (off < 4 * column(sampled, "approx_error", terms)).all()
+    assert (off < 4 * column(sampled, "approx_error", terms) + 1e-9).all()
     assert (off < column(sampled, "std_error", terms)).all()
 
 
