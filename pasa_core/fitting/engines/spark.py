@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark import StorageLevel, TaskContext
-from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql import types
 
 from pasa_core.errors import DataError
 from pasa_core.files import ReadOptions, Table
@@ -31,8 +31,7 @@ class Spark:
         if frame.isStreaming:
             raise DataError("A streaming DataFrame has no end. Fit its source, or use pasa run.")
         self._frame, self._options = frame, options
-        fields = [(field.name, _arrow_type(field.dataType)) for field in frame.schema]
-        self._schema = pa.schema(fields)
+        self._schema = pa.schema(list(_outline_type(frame.schema)))
 
     def outline(self) -> Table:
         return Table([_Reader(_LABEL, self._schema, iter(()), self._options)], [], ExitStack())
@@ -79,11 +78,15 @@ class _Reader(ArrowReader):
         return {column: finding_of_type(self.dtype(column)) for column in columns}
 
 
-def _arrow_type(dtype: Any) -> Any:
-    try:
-        return to_arrow_type(dtype)
-    except TypeError:  # Like a list, it is refused if the model reads it.
-        return pa.list_(pa.null())
+def _outline_type(dtype: Any) -> Any:
+    """Near enough to tell a column's kind. The workers get the types that Spark chooses."""
+    if isinstance(dtype, types.StructType):
+        return pa.struct([(field.name, _outline_type(field.dataType)) for field in dtype])
+    if isinstance(dtype, types.NumericType):
+        return pa.float64()
+    if dtype.typeName() in ("date", "timestamp", "timestamp_ntz"):
+        return pa.timestamp("us")
+    return {"boolean": pa.bool_(), "void": pa.null()}.get(dtype.typeName(), pa.string())
 
 
 def _map(mapper: Mapper, options: ReadOptions, batches: Iterator[Any]) -> Iterator[Any]:
