@@ -22,16 +22,23 @@ FLIGHT_MODELS = {
         "quarters ~ C(carrier) + C(origin) + hour + distance + C(month)",
         "quasipoisson",
     ),
+    "the same, with the time of day": (
+        "quarters ~ C(carrier) + C(origin) + clock + distance + C(month)",
+        "quasipoisson",
+    ),
 }
 LAYOUTS = ("dealt in date order", "date ranges", "key = carrier", "key = origin")
 BETA = np.array([0.2, -0.2, 0.2])
 LOOKS, BATCH = 100, 500
+_ROUNDING = 1e-6
 
 
 @cache
 def _flights() -> pl.DataFrame:
     very, quarters = (pl.col("arr_delay") > 240).cast(pl.Int8), pl.col("dep_delay").clip(0) // 15
-    return load_flights().drop_nulls().with_columns(very=very, quarters=quarters)
+    # A time of its own for each flight leaves too many distinct rows for the cells.
+    clock = pl.col("hour") + pl.int_range(pl.len()).shuffle(seed=0) / pl.len()
+    return load_flights().drop_nulls().with_columns(very=very, quarters=quarters, clock=clock)
 
 
 @cache
@@ -52,7 +59,8 @@ def _partition_of(layout: str, rng: np.random.Generator) -> Floats:
 
 
 def one_layout(case: tuple[str, str, int]) -> Floats:
-    """Each coefficient's distance from the MLE, in approx_errors and in standard errors.
+    """Each coefficient's distance from the MLE, in approx_errors and in standard errors; its
+    standard error's relative distance; and whether the result is exact.
 
     The seed sets the sampling draws, and which keys share a partition.
     """
@@ -64,7 +72,10 @@ def one_layout(case: tuple[str, str, int]) -> Floats:
     )
     terms = reference.params.index
     off = np.abs(column(result, "estimate", terms) - reference.params.to_numpy())
-    return np.array([off / column(result, "approx_error", terms), off / reference.bse.to_numpy()])
+    errors = reference.bse.to_numpy()
+    allowed = np.maximum(column(result, "approx_error", terms), _ROUNDING * errors)
+    spread = np.abs(column(result, "std_error", terms) / errors - 1)
+    return np.array([off / allowed, off / errors, spread, 0 * off + result.exact])
 
 
 def approximation(seeds: int) -> None:
@@ -72,19 +83,20 @@ def approximation(seeds: int) -> None:
     found = replicate(one_layout, cases)
     rows = []
     for i in range(0, len(cases), seeds):
-        ratios, errors = np.array(found[i : i + seeds]).transpose(1, 0, 2)
+        ratios, errors, spreads, exact = np.array(found[i : i + seeds]).transpose(1, 0, 2)
         worst = errors.max(axis=1)
         rows.append(
             [
                 *cases[i][:2],
-                f"{np.median(worst):.2f}",
-                f"{worst.max():.2f}",
+                f"{exact.mean():.0%}",
+                f"{np.median(worst):.3f}",
+                f"{worst.max():.3f}",
+                f"{spreads.max():.2%}",
                 f"{(ratios <= 4).mean():.1%}",
             ]
         )
-    print_table(
-        ["model", "layout", "worst term, SEs: median", "largest", "within 4 × approx_error"], rows
-    )
+    distances = ["worst term, SEs: median", "largest", "worst standard error"]
+    print_table(["model", "layout", "exact", *distances, "within 4 × approx_error"], rows)
     ratios = np.concatenate([each[0] for each in found])
     print(f"In all, {(ratios <= 4).mean():.2%} of {len(ratios):,} were within 4 × approx_error.\n")
 
@@ -129,4 +141,5 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=400)
     args = parser.parse_args()
     approximation(args.seeds)
-    anytime(args.runs)
+    if args.runs:
+        anytime(args.runs)

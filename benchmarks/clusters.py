@@ -14,7 +14,7 @@ from tests.support.reference import clustered, error_ratio
 
 DEMO = "late ~ C(carrier) + C(origin) + hour + distance + C(month)"
 PLACEBO = "late ~ placebo + C(origin) + hour + distance"
-LOOKS, BATCH = 100, 500
+LOOKS, BATCH = 50, 1000
 
 
 @cache

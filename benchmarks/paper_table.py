@@ -69,7 +69,7 @@ def estimate(row: Row, data: FrameColumns) -> Floats:
     rows, blocks = prepare(model, data).rows, [PartitionState(model, k) for k in range(row.blocks)]
     for k, block in enumerate(blocks):
         block.add(rows[k * size : (k + 1) * size], [])
-    found = combine_states(model, blocks, compare=False).coefficients
+    found = combine_states(model, blocks, brief=True).coefficients
     estimates, errors, low, high = np.array([(c.estimate, c.std_error, *c.ci) for c in found]).T
     return np.array([estimates, errors, (low <= BETA) & (high >= BETA)])
 

@@ -109,7 +109,7 @@ def one_path(case: tuple[str, int]) -> tuple[bool, float]:
     kind, seed = case
     model, data, partitions = _stream(kind, np.random.default_rng(seed))
     blocks, path, fired, done = [Block(model, k) for k in range(PARTITIONS)], {}, False, 0
-    for n in np.geomspace(500, len(data), round(np.log(len(data) / 500) / np.log(1.03))).astype(
+    for n in np.geomspace(3000, len(data), round(np.log(len(data) / 3000) / np.log(1.03))).astype(
         int
     ):
         for k in np.unique(partitions[done:n]):
@@ -126,7 +126,7 @@ def wander(runs: int) -> None:
     rows = []
     for kind, count in {
         "the flights in date order": 1,
-        "the flights, shuffled": runs // 30,
+        "the flights, shuffled": runs // 20,
         "a drifting slope": runs // 10,
         "independent, keyed by something left out": runs,
         "the same, with partitions read in turn": runs,

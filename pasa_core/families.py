@@ -44,12 +44,11 @@ def _y_log_y(y: Floats) -> Floats:
     return result
 
 
-def _sum_over_counts(of: Callable[[Floats], Any], y: Floats, weight: Floats | None) -> float:
-    """Σ weight·of(y). Small counts are tallied first, since log Γ costs as much as a row's fit."""
-    if y.max() < len(y) and np.array_equal(counts := y.astype(np.intp), y):
-        tally = np.bincount(counts, weight)
-        return float(tally @ of(np.arange(len(tally), dtype=np.float64)))
-    return weighted_sum(of(y), weight)
+def _tabled(of: Callable[[Floats], Any], y: Floats) -> Any:
+    """of(y), from a table if y holds small counts, since a log costs as much as a row's fit."""
+    if (most := y.max(initial=0)) < len(y) and np.array_equal(counts := y.astype(np.intp), y):
+        return of(np.arange(most + 1)).take(counts)
+    return of(y)
 
 
 @dataclass(frozen=True)
@@ -253,15 +252,14 @@ class NegativeBinomial(Family):
         return 2 * ((y + theta) * np.log1p(mean / theta) - y * self.link.log_mean(eta, mean))
 
     def saturated(self, y: Floats) -> Floats:
-        return np.asarray(2 * (_y_log_y(y) - (y + self.shape) * np.log1p(y / self.shape)))
+        theta = self.shape
+        each: Floats = _tabled(lambda k: 2 * (_y_log_y(k) - (k + theta) * np.log1p(k / theta)), y)
+        return each
 
     def constant(self, y: Floats, weight: Floats | None) -> float:
         theta = self.shape
-        return -_sum_over_counts(
-            lambda k: special.betaln(theta, k + 1) + np.log(theta + k) + k * np.log(theta),
-            y,
-            weight,
-        )
+        each = _tabled(lambda k: special.betaln(theta, k + 1) + np.log(theta + k), y)
+        return -weighted_sum(each + y * np.log(theta), weight)
 
 
 class Tweedie(Family):
@@ -299,7 +297,7 @@ class Tweedie(Family):
     def saturated(self, y: Floats) -> Floats:
         p = self.power
         if p == 1:
-            return 2 * (_y_log_y(y) - y)
+            return np.asarray(_tabled(lambda k: 2 * (_y_log_y(k) - k), y))
         if p == 2:
             return np.asarray(-2 * (1 + np.log(y)))
         return 2 * y ** (2 - p) / ((1 - p) * (2 - p))
@@ -334,7 +332,7 @@ class Poisson(QuasiPoisson):
     has_likelihood = True
 
     def constant(self, y: Floats, weight: Floats | None) -> float:
-        return -_sum_over_counts(lambda k: special.gammaln(k + 1), y, weight)
+        return -weighted_sum(_tabled(lambda k: special.gammaln(k + 1), y), weight)
 
 
 class Gamma(Tweedie):

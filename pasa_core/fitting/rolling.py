@@ -71,6 +71,6 @@ def _earlier(
     for done, pane in enumerate(panes):
         progress("windows", done / len(panes))
         with suppress(DataError):
-            result = Report(states[0].model, states, compare=False, end=pane + 1).result()
+            result = Report(states[0].model, states, brief=True, end=pane + 1).result()
             if result.n >= len(result.coefficients):
                 yield result

@@ -50,21 +50,24 @@ def _skipped(partitions: Sequence[PartitionState]) -> dict[str, int]:
 
 
 def combine_states(
-    model: Model, partitions: Sequence[PartitionState], mapper: Mapper = map, compare: bool = True
+    model: Model, partitions: Sequence[PartitionState], mapper: Mapper = map, brief: bool = False
 ) -> Result:
     """`model` may differ from the partitions' own in settings that do not shape the state."""
-    return Report(model, partitions, mapper, compare).result()
+    return Report(model, partitions, mapper, brief).result()
 
 
 class Report:
-    """The combine of the blocks in the window. `found` is None if they hold no rows."""
+    """The combine of the blocks in the window. `found` is None if they hold no rows.
+
+    A `brief` one has no effects, and compares neither partitions nor panes.
+    """
 
     def __init__(
         self,
         model: Model,
         partitions: Sequence[PartitionState],
         mapper: Mapper = map,
-        compare: bool = True,
+        brief: bool = False,
         end: int | None = None,
     ) -> None:
         self._model, self._skipped = model, _skipped(partitions)
@@ -73,14 +76,14 @@ class Report:
         if blocks:
             with np.errstate(all="ignore"):
                 self._pool = pool = Pool(model, blocks, all_levels(model, blocks), mapper)
-                self.found = found = estimate(pool, compare)
+                self.found = found = estimate(pool, compare=not brief)
                 self._null_deviance, null_intercept = _null_fit(pool)
                 link, beta = str(model.link), found.beta
                 known = Predictor(
                     model.parsed, link, pool.levels, pool.centre, beta, null_intercept
                 )
                 self.fit = Fit(model, known, found.aliases, found.runaways)
-                self.averages = over_state(self.fit, pool)
+                self.averages = [] if brief else over_state(self.fit, pool)
 
     def result(self) -> Result:
         model, skipped, window = self._model, self._skipped, self._window

@@ -142,7 +142,7 @@ def _fit_candidate(current: Model, blocks: list[PartitionState], term: Term) -> 
 
 def _fit_or_why(model: Model, states: list[PartitionState]) -> Result | str:
     try:
-        return combine_states(model, states, compare=False)
+        return combine_states(model, states, brief=True)
     except DataError as error:
         return str(error)
 

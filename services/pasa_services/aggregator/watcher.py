@@ -145,7 +145,7 @@ class Watcher:
         behind = [k for k, status in statuses.items() if status.heartbeat and status.heartbeat.lag]
         for end, states in finished.due(self._states, behind):
             with suppress(DataError):
-                report = Report(self._model, states, self._mapper, compare=False, end=end)
+                report = Report(self._model, states, self._mapper, brief=True, end=end)
                 if (result := report.result()).n >= len(result.coefficients):
                     self._history.add(result, {})
             if time.monotonic() > deadline:
