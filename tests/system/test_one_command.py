@@ -8,6 +8,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+from pasa_core import Model
+from pasa_core.fitting.fit import no_progress
+from pasa_services.kafka_settings import KafkaSettings
+from pasa_services.local.topic import Topic
 from pasa_services.producer import json_lines
 from tests.support.processes import PASA, run_pasa, wait_for
 from tests.support.reference import distance, glm
@@ -88,3 +92,16 @@ def test_a_topic_is_fitted_in_passes_with_no_group(stack, data):
 
     refused = run_pasa("fit", "late ~ carrier", *flags)
     assert refused.returncode == 1 and "Write C(carrier)" in refused.stderr
+
+
+def test_a_topic_is_fitted_in_its_window_and_without_copies(stack, data):
+    start = 20_000 * 86_400
+    rows = data[::20].with_row_index("id").with_columns(ts=start + pl.col("id") % 10 * 86_400)
+    stack.create_topic(2)
+    stack.publish(json_lines(rows[:1200]) + json_lines(rows[1100:1200]))
+    stack.publish(json_lines(rows[1200:]), partition=1)
+    model = Model(FORMULA, "binomial", unique="id", time="ts", window="4d", step="1d")
+    topic = Topic(KafkaSettings(stack.kafka, stack.topic), None)
+    fitted = topic.fit(model, no_progress, blocks=2, passes=None, by_block=False).to_dict()
+    assert (fitted["n"], fitted["skipped"]) == (800, {"duplicate": 100})
+    assert distance(fitted, glm(FORMULA, rows.filter(pl.col("id") % 10 >= 6))) < 0.01
