@@ -16,6 +16,8 @@ _STAYING = 0.75
 _NEARLY_ALL = 0.9
 # Hashing then rests for this many tables' worth of rows, which keeps its cost under 1%.
 _REST = 16
+# Rows drawn from even a million kinds would show a repeat among this many, more often than not.
+_GLANCE = 2048
 
 
 def as_cells(plan: Plan, rows: Rows) -> Rows:
@@ -98,9 +100,14 @@ def _records(rows: Rows) -> Floats:
     return np.ones(len(rows)) if rows.within is None else rows.within.records
 
 
+def _look_distinct(rows: Rows) -> bool:
+    some = rows[:_GLANCE]
+    return rows.moments is None and len(group(design_hashes(some)).firsts) == len(some)
+
+
 @dataclass
 class Cells:
-    """`table` is None while it is empty, and plain rows while no two have been alike.
+    """`table` is None while it is empty, and plain rows until some are seen to be alike.
 
     `resting` is how many more rows go straight to the sums before hashing is tried again.
     """
@@ -116,18 +123,28 @@ class Cells:
     def take(self, rows: Rows) -> list[Rows]:
         """Add a batch. Gives the batches that the table cannot hold, for the sums to take."""
         if self.resting or not self.plan.max_cells:
-            self.resting = max(0, self.resting - len(rows))
+            self._rest(rows)
             return [rows]
         pieces = [rows] if self.table is None else [self.table, rows]
+        fit = sum(map(len, pieces)) <= self.plan.max_cells
+        if fit and pieces[0].moments is None and _look_distinct(rows):
+            self.table = concatenate(pieces)
+            return []
         groups = group(np.concatenate([design_hashes(piece) for piece in pieces]))
-        size, before = len(groups.firsts), len(groups.of) - len(rows)
-        if size > self.plan.max_cells and size - before > _NEARLY_ALL * rows.n:
+        size, new = len(groups.firsts), (groups.firsts >= len(groups.of) - len(rows)).sum()
+        if size > self.plan.max_cells and new > _NEARLY_ALL * rows.n:
             self.resting = _REST * self.plan.max_cells
             return [*self._keep_only_repeated(), rows]
         distinct = size == len(groups.of)
         table = joined(self.plan, pieces) if distinct else _pooled(self.plan, pieces, groups)
         self.table = table
         return self._keep_commonest(table) if size > self.plan.max_cells else []
+
+    def _rest(self, rows: Rows) -> None:
+        ends = 0 < self.resting <= len(rows)
+        self.resting = max(0, self.resting - len(rows))
+        if ends and _look_distinct(rows):
+            self.resting = _REST * self.plan.max_cells
 
     def _keep_only_repeated(self) -> list[Rows]:
         if (table := self.table) is None or table.moments is None:

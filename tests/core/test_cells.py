@@ -75,6 +75,13 @@ def test_two_million_rows_sorted_by_their_outcome():
     assert max(distance(result, reference), error_ratio(result, reference)) < 1e-6
 
 
+def test_rows_that_repeat_only_after_many_batches_still_share_cells():
+    data = simulate(9000, x=np.arange(9000) % 1000 / 500)
+    result = one_pass(Model("won ~ x", "binomial", **SMALL), [data])
+    assert result.exact
+    assert distance(result, glm("won ~ x", data)) < 1e-6
+
+
 def long_tailed(rng, n):
     return np.log(rng.zipf(1.15, n)) / 20
 
