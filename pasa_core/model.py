@@ -1,19 +1,17 @@
-"""A model's settings, checked once, and the fingerprint of those that shape its state."""
+"""A model's settings, what follows from them, and the fingerprint of those that shape state."""
 
 import hashlib
 import json
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from datetime import date
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
-from pasa_core.errors import FormulaError, ModelError, suggest
-from pasa_core.families import FAMILIES, FAMILY_LINKS, Family, make_family
+from pasa_core.errors import FormulaError, ModelError
+from pasa_core.families import FAMILIES, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import about_outcome
-from pasa_core.formula.expressions import Read, written_levels, written_times
+from pasa_core.formula.expressions import Read, written_levels
 from pasa_core.formula.factors import Fields, fields_of
 from pasa_core.formula.settings import (
     cluster_in,
@@ -24,48 +22,10 @@ from pasa_core.formula.settings import (
     weight_in,
 )
 from pasa_core.formula.variables import carrying
-from pasa_core.limits import MAX_CLUSTERS, MAX_ROWS_HELD
 from pasa_core.message_fields import MESSAGE_TIMESTAMP, of_message, shown
-from pasa_core.times.clock import TIME_UNITS, Clock
+from pasa_core.model_checks import Anchor, check_settings
+from pasa_core.times.clock import Clock
 from pasa_core.times.panes import Panes
-from pasa_core.times.spellings import DATE_ORDERS
-from pasa_core.times.zones import zone_named
-
-_TEXT_EXAMPLES = {
-    "where": "a test in quotes, such as \"kind == 'sale'\"",
-    "cluster": "a field or an expression, such as 'user' or 'date(ts)'",
-    "time": "the name of a field",
-    "unique": "the name of a field, such as 'event_id'",
-    "since": "a time such as '2026-03-01'",
-}
-
-
-@runtime_checkable
-class Anchor(Protocol):
-    """An earlier fit's linear predictor, which `Result.predictor` gives."""
-
-    def check_fits(self, formula: Formula, link: str) -> None: ...
-
-    def to_dict(self) -> dict[str, Any]: ...
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
-
-
-def _is_names(value: object) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-
-
-def _refuse(key: str, found: object, wanted: str) -> ModelError:
-    return ModelError(f"{key} is {found!r}. {wanted}")
-
-
-def spelled_as_ours(name: Any) -> Any:
-    """A family or a link in any letter case, or as R spells it."""
-    if not isinstance(name, str):
-        return name
-    return name.lower().replace(".", "_").replace("1/mu^2", "inverse_squared")
 
 
 def _reads(factors: Iterable[Factor]) -> tuple[Read, ...]:
@@ -77,16 +37,6 @@ def _parsed(key: str, text: str | None, parse: Callable[[str], Factor]) -> Facto
         return None if text is None else parse(text)
     except FormulaError as error:
         raise ModelError(f"{key}: {error}") from error
-
-
-def check_count(key: str, value: object, least: int, most: int) -> None:
-    if not isinstance(value, int) or isinstance(value, bool) or not least <= value <= most:
-        raise _refuse(key, value, f"Give a whole number from {least:,} to {most:,}.")
-
-
-def check_share(key: str, value: Any, example: float) -> None:
-    if not _is_number(value) or not 0 < value < 1:
-        raise _refuse(key, value, f"Give a number between 0 and 1, such as {example}.")
 
 
 @dataclass(frozen=True)
@@ -125,89 +75,7 @@ class Model:
     unique_within: int = 100_000
 
     def __post_init__(self) -> None:
-        if not isinstance(self.formula, str):
-            raise _refuse("formula", self.formula, "Give text such as 'y ~ x + C(group)'.")
-        effects = [self.effects] if isinstance(self.effects, str) else self.effects
-        object.__setattr__(
-            self, "effects", [*dict.fromkeys(effects)] if _is_names(effects) else effects
-        )
-        for key in ("outcome_levels", "categorical", "effects"):
-            if not _is_names(getattr(self, key)):
-                raise _refuse(key, getattr(self, key), "Give a list of names.")
-            object.__setattr__(self, key, tuple(getattr(self, key)))
-        self._check_family()
-        self._check_texts()
-        self._check_level_order()
-        self._check_columns()
-        self._check_method()
-        self._check_times()
-        self._check_clusters_and_window()
-
-    def _check_family(self) -> None:
-        for key in ("family", "link"):
-            object.__setattr__(self, key, spelled_as_ours(getattr(self, key)))
-        if not isinstance(self.family, str) or self.family not in FAMILY_LINKS:
-            raise _refuse("family", self.family, suggest(str(self.family), FAMILY_LINKS))
-        links = FAMILY_LINKS[self.family]
-        if self.link is None:
-            object.__setattr__(self, "link", links[0])
-        if self.link not in links:
-            raise _refuse("link", self.link, f"With {self.family}, use {', '.join(links)}.")
-        for key, owner in (("theta", "negative_binomial"), ("power", "tweedie")):
-            if getattr(self, key) is not None and self.family != owner:
-                raise _refuse(key, getattr(self, key), f"Only {owner} takes it. Remove it.")
-        theta: Any = self.theta
-        if self.family == "negative_binomial" and not (_is_number(theta) and 0 < theta < 1e12):
-            wanted = (
-                "negative_binomial needs a positive theta, such as 2. Only a fit to a file "
-                "estimates it: run `pasa fit` on some of the records without --theta, and copy it."
-            )
-            raise _refuse("theta", theta, wanted)
-        power: Any = self.power
-        if self.family == "tweedie" and not (_is_number(power) and (power == 0 or 1 <= power <= 5)):
-            raise _refuse("power", power, "tweedie needs a power of 0 or 1 to 5, such as 1.5.")
-        if self.binary and self.link == "identity" and self.parsed.offsets:
-            raise _refuse("link", self.link, "With an offset, use logit, probit, cloglog or log.")
-        if self.parsed.trials and not self.binary:
-            raise _refuse("family", self.family, "With cbind(), use binomial or quasibinomial.")
-
-    def _check_texts(self) -> None:
-        since: object = self.since  # TOML has dates of its own.
-        if isinstance(since, date) or _is_number(since):
-            spelled = since.isoformat() if isinstance(since, date) else str(since)
-            object.__setattr__(self, "since", spelled)
-        for key, example in _TEXT_EXAMPLES.items():
-            if (text := getattr(self, key)) is not None and not (isinstance(text, str) and text):
-                raise _refuse(key, text, f"Give {example}.")
-
-    def _check_times(self) -> None:
-        for key, choices in (("time_unit", tuple(TIME_UNITS)), ("date_order", DATE_ORDERS)):
-            if getattr(self, key) not in (None, *choices):
-                raise _refuse(key, getattr(self, key), f"Use one of {', '.join(choices)}.")
-        if not isinstance(self.timezone, str):
-            raise _refuse("timezone", self.timezone, "Give a name such as 'America/New_York'.")
-        zone_named(self.timezone)
-        if self.since is not None:
-            self.clock.written(self.since)
-        texts = [text for factor in self._factors for text in written_times(factor.node)]
-        try:
-            for text in texts:
-                self.clock.written(text)
-        except ModelError as error:
-            raise FormulaError(f"{error} Other text is tested with ==, != or %in%.") from error
-
-    def _check_clusters_and_window(self) -> None:
-        check_count("max_clusters", self.max_clusters, 2, MAX_CLUSTERS)
-        if self.step is not None and self.window is None:
-            raise _refuse("step", self.step, "It cuts a window into panes. Set window too.")
-        for key, is_set in (("cluster", self.cluster), ("window", self.panes)):
-            if is_set and self.estimator == "paper":
-                raise ModelError(f"{key} needs estimator = 'corrected'. Remove one of the two.")
-        if self.cluster and not self.sample_size:
-            raise ModelError("cluster needs a sample of rows. Give a sample_size above 0.")
-        others = [self.condition, self.cluster_factor, *self.weight_factors]
-        for basis in (basis for factor in others if factor for basis in factor.unsettled):
-            raise ModelError(f"Outside the formula, {basis.call} needs its constants written out.")
+        check_settings(self)
 
     def check_constants(self) -> None:
         """Only a fit to a file or a table can find what the formula leaves to the data."""
@@ -225,52 +93,6 @@ class Model:
         for name, _ in self.fields:
             if of_message(name) and name != MESSAGE_TIMESTAMP:
                 raise ModelError(f"Only a Kafka message has {shown(name)}. Name a column instead.")
-
-    def _check_level_order(self) -> None:
-        orders = self.level_order
-        if not (isinstance(orders, Mapping) and all(map(_is_names, orders.values()))):
-            raise _refuse("level_order", orders, 'Give a table such as { size = ["S", "M", "L"] }.')
-
-    def _check_columns(self) -> None:
-        if self.weights is not None and not (isinstance(self.weights, str) and self.weights):
-            raise ModelError("weights takes the name of a column, or an expression in I(...).")
-        if self.outcome_levels and not (
-            self.binary
-            and self.parsed.outcome.column
-            and len(set(self.outcome_levels)) == len(self.outcome_levels) == 2
-        ):
-            wanted = "Give the two values of a binomial outcome column, failure first."
-            raise _refuse("outcome_levels", self.outcome_levels, wanted)
-        if not isinstance(self.bounds, Mapping):
-            raise _refuse("bounds", self.bounds, "Give a table such as { hour = [0, 23] }.")
-        numeric = [read.name for read in self.formula_reads if read.kind == "number"]
-        for name, pair in self.bounds.items():
-            if name not in numeric:
-                raise ModelError(
-                    f"bounds names {name!r}, which the model does not read as a number. "
-                    + suggest(str(name), numeric)
-                )
-            is_pair = isinstance(pair, list | tuple) and len(pair) == 2
-            if not (is_pair and all(map(_is_number, pair)) and pair[0] <= pair[1]):
-                raise _refuse(f"bounds.{name}", pair, "Give [lowest, highest], such as [0, 23].")
-
-    def _check_method(self) -> None:
-        if not isinstance(self.robust, bool):
-            raise _refuse("robust", self.robust, "Give true or false.")
-        if self.estimator not in ("corrected", "paper"):
-            raise _refuse("estimator", self.estimator, "Use 'corrected' or 'paper'.")
-        check_share("level", self.level, 0.95)
-        check_count("anytime_n", self.anytime_n, 1, 10**15)
-        check_count("unique_within", self.unique_within, 1, MAX_ROWS_HELD)
-        check_count("batch_size", self.batch_size, 1, MAX_ROWS_HELD)
-        check_count("sample_size", self.sample_size, 0, MAX_ROWS_HELD)
-        if self.anchor is None:
-            return
-        if not isinstance(self.anchor, Anchor):
-            raise _refuse("anchor", self.anchor, "Give the `predictor` of an earlier result.")
-        if self.estimator == "paper":
-            raise ModelError("anchor needs estimator = 'corrected'. Remove one of the two.")
-        self.anchor.check_fits(self.parsed, str(self.link))
 
     @cached_property
     def parsed(self) -> Formula:
@@ -345,7 +167,7 @@ class Model:
         return MESSAGE_TIMESTAMP if self.time is None else field_in(self.time)
 
     @cached_property
-    def _factors(self) -> list[Factor]:
+    def every_factor(self) -> list[Factor]:
         others = [self.condition, self.cluster_factor, self.unique_factor, *self.weight_factors]
         return [*self.parsed.every_factor, *(factor for factor in others if factor)]
 
@@ -389,7 +211,7 @@ class Model:
     def written_levels(self) -> dict[str, list[str]]:
         """The levels that the settings name, for each field."""
         found = {str(self.parsed.outcome.column): list(self.outcome_levels)}
-        for factor in self._factors:
+        for factor in self.every_factor:
             own = [(factor.column, level) for level in factor.only if factor.column]
             for name, level in (*own, *written_levels(factor.node)):
                 found.setdefault(name, []).append(level)
@@ -398,7 +220,7 @@ class Model:
     @cached_property
     def fields_at_thresholds(self) -> frozenset[str]:
         """Those whose last digit can decide a test, a bound or a level."""
-        stepped = _reads(factor for factor in self._factors if factor.has_steps)
+        stepped = _reads(factor for factor in self.every_factor if factor.has_steps)
         return frozenset([*self.bounds, *(read.name for read in stepped)])
 
     def to_dict(self) -> dict[str, Any]:

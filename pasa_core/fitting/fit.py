@@ -18,7 +18,8 @@ from pasa_core.fitting.source import LocalSource, Source
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.workers import start_workers
-from pasa_core.model import Model, check_count
+from pasa_core.model import Model
+from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result
 
 

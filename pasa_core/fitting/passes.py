@@ -14,7 +14,8 @@ from pasa_core.fitting.source import Pass, Source
 from pasa_core.fitting.span import about_the_end, last_window
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.plan import Plan
-from pasa_core.model import Model, check_count
+from pasa_core.model import Model
+from pasa_core.model_checks import check_count
 from pasa_core.reporting.effects import roughness
 from pasa_core.reporting.report import Report, own_estimate
 from pasa_core.results.fields import fitted

@@ -17,7 +17,8 @@ from pasa_core.folding.clock import VOTERS, Clock
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.folding.stored import format1, format2
-from pasa_core.model import Model, check_count
+from pasa_core.model import Model
+from pasa_core.model_checks import check_count
 
 # With one record a pane, half the voters wait before the time follows them. None may be lost.
 _MOST_WAITING = VOTERS // 2 + 8

@@ -7,7 +7,8 @@ import numpy as np
 from pasa_core.arrays import Floats
 from pasa_core.data.columns import Columns
 from pasa_core.errors import ModelError
-from pasa_core.model import Model, check_share
+from pasa_core.model import Model
+from pasa_core.model_checks import check_share
 from pasa_core.results.intervals import usual_df
 from pasa_core.results.parts import (
     Agreement,

@@ -11,7 +11,8 @@ from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import start_workers
-from pasa_core.model import Model, check_count
+from pasa_core.model import Model
+from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
