@@ -14,6 +14,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from pasa_core import PasaError, ReadOptions, fit
+from pasa_core.files import open_table
 from tests.support.engines import dask_client, spark_session
 from tests.support.needs import program
 from tests.support.reference import clustered, distance, error_ratio, glm, sandwich_errors
@@ -207,6 +208,32 @@ def test_errors_come_back_as_plain_messages(request, engine, remedy):
         fit("y ~ xx", data)
     with pytest.raises(PasaError, match=r"^The design needs more than 1,000 columns"):
         fit("y ~ C(x)", data)
+
+
+def test_the_columns_that_spark_tables_have(spark, frame, folder):
+    data = spark.read.parquet(folder).selectExpr(
+        "cast(y as decimal(5, 2)) as Y",
+        "named_struct('x', x) as a",
+        "if(w = 3, null, cast(w as long) + 4611686018427387904) as `b.id`",
+        "cast(ts as timestamp) as ts",
+        "map(1, 2) as twice",
+        "interval 1 month as twice",
+    )
+    result = fit("y ~ a.x + C(b.id)", data, time="ts", since="2024-10-14")
+    kept = frame.dropna().query("w < 3 and ts >= '2024-10-14'")
+    terms = ["Intercept", f"C(b.id)[T.{2**62 + 2}]", "a.x"]
+    estimates = smf.ols("y ~ x + C(w)", kept).fit().params
+    np.testing.assert_allclose(column_of(result, "estimate", terms), estimates)
+
+
+def test_a_folder_that_spark_wrote(spark, tmp_path):
+    rows = """values (1, '15" tv, black', 'a/b: é'), (2, 'desk', null), (3, 'desk', '007')"""
+    table = spark.sql(f"select * from {rows} as t(y, item, shop)")
+    table.write.partitionBy("shop").csv(str(tmp_path / "out"), header=True)
+    with open_table(tmp_path / "out") as written:
+        frames = written.batches(written.kinds(written.names))
+        found = {row for frame in frames for row in frame.rows()}
+    assert found == {(1, '15" tv, black', "a/b: é"), (2, "desk", None), (3, "desk", "007")}
 
 
 def test_no_rows_at_all(client, frame):

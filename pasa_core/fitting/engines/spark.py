@@ -62,7 +62,9 @@ class Spark:
         reader = _Reader(_LABEL, self._schema, iter(()), self._options)
         columns = reader.keys_of([reader.resolve(name) for name in names])
         frame = self._frame.select(["`{}`".format(name.replace("`", "``")) for name in columns])
-        return frame.mapInArrow(partial(_map, mapper, self._options), _PIECES)
+        # mapInArrow reads a dot in a name as a field, so the columns travel by their places.
+        frame = frame.toDF(*(f"c{place}" for place in range(len(columns))))
+        return frame.mapInArrow(partial(_map, mapper, columns, self._options), _PIECES)
 
 
 class _Reader(ArrowReader):
@@ -89,7 +91,10 @@ def _outline_type(dtype: Any) -> Any:
     return {"boolean": pa.bool_(), "void": pa.null()}.get(dtype.typeName(), pa.string())
 
 
-def _map(mapper: Mapper, options: ReadOptions, batches: Iterator[Any]) -> Iterator[Any]:
+def _map(
+    mapper: Mapper, columns: list[str], options: ReadOptions, batches: Iterator[Any]
+) -> Iterator[Any]:
+    batches = (batch.rename_columns(columns) for batch in batches)
     if (first := next((batch for batch in batches if len(batch)), None)) is None:
         return
     number = TaskContext.get().partitionId()
