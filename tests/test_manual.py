@@ -1,6 +1,5 @@
 """The manual's examples run, and its tables and links are complete."""
 
-import json
 import os
 import re
 import subprocess
@@ -13,13 +12,11 @@ import pytest
 import pasa_core
 from pasa_core.data.reasons import REASONS
 from pasa_services.models_file import load_models
-from tests.support.needs import program
 from tests.support.processes import ROOT, free_port, wait_for
-from tests.support.stack import get
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-ON_FILES = re.compile(r"pasa (fit|select|predict|demo --write \S+$)")
+ON_FILES = re.compile(r"pasa (fit|select|predict|demo --write \S+$)(?!.*--kafka)")
 
 
 def blocks(page, language):
@@ -57,23 +54,21 @@ def test_examples_on_files(page, tmp_path, flights):
 
 def test_the_models_file(tmp_path):
     (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/models.md", "toml")[0])
-    assert list(load_models(tmp_path / "m.toml")) == ["late", "claims"]
+    assert list(load_models(tmp_path / "m.toml")) == ["late", "claims", "recent"]
 
 
-def test_your_own_topic(stack):
-    program("curl")
+def test_a_topic(stack):
     port, script = free_port(), blocks(ROOT / "README.md", "sh")[1]
-    for usual, own in (
-        ("localhost:9092", stack.kafka),
-        ("redis://localhost:6379", stack.redis_url),
-        ("8000", str(port)),
-    ):
-        script = re.sub(rf"(?<!\d){usual}(?!\d)", own, script)
-    *setup, fetch = script.splitlines()
-    env = {"PATH": PATH, "PASA_TOPIC": stack.topic}
-    stack.start(["bash", "-ec", "\n".join([f"cd '{stack.folder}'", *setup, "wait"])], env)
-    wait_for(lambda: json.loads(get(fetch.split("'")[1]))["n"] == 327_346, 120)
-    assert json.loads(subprocess.check_output(["bash", "-c", fetch]))["family"] == "binomial"
+    own = {
+        "localhost:9092": stack.kafka,
+        "topic flights": f"topic {stack.topic}",
+        "8000": str(port),
+    }
+    script = re.sub("|".join(own), lambda usual: own[usual[0]], script)
+    stack.start(["bash", "-ec", f"cd '{stack.folder}'\n{script}"], {"PATH": PATH})
+    stack.api = f"http://127.0.0.1:{port}"
+    wait_for(lambda: stack.model("late")["n"] == 327_346, 120)
+    assert stack.model("late")["clusters"]["count"] == 365
 
 
 def test_the_tables_are_complete():
