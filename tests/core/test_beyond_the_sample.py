@@ -78,7 +78,7 @@ def test_the_number_of_cores_changes_nothing(data, monkeypatch):
 
 
 def test_an_anchor_is_another_pass_for_a_stream(data):
-    formula = "late ~ C(origin) + hour + C(month) + distance"
+    formula = "late ~ C(origin) + hour + C(month) + season"
     reference = glm(formula, data)
 
     def by_origin(model):

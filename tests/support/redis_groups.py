@@ -28,10 +28,11 @@ class WithSentinel:
         second.client.replicaof("127.0.0.1", first.port)
         wait_for(lambda: in_step(first, second))
         port, settings = free_port(), folder / "sentinel.conf"
+        # Any quicker, and a busy machine sets off failovers that no schedule asked for.
         settings.write_text(
             f'port {port}\nbind 127.0.0.1\ndir "{folder}"\nrequirepass "{password}"\n'
             f"sentinel monitor main 127.0.0.1 {first.port} 1\n"
-            "sentinel down-after-milliseconds main 700\nsentinel failover-timeout main 3000\n"
+            "sentinel down-after-milliseconds main 2500\nsentinel failover-timeout main 5000\n"
         )
         self._process = Process([redis_program(), settings, "--sentinel"], folder / "log")
         self._sentinel = redis.Redis("127.0.0.1", port, password=password, protocol=2)
