@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "pasa_core" / "native"
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-g0"]
 X86 = {
     "avx2": ["-mavx2", "-mfma"],
-    "avx512": ["-mavx512f", "-mavx2", "-mfma", "-mprefer-vector-width=512"],
+    "avx512": ["-mavx512f", "-mavx512dq", "-mavx2", "-mfma", "-mprefer-vector-width=512"],
 }
 ZIG_X86 = {"avx2": ["-mcpu=x86_64_v3"], "avx512": ["-mcpu=x86_64_v4", "-mprefer-vector-width=512"]}
 SUPPORTED = sys.platform in ("linux", "darwin") and platform.machine() in (

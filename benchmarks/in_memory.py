@@ -30,7 +30,13 @@ def report(
     own = found["PASA"].seconds
     gaps = {name: off(t.answer) for name, t in found.items() if not name.startswith(FLOOR)}
     rows = [
-        [name, f"{t.seconds:.3f}", f"{t.seconds / own:.1f}", f"{t.megabytes:.0f}", gaps.get(name)]
+        [
+            name,
+            f"{t.seconds:.3f}",
+            f"{t.seconds / own:.1f}",
+            f"{t.megabytes:.0f}",
+            gaps.get(name, ""),
+        ]
         for name, t in found.items()
     ]
     print_table([title, "seconds", "× PASA", "peak MB added", "off by"], rows)

@@ -40,7 +40,7 @@ def fit_peer(tool: str, x: Any, y: Any, family: str, weights: Any = None) -> Any
 def fit_polars_ds(table: Any) -> Any:
     import polars_ds
 
-    fitted = polars_ds.lin_reg(*table.columns[1:], target="y", add_bias=True)
+    fitted = polars_ds.lin_reg(*table.columns[1:], target="y", add_bias=True, singular_x_tol=0)
     return np.roll(table.select(fitted).item().to_numpy(), 1)
 
 

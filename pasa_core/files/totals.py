@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from pasa_core.files.excerpt import Excerpt
@@ -23,6 +24,8 @@ _BLANK_LABEL_DIGITS = 3
 _FEWEST_TERMS = 3  # 1, 2, 3 is no sum
 # With this many terms, a sum that dwarfs each is evidence enough. A doubling series reaches 2.
 _MANY_TERMS, _DWARFS = 8, 2.5
+# Adding up a table this long costs a tenth of its fit, so a glance at its last rows comes first.
+_LONG, _NEARBY = 100_000, 2048
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,14 @@ class RunningSums:
                     f"{place} seems to be a row of totals: it has the sum of all above in {names}."
                 )
         return None
+
+
+def may_end_in_total(column: pl.Series) -> bool:
+    """Without adding it up. The total of a long column dwarfs the values near it."""
+    if len(column) < _LONG or not column.dtype.is_numeric():
+        return True
+    sizes = np.nan_to_num(np.abs(column.tail(_NEARBY).cast(pl.Float64).to_numpy()))
+    return bool(sizes[-_TAIL_ROWS:].max() > _DWARFS * sizes[:-_TAIL_ROWS].max())
 
 
 def _is_total(row: _LateRow, sums: dict[str, float], frames: Iterator[pl.DataFrame]) -> bool:

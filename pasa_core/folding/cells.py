@@ -100,8 +100,8 @@ def _records(rows: Rows) -> Floats:
     return np.ones(len(rows)) if rows.within is None else rows.within.records
 
 
-def _look_distinct(rows: Rows) -> bool:
-    some = rows[:_GLANCE]
+def _look_distinct(rows: Rows, count: int = _GLANCE) -> bool:
+    some = rows[:count]
     return rows.moments is None and len(group(design_hashes(some)).firsts) == len(some)
 
 
@@ -130,15 +130,21 @@ class Cells:
         if fit and pieces[0].moments is None and _look_distinct(rows):
             self.table = concatenate(pieces)
             return []
+        most = self.plan.max_cells
+        if len(rows) > most and _look_distinct(rows) and _look_distinct(rows, most + 1):
+            return self._give_up(rows)
         groups = group(np.concatenate([design_hashes(piece) for piece in pieces]))
         size, new = len(groups.firsts), (groups.firsts >= len(groups.of) - len(rows)).sum()
         if size > self.plan.max_cells and new > _NEARLY_ALL * rows.n:
-            self.resting = _REST * self.plan.max_cells
-            return [*self._keep_only_repeated(), rows]
+            return self._give_up(rows)
         distinct = size == len(groups.of)
         table = joined(self.plan, pieces) if distinct else _pooled(self.plan, pieces, groups)
         self.table = table
         return self._keep_commonest(table) if size > self.plan.max_cells else []
+
+    def _give_up(self, rows: Rows) -> list[Rows]:
+        self.resting = _REST * self.plan.max_cells
+        return [*self._keep_only_repeated(), rows]
 
     def _rest(self, rows: Rows) -> None:
         ends = 0 < self.resting <= len(rows)

@@ -152,7 +152,10 @@ def test_tls_and_a_password(tmp_path, kind):
             where = f"127.0.0.1:{other}/main"
         url = f"rediss+{kind}://:open%40sesame@{where}?ssl_ca_certs={certificate}"
         System(url).check(tmp_path)
-        wrongs = {url.replace("open%40", "shut%40"): "password", url.partition("?")[0]: "CERTIFICATE"}
+        wrongs = {
+            url.replace("open%40", "shut%40"): "password",
+            url.partition("?")[0]: "CERTIFICATE",
+        }
         for wrong, cause in wrongs.items():
             with pytest.raises(UnavailableError, match=cause) as refused:
                 list_models(Store(wrong))

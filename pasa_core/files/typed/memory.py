@@ -9,8 +9,9 @@ import polars as pl
 from pasa_core.errors import DataError
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import Route, leaves, pick, record_routes
-from pasa_core.files.options import ReadOptions
+from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.reader import Reader
+from pasa_core.files.totals import may_end_in_total
 from pasa_core.files.typed.dictionaries import as_enum, ordered_columns, pandas_metadata
 from pasa_core.files.typed.parquet import LazyReader
 from pasa_core.files.typed.python_values import from_records, library_of, to_series
@@ -39,6 +40,13 @@ class MemoryReader(TypedReader):
     def stored_dtype(self, column: str) -> pl.DataType:
         route = self.routes[column]
         return pick(self._loaders[route[0]]().to_frame(route[0]), route).dtype
+
+    def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
+        numeric = [name for name, kind in wanted.items() if kind == "number"]
+        whole = (self._loaders[self.routes[self.resolve(name)][0]]() for name in numeric)
+        if not any(map(may_end_in_total, whole)):
+            self._summed.update(numeric)
+        return super().batches(wanted)
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
         columns = [self._loaders[key]().alias(key) for key in keys]

@@ -70,6 +70,10 @@ def test_a_sum_by_chance_is_an_ordinary_row(save, read, values):
 def test_totals_in_a_typed_table_are_noted(shops):
     shops.loc[24] = shops.sum()
     assert "row 25 seems to be a row of totals" in fit("y ~ x", shops).notes[0]
+    long = shops[:24].sample(120_000, replace=True, random_state=0, ignore_index=True)
+    assert fit("y ~ x", long).notes == []
+    long.loc[120_000] = long[["x", "y"]].sum()
+    assert "row 120001 seems to be a row of totals" in fit("y ~ x", long).notes[0]
 
 
 @pytest.mark.parametrize("new", ["x,z\n1,1\n,\n2,2\n", 'x\n1\n""\n2\n', "x\n1\n\n2\n"])
