@@ -67,7 +67,10 @@ def _pooled(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
             add_powers(sums, place, cells.y, rows, plan.family.saturated(rows.y))
         else:
             own = _powers(rows.values[1], within, rows.y - cells.y.take(place))
-            sums += np.transpose([np.bincount(place, power, size) for power in own])
+            if np.array_equal(place, np.arange(len(place))):  # as a table's own cells usually are
+                sums[: len(place)] += np.transpose(own)
+            else:
+                sums += np.transpose([np.bincount(place, power, size) for power in own])
     total = Powers(*sums.T)
     shift = total.first / total.weight
     moments = [total.records, np.maximum(total.second - shift * total.first, 0), total.saturated]
