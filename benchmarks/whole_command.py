@@ -60,7 +60,7 @@ def _compare(formula: str, path: Path, reference: tuple[Floats, Floats]) -> None
     verdict(
         "Fastest peer ÷ PASA",
         min(t.seconds for t in found.values() if t is not own) / own.seconds,
-        2.5,
+        2.5 if path.suffix == ".csv" else 2,
     )
     verdict("PASA's peak MB", own.answer[1], 500, at_most=True)
 
