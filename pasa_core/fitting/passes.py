@@ -55,6 +55,11 @@ def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], It
     return read
 
 
+def no_usable_row(empty: Result) -> DataError:
+    """An empty result's first warning is meant for a stream. The others give the cause."""
+    return DataError(" ".join(["No row can be used.", *empty.warnings[1:]]))
+
+
 def _is_settled(result: Result, found: Estimate) -> bool:
     """Whether another pass would change nothing that matters, or could not be judged."""
     if result.std_error_accuracy is None or not Plan.of(result.model).sample_size:
@@ -95,7 +100,7 @@ class Passes:
                 report.found = replace(report.found, probe=None)
             result, found = report.result(), report.found
             if found is None:
-                raise DataError(" ".join(["No row can be used.", *result.warnings[1:]]))
+                raise no_usable_row(result)
             if len(counts := counts | {result.n}) > 1:
                 raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
             if (settled := _is_settled(result, found)) or passes == (self.most or _MOST_PASSES):

@@ -1,14 +1,13 @@
 """The path of a windowed model through a file: the fit of the window that each pane ends."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from pasa_core.errors import DataError, ModelError
+from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, open_table
 from pasa_core.fitting.fit import model_for, no_progress
-from pasa_core.fitting.passes import Progress, reader
+from pasa_core.fitting.passes import Progress, no_usable_row, reader
 from pasa_core.fitting.source import LocalSource, Pass
 from pasa_core.fitting.span import about_the_end
 from pasa_core.fitting.survey import Survey
@@ -16,7 +15,7 @@ from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.limits import MAX_ROLLING_PANES
 from pasa_core.reporting.path import PathPoint, point_of
-from pasa_core.reporting.report import Report
+from pasa_core.reporting.report import Report, window_ending
 from pasa_core.results.result import Result
 
 
@@ -52,7 +51,7 @@ def rolling(
         states = source.fold(model, Pass(1, span))
         last = Report(model, states, workers.map).result()
         if not last.n:
-            raise DataError(" ".join(["No row can be used.", *last.warnings[1:]]))
+            raise no_usable_row(last)
         points, doubtful = [], 0
         for result in _earlier(states, sorted(counts)[:-1], progress):
             points.append(point_of(result))
@@ -70,7 +69,5 @@ def _earlier(
     """A window that has too few rows for a fit leaves a gap."""
     for done, pane in enumerate(panes):
         progress("windows", done / len(panes))
-        with suppress(DataError):
-            result = Report(states[0].model, states, brief=True, end=pane + 1).result()
-            if result.n >= len(result.coefficients):
-                yield result
+        if result := window_ending(states[0].model, states, pane + 1):
+            yield result

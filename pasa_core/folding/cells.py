@@ -26,11 +26,8 @@ def as_cells(plan: Plan, rows: Rows) -> Rows:
         return rows
     ones = np.ones(len(rows))
     weight = ones if rows.weight is None else rows.weight
-    moments: list[Floats] = [
-        ones,
-        0 * ones,
-        weight * plan.family.saturated(rows.y) + 0.0,
-    ]  # never −0
+    saturated = weight * plan.family.saturated(rows.y) + 0.0  # never −0
+    moments: list[Floats] = [ones, 0 * ones, saturated]
     moments += [weight**2, 0 * ones, 0 * ones] if plan.robust else []
     values = np.vstack([rows.y, weight, rows.predictors])
     return replace(rows, values=values, weighted=True, moments=np.array(moments))
@@ -129,21 +126,21 @@ class Cells:
             self._rest(rows)
             return [rows]
         pieces = [rows] if self.table is None else [self.table, rows]
-        fit = sum(map(len, pieces)) <= self.plan.max_cells
+        most = self.plan.max_cells
+        fit = sum(map(len, pieces)) <= most
         if fit and pieces[0].moments is None and _look_distinct(rows):
             self.table = concatenate(pieces)
             return []
-        most = self.plan.max_cells
         if len(rows) > most and _look_distinct(rows) and _look_distinct(rows, most + 1):
             return self._give_up(rows)
         groups = group(np.concatenate([design_hashes(piece) for piece in pieces]))
         size, new = len(groups.firsts), (groups.firsts >= len(groups.of) - len(rows)).sum()
-        if size > self.plan.max_cells and new > _NEARLY_ALL * rows.n:
+        if size > most and new > _NEARLY_ALL * rows.n:
             return self._give_up(rows)
         distinct = size == len(groups.of)
         table = joined(self.plan, pieces) if distinct else _pooled(self.plan, pieces, groups)
         self.table = table
-        return self._keep_commonest(table) if size > self.plan.max_cells else []
+        return self._keep_commonest(table) if size > most else []
 
     def _give_up(self, rows: Rows) -> list[Rows]:
         self.resting = _REST * self.plan.max_cells

@@ -56,6 +56,17 @@ def combine_states(
     return Report(model, partitions, mapper, brief).result()
 
 
+def window_ending(
+    model: Model, partitions: Sequence[PartitionState], end: int, mapper: Mapper = map
+) -> Result | None:
+    """The brief fit of the window before pane `end`, or None if its rows allow no fit."""
+    try:
+        result = Report(model, partitions, mapper, brief=True, end=end).result()
+    except DataError:
+        return None
+    return result if result.n >= len(result.coefficients) else None
+
+
 class Report:
     """The combine of the blocks in the window. `found` is None if they hold no rows.
 

@@ -3,14 +3,13 @@
 import logging
 import threading
 import time
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pasa_core.errors import DataError, PasaError, StateError
+from pasa_core.errors import PasaError, StateError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.reporting.report import Report, combine_states, own_estimate, without_estimate
+from pasa_core.reporting.report import combine_states, own_estimate, window_ending, without_estimate
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services import logs, problems
@@ -144,10 +143,8 @@ class Watcher:
         deadline = time.monotonic() + _WINDOWS_SECONDS
         behind = [k for k, status in statuses.items() if status.heartbeat and status.heartbeat.lag]
         for end, states in finished.due(self._states, behind):
-            with suppress(DataError):
-                report = Report(self._model, states, self._mapper, brief=True, end=end)
-                if (result := report.result()).n >= len(result.coefficients):
-                    self._history.add(result, {})
+            if result := window_ending(self._model, states, end, self._mapper):
+                self._history.add(result, {})
             if time.monotonic() > deadline:
                 break
 

@@ -13,7 +13,7 @@ from pasa_core.errors import PasaError
 from pasa_core.files import ReadOptions
 from pasa_services import logs
 from pasa_services.cli import options
-from pasa_services.cli.output import check_save, print_json, progress_bar, say
+from pasa_services.cli.output import FORMULA_START, check_save, print_json, progress_bar, say
 
 if TYPE_CHECKING:
     from pasa_services.local.topic import Topic
@@ -114,7 +114,7 @@ def predict(
         for i, frame in enumerate(frames):
             lacking += frame["prediction"].null_count()
             # A spreadsheet would run a note that starts with a column name such as =x.
-            inert = frame.with_columns(pl.col("note").str.replace(r"^([-+=@\t\r])", "'${1}"))
+            inert = frame.with_columns(pl.col("note").str.replace(FORMULA_START, "'${1}"))
             sys.stdout.write(
                 frame.write_ndjson() if as_json else inert.write_csv(include_header=not i)
             )

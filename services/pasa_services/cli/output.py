@@ -9,6 +9,9 @@ from pathlib import Path
 
 from pasa_core.errors import PasaError
 
+# A spreadsheet would run a cell that starts so. An apostrophe in front keeps it text.
+FORMULA_START = r"^([-+=@\t\r])"
+
 
 def say(prefix: str, messages: Iterable[str]) -> None:
     from pasa_core.results.text import printable

@@ -1,6 +1,7 @@
 """`pasa fit --rolling`: a file's coefficients over time, as a table, CSV or JSON."""
 
 import csv
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,11 +13,9 @@ from pasa_core.files import ReadOptions
 from pasa_core.fitting.rolling import rolling
 from pasa_core.reporting.path import PathPoint
 from pasa_core.results.text import figure, moment, table
-from pasa_services.cli.output import print_json, progress_bar, say
+from pasa_services.cli.output import FORMULA_START, print_json, progress_bar, say
 
 _HEADER = ("end", "n", "term", "estimate", "std_error", "lower", "upper")
-# A spreadsheet would run a cell that starts with one of these.
-_FORMULA_MARKS = ("-", "+", "=", "@", "\t", "\r")
 
 
 def print_rolling(
@@ -36,7 +35,7 @@ def print_rolling(
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(_HEADER)
         for end, n, term, *figures in _rows(points, last.model.timezone):
-            writer.writerow([end, n, "'" * term.startswith(_FORMULA_MARKS) + term, *figures])
+            writer.writerow([end, n, re.sub(FORMULA_START, r"'\1", term), *figures])
     else:
         rows = _rows(points, last.model.timezone)
         cells = [[end, f"{n:,}", term, *map(figure, figures)] for end, n, term, *figures in rows]
