@@ -12,6 +12,7 @@ from pasa_core.files.reader import Reader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.file_names import is_marker, listed
 from pasa_core.files.storage.locations import locate
+from pasa_core.files.storage.table_logs import current_files
 from pasa_core.files.table import Table
 from pasa_core.files.typed.arrow import offers_stream, open_stream
 from pasa_core.files.typed.memory import open_memory
@@ -31,8 +32,8 @@ def open_table(data: object, options: ReadOptions | None = None) -> Table:
         if len(paths) == len(items):
             # A shell's * brings _SUCCESS along with the parts.
             paths = [path for path in paths if not is_marker(path)] or paths
-            files = [file for path in paths for file in locate(path, notes, cleanup)]
-            parts = _open_files(files, options, notes, cleanup)
+            located = [file for path in paths for file in locate(path, notes, cleanup)]
+            parts = _open_files(current_files(located, notes), options, notes, cleanup)
         elif offers_stream(data):
             parts = [open_stream(data, options, notes, cleanup)]
         else:

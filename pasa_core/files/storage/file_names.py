@@ -9,19 +9,17 @@ _DATA_SUFFIX = re.compile(
     r"(?i)\.(csv|tsv|tab|json|jsonl|ndjson|parquet|parq|pq|arrows?|feather|ipc|xls[xmb]?|ods"
     r"|dta|z?sav|sas7bdat|xpt|gz|bz2|xz|zstd?|zip)$"
 )
-_DOCUMENT = re.compile(r"(?i)(^(readme|licen[cs]e)\b|\.(md|pdf|png|jpe?g|html|log|sas7bcat)$)")
+# Documents, scripts, settings, and copies that are old or unfinished.
+_DOCUMENT = re.compile(
+    r"(?i)^(readme|licen[cs]e)\b|~$|\.(md|pdf|png|jpe?g|html|docx?|pptx?|log|sas7bcat"
+    r"|py|ipynb|r|rmd|do|sas|sps|sh|ini|toml|ya?ml|lnk|bak|tmp|crdownload)$"
+)
 _MARKER = re.compile(
-    r"(^|/)(_SUCCESS|_temporary|(_common|_spark)?_metadata|_(committed|started)_\w+|~\$[^/]*)$"
+    r"(^|/)(_SUCCESS|_temporary|(_common|_spark)?_metadata|_(committed|started)_\w+|~\$[^/]*"
+    r"|_spark_metadata/[^/]*|(?i:desktop\.ini|thumbs\.db)|Icon\r)$"
     r"|\.crc$|_\$folder\$$"
 )
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-# Their folders also hold the files of deleted and rewritten rows, which only a log tells apart.
-_LOGGED_TABLES = {
-    r"(^|/)_delta_log/": "a Delta Lake",
-    r"(^|/)\.hoodie/": "a Hudi",
-    r"(^|/)metadata/[^/]*\.metadata\.json$": "an Iceberg",
-    r"(^|/)(delete_)?delta_[0-9]+_[0-9]+(_[0-9]+)?/": "a transactional Hive",
-}
 
 
 def has_data_suffix(name: str) -> bool:
@@ -29,18 +27,12 @@ def has_data_suffix(name: str) -> bool:
 
 
 def is_marker(path: str) -> bool:
-    """Whether a file is a writer's own, as _SUCCESS, a checksum and Excel's lock file are."""
+    """Whether a file is a program's own, as _SUCCESS, desktop.ini and Excel's lock file are."""
     return _MARKER.search(path) is not None
 
 
 def table_files(names: Sequence[str], label: str, notes: list[str]) -> list[str]:
     """The data among all the files under a folder, which are named from it, with slashes."""
-    for pattern, what in _LOGGED_TABLES.items():
-        if any(re.search(pattern, name) for name in names):
-            raise DataError(
-                f"{label} is {what} table, whose files include rows that were since changed or "
-                "deleted. Open it with Spark or DuckDB, and give that to pasa_core.fit."
-            )
     if any(re.search(r"(^|/)_temporary/", name) for name in names):
         notes.append(f"{label} has a _temporary folder: its writer may not have finished.")
     shown = sorted(name for name in names if not _is_hidden(name) and not is_marker(name))

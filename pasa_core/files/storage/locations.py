@@ -3,7 +3,8 @@
 import glob
 import os
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -12,9 +13,10 @@ from pasa_core.errors import DataError
 from pasa_core.files.storage.data_file import DataFile, spool
 from pasa_core.files.storage.file_names import is_marker, table_files
 from pasa_core.files.storage.remote import locate_remote
+from pasa_core.files.storage.table_logs import LocatedFile, refuse_logged_tables_within
 
 
-def locate(location: str, notes: list[str], cleanup: ExitStack) -> list[DataFile]:
+def locate(location: str, notes: list[str], cleanup: ExitStack) -> list[LocatedFile]:
     """The files that a location stands for. `cleanup` removes any copies."""
     if location == "-":
         return [_piped(sys.stdin.buffer, "standard input", cleanup)]
@@ -32,7 +34,7 @@ def _expand(path: Path, notes: list[str]) -> list[Path]:
         return _under(path, notes) if path.is_dir() else [path]
     # Path.glob takes no absolute pattern.
     found = [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
-    found = [match for match in found if not is_marker(match.name)]
+    found = [match for match in found if not is_marker(match.as_posix())]
     found = [match for match in found if "_temporary" not in set(match.parts) - set(path.parts)]
     files = [match for match in found if not match.is_dir()]
     folders = [match for match in found if match.is_dir() and (not files or "=" in match.name)]
@@ -52,6 +54,7 @@ def _under(folder: Path, notes: list[str]) -> list[Path]:
         seen.add(real)
         folders.sort()
         names += [Path(parent, name).relative_to(folder).as_posix() for name in files]
+    refuse_logged_tables_within(names, str(folder))
     return [folder / name for name in table_files(names, str(folder), notes)]
 
 
@@ -59,12 +62,21 @@ def _fail(error: OSError) -> None:
     raise error
 
 
-def _rereadable(path: Path, cleanup: ExitStack) -> DataFile:
+def _rereadable(path: Path, cleanup: ExitStack) -> LocatedFile:
     if path.is_file():
-        return DataFile.at(path, str(path))
+        return LocatedFile(DataFile.at(path, str(path)), path.resolve().as_posix(), _files_in)
     with path.open("rb") as pipe:
         return _piped(pipe, str(path), cleanup)
 
 
-def _piped(stream: IO[bytes], label: str, cleanup: ExitStack) -> DataFile:
-    return DataFile.at(spool(iter(partial(stream.read, 1 << 20), b""), label, cleanup), label)
+def _files_in(folder: str) -> Iterator[DataFile]:
+    """The files in a folder, or none if it does not exist or may not be listed."""
+    with suppress(OSError):
+        for path in Path(folder).iterdir():
+            if path.is_file():
+                yield DataFile.at(path, str(path))
+
+
+def _piped(stream: IO[bytes], label: str, cleanup: ExitStack) -> LocatedFile:
+    copy = spool(iter(partial(stream.read, 1 << 20), b""), label, cleanup)
+    return LocatedFile(DataFile.at(copy, label))

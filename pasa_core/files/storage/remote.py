@@ -1,6 +1,7 @@
 """Objects, prefixes and globs in an object store, and files on the web."""
 
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from fnmatch import fnmatchcase
 from functools import lru_cache, partial
@@ -11,26 +12,29 @@ from pasa_core.files.storage.data_file import DataFile, spool
 from pasa_core.files.storage.file_names import is_marker, table_files
 from pasa_core.files.storage.ranges import SHORTEST_RANGE, RangedFile
 from pasa_core.files.storage.stores import SERVICES, explained, open_store, without_secrets
+from pasa_core.files.storage.table_logs import LocatedFile, refuse_logged_tables_within
 
 _WILDCARD = re.compile(r"[*?[]")
+_NOT_ALLOWED = re.compile(r"PermissionDenied|Unauthenticated|status code: 40[13]")
 _Meta = dict[str, Any]  # obstore's record of an object: its path, size and e_tag
 
 
-def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[DataFile]:
+def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[LocatedFile]:
     label = without_secrets(url)
     scheme, _, rest = url.partition("://")
     if (service := SERVICES.get(scheme.lower())) is None:
         raise DataError(f"{label} is a URL of an unknown kind. Use s3, gs, az or https.")
     if service == "http":
-        return [_web_file(url, label, cleanup)]
+        return [LocatedFile(_web_file(url, label, cleanup))]
     if label != url:
         raise DataError(f"{label} is given with credentials in it. Put them in the environment.")
     bucket, _, key = rest.partition("/")
     root = f"{scheme.lower()}://{bucket}"
-    store = _Store(open_store(root, service, label), service)
+    store = _Bucket(open_store(root, service, label), service, root)
     with explained(service, label):
-        found = _objects(store.client, key, label, notes)
-    return [store.file(meta, f"{root}/{meta['path']}") for meta in found]
+        found = _objects(store, key, label, notes)
+    files = map(store.object, found)
+    return [LocatedFile(file, file.label, store.files_in) for file in files]
 
 
 class _Store:
@@ -56,6 +60,45 @@ class _Store:
         return bytes(self.client.get(path, options=options).bytes())
 
 
+class _Bucket(_Store):
+    """A store whose objects can be listed."""
+
+    def __init__(self, client: Any, service: str, root: str) -> None:
+        super().__init__(client, service)
+        self._root = root
+        self._listed_prefix: str | None = None
+        self._listed_by_folder: dict[str, list[_Meta]] = {}
+
+    def object(self, meta: _Meta) -> DataFile:
+        return self.file(meta, f"{self._root}/{meta['path']}")
+
+    def listing(self, prefix: str) -> dict[str, _Meta]:
+        """Every object under a prefix. Empty ones are left out: they only mark folders."""
+        found = {meta["path"]: meta for meta in self._list(prefix) if meta["size"]}
+        self._listed_prefix = prefix and f"{prefix}/"
+        self._listed_by_folder = {}
+        for path, meta in found.items():
+            self._listed_by_folder.setdefault(path.rpartition("/")[0], []).append(meta)
+        return found
+
+    def files_in(self, folder: str) -> Iterator[DataFile]:
+        """The objects in a folder. One that lies within the last listing costs no request."""
+        prefix = folder.removeprefix(f"{self._root}/")
+        if self._listed_prefix is not None and prefix.startswith(self._listed_prefix):
+            yield from map(self.object, self._listed_by_folder.get(prefix, ()))
+            return
+        with explained(self._service, folder):
+            try:
+                yield from map(self.object, self._list(prefix))
+            except Exception as error:
+                # The right to read one prefix often comes with no right to list another.
+                if not _NOT_ALLOWED.search(f"{type(error).__name__} {error}"):
+                    raise
+
+    def _list(self, prefix: str) -> Iterator[_Meta]:
+        return (meta for page in self.client.list(prefix) for meta in page)
+
+
 def _web_file(url: str, label: str, cleanup: ExitStack) -> DataFile:
     if "*" in label:
         raise DataError(f"{label} is a pattern, and a web server lists no files. Name each one.")
@@ -72,34 +115,30 @@ def _web_file(url: str, label: str, cleanup: ExitStack) -> DataFile:
     return store.file({**meta, "path": ""}, label)
 
 
-def _objects(client: Any, key: str, label: str, notes: list[str]) -> list[_Meta]:
+def _objects(bucket: _Bucket, key: str, label: str, notes: list[str]) -> list[_Meta]:
     steps = key.strip("/").split("/")
     if _WILDCARD.search(key):
         fixed = next(k for k, step in enumerate(steps) if _WILDCARD.search(step))
-        listed = _listing(client, "/".join(steps[:fixed]))
+        listed = bucket.listing("/".join(steps[:fixed]))
         names = [key] if key in listed else _matching(list(listed), steps, label, notes)
         return [listed[name] for name in names]
     if key and not key.endswith("/"):
         try:
-            if (meta := client.head(key))["size"]:  # An empty object may only mark a folder.
+            if (meta := bucket.client.head(key))["size"]:  # An empty object may only mark a folder.
                 return [meta]
         except Exception as error:
             # A right to read under a prefix says nothing of the object with the prefix's name.
             if not re.search("NotFound|PermissionDenied", type(error).__name__):
                 raise
-    if not (listed := _listing(client, prefix := "/".join(steps))):
+    if not (listed := bucket.listing(prefix := "/".join(steps))):
         raise DataError(f"{label} does not exist, or is empty.")
     return [listed[name] for name in _under(list(listed), prefix, label, notes)]
-
-
-def _listing(client: Any, prefix: str) -> dict[str, _Meta]:
-    """Without empty objects, which mark folders and hold no rows."""
-    return {meta["path"]: meta for page in client.list(prefix) for meta in page if meta["size"]}
 
 
 def _under(names: list[str], prefix: str, label: str, notes: list[str]) -> list[str]:
     start = prefix and f"{prefix}/"
     inside = [name.removeprefix(start) for name in names if name.startswith(start)]
+    refuse_logged_tables_within(inside, label)
     return [start + name for name in table_files(inside, label, notes)]
 
 

@@ -5,8 +5,8 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
-from importlib import import_module
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from pasa_core.files.storage.file_names import unescaped
 
 _RETRIES = {"max_retries": 6, "retry_timeout": timedelta(minutes=2)}
 _TIMEOUT = timedelta(minutes=5)  # for one request, which may be a whole row group
+# botocore renews temporary credentials at the latest when they have this long left.
+_KEYS_KEPT_FOR = timedelta(minutes=10)
 _ADVICE = {
     "s3": "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, AWS_REGION, and "
     "AWS_ENDPOINT_URL. For a public bucket, set AWS_SKIP_SIGNATURE=true.",
@@ -75,18 +77,43 @@ def open_store(root: str, service: str, label: str) -> Any:
 
 
 def _aws_profile(label: str) -> dict[str, Any]:
-    """obstore reads variables and a machine's role, but leaves ~/.aws to boto3."""
+    """What ~/.aws adds to the variables. obstore reads those and a machine's role, but no file."""
     given = {name for name, value in os.environ.items() if value}
     files = {"AWS_PROFILE", "AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"}
-    has_files = given & files or Path("~/.aws").expanduser().is_dir()
-    if given & {"AWS_ACCESS_KEY_ID", "AWS_SKIP_SIGNATURE"} or not has_files:
+    if not given & files and not Path("~/.aws").expanduser().is_dir():
         return {}
-    session = optional("boto3", "cloud", label).Session()
-    provider = import_module("obstore.auth.boto3").Boto3CredentialProvider(session)
+    session = optional("botocore.session", "cloud", label).Session()
+    needs_credentials = not given & {"AWS_ACCESS_KEY_ID", "AWS_SKIP_SIGNATURE"}
+    if not needs_credentials and (session.profile or "default") not in session.available_profiles:
+        return {}
+    profile = session.get_scoped_config()
+    settings: dict[str, Any] = {}
     # A profile may name another company's server, whose keys must not go to Amazon's.
-    profile = session._session.get_scoped_config()
-    endpoint = {"endpoint": profile["endpoint_url"]} if "endpoint_url" in profile else {}
-    return {"credential_provider": provider, **endpoint}
+    services = session.full_config.get("services", {}).get(profile.get("services"), {})
+    endpoint = services.get("s3", {}).get("endpoint_url") or profile.get("endpoint_url")
+    if endpoint and not session.get_config_variable("ignore_configured_endpoint_urls"):
+        settings["endpoint"] = endpoint
+    if "region" in profile and not given & {"AWS_REGION", "AWS_DEFAULT_REGION"}:
+        settings["region"] = profile["region"]
+    if needs_credentials:
+        credentials = session.get_credentials()
+        if credentials is None:
+            raise DataError(f"{label} cannot be read: no credentials are found. {_ADVICE['s3']}")
+        settings["credential_provider"] = partial(_current_keys, credentials)
+    return settings
+
+
+def _current_keys(credentials: Any) -> dict[str, Any]:
+    """botocore's credentials as obstore takes them, with the time by which it must ask again."""
+    keys = credentials.get_frozen_credentials()  # This renews temporary ones that are near the end.
+    is_temporary = hasattr(credentials, "refresh_needed")
+    ends_soon = is_temporary and credentials.refresh_needed(_KEYS_KEPT_FOR.total_seconds())
+    return {
+        "access_key_id": keys.access_key,
+        "secret_access_key": keys.secret_key,
+        "token": keys.token,
+        "expires_at": datetime.now(UTC) + (timedelta(0) if ends_soon else _KEYS_KEPT_FOR),
+    }
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A folder is a table, and its key=value subfolders are columns."""
 
 import gzip
+import json
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ HIVE = {
     "_SUCCESS": "",
     "_temporary/0/part-9.csv": "y\n99\n",
     "README.md": "# Sales",
+    "year=2024/zip=1234/city=a+b/desktop.ini": "[.ShellClassInfo]",
+    "year=2024/zip=1234/city=a+b/Thumbs.db": b"\xd0\xcf\x11\xe0",
     "year=2024/zip=01234/city=S%C3%A3o Paulo%2FSP/part-0.csv": "y\n1\n2\n",
     "year=2024/zip=01234/city=S%C3%A3o Paulo%2FSP/.part-0.csv.crc": "crc",
     "year=2024/zip=1234/city=a+b/000000_0": "y\n3\n",
@@ -90,6 +93,83 @@ def test_a_table_with_a_log_is_not_read_as_its_files(hive, log):
     (hive / log).write_text("{}")
     with pytest.raises(DataError, match="since changed or deleted"):
         open_table(hive)
+
+
+@pytest.fixture
+def lake(tmp_path):
+    """A table's data files, one of them since replaced. A test adds the log."""
+    folder = tmp_path / "table/data/day=1"
+    folder.mkdir(parents=True)
+    pl.DataFrame({"y": [99]}).write_parquet(folder / "part-old.parquet")
+    pl.DataFrame({"y": [1]}).write_parquet(folder / "part-new.parquet")
+    return tmp_path / "table"
+
+
+def write_log(path, text="{}"):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
+
+
+@pytest.mark.parametrize(
+    ("log", "kind"),
+    [
+        ("_delta_log/00000000000000000000.json", "Delta Lake"),
+        ("metadata/00001-a.gz.metadata.json", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+    ],
+)
+def test_a_log_above_the_files_is_found_however_they_are_named(lake, monkeypatch, log, kind):
+    write_log(lake / log)
+    (lake.parent / "link").symlink_to(lake / "data")
+    monkeypatch.chdir(lake / "data/day=1")
+    as_a_shell_lists_them = sorted(lake.rglob("*.parquet"))
+    patterns = [lake / "**/*.parquet", lake / "data/day=*", "*.parquet"]
+    for data in [lake / "data", ".", lake.parent / "link", as_a_shell_lists_them, *patterns]:
+        with pytest.raises(DataError, match=f"table is an? {kind} table"):
+            open_table(data)
+
+
+@pytest.mark.parametrize("pattern", ["", "*/*"])
+def test_the_transactions_of_hive_are_refused(tmp_path, save, pattern):
+    for folder in ("base_0000001", "delta_0000002_0000002_0000"):
+        (tmp_path / folder).mkdir()
+        save("y\n1\n", f"{folder}/000000_0")
+    with pytest.raises(DataError, match="transactional Hive"):
+        open_table(tmp_path / pattern)
+
+
+def test_one_file_of_a_logged_table_is_read_with_a_note(lake, read):
+    write_log(lake / "_delta_log/0.json")
+    path = lake / "data/day=1/part-new.parquet"
+    assert read(path, ["y"]) == {"y": [1]}
+    assert "one file of a Delta Lake table" in open_table(path).notes[0]
+
+
+def test_a_folder_that_is_merely_called_metadata_is_no_log(lake, read):
+    write_log(lake / "metadata/columns.json")
+    assert read(lake / "data", ["y"]) == {"y": [1, 99]}
+
+
+def sink_batch(*names):
+    entries = [{"path": f"hdfs://elsewhere/data/day=1/{name}", "action": "add"} for name in names]
+    return "\n".join(["v1", *map(json.dumps, entries)])
+
+
+@pytest.mark.parametrize("pattern", ["", "data/day=1", "**", "**/*.parquet"])
+def test_a_spark_sink_gives_only_the_files_that_it_committed(lake, read, pattern):
+    pl.DataFrame({"y": [2]}).write_parquet(lake / "data/day=1/part-next.parquet")
+    write_log(lake / "_spark_metadata/8", sink_batch("part-old.parquet"))
+    write_log(lake / "_spark_metadata/9.compact", sink_batch("part-new.parquet"))
+    write_log(lake / "_spark_metadata/10", sink_batch("part-next.parquet"))
+    assert read(lake / pattern, ["y"]) == {"y": [1, 2]}
+    assert "part-old.parquet, which Spark" in open_table(lake / pattern).notes[0]
+
+
+@pytest.mark.parametrize(("log", "cause"), [("v1", "not committed"), ('v1\n{"pa', "is damaged")])
+def test_a_spark_sink_without_a_usable_file(lake, log, cause):
+    write_log(lake / "_spark_metadata/0", log)
+    with pytest.raises(DataError, match=cause):
+        open_table(lake)
 
 
 def test_a_folder_without_data(tmp_path):

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import threading
+from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import boto3
@@ -17,6 +18,8 @@ from moto.server import ThreadedMotoServer
 from pasa_core import fit
 from pasa_core.errors import DataError
 from pasa_core.files import open_table
+from pasa_core.files.storage.remote import _Bucket
+from pasa_core.files.storage.stores import open_store
 
 SECRET = "hunter2-dummy"
 
@@ -114,6 +117,58 @@ def test_a_profile_gives_the_credentials(s3, web, monkeypatch, save):
     with pytest.raises(DataError, match=r"403 Forbidden.*AWS_PROFILE"):
         open_table("s3://lake/sales/")
     assert "Credential=from-profile/" in web.requests[0][1]
+
+
+@pytest.mark.parametrize(
+    "address",
+    ["endpoint_url = {}", "services = own\n[services own]\ns3 =\n  endpoint_url = {}"],
+    ids=["in the profile", "in a services section"],
+)
+def test_a_profile_gives_the_server_and_region_for_keys_in_variables(
+    s3, web, monkeypatch, save, address
+):
+    config = f"[default]\nregion = eu-north-1\n{address.format(web.url)}\n"
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(save(config, "config")))
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    # No request is made, since a wrong answer would send it to Amazon.
+    settings = open_store("s3://lake", "s3", "s3://lake").config
+    assert (settings["endpoint"], settings["region"]) == (web.url, "eu-north-1")
+
+
+@pytest.mark.parametrize("minutes", [2, 16])
+def test_temporary_credentials_are_asked_for_again_before_they_end(s3, monkeypatch, save, minutes):
+    end = datetime.now(UTC) + timedelta(minutes=minutes)
+    keys = {"Version": 1, "AccessKeyId": "brief", "SecretAccessKey": SECRET, "SessionToken": "t"}
+    answer = save(json.dumps(keys | {"Expiration": end.isoformat()}), "keys.json")
+    config = save(f"[default]\ncredential_process = cat {answer}\n", "config")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(config))
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    given = open_store("s3://lake", "s3", "s3://lake").credential_provider()
+    assert given["access_key_id"] == "brief"
+    assert given["expires_at"] <= end
+    assert open_table("s3://lake/sales").names == ["y", "zip", "city"]
+
+
+@pytest.mark.parametrize("key", ["day=1", "day=1/*.parquet", "*/*.parquet"])
+def test_a_log_above_the_objects_is_found(s3, read, key):
+    log = 'v1\n{"path": "s3a://lake/sink/day=1/part-1.parquet", "action": "add"}'
+    s3.put_object(Bucket="lake", Key="sink/_spark_metadata/0", Body=log)
+    s3.put_object(Bucket="lake", Key="delta/_delta_log/0.json", Body="{}")
+    for table, part in [("sink", 1), ("sink", 2), ("delta", 1), ("delta", 2)]:
+        body = pd.DataFrame({"y": [part]}).to_parquet()
+        s3.put_object(Bucket="lake", Key=f"{table}/day=1/part-{part}.parquet", Body=body)
+    assert read(f"s3://lake/sink/{key}", ["y"]) == {"y": [1]}
+    with pytest.raises(DataError, match="s3://lake/delta is a Delta Lake table"):
+        open_table(f"s3://lake/delta/{key}")
+
+
+def test_objects_are_read_where_their_folders_may_not_be_listed(s3, web, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", web.url)
+    web.failures = [403]
+    bucket = _Bucket(open_store("s3://lake", "s3", "s3://lake"), "s3", "s3://lake")
+    assert list(bucket.files_in("s3://lake/_delta_log")) == []
+    assert "prefix=_delta_log" in web.requests[0][0]
 
 
 def test_an_object_that_is_replaced_midway_is_refused(s3):
