@@ -1,5 +1,6 @@
 """What can go wrong while a model runs, in the words of the log, the warnings and the metrics."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 from pasa_core.errors import NewerFormatError, StateError, TooManyColumnsError
@@ -12,6 +13,11 @@ class Problem(NamedTuple):
 
     kind: str
     message: str
+
+    @property
+    def holds_up(self) -> bool:
+        """Whether it keeps new records from reaching the result."""
+        return self.kind not in ("late_start", "offsets_lost", MODELS_FILE)
 
 
 NO_CHECKPOINT = Problem(
@@ -28,6 +34,13 @@ def unattended(problem: Problem) -> Problem:
     return Problem(problem.kind, f"{problem.message} Run `pasa consume` with this models file.")
 
 
+def in_folder(problem: Problem, folder: Path) -> Problem:
+    """The problem, with its remedy completed for the state of a `pasa run`."""
+    if "`pasa state" not in problem.message:
+        return problem
+    return Problem(problem.kind, f"{problem.message} Give `pasa state` the flag --dir {folder}.")
+
+
 def unreadable(model: Model, partition: int, error: StateError) -> Problem:
     if isinstance(error, NewerFormatError):
         return Problem("newer_format", f"The checkpoint is left alone, and does not count. {error}")
@@ -39,7 +52,9 @@ def unreadable(model: Model, partition: int, error: StateError) -> Problem:
     )
 
 
-def other_topic(model: Model, stored: str, now: str) -> Problem:
+def other_topic(model: Model, stored: str, now: str, folder: Path | None) -> Problem:
+    """`folder` is that of a `pasa run`, which keeps states apart by folder and not by namespace."""
+    flag = "--dir" if folder else "--namespace"
     cause = (
         f"The topic {now} was deleted and recreated"
         if stored == now
@@ -48,7 +63,7 @@ def other_topic(model: Model, stored: str, now: str) -> Problem:
     return Problem(
         "topic_recreated",
         f"{cause}, so reading has stopped. Start afresh with `pasa state drop "
-        f"{model.fingerprint}`, or keep both by choosing another --namespace.",
+        f"{model.fingerprint}`, or keep both by choosing another {flag}.",
     )
 
 
@@ -95,6 +110,23 @@ def waiting(error: Exception) -> Problem:
 
 def cannot_read(owner: str, cause: Problem) -> Problem:
     return Problem(cause.kind, f"The consumer {owner} cannot read. {cause.message}")
+
+
+def cannot_write(owner: str, error: UnavailableError) -> Problem:
+    return Problem(
+        STORE,
+        f"The consumer {owner} cannot write its checkpoints, so new records do not count yet. "
+        f"{error}",
+    )
+
+
+def store_refuses_writes(error: UnavailableError) -> Problem:
+    """What the aggregator finds for itself, since no consumer can leave word in such a store."""
+    return Problem(
+        STORE,
+        "The store refuses the aggregator's writes, and so probably the consumers' checkpoints "
+        f"too. {error}",
+    )
 
 
 def open_transaction(offset: int) -> Problem:

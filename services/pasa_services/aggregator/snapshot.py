@@ -107,6 +107,12 @@ class Snapshot:
         total = read + sum(view.lag or 0 for view in self.partitions)
         return {"read": read, "total": total, "share": read / max(total, 1)}
 
+    @property
+    def held_up(self) -> bool:
+        """Whether some problem keeps new records from reaching the result."""
+        of_partitions = [problem for view in self.partitions for problem in view.problems]
+        return any(problem.holds_up for problem in [*self.problems, *of_partitions])
+
     @cached_property
     def partition_warnings(self) -> list[str]:
         having = defaultdict(list)
@@ -129,12 +135,17 @@ class Snapshot:
 
     @cached_property
     def warnings(self) -> list[str]:
-        result = self.combined.result
         found = [f"This result is stale. {self.outage}"] if self.outage else []
         found += [problem.message for problem in self.problems]
+        return found + self.partition_warnings + self.result_warnings
+
+    @cached_property
+    def result_warnings(self) -> list[str]:
+        """Those about the estimate and its records, as against the services that run it."""
+        result = self.combined.result
         places = [view.place for view in self.partitions if view.place]
         remarks = {remark for place in places for remark in place.remarks}
-        found += self.partition_warnings + result.warnings
+        found = list(result.warnings)
         migrated = any(place.migrated for place in places)
         found += warnings_about(remarks, migrated) + about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []
@@ -153,6 +164,7 @@ class Snapshot:
             "fingerprint": result.model.fingerprint,
             **{key: self.combined.brief[key] for key in ("formula", "family", "link", "n")},
             "stale": self.outage is not None,
+            "held_up": self.held_up,
             "updated_at": self.combined.at,
             "window_age": self.window_age,
             "wander": self.wander and self.wander._asdict(),

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pasa_core.errors import PasaError, StateError
@@ -21,13 +22,18 @@ from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
 from pasa_services.store.history import History
 from pasa_services.store.protocol import Reader
-from pasa_services.store.status import Status, read_statuses, read_trouble
+from pasa_services.store.status import Status, check_writable, read_statuses, read_trouble
 
 log = logging.getLogger(__name__)
 
 _PAUSE = 0.2
+_PAUSE_AFTER_A_FAULT = 5.0
 _OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
 _WINDOWS_SECONDS = 0.5  # and for the windows that have finished
+_PROBE_SECONDS = 2.0  # between trial writes, while a partition has no consumer
+
+# Gives the problems of a consumer in the aggregator's own process, without going through the store.
+OwnConsumer = Callable[[], list[Problem]]
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,16 @@ class _Own:
 class Watcher:
     """Only its own thread changes it. Readers take `snapshot`, which is replaced whole."""
 
-    def __init__(self, name: str, model: Model, store: Store, mapper: Mapper = map) -> None:
+    def __init__(
+        self,
+        name: str,
+        model: Model,
+        store: Store,
+        mapper: Mapper = map,
+        own_consumer: OwnConsumer | None = None,
+    ) -> None:
         self._model, self._store, self._mapper = model, store, mapper
+        self._own_consumer = own_consumer
         self._history = History(store, model)
         self._finished = FinishedPanes(model, model.panes.count) if model.panes else None
         self._loaded: dict[int, _Loaded] = {}
@@ -60,11 +74,15 @@ class Watcher:
             name, nothing, outage=f"{store.backend.name} has not been read yet."
         )
         self.has_read = False
+        self.has_tried = False  # to read the store, whatever came of it
         self.of_file: Problem | None = None  # what is wrong with the models file, set from outside
         self._trouble: Problem | None = None
+        self._refused_write: Problem | None = None
+        self._probe_due = 0.0
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
+            pause = _PAUSE
             try:
                 self.refresh()
             except UnavailableError as error:
@@ -74,25 +92,48 @@ class Watcher:
             except Exception:
                 log.exception("Refreshing %r failed", self.snapshot.name)
                 self.snapshot = replace(self.snapshot, outage="Combining failed: see the log.")
-                stop.wait(5)
-            stop.wait(_PAUSE)
+                pause = _PAUSE_AFTER_A_FAULT
+            self.has_tried = True
+            stop.wait(pause)
 
     def refresh(self) -> None:
         started = time.monotonic()
         self._history.load()
         statuses = read_statuses(self._store, self._model.fingerprint)
-        self._trouble = read_trouble(self._store, self._model.fingerprint)
+        self._trouble = self._find_trouble(statuses)
         self._load(statuses)
         combined = self.snapshot.combined
         revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
         if revisions != self._combined_from:
             result = self._combine()
             combined = Combined(result, time.time(), time.monotonic() - started)
-            self._combined_from = revisions
             self._remember(result, statuses)
         self._publish(combined, statuses)
+        # Only now, so that after an error the next refresh does not take the old result as current.
+        self._combined_from = revisions
         if combined.result.coefficients and self._update_own_estimates(combined.result):
             self._publish(combined, statuses)
+
+    def _find_trouble(self, statuses: dict[int, Status]) -> Problem | None:
+        """What ails the consumers. They cannot say so through a store that refuses writes."""
+        reported = read_trouble(self._store, self._model.fingerprint)
+        if self._own_consumer:
+            of_store = (each for each in self._own_consumer() if each.kind == problems.STORE)
+            return next(of_store, reported)
+        silent = [k for k, status in statuses.items() if status.heartbeat is None]
+        if reported or not silent:
+            return reported
+        if time.monotonic() >= self._probe_due:
+            self._probe_due = time.monotonic() + _PROBE_SECONDS
+            self._refused_write = self._try_a_write(silent[0])
+        return self._refused_write
+
+    def _try_a_write(self, partition: int) -> Problem | None:
+        try:
+            check_writable(self._store, self._model.fingerprint, partition)
+        except UnavailableError as error:
+            return problems.store_refuses_writes(error)
+        return None
 
     def _load(self, statuses: dict[int, Status]) -> None:
         present = {k: status for k, status in statuses.items() if status.revision is not None}
@@ -180,11 +221,12 @@ class Watcher:
         found = [problems.NO_CHECKPOINT if loaded is None else loaded.problem]
         if beat is None:
             absent = problems.NO_CONSUMER if loaded else problems.NO_CHECKPOINT
-            found.append(absent if self._trouble else problems.unattended(absent))
+            has_a_consumer = self._trouble or self._own_consumer
+            found.append(absent if has_a_consumer else problems.unattended(absent))
         elif beat.problem:
             found.append(Problem(beat.problem, beat.message or ""))
         if loaded is None or loaded.checkpoint is None:
-            return PartitionView(k, 0, {}, None, status.written, beat, _distinct(found), None)
+            return PartitionView(k, 0, {}, None, status.written, beat, self._worded(found), None)
         state, place = loaded.checkpoint.state, loaded.checkpoint.place
         found.append(problems.late_start(place.first_offset) if place.first_offset else None)
         found.append(problems.lost(place.lost) if place.lost else None)
@@ -195,9 +237,15 @@ class Watcher:
             place,
             status.written,
             beat,
-            _distinct(found),
+            self._worded(found),
             own.estimate if own else None,
         )
+
+    def _worded(self, found: list[Problem | None]) -> list[Problem]:
+        """A partition's problems, each once, with remedies that suit the store."""
+        if folder := self._store.folder:
+            return [problems.in_folder(problem, folder) for problem in _distinct(found)]
+        return _distinct(found)
 
 
 def _distinct(found: list[Problem | None]) -> list[Problem]:

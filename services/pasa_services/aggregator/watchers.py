@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_services.aggregator.watcher import Watcher
+from pasa_services.aggregator.watcher import OwnConsumer, Watcher
 from pasa_services.reloading import LOOK_SECONDS, ModelsFile
 from pasa_services.store.connection import Store
 
@@ -21,8 +21,11 @@ class _Running(NamedTuple):
 class Watchers(Mapping[str, Watcher]):
     """Requests read it while it changes, so its table is replaced whole."""
 
-    def __init__(self, store: Store, mapper: Mapper) -> None:
+    def __init__(
+        self, store: Store, mapper: Mapper, own_consumer: OwnConsumer | None = None
+    ) -> None:
         self._store, self._mapper = store, mapper
+        self._own_consumer = own_consumer
         self._running: dict[str, _Running] = {}
 
     def __getitem__(self, name: str) -> Watcher:
@@ -59,7 +62,8 @@ class Watchers(Mapping[str, Watcher]):
         self.use({})
 
     def _start(self, name: str, model: Model) -> _Running:
-        watcher, stop = Watcher(name, model, self._store, self._mapper), threading.Event()
+        watcher = Watcher(name, model, self._store, self._mapper, self._own_consumer)
+        stop = threading.Event()
         thread = threading.Thread(target=watcher.run, args=[stop])
         thread.start()
         return _Running(model, watcher, thread, stop)

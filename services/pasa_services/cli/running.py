@@ -40,10 +40,9 @@ def run(
     stop = stop_on_signals()
     from pasa_services.aggregator.service import address, checked_token
     from pasa_services.consumer.kafka import KafkaSource
-    from pasa_services.consumer.metrics import Metrics
     from pasa_services.consumer.service import make_job, quieten_collector
     from pasa_services.kafka_settings import KafkaSettings, read_properties
-    from pasa_services.local.folder import state_folder
+    from pasa_services.local.folder import check_topic, state_folder
     from pasa_services.local.formula import one_model
     from pasa_services.local.one_process import listen_locally, side_by_side
     from pasa_services.local.screen import Screen
@@ -65,11 +64,11 @@ def run(
     records = Topic(broker, schema_registry)
     folder = folder or Path(f"pasa-{topic}")
     with listen_locally(port, host) as listener, state_folder(folder) as store:
+        check_topic(store, loaded.values(), topic)
         # A new group each time, so that a restart never waits for a killed member to time out.
         source = KafkaSource(broker, f"{group_prefix}-{secrets.token_hex(6)}", commits=False)
         job = make_job(loaded, source, store, records.registry(), skip_expired)
-        metrics = Metrics()
         quieten_collector()
-        with side_by_side(loaded, job, listener, stop, token, file, metrics) as watchers:
-            Screen(watchers, records, job.owner, metrics, folder).show(address(listener), stop)
+        with side_by_side(loaded, job, listener, stop, token, file) as watchers:
+            Screen(watchers, records, job.owner, folder).show(address(listener), stop)
     print(f"Stopped. The same command carries on from the state in {folder}.")

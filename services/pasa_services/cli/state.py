@@ -85,9 +85,8 @@ def export_state(
 
     fingerprints = [_find(store, model).fingerprint] if model else list(store.stored_partitions())
     if not fingerprints:
-        raise StateError(
-            f"{store.backend.name} holds no checkpoints. Check --redis and --namespace."
-        )
+        flags = "--dir" if store.folder else "--redis and --namespace"
+        raise StateError(f"{store.backend.name} holds no checkpoints. Check {flags}.")
     count, left_out = export_models(store, fingerprints, file)
     print(f"Exported {count} checkpoints to {file}.")
     say("Error: ", left_out)

@@ -28,6 +28,7 @@ class Checkpointer:
         self._job, self._metrics = job, metrics
         self._announced: tuple[object, ...] = ()
         self._warned_of_settings = False
+        self._failed_rounds = 0  # in a row
 
     def round(self, partitions: list[Partition], of_file: Problem | None = None) -> None:
         """`of_file` is what is wrong with the models file, which stops nothing."""
@@ -37,11 +38,10 @@ class Checkpointer:
             self._announce(topic, partitions)
             for partition in partitions:
                 self._tend(partition, trouble)
-            self._report(found or of_file)
+            self._report(problems.cannot_read(self._job.owner, found) if found else of_file)
+            self._failed_rounds = 0
         except UnavailableError as error:
-            logs.warn_now_and_then(log, str(error))
-            self._metrics.redis_errors.inc()
-            unable.append(Problem(problems.STORE, str(error)))
+            unable.append(self._note_failure(error))
         self._metrics.report(unable, of_file)
         if trouble is None:
             self._commit(partitions)
@@ -55,6 +55,19 @@ class Checkpointer:
             for partition in partitions:
                 for lane in partition.lanes.values():
                     lane.release()
+
+    def _note_failure(self, error: UnavailableError) -> Problem:
+        """Tell of a round that the store has failed, by every way that is left."""
+        logs.warn_now_and_then(log, str(error))
+        self._metrics.redis_errors.inc()
+        self._failed_rounds += 1
+        problem = problems.cannot_write(self._job.owner, error)
+        # A store that refuses a checkpoint may still take a short note. One failure alone, such
+        # as a lost reply, is mended by the next round and is not worth a warning.
+        if self._failed_rounds > 1:
+            with suppress(UnavailableError):
+                self._report(problem)
+        return problem
 
     def _check_topic(self, partitions: list[Partition]) -> tuple[TopicInfo | None, Problem | None]:
         """A recreated topic raises no error, and none of its records may reach a checkpoint."""
@@ -79,8 +92,6 @@ class Checkpointer:
     def _report(self, problem: Problem | None) -> None:
         if problem is None:
             return
-        if problem.kind != problems.MODELS_FILE:
-            problem = problems.cannot_read(self._job.owner, problem)
         for fingerprint in self._job.models:
             report_trouble(self._job.store, fingerprint, problem)
 

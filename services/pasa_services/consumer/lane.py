@@ -39,6 +39,7 @@ class Lane:
         self.name, self.model, self.partition = named.name, named.model, partition
         self.problem: Problem | None = None
         self._claim = Claim(store, self.model.fingerprint, partition)
+        self._folder = store.folder
         self._checkpoint = Checkpoint(
             PartitionState(self.model, partition), Place(topic.name, topic.id, 0, 0)
         )
@@ -61,6 +62,15 @@ class Lane:
     def unsaved(self) -> bool:
         return self._placed and self.problem is None and self.saved_offset != self.next_offset
 
+    @property
+    def unsaved_offsets(self) -> int:
+        """How many offsets it has read beyond its checkpoint."""
+        if not self.unsaved:
+            return 0
+        if self.saved_offset is None:
+            return self.next_offset - self._checkpoint.place.first_offset
+        return self.next_offset - self.saved_offset
+
     def halt(self, problem: Problem) -> None:
         if self.problem is None:
             self.problem = problem
@@ -69,7 +79,7 @@ class Lane:
     def check_topic(self, topic: TopicInfo) -> None:
         place = self._checkpoint.place
         if place.topic_id != topic.id:
-            self.halt(problems.other_topic(self.model, place.topic, topic.name))
+            self.halt(problems.other_topic(self.model, place.topic, topic.name, self._folder))
 
     def check_offsets(self, low: int, high: int, skip_expired: bool) -> None:
         place = self._checkpoint.place

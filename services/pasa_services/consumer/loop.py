@@ -34,15 +34,29 @@ class ConsumerLoop:
         self._due = 0.0
 
     def run(self, stop: threading.Event) -> None:
+        """Read until told to stop. Raises `UnavailableError` if the last checkpoint fails."""
         self._job.source.subscribe(self)
         try:
             while not stop.is_set():
                 self.step()
             self._checkpointer.finish(list(self._partitions.values()))
+            self._check_all_saved()
         finally:
             self._partitions.clear()
             self._rear.close()
             self._job.source.close()
+
+    def _check_all_saved(self) -> None:
+        unsaved = sum(
+            max((lane.unsaved_offsets for lane in partition.lanes.values()), default=0)
+            for partition in self._partitions.values()
+        )
+        if unsaved:
+            causes = " ".join(problem.message for problem in self._metrics.unable)
+            raise UnavailableError(
+                f"The last checkpoint was not written. The next start reads {unsaved:,} offsets "
+                f"again, so nothing is lost while the topic keeps them. {causes}"
+            )
 
     def step(self) -> None:
         for number, delivery in self._job.source.poll(wait=not self._rear.busy).items():

@@ -1,12 +1,15 @@
 """The folder in which `pasa run` keeps its state."""
 
 import sqlite3
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from pasa_core.errors import StateError
+from pasa_core.model import Model
 from pasa_services.errors import SettingsError
 from pasa_services.store.connection import Store
+from pasa_services.store.protocol import Reader
 
 
 @contextmanager
@@ -29,3 +32,17 @@ def state_folder(folder: Path) -> Iterator[Store]:
                 f"Cannot keep the state in {folder}: {cause}. Choose another --dir."
             ) from error
         yield Store(folder)
+
+
+def check_topic(store: Store, models: Iterable[Model], topic: str) -> None:
+    """Refuse a folder with these models' state for another topic, whose results would be shown."""
+    partitions = store.stored_partitions()
+    for model in models:
+        for partition in partitions.get(model.fingerprint, [])[:1]:
+            with suppress(StateError):  # The consumer reports a checkpoint that it cannot read.
+                stored = Reader(store, model.fingerprint, partition).read()
+                if stored and stored.place.topic != topic:
+                    raise SettingsError(
+                        f"{store.folder} holds the state of the topic {stored.place.topic}, not "
+                        f"{topic}. Choose another --dir, or check --topic."
+                    )

@@ -34,12 +34,12 @@ def side_by_side(
     stop: threading.Event,
     token: str | None = None,
     file: ModelsFile | None = None,
-    metrics: Metrics | None = None,
 ) -> Iterator[Watchers]:
     """Both run for as long as the block lasts. A consumer that fails sets `stop`, and is heard."""
-    loop = ConsumerLoop(job, metrics or Metrics(), file=file and file.twin())
+    metrics = Metrics()
+    loop = ConsumerLoop(job, metrics, file=file and file.twin())
     with (
-        aggregator(models, job.store, listener, token, file) as watchers,
+        aggregator(models, job.store, listener, token, file, lambda: metrics.unable) as watchers,
         ThreadPoolExecutor(1) as thread,
     ):
         consumer = thread.submit(loop.run, stop)

@@ -3,9 +3,10 @@
 import re
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -14,32 +15,45 @@ from rich.live import Live
 from rich.text import Text
 
 from pasa_core.errors import PasaError
+from pasa_core.reporting.warnings import listed
 from pasa_core.results.text import printable
 from pasa_services.aggregator.snapshot import Snapshot
 from pasa_services.aggregator.watcher import Watcher
-from pasa_services.consumer.metrics import Metrics
+from pasa_services.consumer.lane import NEAR
 from pasa_services.local.topic import Topic
-from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER, STORE
+from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER, Problem
 
 _LINE_SECONDS = 5  # between lines of progress, where they cannot be redrawn
+# A model that has fallen behind again may never catch up. Its warnings wait no longer than this.
+_BEHIND_SECONDS = 30
+# A warning that has been gone for this long is news when it comes back. One that flickers is not.
+_FORGET_SECONDS = 300
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d(?:[\d,.]*\d)?(?:e[-+]?\d+)?")
+
+
+@dataclass
+class _Told:
+    """How far the screen has got with one model. An edited model has a new watcher."""
+
+    watcher: Watcher | None
+    advised: bool = False
+    summarised: bool = False
+    follows_warnings: bool = False
+    caught_up_at: float | None = None
+    goal: int | None = None  # the sum of the partitions' ends when the model came near them
 
 
 class Screen:
     def __init__(
-        self,
-        watchers: Mapping[str, Watcher],
-        topic: Topic,
-        owner: str,
-        metrics: Metrics,
-        folder: Path,
+        self, watchers: Mapping[str, Watcher], topic: Topic, owner: str, folder: Path
     ) -> None:
-        self._watchers, self._topic, self._owner = watchers, topic, owner
-        self._metrics, self._folder = metrics, folder
+        self._watchers = watchers
+        self._topic = topic
+        self._owner = owner
+        self._folder = folder
         self._console = Console(soft_wrap=True)
-        self._said: set[str] = set()
-        self._advised: set[str] = set()
-        self._summarised: set[str] = set()
-        self._current_since: dict[str, float] = {}
+        self._told: dict[str, _Told] = {}
+        self._last_seen: dict[tuple[str, str], float] = {}  # by model and the warning's gist
 
     def show(self, url: str, stop: threading.Event) -> None:
         api = f"{url}/v1/models/{quote(next(iter(self._watchers)))}"
@@ -48,61 +62,97 @@ class Screen:
         shown, due = "", 0.0
         with Live(console=self._console, auto_refresh=False, transient=True) as live:
             while not stop.is_set():
-                snapshots = [watcher.snapshot for watcher in self._watchers.values()]
-                status = "\n".join(map(self._status, snapshots))
+                snapshots = [w.snapshot for w in self._watchers.values() if w.has_tried]
+                status = "\n".join(map(self.status, snapshots))
                 if self._console.is_terminal:
                     live.update(Text(status), refresh=True)
                 elif status != shown and time.monotonic() >= due:
                     self._print(shown := status)
                     due = time.monotonic() + _LINE_SECONDS * any(s.partitions for s in snapshots)
-                for snapshot in snapshots:
-                    self._tell(snapshot)
+                self.tell(snapshots, time.monotonic())
                 time.sleep(0.2)
 
-    def _tell(self, snapshot: Snapshot) -> None:
+    def status(self, snapshot: Snapshot) -> str:
+        """A model's line of progress."""
         result = snapshot.combined.result
-        fingerprint = result.model.fingerprint
-        found = [problem for view in snapshot.partitions for problem in view.problems]
-        if snapshot.problems:  # Their cause is the same, and is said once.
-            found = [problem for problem in found if problem.kind != snapshot.problems[0].kind]
-        # A store that cannot be written cannot pass that on itself.
-        found += [problem for problem in self._metrics.unable if problem.kind == STORE]
-        for problem in [*snapshot.problems, *found]:
-            if problem.kind not in (NO_CHECKPOINT.kind, NO_CONSUMER.kind):
-                self._warn(problem.message)
-        unfit = result.skipped.keys() - {"filtered", "tombstone", "change_event"}
-        if unfit and not result.n and fingerprint not in self._advised:
-            self._advised.add(fingerprint)
-            self._advise(snapshot)
-        if result.coefficients and fingerprint not in self._summarised and self._settled(snapshot):
-            self._summarised.add(fingerprint)
-            self._print(replace(result, warnings=snapshot.warnings).summary() + "\n")
-
-    def _is_current(self, snapshot: Snapshot) -> bool:
-        """The heartbeats of a run that was killed outlast it, and do not count."""
-        beats = [view.heartbeat for view in snapshot.partitions]
-        own = all(b and b.owner == self._owner and b.lag is not None for b in beats)
-        return bool(beats) and own and snapshot.progress is None
-
-    def _settled(self, snapshot: Snapshot) -> bool:
-        """A busy topic's end is never quite reached."""
-        if not self._is_current(snapshot):
-            return False
-        since = self._current_since.setdefault(snapshot.name, time.monotonic())
-        return time.monotonic() - since > 3 or not any(view.lag for view in snapshot.partitions)
-
-    def _status(self, snapshot: Snapshot) -> str:
-        result, progress = snapshot.combined.result, snapshot.progress
         counts = f"{result.n:,} records used, {sum(result.skipped.values()):,} skipped"
-        if progress:
-            stage = f"catching up, {progress['share']:.0%} of {progress['total']:,} offsets"
-        elif self._metrics.unable or any(
-            view.heartbeat and view.heartbeat.problem for view in snapshot.partitions
-        ):
-            stage = "held up"
-        else:
-            stage = "up to date" if self._is_current(snapshot) else "waiting for Kafka"
-        return f"{snapshot.name}: {stage}; {counts}"
+        return f"{snapshot.name}: {self._stage(snapshot)}; {counts}"
+
+    def tell(self, snapshots: list[Snapshot], now: float) -> None:
+        """Print what is new: a model's summary once it has caught up, and any later warning."""
+        having = defaultdict(list)
+        for snapshot in snapshots:
+            told = self._told_of(snapshot)
+            self._tell_result(snapshot, told, now)
+            for warning, gist in _warnings_of(snapshot, told.follows_warnings).items():
+                if self._is_news(snapshot.name, gist, now):
+                    having[warning].append(snapshot.name)
+        for warning, names in having.items():
+            whose = "" if len(names) == len(self._watchers) else f" for {listed(names)}"
+            self._print(printable(f"Warning{whose}: {warning}") + "\n")
+
+    def _stage(self, snapshot: Snapshot) -> str:
+        if snapshot.outage:
+            return "stale"
+        if any(problem.holds_up for problem in _problems_of(snapshot)):
+            return "held up"
+        if progress := snapshot.progress:
+            return f"catching up, {progress['share']:.0%} of {progress['total']:,} offsets"
+        lag = self._lag(snapshot)
+        if lag is None:
+            return "waiting for Kafka"
+        return f"{lag:,} offsets behind" if lag else "up to date"
+
+    def _lag(self, snapshot: Snapshot) -> int | None:
+        """The offsets that the result lacks, if that is known of every partition."""
+        lags = []
+        for view in snapshot.partitions:
+            # The heartbeats of a run that was killed outlast it, and do not count.
+            if view.heartbeat is None or view.heartbeat.owner != self._owner or view.lag is None:
+                return None
+            lags.append(view.lag)
+        return sum(lags) if lags else None
+
+    def _told_of(self, snapshot: Snapshot) -> _Told:
+        watcher = self._watchers.get(snapshot.name)
+        if snapshot.name not in self._told or self._told[snapshot.name].watcher is not watcher:
+            self._told[snapshot.name] = _Told(watcher)
+        return self._told[snapshot.name]
+
+    def _tell_result(self, snapshot: Snapshot, told: _Told, now: float) -> None:
+        result = snapshot.combined.result
+        settled = self._is_settled(snapshot, told, now)
+        # While it catches up, the first records may well be ones that `where` or `since` leave out.
+        expected = {"tombstone", "change_event"} | (set() if settled else {"filtered"})
+        if not result.n and result.skipped.keys() - expected and not told.advised:
+            told.advised = True
+            self._advise(snapshot)
+            self._note_as_said(snapshot.name, result.warnings, now)
+        if settled and result.coefficients and not told.summarised:
+            told.summarised = True
+            heading = f"Model {printable(snapshot.name)}\n" if len(self._watchers) > 1 else ""
+            self._print(heading + replace(result, warnings=snapshot.warnings).summary() + "\n")
+            self._note_as_said(snapshot.name, snapshot.result_warnings, now)
+        overdue = told.caught_up_at is not None and now - told.caught_up_at > _BEHIND_SECONDS
+        has_records = bool(result.n or result.skipped)
+        told.follows_warnings |= has_records and (settled or overdue)
+
+    def _is_settled(self, snapshot: Snapshot, told: _Told, now: float) -> bool:
+        """Whether the result has all of the topic, or all but what a busy one has just gained.
+
+        A busy topic's end is never reached, so it is enough to pass where the end lately was.
+        """
+        lag = self._lag(snapshot)
+        if lag is not None and snapshot.progress is None and told.caught_up_at is None:
+            told.caught_up_at = now
+        if lag is None or lag > NEAR * len(snapshot.partitions) or snapshot.progress:
+            told.goal = None
+            return False
+        read = sum(view.place.next_offset for view in snapshot.partitions if view.place)
+        goal = read + lag if told.goal is None else told.goal
+        settled = lag == 0 or read >= goal
+        told.goal = None if settled else goal
+        return settled
 
     def _advise(self, snapshot: Snapshot) -> None:
         result = snapshot.combined.result
@@ -111,11 +161,40 @@ class Screen:
             said.append(self._topic.advise(result.model))
         self._print(printable(" ".join(said)) + "\n")
 
-    def _warn(self, message: str) -> None:
-        if (gist := re.sub(r"[\d,]+", "", message)) not in self._said:
-            self._said.add(gist)
-            where = f" Give `pasa state` the flag --dir {self._folder}." * ("pasa state" in message)
-            self._print(f"Warning: {printable(message + where)}\n")
+    def _is_news(self, name: str, gist: str, now: float) -> bool:
+        last_seen = self._last_seen.get((name, gist))
+        self._last_seen[name, gist] = now
+        return last_seen is None or now - last_seen > _FORGET_SECONDS
+
+    def _note_as_said(self, name: str, warnings: list[str], now: float) -> None:
+        for warning in warnings:
+            self._last_seen[name, _gist(warning)] = now
 
     def _print(self, text: str) -> None:
         self._console.print(Text(text))
+
+
+def _problems_of(snapshot: Snapshot) -> list[Problem]:
+    """The services' problems and the partitions', without those that every start begins with."""
+    # A service's problem has the same cause as its partitions' of that kind, and is said once.
+    left_out = {NO_CHECKPOINT.kind, NO_CONSUMER.kind, *(each.kind for each in snapshot.problems)}
+    of_partitions = [problem for view in snapshot.partitions for problem in view.problems]
+    return snapshot.problems + [each for each in of_partitions if each.kind not in left_out]
+
+
+def _warnings_of(snapshot: Snapshot, of_result: bool) -> dict[str, str]:
+    """Each problem and, if asked, each warning about the result, with what tells it from others.
+
+    Figures change all the time, and so do the details that follow a result's first sentence.
+    """
+    found = [f"The result is stale. {snapshot.outage}"] if snapshot.outage else []
+    found += [problem.message for problem in _problems_of(snapshot)]
+    gists = {message: _NUMBER.sub("#", message) for message in found}
+    if of_result:
+        gists |= {warning: _gist(warning) for warning in snapshot.result_warnings}
+    return gists
+
+
+def _gist(warning: str) -> str:
+    """The first sentence of a warning about a result, without its figures."""
+    return _NUMBER.sub("#", warning.partition(". ")[0])

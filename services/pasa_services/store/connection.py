@@ -18,6 +18,7 @@ class Store:
         if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", namespace):
             raise SettingsError("--namespace takes 1 to 64 letters, digits and ._-")
         self.namespace = namespace
+        self.folder = where if isinstance(where, Path) else None
         self.backend: Backend = (
             SqliteBackend(where / FILE_NAME) if isinstance(where, Path) else RedisBackend(where)
         )

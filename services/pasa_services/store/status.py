@@ -40,6 +40,12 @@ def report_trouble(store: Store, fingerprint: str, problem: Problem) -> None:
     )
 
 
+def check_writable(store: Store, fingerprint: str, partition: int) -> None:
+    """Raises `UnavailableError` if the store refuses a write beside a partition's checkpoint."""
+    beside = store.partition_keys(fingerprint, partition).heartbeat
+    store.backend.set(f"{beside}:probe", b"", seconds=0.001)
+
+
 def read_trouble(store: Store, fingerprint: str) -> Problem | None:
     try:
         stored = store.backend.value(store.trouble_key(fingerprint))

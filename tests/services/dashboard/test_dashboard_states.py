@@ -4,6 +4,7 @@ from playwright.sync_api import expect
 
 from pasa_core.folding.partition import PartitionState
 from pasa_services.problems import Problem
+from pasa_services.store import protocol
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.connection import Store
 from pasa_services.store.protocol import Claim
@@ -113,3 +114,17 @@ def test_progress_and_a_consumers_trouble_show_while_they_last(page, start, redi
     assert page.get_by_role("progressbar").evaluate("bar => bar.position") == 0.25
     claim.beat(Heartbeat("owner", 0))
     expect(page.locator("#catching-up")).to_be_hidden()
+
+
+def test_it_is_not_live_while_checkpoints_fail(page, start, redis_server, monkeypatch):
+    monkeypatch.setattr(protocol, "HEARTBEAT_SECONDS", 2)
+    system = start()
+    system.publish(records(300))
+    visit(page, system)
+    expect(page.locator("#status")).to_have_text("Live")
+    redis_server.client.config_set("maxmemory", 1)
+    expect(page.locator("#status")).to_have_text("Held up")
+    expect(page.locator("#warnings")).to_contain_text("Redis is out of memory")
+    expect(page.locator("#warnings")).not_to_contain_text("pasa consume")
+    redis_server.client.config_set("maxmemory", 0)
+    expect(page.locator("#status")).to_have_text("Live")

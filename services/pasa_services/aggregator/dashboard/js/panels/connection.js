@@ -1,4 +1,4 @@
-// How things stand with the aggregator: loading, live, stale, offline or in need of a token.
+// How things stand: loading, live, catching up, held up, stale, offline or in need of a token.
 
 import { token } from "../api.js";
 import { byId, setText } from "../dom.js";
@@ -15,9 +15,11 @@ function showStatus(status) {
 
 export const showLoading = () => showStatus("Loading");
 
-export function showConnected({ stale, coefficients }) {
-  if (stale) showStatus("Stale");
-  else showStatus(coefficients.length ? "Live" : "Waiting");
+export function showConnected(result) {
+  if (result.stale) showStatus("Stale");
+  else if (result.held_up) showStatus("Held up");
+  else if (result.catching_up) showStatus("Catching up");
+  else showStatus(result.coefficients.length ? "Live" : "Waiting");
 }
 
 export function showFailure(error, hasFigures) {
