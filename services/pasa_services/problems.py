@@ -138,6 +138,24 @@ def open_transaction(offset: int) -> Problem:
     )
 
 
+COMPACTED = (
+    "The topic is compacted, or has been, so it probably holds updates to keyed rows. Each message "
+    "counts as a row of its own: an update does not replace its key's earlier row, a tombstone "
+    "deletes nothing, and what compaction has removed is missing. So the estimate may not be that "
+    "of the current rows. Unless each key is written only once, fit an export of the table, or a "
+    "topic of events with cleanup.policy=delete."
+)
+
+
+def partitions_added(model: Model, before: int, now: int) -> str:
+    return (
+        f"The topic has grown from {before} to {now} partitions, which defeats unique. Keys have "
+        "moved, and copies are found only within a partition, so a record sent before the change "
+        f"and again after it counts twice. If any {model.unique} was sent again across the change, "
+        "copy the records to a new topic, keyed as they are, and fit that."
+    )
+
+
 def broken_models_file(service: str, error: Exception) -> Problem:
     return Problem(
         MODELS_FILE, f"{service} goes on with its old models until their file is mended. {error}"

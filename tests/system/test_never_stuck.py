@@ -129,6 +129,22 @@ def test_fitting_a_topic_takes_no_right_to_any_group(scene, login, local_kafka, 
     assert '"n": 30' in done.stdout and "uthoriz" not in done.stderr, done.stderr
 
 
+def test_a_login_that_may_not_describe_configs_reads_all_the_same(
+    scene, login, local_kafka, monkeypatch
+):
+    monkeypatch.setattr(fetcher, "_DENIED_SECONDS", 0)
+    topic, change = scene.stack.topic, kafka_admin.AlterConfigOpType.SET
+    entry = kafka_admin.ConfigEntry("cleanup.policy", "compact", incremental_operation=change)
+    resource = kafka_admin.ConfigResource("topic", topic, incremental_configs=[entry])
+    scene.stack.admin.incremental_alter_configs([resource])[resource].result(30)
+    scene.grant("topic", topic, "read")
+    scene.grant("group", f"pasa-{topic}", "read")
+    with scene.consuming(f"127.0.0.1:{local_kafka.tls_port}", login) as metrics:
+        scene.check_mended(metrics)
+        scene.grant("topic", topic, "describe_configs")
+        scene.warning("The topic is compacted")
+
+
 def test_a_client_that_dies_is_made_anew(scene, local_kafka):
     twins = {"group.instance.id": "twin", "session.timeout.ms": "2000"}
     with scene.consuming(local_kafka.address, twins) as first:

@@ -96,6 +96,7 @@ class Snapshot:
     history: list[Visit] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     outage: str | None = None
+    topic_warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def progress(self) -> dict[str, Any] | None:
@@ -145,7 +146,7 @@ class Snapshot:
         result = self.combined.result
         places = [view.place for view in self.partitions if view.place]
         remarks = {remark for place in places for remark in place.remarks}
-        found = list(result.warnings)
+        found = self.topic_warnings + result.warnings
         migrated = any(place.migrated for place in places)
         found += warnings_about(remarks, migrated) + about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []

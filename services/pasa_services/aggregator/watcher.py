@@ -23,6 +23,7 @@ from pasa_services.store.connection import Store
 from pasa_services.store.history import History
 from pasa_services.store.protocol import Reader
 from pasa_services.store.status import Status, check_writable, read_statuses, read_trouble
+from pasa_services.store.topic_notes import read_topic_notes
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +80,7 @@ class Watcher:
         self._trouble: Problem | None = None
         self._refused_write: Problem | None = None
         self._probe_due = 0.0
+        self._topic_warnings: list[str] = []
 
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -102,6 +104,7 @@ class Watcher:
         statuses = read_statuses(self._store, self._model.fingerprint)
         self._trouble = self._find_trouble(statuses)
         self._load(statuses)
+        self._topic_warnings = self._about_the_topic()
         combined = self.snapshot.combined
         revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
         if revisions != self._combined_from:
@@ -152,6 +155,14 @@ class Watcher:
             except StateError as error:
                 problem = problems.unreadable(self._model, k, error)
                 self._loaded[k] = _Loaded(reader, reader.revision, None, problem)
+
+    def _about_the_topic(self) -> list[str]:
+        checkpoints = (loaded.checkpoint for loaded in self._loaded.values())
+        topic_id = next((each.place.topic_id for each in checkpoints if each), None)
+        if topic_id is None:
+            return []
+        notes = read_topic_notes(self._store, self._model.fingerprint, topic_id)
+        return notes.warnings(self._model)
 
     @property
     def _states(self) -> list[PartitionState]:
@@ -212,7 +223,10 @@ class Watcher:
         views = [self._view(k, status) for k, status in statuses.items()]
         name, history = self.snapshot.name, self._history.up_to(combined.result)
         troubles = _distinct([self._trouble, self.of_file])
-        self.snapshot, self.has_read = Snapshot(name, combined, views, history, troubles), True
+        self.snapshot = Snapshot(
+            name, combined, views, history, troubles, topic_warnings=self._topic_warnings
+        )
+        self.has_read = True
         for warning in self.snapshot.partition_warnings:
             logs.warn_now_and_then(log, f"Model {name!r}. {warning}")
 

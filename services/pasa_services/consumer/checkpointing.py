@@ -14,6 +14,7 @@ from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
 from pasa_services.store.protocol import FencedError
 from pasa_services.store.status import report_trouble
+from pasa_services.store.topic_notes import note_topic
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ class Checkpointer:
         self._job, self._metrics = job, metrics
         self._announced: tuple[object, ...] = ()
         self._warned_of_settings = False
+        self._warned_of_topic: set[str] = set()
         self._failed_rounds = 0  # in a row
 
     def round(self, partitions: list[Partition], of_file: Problem | None = None) -> None:
@@ -108,6 +110,11 @@ class Checkpointer:
         if topic is None or news == self._announced:
             return
         for named in models:
+            # This comes first, since it reads the partitions that were announced before.
+            notes = note_topic(store, named.model, topic.id, topic.partitions, topic.compacted)
+            for warning in set(notes.warnings(named.model)) - self._warned_of_topic:
+                log.warning("%s", warning)
+                self._warned_of_topic.add(warning)
             about = {"name": named.name, "formula": named.model.formula, "topic": topic.name}
             store.announce(named.model.fingerprint, about, list(range(topic.partitions)))
         self._announced = news

@@ -1,7 +1,9 @@
 """A topic on Kafka, read at chosen offsets by a client that joins no group."""
 
 import logging
+import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import groupby
@@ -16,7 +18,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 
 from pasa_services.consumer import refusals
 from pasa_services.consumer.source import Delivery, TopicInfo
@@ -28,6 +30,8 @@ log = logging.getLogger(__name__)
 POLL_RECORDS = 8192
 POLL_SECONDS = 0.1
 _TIMEOUT = 2.0
+_POLICY_SECONDS = 30  # between looks at the topic's cleanup.policy
+_DENIED_SECONDS = 3600  # The brokers log each denial, so a login without the right seldom asks.
 
 _RECONNECTING = {"reconnect.backoff.max.ms": 2000}
 FETCHING = {
@@ -46,6 +50,44 @@ FIXED = {
 }
 
 
+class _CleanupPolicy:
+    """Whether one topic is compacted. Not being able to find out never keeps it from being read."""
+
+    def __init__(self, admin: AdminClient, name: str, topic_id: str) -> None:
+        self.topic_id = topic_id
+        self._admin = admin
+        self._resource = ConfigResource("topic", name)
+        self._compacted = False
+        self._due = 0.0
+        self._asked: Future[Any] | None = None
+        self._ask()
+        self._take_answer()
+
+    def is_compacted(self) -> bool:
+        """The last answer. Only the first is waited for."""
+        if self._asked is None and time.monotonic() >= self._due:
+            self._ask()
+        elif self._asked is not None and self._asked.done():
+            self._take_answer()
+        return self._compacted
+
+    def _ask(self) -> None:
+        self._due = time.monotonic() + _POLICY_SECONDS
+        answers = self._admin.describe_configs([self._resource], request_timeout=_TIMEOUT)
+        self._asked = answers[self._resource]
+
+    def _take_answer(self) -> None:
+        asked, self._asked = self._asked, None
+        try:
+            policy = asked.result().get("cleanup.policy") if asked else None
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                self._due = time.monotonic() + _DENIED_SECONDS
+            log.debug("The topic's cleanup.policy is not known: %s", describe(error))
+            return
+        self._compacted = policy is not None and "compact" in (policy.value or "")
+
+
 class KafkaFetcher:
     """librdkafka wants a group's name even of a client that never joins it."""
 
@@ -56,6 +98,7 @@ class KafkaFetcher:
         self._refusals: dict[int, UnavailableError] = {}
         self._last_heard = ""
         self._admin: Any = None
+        self._policy: _CleanupPolicy | None = None
         self._consumer = self._new_consumer()
 
     def _new_consumer(self) -> Consumer:
@@ -146,7 +189,10 @@ class KafkaFetcher:
         mended = (refusals.LOGIN, refusals.TLS)
         self._refusals = {k: each for k, each in self._refusals.items() if each.kind not in mended}
         self._last_heard = ""
-        return TopicInfo(self._topic, str(found.topic_id), len(found.partitions))
+        topic_id = str(found.topic_id)
+        if self._policy is None or self._policy.topic_id != topic_id:
+            self._policy = _CleanupPolicy(self._admin, self._topic, topic_id)
+        return TopicInfo(self._topic, topic_id, len(found.partitions), self._policy.is_compacted())
 
     def _without_group(self) -> KafkaSettings:
         own = {k: v for k, v in self._settings.properties.items() if not k.startswith("group.")}

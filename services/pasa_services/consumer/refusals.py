@@ -20,8 +20,8 @@ _REFUSALS = {
     KafkaError.GROUP_AUTHORIZATION_FAILED: (
         DENIED,
         "Kafka denies access to the consumer group {group}",
-        "Grant this user Read on that group, or choose another: `pasa consume` takes --group, "
-        "and `pasa run` takes --group-prefix.",
+        "Grant this user Read on that group, or choose another with --group "
+        "(for `pasa run`, --group-prefix).",
     ),
     KafkaError.TOPIC_AUTHORIZATION_FAILED: (
         DENIED,

@@ -8,6 +8,7 @@ class TopicInfo(NamedTuple):
     name: str
     id: str
     partitions: int
+    compacted: bool = False  # as far as is known: a login may lack the right to ask
 
 
 @dataclass

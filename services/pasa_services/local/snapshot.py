@@ -27,6 +27,10 @@ class TopicSnapshot:
                 if tried == _CONNECTING_TRIES or error.kind != "waiting":
                     raise
 
+    @property
+    def compacted(self) -> bool:
+        return self._topic.compacted
+
     def batches(self, partition: int, most: int | None = None) -> Iterator[list[Any]]:
         """`most` limits the offsets."""
         gathered: list[Any] = []

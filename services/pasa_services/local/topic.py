@@ -14,6 +14,7 @@ from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result
+from pasa_services import problems
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.local.formula import advice, first_fields
@@ -89,6 +90,8 @@ class Topic:
                     raise
                 raise DataError(f"{error} {self.advise(model)}") from error
         warnings = result.warnings + warnings_about(reading.remarks, migrated=False)
+        if snapshot.compacted:
+            warnings.insert(0, problems.COMPACTED)
         if expired := sum(span.start for span in spans):
             warnings.append(f"The fit lacks the topic's first {expired:,} offsets, which expired.")
         notes = [f"Read {sum(map(len, spans)):,} offsets in {len(spans)} partitions."]
