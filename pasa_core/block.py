@@ -1,18 +1,52 @@
 """Blocks for library users: update one, serialise it, combine several."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from pasa_core import framing
 from pasa_core.data.columns import record_columns
-from pasa_core.data.prepare import prepare
+from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import ModelError, NoRowsError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.stored import format1
 from pasa_core.model import Model
 from pasa_core.reporting.report import combine_states, own_estimate
 from pasa_core.results.result import Result
+
+# A copy of a full state takes a few milliseconds, which is about what this many updates of one
+# record take, or one update of this many records. So copying adds little, however records arrive.
+_MOST_UPDATES, _MOST_RECORDS = 256, 2**17
+
+
+class _Undo:
+    """A copy of an earlier state and the batches taken since, from which a failed update is undone.
+
+    A state is a pure function of its records, so taking the batches again gives the same bytes.
+    """
+
+    def __init__(self, state: PartitionState) -> None:
+        self._earlier = copy.deepcopy(state)
+        self._records = 0
+        self.batches: list[Prepared] = []
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the next update should start from a new copy."""
+        return len(self.batches) >= _MOST_UPDATES or self._records >= _MOST_RECORDS
+
+    def record(self, batch: Prepared) -> None:
+        """Once it is full it keeps no more, since only earlier updates are ever taken again."""
+        if not self.is_full:
+            self.batches.append(batch)
+            self._records += len(batch.faults)
+
+    def state_after(self, count: int) -> PartitionState:
+        """The state as it was after so many batches. It can be asked for only once."""
+        for batch in self.batches[:count]:
+            self._earlier.take(batch)
+        return self._earlier
 
 
 class Block:
@@ -21,6 +55,7 @@ class Block:
     def __init__(self, model: Model, partition: int = 0) -> None:
         model.check_constants()
         self._state = PartitionState(model, partition)
+        self._undo: _Undo | None = None
 
     @property
     def model(self) -> Model:
@@ -40,11 +75,31 @@ class Block:
         return dict(self._state.skipped)
 
     def update(self, data: object) -> "Block":
-        """Add a list of records, or a table. As in a stream, only C(x) is categorical."""
+        """Add a list of records, or a table. As in a stream, only C(x) is categorical.
+
+        An update that raises leaves the block exactly as it was.
+        """
         self.model.check_outside_kafka()
+        if self._undo is None:
+            self._undo = _Undo(self._state)
+        undo = self._undo
+        batches_before = len(undo.batches)
+        try:
+            for batch in self._batches(data):
+                self._state.take(batch)
+                undo.record(batch)
+        except BaseException:
+            self._state = undo.state_after(batches_before)
+            self._undo = None
+            raise
+        if undo.is_full:
+            self._undo = None
+        return self
+
+    def _batches(self, data: object) -> Iterator[Prepared]:
         if isinstance(data, Sequence) and all(isinstance(item, Mapping) for item in data):
-            self._state.take(prepare(self.model, record_columns([dict(item) for item in data])))
-            return self
+            yield prepare(self.model, record_columns([dict(item) for item in data]))
+            return
         from pasa_core.data.frames import FrameColumns  # Records alone do not need polars.
         from pasa_core.files import open_table
         from pasa_core.fitting.reading import wanted_from
@@ -52,8 +107,7 @@ class Block:
         with open_table(data) as table, suppress(NoRowsError):
             wanted = wanted_from(table, self.model)
             for frame in table.batches(wanted):
-                self._state.take(prepare(self.model, FrameColumns(frame)))
-        return self
+                yield prepare(self.model, FrameColumns(frame))
 
     def to_bytes(self) -> bytes:
         return framing.seal(b"blck", self._state.stored_parts())

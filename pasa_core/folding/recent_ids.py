@@ -5,6 +5,7 @@ id. The ids' hashes are stored in that order, in the parts ids.0, ids.1 and so o
 So only the last part ever grows, and the first is dropped whole when it is out of reach.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -49,6 +50,16 @@ class RecentIds:
         self._parts: dict[int, bytearray] = {}
         # For searching. Each is under half as long as the one before, so they are few.
         self._runs: list[_Run] = []
+
+    def __deepcopy__(self, memo: object) -> "RecentIds":
+        """A copy shares all parts but the last, since only that one ever changes."""
+        other = copy.copy(self)
+        other._runs = list(self._runs)
+        other._parts = dict(self._parts)
+        if self._parts:
+            last = max(self._parts)
+            other._parts[last] = bytearray(self._parts[last])
+        return other
 
     def screen(self, prepared: Prepared) -> Prepared:
         """Skip the duplicates, and remember every id."""

@@ -37,6 +37,10 @@ class Formula:
     trials: Factor | None = None
     carried: tuple[Factor, ...] = ()
 
+    def __deepcopy__(self, memo: object) -> "Formula":
+        """A formula never changes, so the copies of a state share it."""
+        return self
+
     @cached_property
     def written_terms(self) -> tuple[Term, ...]:
         """`terms` has one for each column of a spline or a polynomial, and this has one for all."""
