@@ -10,7 +10,7 @@ from typing import Any
 from pasa_core.errors import FormulaError, ModelError
 from pasa_core.families import FAMILIES, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
-from pasa_core.formula.cautions import about_outcome
+from pasa_core.formula.cautions import about_cluster, about_outcome
 from pasa_core.formula.expressions import Read, written_levels
 from pasa_core.formula.factors import Fields, fields_of
 from pasa_core.formula.settings import (
@@ -77,6 +77,10 @@ class Model:
     def __post_init__(self) -> None:
         check_settings(self)
 
+    def __deepcopy__(self, memo: object) -> "Model":
+        """A model never changes, so the copies of a state share it."""
+        return self
+
     def check_constants(self) -> None:
         """Only a fit to a file or a table can find what the formula leaves to the data."""
         for basis in self.parsed.unsettled:
@@ -122,7 +126,10 @@ class Model:
     @property
     def cautions(self) -> tuple[str, ...]:
         """What `fit` refuses. A stream that may be running already gets it as warnings."""
-        return tuple(about_outcome(self.parsed))
+        found = list(about_outcome(self.parsed))
+        if self.cluster_factor:
+            found += about_cluster(self.cluster_factor.node)
+        return tuple(found)
 
     @cached_property
     def weight_factors(self) -> tuple[Factor, ...]:

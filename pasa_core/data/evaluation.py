@@ -75,6 +75,8 @@ class Evaluator:
             return self._fields.numbers(node.text).values
         first, links = node.chain(*ex.ARITHMETIC, *ex.LOGIC)
         if links:
+            if links[-1].text in ex.LOGIC and not self._decisive and ex.asks_for_missing(node):
+                return Evaluator(self._fields, decisive=True).numbers(node)
             return reduce(self._operate, links, self._value(first))
         if node.kind == "call":
             return self._call(node, node.text.removeprefix("np."))
@@ -112,9 +114,30 @@ class Evaluator:
         if name == "log":
             x, *base = map(self._value, ex.logarithm(call))
             return _logarithm(x, *base) if base else np.log(x)
+        if name == "round":
+            rounded, digits = ex.rounding(call)
+            return _round(self._value(rounded), digits)
+        if name == "is.na":
+            return self._is_missing(ex.bare(call.args[0]))
         if name in ex.EXTREMES:
             return reduce(ex.EXTREMES[name], map(self._value, call.args))
         return ex.FUNCTIONS[name](self._value(call.args[0]))
+
+    def _is_missing(self, node: Node) -> Any:
+        """It is unknown where an expression lacks a value because a field cannot be read."""
+        if node.kind == "name":
+            return self._fields.is_missing(node.text) * 1.0
+        if ex.is_text(node):
+            faults = self.labels(node).faults
+            lacking = np.zeros(self._fields.size, bool) if faults is None else faults > 0
+        else:
+            lacking = np.isnan(self.numbers(node))
+        found = lacking * 1.0
+        for read in ex.level_reads(node):
+            if (own := self._fields.faults(read)) is not None:
+                is_junk = ~np.isin(own, [CODE["missing"], CODE["not_finite"]])
+                found = _unless(found, own * (is_junk & lacking))
+        return found
 
     def _is_among(self, test: Node) -> Any:
         """A missing value is not among those listed. A time that cannot be read may be."""
@@ -261,6 +284,24 @@ def faults_in(node: Node, values: Floats) -> Faults | None:
 def _logarithm(x: Any, base: Any) -> Any:
     """Exact at the powers of 2 and of 10, as in R."""
     return np.select([base == 2, base == 10], [np.log2(x), np.log10(x)], np.log(x) / np.log(base))
+
+
+def _round(x: Any, digits: int) -> Any:
+    """R's round(): the nearer of the two doubles that have so many decimals, or else the even one.
+
+    NumPy rounds x times a power of ten, which takes 0.15 to 0.2 although it is stored as 0.1499…
+    """
+    if digits == 0:
+        return np.rint(x)
+    size = np.abs(x)
+    scale = 10.0**digits
+    below = np.floor(size * scale)
+    low = below / scale
+    high = np.ceil(size * scale) / scale
+    is_tie = size - low == high - size
+    goes_down = (size - low < high - size) | (is_tie & (below % 2 == 0))
+    has_such_digits = digits + np.log10(size) <= np.finfo(np.float64).precision
+    return np.where(has_such_digits, np.copysign(np.where(goes_down, low, high), x), x)
 
 
 def _is_literal(node: Node) -> bool:

@@ -77,8 +77,24 @@ class Fields:
                 seconds[rows], ambiguous[rows] = spelled
         return _timed(seconds, absent, ambiguous)
 
+    def is_missing(self, name: str) -> Mask:
+        """Which records have no value in a field. NaN is missing, as in R, and junk is not."""
+        values, faults, _ = self._columns.numbers(name)
+        missing: Mask = np.isnan(values)
+        if faults is not None:
+            missing &= np.isin(faults, [CODE[""], CODE["missing"], CODE["not_finite"]])
+        uses = {read.kind for read in self._model.reads if read.name == name}
+        may_hold_text = self.holds_text(name) or not isinstance(self._columns, TypedColumns)
+        if may_hold_text and missing.any() and not uses & {"number", "time"}:
+            # "NA" is no number, but it can be a level.
+            without_level = self.texts(name).faults
+            missing &= without_level is not None and without_level > 0
+        return missing
+
     def faults(self, read: Read) -> Faults | None:
         """Why each record has no value for this use of a field."""
+        if read.kind == "presence":
+            return None
         if read.kind == "time":
             return self.times(read.name).faults
         if read.kind == "number":

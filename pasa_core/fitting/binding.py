@@ -1,29 +1,68 @@
 """Settle what a formula leaves to the data: `.`, text columns and a text outcome."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.levels import ordered_levels, sorted_levels, truth_of
 from pasa_core.errors import DataError, FormulaError
-from pasa_core.files import Table
+from pasa_core.files.fields.names import matches
 from pasa_core.fitting.survey import Survey
 from pasa_core.formula import parse_formula
-from pasa_core.formula.syntax import fill_dot, quote, with_columns_for_constants
+from pasa_core.formula.cautions import joined_fields
+from pasa_core.formula.settings import cluster_in, field_in, unique_in, weight_in
+from pasa_core.formula.syntax import Node, fill_dot, parse, quote, with_columns_for_constants
 from pasa_core.model import Model
 
 
-def spell_out(formula: str, table: Table, settings: Mapping[str, object]) -> str:
-    """`.` stands for the columns that are neither the outcome, the weights, cluster nor time."""
+def spell_out(formula: str, survey: Survey, settings: Mapping[str, object]) -> str:
+    """The formula with `.` written out: the columns that neither the outcome nor the weights,
+    cluster, unique or time use. Those that `where` tests stay, as with R's subset."""
     if not isinstance(formula, str) or fill_dot(formula, []) == formula:
         return formula
-    taken = [
-        str(settings.get(key))
-        for key in ("weights", "cluster", "time")
-        if settings.get(key) is not None
+    columns = survey.table.complete_names()
+    outcome = parse(formula).chain("~")[0]
+    of_outcome = _columns_named(_names_in(outcome), columns)
+    of_settings = _columns_named(_fields_of_settings(settings), columns)
+    if left_out := [name for name in columns if name in of_settings - of_outcome]:
+        survey.notes.append(
+            f"'.' leaves out {', '.join(left_out)}, which the settings use. To fit one of them "
+            f"too, add it: . + {quote(left_out[0])}"
+        )
+    return fill_dot(formula, [name for name in columns if name not in of_outcome | of_settings])
+
+
+def _names_in(node: Node) -> list[str]:
+    """The names in an expression, but for those of a call's arguments, such as base in log()."""
+    keys = {part.args[0] for part in node.walk() if part.is_binary("=")}
+    return [
+        part.text for part in node.walk() if part.kind in ("name", "constant") and part not in keys
     ]
-    return fill_dot(formula, [name for name in table.complete_names() if name not in taken])
+
+
+def _columns_named(names: Sequence[str], columns: Sequence[str]) -> set[str]:
+    return {column for name in names for column in matches(name, columns)}
+
+
+def _fields_of_settings(settings: Mapping[str, object]) -> list[str]:
+    names = []
+    for key, read in (("weights", weight_in), ("cluster", cluster_in), ("unique", unique_in)):
+        if isinstance(text := settings.get(key), str):
+            with suppress(FormulaError):  # `Model` refuses it next, and names the setting.
+                names += [each.name for each in read(text).reads]
+    if isinstance(time := settings.get("time"), str):
+        names.append(field_in(time))
+    return names
+
+
+def _with_combinations(model: Model) -> Model:
+    """fixest writes a cluster for each combination as a^b, which is a:b here."""
+    if model.cluster_factor is None:
+        return model
+    joined = joined_fields(model.cluster_factor.node, "**")
+    return replace(model, cluster=":".join(map(str, joined))) if len(joined) > 1 else model
 
 
 def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
@@ -31,7 +70,7 @@ def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
     table = survey.table
     texts = {key: text for key in ("formula", "where") if (text := getattr(model, key))}
     own: dict[str, Any] = {k: with_columns_for_constants(v, table.names) for k, v in texts.items()}
-    model = replace(model, **own)
+    model = _with_combinations(replace(model, **own))
     for caution in model.cautions:
         raise FormulaError(caution)
     text = " + ".join([model.formula, *also])

@@ -18,6 +18,7 @@ from pasa_core.fitting.source import LocalSource, Source
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.workers import start_workers
+from pasa_core.limits import MAX_ROWS_HELD
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result
@@ -43,6 +44,21 @@ def about_lookalikes(result: Result) -> list[str]:
     ]
 
 
+def about_far_copies(result: Result) -> list[str]:
+    """A warning if the table is longer than `unique` can look back."""
+    model, window = result.model, result.window
+    checked = result.n + result.skipped.get("duplicate", 0) + (window.expired if window else 0)
+    if model.unique is None or checked <= model.unique_within + 1:
+        return []
+    remedy = f"Sort the rows by {model.unique}, or drop the copies first."
+    if model.unique_within < MAX_ROWS_HELD:
+        remedy = f"Without unique_within, a table is searched {MAX_ROWS_HELD:,} rows back."
+    return [
+        f"unique looked {model.unique_within:,} rows back, and there are {checked:,}, so a copy "
+        f"that lies further from its original counts again. {remedy}"
+    ]
+
+
 def model_for(
     formula: str, family: str, survey: Survey, settings: dict[str, Any], also: Sequence[str] = ()
 ) -> Model:
@@ -53,7 +69,10 @@ def model_for(
         settings = {**settings, "anchor": settings["anchor"].predictor}
     rest = dict(settings)
     anchor = rest.pop("anchor", None)
-    model = Model(spell_out(formula, survey.table, rest), family, **rest)
+    model = Model(spell_out(formula, survey, rest), family, **rest)
+    if model.unique is not None and model.unique_within == Model.unique_within:
+        # The default keeps a stream's checkpoints small. A table stores nothing.
+        model = replace(model, unique_within=MAX_ROWS_HELD)
     model = bind(model, survey, also)
     return replace(model, formula=with_constants(model, survey)[0], anchor=anchor)
 
@@ -89,6 +108,6 @@ def fit(
         )
         run = Passes(source, workers, passes, by_block).fit
         result = fit_with_theta(model, run, source.profile) if start else run(model)
-        notes = [*table.notes, *about_constants(model), *result.notes]
-        warnings = [*result.warnings, *about_lookalikes(result)]
+        notes = [*table.notes, *survey.notes, *about_constants(model), *result.notes]
+        warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
         return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))

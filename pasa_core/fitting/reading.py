@@ -30,7 +30,8 @@ def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
     wanted = wanted_kinds(model.fields)
     for name in wanted:
         uses = {(read.kind, read.needed) for read in model.reads if read.name == name}
-        if {kind for kind, _ in uses} == {"time"}:
+        uses -= {("presence", False)}
+        if {kind for kind, _ in uses} <= {"time"}:  # Such a column comes as it is stored.
             wanted[name] = "time"
         elif {use for use in uses if use[0] != "number"} == {("id", False)}:
             wanted[name] = "number" if _has_fractions(table, name) else "text"

@@ -16,6 +16,7 @@ class Survey:
 
     def __init__(self, table: Table) -> None:
         self.table = table
+        self.notes: list[str] = []  # These tell the user what the table has settled.
 
     def declared_levels(self, name: str) -> list[str]:
         return self.table.declared_levels(name)

@@ -5,11 +5,18 @@ from collections.abc import Sequence
 
 from pasa_core.errors import FormulaError
 from pasa_core.formula.syntax import TRUTHS, Node
-from pasa_core.limits import MAX_COLUMNS
+from pasa_core.limits import MAX_COLUMNS, MAX_MAGNITUDE
 
 _FLAGS = {**TRUTHS, "T": 1.0, "F": 0.0}
 # patsy's spellings, and our own shorter ones.
-_SYNONYMS = {"bounds": "Boundary.knots", "include_intercept": "intercept", "reference": "ref"}
+_SYNONYMS = {
+    "bounds": "Boundary.knots",
+    "include_intercept": "intercept",
+    "reference": "ref",
+    "length": "length.out",
+}
+# R's seq() allows this much of a step for rounding, so that seq(0, 0.3, 0.1) reaches its end.
+_SEQ_TOLERANCE = 1e-10
 
 
 class Arguments:
@@ -56,6 +63,15 @@ class Arguments:
             raise self.refuse(f"{name} is a whole number from 1 to {most}")
         return int(value)
 
+    def number(self, name: str) -> float | None:
+        """One finite number, or None if the argument is not given."""
+        if name not in self:
+            return None
+        value = number_in(self[name])
+        if value is None or abs(value) > MAX_MAGNITUDE:
+            raise self.refuse(f"{name} is one finite number, written out")
+        return value
+
     def numbers(self, name: str, finite: bool = True) -> tuple[float, ...]:
         found = [number_in(item) for item in items(self[name])]
         numbers = tuple(x for x in found if x is not None and not (finite and math.isinf(x)))
@@ -72,26 +88,91 @@ class Arguments:
 
 
 def is_vector(node: Node) -> bool:
-    return node.kind == "list" or node.is_call("c", "found") or _range(node) is not None
+    return node.kind == "list" or node.is_call("c", "found", "seq") or _range(node) is not None
 
 
 def items(node: Node) -> tuple[Node, ...]:
-    """The items of c(1, 2), [1, 2] or 1:2. Anything else is one item."""
+    """The items of c(1, 2), [1, 2], 1:2 or seq(1, 2). Anything else is one item."""
     if (whole := _range(node)) is not None:
-        return tuple(Node("number", str(i)) for i in whole)
-    return node.args if is_vector(node) else (node,)
+        return tuple(map(_number_node, whole))
+    if node.is_call("seq"):
+        return tuple(map(_number_node, _sequence(node)))
+    if not is_vector(node):
+        return (node,)
+    found = tuple(item for part in node.args for item in items(part))
+    if len(found) > max(len(node.args), MAX_COLUMNS):
+        raise _too_long(node)
+    return found
+
+
+def _too_long(node: Node) -> FormulaError:
+    return FormulaError(
+        f"{node} is too long to list: the limit is {MAX_COLUMNS:,} values. "
+        "Write (x >= low) & (x <= high)."
+    )
+
+
+def _number_node(value: float) -> Node:
+    """The tree that a number has when it is typed."""
+    size = abs(value)
+    digits = Node("number", str(int(size)) if size % 1 == 0 else repr(size))
+    return Node("unary", "-", (digits,)) if value < 0 else digits
 
 
 def _range(node: Node) -> range | None:
-    if not (
-        node.is_binary(":") and all(a.kind == "number" and a.text.isdigit() for a in node.args)
-    ):
+    if not (node.is_binary(":") and all(map(_is_whole, node.args))):
         return None
-    first, last = (float(arg.text) for arg in node.args)
-    if not abs(last - first) < MAX_COLUMNS or max(first, last) > 2**53:
-        raise FormulaError(f"{node} is too long to list. Write (x >= low) & (x <= high).")
+    first, last = (float(str(arg)) for arg in node.args)
+    if not abs(last - first) < MAX_COLUMNS or max(abs(first), abs(last)) > 2**53:
+        raise _too_long(node)
     step = 1 if first <= last else -1
     return range(int(first), int(last) + step, step)
+
+
+def _is_whole(node: Node) -> bool:
+    digits = node.args[0] if (node.kind, node.text) == ("unary", "-") else node
+    return digits.kind == "number" and digits.text.isdigit()
+
+
+def _sequence(call: Node) -> list[float]:
+    """The values of R's seq(from, to, by) or seq(from, to, length.out)."""
+    given = Arguments(call, ("from", "to", "by", "length.out"), "seq(0, 100, by=10)", needed=0)
+    first, last, step = (given.number(name) for name in ("from", "to", "by"))
+    if "length.out" in given:
+        if None not in (first, last, step):
+            raise given.refuse("it takes at most three of from, to, by and length.out")
+        return _counted(first, last, step, given.count("length.out", 1, MAX_COLUMNS))
+    if first is not None and last is None and step is None:  # R's seq(5) is 1:5.
+        first, last = 1.0, first
+    if last is None:
+        raise given.refuse("it lacks its end")
+    first = 1.0 if first is None else first
+    if first == last:
+        return [first]
+    step = math.copysign(1, last - first) if step is None else step
+    if step == 0 or (last - first) / step < 0:
+        raise given.refuse("its step does not lead from its start to its end")
+    steps = (last - first) / step + _SEQ_TOLERANCE
+    if not steps < MAX_COLUMNS:
+        raise _too_long(call)
+    at_most_last = min if step > 0 else max
+    return [at_most_last(first + k * step, last) for k in range(int(steps) + 1)]
+
+
+def _counted(
+    first: float | None, last: float | None, step: float | None, count: int
+) -> list[float]:
+    """The values of a seq() whose length is given."""
+    if first is not None and last is not None:
+        if count == 1:
+            return [first]
+        step = (last - first) / (count - 1)
+        return [*(first + k * step for k in range(count - 1)), last]
+    step = 1.0 if step is None else step
+    if last is not None:
+        return [last - k * step for k in reversed(range(count))]
+    first = 1.0 if first is None else first
+    return [first + k * step for k in range(count)]
 
 
 def number_in(node: Node) -> float | None:

@@ -165,18 +165,23 @@ class BSpline(Basis):
             return
         self._bounds = sorted(given.numbers("Boundary.knots"))
         if len(self._bounds) != 2 or not self._encloses(self._bounds, self._knots):
-            raise given.refuse("it needs two bounds, with every knot strictly between them")
+            raise given.refuse("it needs two bounds, with no knot outside them")
 
     @staticmethod
     def _encloses(bounds: Sequence[float], knots: Sequence[float]) -> bool:
-        return bounds[0] < bounds[1] and all(bounds[0] < knot < bounds[1] for knot in knots)
+        return bounds[0] < bounds[1] and all(bounds[0] <= knot <= bounds[1] for knot in knots)
 
     @cached_property
     def _spline(self) -> Any:
         from scipy import interpolate  # It takes longer to load than a small fit takes.
 
-        knots = sorted(self._bounds * (self._degree + 1) + self._knots)
-        every = np.eye(len(knots) - self._degree - 1)[:, 1 - self._intercept :]
+        low, high = self._bounds
+        inner = [knot for knot in self._knots if low < knot < high]
+        knots = sorted(self._bounds * (self._degree + 1) + inner)
+        # As in R, a knot on a bound adds a column of zeros at that end of the basis.
+        zeros = (self._knots.count(low), self._knots.count(high))
+        every = np.pad(np.eye(len(knots) - self._degree - 1), [(0, 0), zeros])
+        every = every[:, 1 - self._intercept :]
         spline = interpolate.BSpline(knots, every, self._degree)
         if not self._constraints:
             return spline
@@ -192,7 +197,7 @@ class BSpline(Basis):
         knots = self._quantiles(values, bounds) if self._to_find else self._knots
         if not self._encloses(bounds, knots):
             raise DataError(
-                f"The knots of {self.call} do not fall strictly between {bounds[0]:g} and "
+                f"The knots of {self.call} do not fall between {bounds[0]:g} and "
                 f"{bounds[1]:g}, the bounds of {self.x}. Write out knots and bounds that do."
             )
         return {name: knots if name == "knots" else bounds for name in self.lacking}
@@ -203,7 +208,9 @@ class BSpline(Basis):
         first = _total(values, lambda x: np.count_nonzero(x < low))
         last = _total(values, lambda x: np.count_nonzero(x <= high)) - 1
         if last < first:
-            return [low]
+            raise DataError(
+                f"No value of {self.x} lies between the bounds of {self.call}. Widen them."
+            )
         places = first + (last - first) * np.arange(1, self._to_find + 1) / (self._to_find + 1)
         below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
         values.partition(np.union1d(below, above))

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 
 from pasa_core.formula.expressions import bare, compared_as, is_long
-from pasa_core.formula.syntax import COMPARISONS, Node
+from pasa_core.formula.syntax import COMPARISONS, Node, has_field
 from pasa_core.formula.terms import Formula
+
+# A difference, such as year - age for a cohort, means nothing else in any program.
+_JOINING = ("+", "*", "/", "**", "&", "|")
 
 
 def about_outcome(formula: Formula) -> Iterator[str]:
@@ -16,6 +19,33 @@ def about_outcome(formula: Formula) -> Iterator[str]:
             f"cbind({parts[0]}, {parts[1]}) ~ ... with the binomial family. For several outcomes, "
             f"fit a model to each. If you do mean the sum, write I({outcome})."
         )
+
+
+def about_cluster(cluster: Node) -> Iterator[str]:
+    """Other programs join the fields of a cluster with ^, * or +. Here those are arithmetic."""
+    for part in cluster.args if cluster.is_call("interaction") else [cluster]:
+        joined = joined_fields(part, *_JOINING)
+        if len(joined) > 1:
+            yield (
+                f"cluster computes {part} as one number, so different combinations can fall in "
+                f"one cluster. For each combination, write {':'.join(map(str, joined))}. "
+                "Clustering in several ways at once is not offered: choose the coarsest. If you "
+                f"do mean the arithmetic, write I({part})."
+            )
+
+
+def joined_fields(node: Node, *operators: str) -> list[Node]:
+    """The operands that these operators join. It is empty if one of them is a constant, as in
+    state * 100 + month, which is plainly arithmetic."""
+    operands, waiting = [], [node]
+    while waiting:
+        part = waiting.pop()
+        if part.kind == "group" or part.is_binary(*operators):
+            waiting += reversed(part.args)
+        else:
+            operands.append(part)
+    is_arithmetic = any(part.kind == "binary" or not has_field(part) for part in operands)
+    return [] if is_arithmetic else operands
 
 
 def about_format_1(formula: Formula) -> Iterator[str]:

@@ -14,14 +14,25 @@ from pasa_core.formula.groupings import GROUPINGS, WRAPPERS, Cut, crossed, unwra
 from pasa_core.formula.syntax import COMPARISONS, Node
 from pasa_core.times.calendar import CALENDAR
 
+_STEPS: dict[str, Callable[[Any], Any]] = {
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "ceil": np.ceil,
+    "trunc": np.trunc,
+    "as.integer": np.trunc,
+    "sign": np.sign,
+}
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     **{"I": np.positive, "log": np.log, "log1p": np.log1p, "log2": np.log2, "log10": np.log10},
     **{"exp": np.exp, "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos},
+    **{"as.numeric": np.positive, "as.double": np.positive},
+    **_STEPS,
 }
 EXTREMES = {"pmin": np.minimum, "pmax": np.maximum}
 ARITHMETIC = ("+", "-", "*", "/", "**", "//", "%")
 LOGIC = ("&", "|")
-_KNOWN = (*FUNCTIONS, *EXTREMES, "ifelse", *GROUPINGS, *BASES, *CALENDAR, "offset")
+_OTHERS = ("round", "ifelse", "is.na", "offset")
+_KNOWN = (*FUNCTIONS, *EXTREMES, *_OTHERS, *GROUPINGS, *BASES, *CALENDAR)
 _REFUSED = {
     **dict.fromkeys(("center", "standardize"), "is spelled scale(x) here."),
     **dict.fromkeys(("cr", "cc", "s", "rcs"), "is not offered. For a curve, write ns(x, df=4)."),
@@ -34,19 +45,24 @@ _REFUSED = {
     **dict.fromkeys(("mean", "sd"), "needs all the data. Write scale(x), or the number itself."),
     "cbind": "can only be the whole outcome: cbind(successes, failures) ~ x.",
     "c": "lists values, as in x %in% c(1, 2).",
+    "seq": "lists values, as in cut(x, breaks=seq(0, 100, by=10)).",
+    **dict.fromkeys(("isna", "isnan", "isnull", "is.null", "is.nan"), "is spelled is.na(x) here."),
     "offset": "must be added as a term of its own: y ~ x + offset(log(exposure)).",
 }
 # From here on a double does not tell neighbouring whole numbers apart.
 LONG = 2**53
+# A double holds the powers of ten exactly up to this one.
+_MOST_DIGITS = 22
 
 
 class Read(NamedTuple):
     """One use of a field. A record is skipped for lack of it only where it is `needed`, or
-    where that leaves an expression without a value. An `id` is a level among very many.
+    where that leaves an expression without a value. An `id` is a level among very many. A read
+    of `presence` asks only whether the field has a value.
     """
 
     name: str
-    kind: Literal["number", "level", "time", "id"]
+    kind: Literal["number", "level", "time", "id", "presence"]
     needed: bool = True
 
 
@@ -61,6 +77,8 @@ def is_logical(node: Node) -> bool:
     node = bare(node)
     if node.is_call("ifelse"):
         return all(is_logical(branch) or branch.kind == "constant" for branch in choice(node)[1:])
+    if node.is_call("is.na"):
+        return True
     return node.is_binary(*COMPARISONS, *LOGIC, "%in%") or (node.kind, node.text) == ("unary", "!")
 
 
@@ -82,9 +100,23 @@ def is_long(node: Node) -> bool:
 def has_steps(node: Node) -> bool:
     """Whether the last digit of a field can change its value by a jump."""
     return any(
-        part.is_binary(*COMPARISONS, "%in%", "%", "//") or part.is_call("cut")
+        part.is_binary(*COMPARISONS, "%in%", "%", "//") or part.is_call("cut", "round", *_STEPS)
         for part in node.walk()
     )
+
+
+def asks_for_missing(node: Node) -> bool:
+    """Whether it holds is.na(). Then & and | follow R, where true | NA is true."""
+    return any(part.is_call("is.na") for part in node.walk())
+
+
+def rounding(call: Node) -> tuple[Node, int]:
+    """The argument of round(), and the number of decimals to keep."""
+    given = Arguments(call, ("x", "digits"), "round(x, 2)")
+    digits = given.number("digits") or 0
+    if digits not in range(-_MOST_DIGITS, _MOST_DIGITS + 1):
+        raise given.refuse(f"digits is a whole number from -{_MOST_DIGITS} to {_MOST_DIGITS}")
+    return given["x"], int(digits)
 
 
 def choice(call: Node) -> tuple[Node, Node, Node]:
@@ -159,8 +191,9 @@ def number_reads(node: Node) -> Iterator[Read]:
     """What it takes to compute an expression as numbers. Refuses what cannot be computed."""
     first, links = node.chain(*ARITHMETIC, *LOGIC)
     if links:
+        may_lack = links[-1].text in LOGIC and asks_for_missing(node)
         for operand in (first, *(link.args[1] for link in links)):
-            yield from number_reads(operand)
+            yield from _optional(number_reads(operand)) if may_lack else number_reads(operand)
     elif node.kind == "name":
         yield Read(node.text, "number")
     elif node.kind in ("group", "unary"):
@@ -230,6 +263,8 @@ def _call_reads(call: Node) -> Iterator[Read]:
         if [arg.kind for arg in call.args] != ["name"]:
             raise FormulaError(f"Cannot read {call}. It takes one field, as in {name}(ts).")
         yield Read(call.args[0].text, "time", needed=False)
+    elif name == "is.na":
+        yield from _presence_reads(call)
     elif name == "ifelse":
         test, *branches = choice(call)
         yield from number_reads(test)
@@ -238,6 +273,16 @@ def _call_reads(call: Node) -> Iterator[Read]:
     else:
         for operand in _operands(call, name):
             yield from number_reads(operand)
+
+
+def _presence_reads(call: Node) -> Iterator[Read]:
+    if len(call.args) != 1:
+        raise FormulaError(f"is.na() takes one argument, but {call} gives {len(call.args)}.")
+    asked = bare(call.args[0])
+    if asked.kind == "name":
+        yield Read(asked.text, "presence", needed=False)
+    else:
+        yield from _optional(level_reads(asked))
 
 
 def _operands(call: Node, name: str) -> list[Node]:
@@ -250,6 +295,8 @@ def _operands(call: Node, name: str) -> list[Node]:
         return [basis_of(call).x]
     if name == "log":
         return logarithm(call)
+    if name == "round":
+        return [rounding(call)[0]]
     if name in EXTREMES and (len(call.args) < 2 or any(map(is_vector, call.args))):
         raise FormulaError(f"{name}() takes two or more arguments, as in {name}(x, 10).")
     if name in FUNCTIONS and len(call.args) != 1:

@@ -23,8 +23,11 @@ Fields = tuple[tuple[str, bool], ...]
 
 
 def fields_of(reads: Iterable[Read]) -> Fields:
-    """Each field read, and whether it is read as text."""
-    return tuple(dict.fromkeys((read.name, read.kind != "number") for read in reads))
+    """Each field read, and whether it is read as text. is.na() makes do with either."""
+    every = list(reads)
+    with_value = {read.name for read in every if read.kind != "presence"}
+    deciding = [read for read in every if read.kind != "presence" or read.name not in with_value]
+    return tuple(dict.fromkeys((read.name, read.kind != "number") for read in deciding))
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class Factor:
     reference: str | None = None
     only: tuple[str, ...] = ()
     part: int | None = None
+
+    def __deepcopy__(self, memo: object) -> "Factor":
+        """A factor never changes, and the tree of a long sum is too deep to copy by recursion."""
+        return self
 
     @property
     def name(self) -> str:

@@ -18,11 +18,13 @@ _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>{_NAME}) | `(?P<quoted>[^`]+)`
       | (?P<string>"[^"]*"|'[^']*')
-      | (?P<symbol>\*\*|//|%%|%in%|[<>=!]=|[-+*/%^:<>&|~(),=.!\[\]]) | (?P<other>\S)""",
+      | (?P<symbol>\*\*|//|&&|\|\||%%|%in%|[<>=!]=|[-+*/%^:<>&|~(),=.!\[\]]) | (?P<other>\S)""",
     re.VERBOSE,
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_SYNONYMS = {"^": "**", "%%": "%"}
+_SYNONYMS = {"^": "**", "%%": "%", "&&": "&", "||": "|"}
+# These words are operators only where no name could stand, so fields may still be named so.
+_WORDS = {"and": "&", "or": "|", "not": "!", "in": "%in%"}
 _PRECEDENCE = {
     **{"~": 1, "=": 2, "|": 3, "&": 4, **dict.fromkeys(COMPARISONS, 5), "+": 6, "-": 6},
     **{"*": 7, "/": 7, "//": 7, "%": 7, "%in%": 8, ":": 9, "**": 11},
@@ -123,11 +125,10 @@ def rewrite(text: str, changes: Mapping[Span, str]) -> str:
 
 
 def fill_dot(text: str, columns: Sequence[str]) -> str:
-    """Replace R's `.` by every column that the outcome does not use."""
+    """Replace R's `.` by the sum of these columns."""
     if not (dots := [found.span() for found in _TOKEN.finditer(text) if found[0] == "."]):
         return text
-    used = {node.text for node in _tokens(text.partition("~")[0]) if node.kind == "name"}
-    others = [quote(name) for name in columns if name and name not in used]
+    others = [quote(name) for name in columns if name]
     written = f"({' + '.join(others) or '1'})"
     if len(others) >= MAX_COLUMNS or len(text) + len(written) > MAX_FORMULA_LENGTH:
         limit = f"a design holds at most {MAX_COLUMNS:,}, with the intercept"
@@ -180,12 +181,18 @@ def _with_truths(operator: str, left: Node, right: Node) -> tuple[Node, Node]:
     """In flag == true it is a constant. In true == guess, and beside no field, it is a column."""
     if operator not in ("==", "!="):
         return left, right
-    if left.text.isupper() and _has_field(right):
+    if left.text.isupper() and has_field(right):
         left = _as_constant(left, (*TRUTHS,))
-    return left, _as_constant(right, (*TRUTHS,)) if _has_field(left) else right
+    return left, _as_constant(right, (*TRUTHS,)) if has_field(left) else right
 
 
-def _has_field(node: Node) -> bool:
+def _operator_of(token: Node) -> str | None:
+    """The operator that a word such as `and` stands for. In backticks it is always a name."""
+    is_bare = token.kind == "name" and token.span[1] - token.span[0] == len(token.text)
+    return _WORDS.get(token.text.lower()) if is_bare else None
+
+
+def has_field(node: Node) -> bool:
     return any(part.kind == "name" for part in node.walk())
 
 
@@ -242,16 +249,61 @@ class _Parser:
                 f"The formula nests more than {MAX_FORMULA_DEPTH} deep. Simplify it."
             )
         left = self._operand(nesting + 1)
-        while (token := self._ahead[-1]).kind == "symbol":
-            precedence = _PRECEDENCE.get(token.text, 0)
+        while True:
+            if floor < _PRECEDENCE["=="] and self._is_at_membership():
+                left = self._membership(left, nesting + 1)
+                continue
+            operator = self._next_operator()
+            precedence = _PRECEDENCE.get(operator, 0)
             if precedence <= floor:
-                break
+                return left
             self._ahead.pop()
-            right = self.expression(precedence - (token.text == "**"), nesting + 1)
-            left = Node("binary", token.text, _with_truths(token.text, left, right))
-        return left
+            right = self.expression(precedence - (operator == "**"), nesting + 1)
+            left = Node("binary", operator, _with_truths(operator, left, right))
+
+    def _next_operator(self) -> str:
+        """The next token as an operator between two operands, or "" if it cannot be one."""
+        token = self._ahead[-1]
+        if token.kind == "symbol":
+            return token.text
+        return word if (word := _operator_of(token)) in ("&", "|") else ""
+
+    def _is_at_membership(self) -> bool:
+        """Whether `in` or `not in` comes next."""
+        word = _operator_of(self._ahead[-1])
+        if word == "!":
+            word = _operator_of(self._ahead[-2])
+        return word == "%in%"
+
+    def _membership(self, left: Node, nesting: int) -> Node:
+        """Python's `x in [1, 2]` and SQL's `x not in (1, 2)`, as the tree that %in% gives."""
+        if left.is_binary(*COMPARISONS, "%in%") or (left.kind, left.text) == ("unary", "!"):
+            raise FormulaError(f"`in` follows the test {left}. Join tests with `and` or `or`.")
+        is_negated = _operator_of(self._ahead.pop()) == "!"
+        if is_negated:
+            self._ahead.pop()
+        if self._accept("("):
+            listed = Node("list", "", self._items("c", ")", nesting)[0])
+        else:
+            listed = self.expression(_PRECEDENCE["%in%"], nesting)
+        if left.kind == "binary":
+            left = Node("group", "", (left,))
+        test = Node("binary", "%in%", (left, listed))
+        return Node("unary", "!", (test,)) if is_negated else test
+
+    def _is_at_negation(self) -> bool:
+        """Whether `not` comes next with an operand after it. Otherwise it is a field's name."""
+        if _operator_of(self._ahead[-1]) != "!":
+            return False
+        following = self._ahead[-2]
+        if following.kind == "symbol":
+            return following.text in ("(", "!")
+        return _operator_of(following) in (None, "!")
 
     def _operand(self, nesting: int) -> Node:
+        if self._is_at_negation():
+            self._ahead.pop()
+            return Node("unary", "!", (self.expression(_PREFIXES["!"], nesting),))
         for sign, floor in _PREFIXES.items():
             if self._accept(sign):
                 return Node("unary", sign, (self.expression(floor, nesting),))

@@ -60,6 +60,57 @@ def test_backticks_ref_and_dot():
     assert_allclose(column(dotted, "estimate"), smf.ols("y ~ Q('my col')", DATA).fit().params)
 
 
+@pytest.mark.parametrize(
+    ("given", "terms"),
+    [
+        ({"unique": "id", "cluster": "m:flag"}, ["a", "b"]),
+        ({"unique": "ID", "cluster": "m^flag"}, ["a", "b"]),
+        ({"unique": "id:m", "weights": "I(1 / b**2)", "where": "a > 0.6"}, ["a", "flag[T.True]"]),
+        ({"cluster": "date(id)", "time_unit": "d", "weights": "b"}, ["a", "m", "flag[T.True]"]),
+    ],
+)
+def test_a_dot_leaves_out_the_fields_of_settings(given, terms):
+    result = fit("y ~ .", DATA[["y", "a", "b", "m", "flag"]].assign(id=range(200)), **given)
+    assert [c.term for c in result.coefficients] == ["Intercept", *terms]
+    assert any(note.startswith("'.' leaves out") and "id" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        "a > 1 and b < 1 or not flag",
+        "not a > 1 and (g == 'x' or m == 2)",
+        "not (a > 1 or b > 1)",
+        "g in ['x', 'Y'] and m not in (1, 2)",
+        "not m + 1 in [2, 3]",
+    ],
+)
+def test_the_words_of_logic_keep_the_rows_that_pandas_keeps(test):
+    kept = DATA.query(test)
+    for result in (fit("y ~ 1", DATA, where=test), fit("y ~ 1", DATA.query(test))):
+        assert (result.n, result["Intercept"].estimate) == (len(kept), pytest.approx(kept.y.mean()))
+    model = Model(f"y ~ I({test})")
+    assert fit(model.parsed.for_stream(), DATA).params.iloc[1] == pytest.approx(
+        kept.y.mean() - DATA.y.drop(kept.index).mean()
+    )
+
+
+def test_a_word_of_logic_is_its_symbol():
+    spellings = ["!a & b | c", "not a and b or c", "NOT a AND b OR c", "!a && b || c"]
+    assert len({Model("y ~ x", where=text).fingerprint for text in spellings}) == 1
+
+
+def test_fields_may_be_named_like_the_words_of_logic():
+    data = DATA.rename(columns={"a": "and", "b": "or", "c": "not", "m": "in"})
+    result = fit(
+        "y ~ and + not * or - not:or + I(not - 1):in", data, where="not > 0.6 and or < 1.4"
+    )
+    reference = smf.ols("y ~ a + c + b + I(c - 1):m", DATA.query("c > 0.6 and b < 1.4")).fit()
+    assert_allclose(column(result, "estimate"), reference.params)
+    # As the release 8d6ef2c gives it.
+    assert Model("not ~ and + or", where="not & or").fingerprint == "a1cc6e6c64d80a11"
+
+
 def test_a_pinned_reference_that_never_appears_warns():
     assert "'zz'" in fit("y ~ C(g, ref='zz')", DATA).warnings[0]
 
@@ -145,8 +196,14 @@ ATOMS = st.sampled_from(["x", "z", "g", "2", "0", "'a'"])
 TREES = st.recursive(
     ATOMS,
     lambda inner: (
-        st.builds("{}({})".format, st.sampled_from(["", "I", "C", "log", "offset", "-"]), inner)
-        | st.builds("{} {} {}".format, inner, st.sampled_from([*"+-*:/<&%", "**", "=="]), inner)
+        st.builds(
+            "{}({})".format,
+            st.sampled_from(["", "I", "C", "log", "offset", "-", "not ", "is.na", "round", "seq"]),
+            inner,
+        )
+        | st.builds(
+            "{} {} {}".format, inner, st.sampled_from([*"+-*:/<&%", "**", "==", "or", "in"]), inner
+        )
     ),
     max_leaves=6,
 )

@@ -12,6 +12,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from pasa_core import Block, Model, PasaError, Result, combine, fit, select
+from pasa_core.data.columns import record_columns
+from pasa_core.data.prepare import prepare
 from tests.support.reference import column
 
 R = json.loads((Path(__file__).parents[1] / "fixtures" / "formulas.json").read_text())
@@ -70,6 +72,27 @@ def test_the_aic_is_that_of_r(start):
     assert fitted(case_of(start)).aic == pytest.approx(case_of(start)["aic"], rel=1e-8)
 
 
+@pytest.mark.parametrize("case", R["on_bounds"], ids=lambda case: case["formula"])
+def test_a_knot_on_a_bound_drops_the_column_that_r_drops(case):
+    result = fit(case["formula"], DATA)
+    assert_allclose(column(result, "estimate"), np.array(case["estimate"], float), rtol=1e-6)
+    assert result.deviance == pytest.approx(case["deviance"])
+
+
+@pytest.mark.parametrize(
+    ("name", "reach", "divisor", "outcome"),
+    [
+        ("hundredths", 300, 1000, "I(100 * round(x, 2))"),
+        ("tenths", 300, 100, "I(10 * round(x, 1))"),
+        ("tens", 50, 1, "round(x, -1)"),
+    ],
+)
+def test_halves_are_rounded_as_in_r(name, reach, divisor, outcome):
+    records = [{"x": (10 * k + 5) / divisor} for k in range(-reach, reach + 1)]
+    rows = prepare(Model(f"{outcome} ~ 1"), record_columns(records)).rows
+    assert_allclose(rows.y, R["rounded"][name])
+
+
 def test_constants_rest_on_the_rows_that_where_keeps():
     kept = fit("y ~ ns(x, 3) + scale(z)", DATA, where="g != 'a'")
     alone = fit("y ~ ns(x, 3) + scale(z)", DATA.filter(pl.col("g") != "a"))
@@ -92,9 +115,14 @@ def test_a_stream_says_how_to_get_the_constants(term):
     [
         ("poly(m, 3)", "Lower the degree"),
         ("scale(x * 0)", "only one"),
-        ("bs(x, knots=99)", "strictly between"),
+        ("bs(x, knots=99)", "do not fall between"),
         ("ns(x, df=1000)", "from 1 to 200"),
         ("relevel(factor(m), 2)", "needs quotes"),
+        ("as.numeric(factor(m))", "gives levels"),
+        ("round(x, 0.5)", "whole number"),
+        ("cut(x, seq(0, 50, -1))", "does not lead"),
+        ("cut(x, seq(0, 50, 1e-300))", "too long"),
+        ("cut(x, seq(0, max(x), 5))", "written out"),
     ],
 )
 def test_what_cannot_be_built_is_refused(term, words):

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from pasa_core import Model, PasaError, fit
+from pasa_core import Block, Model, PasaError, combine, fit
 from pasa_core.data.columns import record_columns
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.prepare import prepare
@@ -126,6 +126,59 @@ def test_clusters_of_expressions_keys_and_headers():
         assert pd.factorize(hashes)[0].tolist() == groups, cluster
     found = from_messages(Model("y ~ C(key())", where="header('shop') == 's'"), messages)
     assert [found.levels[0][code] for code in found.rows.codes[0]] == ["u", "w"]
+
+
+PANEL = pl.DataFrame(
+    {"a": np.arange(120) % 4 + 1, "b": np.arange(120) % 5 + 1, "c": 2}
+).with_columns(y=pl.int_range(120).sin())
+
+
+@pytest.mark.parametrize(
+    ("cluster", "count"),
+    [("a^b", 20), ("a^b^c", 20), ("a * 10 + b", 20), ("I(a * b)", 13), ("a - b", 8)],
+)
+def test_a_cluster_is_computed_only_where_that_is_plainly_meant(cluster, count):
+    assert fit("y ~ 1", PANEL, cluster=cluster).clusters.count == count
+
+
+@pytest.mark.parametrize("cluster", ["a*b", "a/b", "a + b + c", "(a + b)", "c:(a*b)", "a & b"])
+def test_a_cluster_that_looks_like_a_formula_is_refused_or_warned_of(cluster):
+    with pytest.raises(PasaError, match="For each combination, write a:b"):
+        fit("y ~ 1", PANEL, cluster=cluster)
+    streamed = combine([Block(Model("y ~ 1", cluster=cluster)).update(PANEL)])
+    assert any("For each combination, write a:b" in warning for warning in streamed.warnings)
+
+
+def test_a_stream_goes_on_computing_its_clusters():
+    result = combine([Block(Model("y ~ 1", cluster="a^b")).update(PANEL)])
+    assert result.clusters.count == (PANEL["a"] ** PANEL["b"]).n_unique() < 20
+    assert any("write a:b" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "values", [[0.0, None, 2.5], ["a", None, "Nan"], [True, None, False], [2**62, None, 1]]
+)
+def test_is_na_by_every_route(values, tmp_path):
+    records = [{"y": i, "x": value} for i, value in enumerate(values)]
+    for found in every_route(Model("y ~ 1", where="not is.na(x)"), records, tmp_path):
+        assert (found.rows.y.tolist(), found.skipped) == ([0, 2], {"filtered": 1})
+
+
+def test_is_na_takes_nan_for_missing_and_junk_for_junk():
+    records = [{"y": 1, "x": x} for x in (np.nan, "NA", 3, np.inf, "junk")]
+    found = from_records(Model("y ~ ifelse(is.na(x), -1, x)"), records)
+    assert found.rows.values[1].tolist() == [-1, -1, 3]
+    assert found.skipped == {"not_finite": 1, "not_a_number": 1}
+    assert from_records(Model("y ~ is.na(log(x))"), records).skipped == {"not_a_number": 1}
+    countries = [{"y": i, "code": code} for i, code in enumerate(["NA", None, ""])]
+    assert from_records(Model("y ~ 1", where="is.na(code)"), countries).rows.y.tolist() == [1, 2]
+
+
+def test_is_na_leaves_a_file_its_decimal_commas(tmp_path):
+    (tmp_path / "a.csv").write_text("y;x\n3;1,5\n5;2,5\n9;NA\n7;3,5\n")
+    result = fit("y ~ ifelse(is.na(x), 0, x) + is.na(x)", tmp_path / "a.csv")
+    assert result.params.tolist() == pytest.approx([0, 2, 9], abs=1e-9)
+    assert result.predict(tmp_path / "a.csv")["prediction"].to_list() == pytest.approx([3, 5, 9, 7])
 
 
 def test_records_of_another_kind_need_no_fields(tmp_path):

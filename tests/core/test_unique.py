@@ -8,7 +8,7 @@ from fastapi.testclient import TestClient
 from numpy.testing import assert_allclose
 
 from pasa_core import Block, Model, combine, fit, framing, select
-from pasa_core.errors import ModelError, StateError
+from pasa_core.errors import DataError, ModelError, StateError, TooManyColumnsError
 from pasa_services.aggregator.app import make_app
 from pasa_services.store.connection import Store
 from tests.support.replayed import consumer, encoded, refreshed
@@ -55,7 +55,69 @@ def test_files_are_checked_as_one_before_they_are_dealt(tmp_path):
     data = sent(150_000, 200_000)
     data[:90_000].to_csv(tmp_path / "a.csv", index=False)
     data[90_000:].to_csv(tmp_path / "b.csv", index=False)
-    expect(fit("y ~ x", tmp_path / "*.csv", unique="id"), data, 100_000)
+    result = fit("y ~ x", tmp_path / "*.csv", unique="id")
+    assert len(kept(data, 100_000)) > result.n == data.id.nunique()
+    expect(result, data, len(data))
+    assert result.warnings == []
+
+
+def test_a_table_longer_than_the_search_for_copies_says_so(monkeypatch):
+    data = pd.concat([sent(300, 2**50)] * 2)
+    chosen = fit("y ~ x", data, unique="id", unique_within=299)
+    assert chosen.n == 600
+    assert "unique looked 299 rows back, and there are 600" in chosen.warnings[0]
+    assert fit("y ~ x", data, unique="id", unique_within=599).warnings == []
+
+    monkeypatch.setattr("pasa_core.fitting.fit.MAX_ROWS_HELD", 200)
+    assert "Sort the rows by id" in fit("y ~ x", data, unique="id").warnings[0]
+
+
+def with_too_many_levels(rows):
+    """Sound rows, and then more levels than a design can hold."""
+    flood = sent(1100, 2**50, seed=2).assign(
+        g=lambda table: table.index.astype(str), t=rows.t.max()
+    )
+    return pd.concat([rows, flood])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"sample_size": 0, "batch_size": 64},
+        {"cluster": "id", "max_clusters": 16, "sample_size": 32, "batch_size": 64},
+        {"time": "t", "window": "4h", "step": "1h"},
+    ],
+    ids=["plain", "no sample", "clusters", "window"],
+)
+def test_a_refused_update_leaves_the_block_as_it_was(settings):
+    model = Model("y ~ x + C(g)", unique="id", unique_within=2000, **settings)
+    data = sent(3000, 2**50).assign(g="a", t=1.7e9 + 10 * np.arange(3000))
+    block, undisturbed = Block(model), Block(model)
+    for start in range(0, 3000, 500):
+        rows = data[start : start + 500]
+        refused = with_too_many_levels(rows)
+        with pytest.raises(TooManyColumnsError):
+            block.update(refused if start % 1000 else refused.to_dict("records"))
+        assert block.to_bytes() == undisturbed.to_bytes()
+        for each in (block, undisturbed):
+            each.update(rows[:250]).update(rows[250:])
+    assert block.to_bytes() == undisturbed.to_bytes()
+    assert block.skipped == {}
+
+
+def test_a_table_that_is_refused_in_its_last_file_leaves_nothing(tmp_path):
+    data = sent(140_000, 2**50)
+    data.to_csv(tmp_path / "a.csv", index=False)
+    data[:99].astype({"x": str}).replace(str(data.x[50]), "junk").to_csv(
+        tmp_path / "b.csv", index=False
+    )
+    block = Block(Model("y ~ x", unique="id")).update(data[:10])
+    before = block.to_bytes()
+    with pytest.raises(DataError, match="junk"):
+        block.update(tmp_path / "*.csv")
+    assert block.to_bytes() == before
+    assert block.update(tmp_path / "a.csv").n == len(data)
 
 
 def test_selection_holds_out_no_copy():
@@ -105,7 +167,10 @@ def test_the_settings():
     assert Model("y ~ x", **other).fingerprint == plain
     prints = {Model("y ~ x", unique="id", **more).fingerprint for more in ({}, other)}
     assert len(prints - {plain}) == 2
-    for wrong in ({"unique": "a + b"}, {"unique": 3}, {"unique": ""}, {"unique_within": 0}):
+    for wrong in (
+        *({"unique": text} for text in ("a + b", "a*b", "a^b", "a/b", 3, "")),
+        {"unique_within": 0},
+    ):
         with pytest.raises(ModelError, match="unique"):
             Model("y ~ x", **wrong)
     with pytest.raises(ModelError, match="Only a Kafka message"):
