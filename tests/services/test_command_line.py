@@ -11,7 +11,9 @@ import sys
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
 
+from pasa_services.cli import app
 from pasa_services.models_file import load_models
 from tests.support.processes import run_pasa
 from tests.support.reference import distance, glm
@@ -114,6 +116,35 @@ def test_bad_input_gives_one_message(folder, args, words):
     done = run_pasa(*args, cwd=folder)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
     assert words in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "flag"),
+    [
+        ("run y~x --kafka 127.0.0.1:1 --topic a --topic=b", "--topic"),
+        ("fit y~x --kafka 127.0.0.1:1 --topic a --topic b", "--topic"),
+        ("consume --models m --redis r --kafka 127.0.0.1:1 --topic a --topic b", "--topic"),
+        ("produce a.csv --kafka 127.0.0.1:1 --topic a --topic b", "--topic"),
+        ("fit y~x a.csv --where x>0 --where x<9", "--where"),
+        ("select y~x a.csv --weights v --weights w", "--weights"),
+        ("fit y~x a.csv --cluster shop --cluster day", "--cluster"),
+        ("fit y~x a.csv --bounds x=0: --bounds x=:9", "--bounds"),
+        ("fit y~x a.csv --level-order x=a --level-order x=b", "--level-order"),
+        ("state drop m --dir . --partition 0 --partition 1", "--partition"),
+    ],
+)
+def test_a_repeated_flag_that_means_both_values_is_refused(words, flag):
+    refusal = CliRunner().invoke(app, words.split()).exception
+    assert str(refusal).startswith(f"{flag} was given more than once")
+
+
+def test_any_other_repeated_flag_overrides_aloud(folder):
+    flags = ["--family", "poisson", "--family", "binomial", "--json", "--json"]
+    same_twice = ["--where", "hour > 0"] * 2
+    done = run_pasa("fit", FORMULA, "all.csv", *flags, *same_twice, cwd=folder)
+    assert json.loads(done.stdout)["family"] == "binomial"
+    (warning,) = done.stderr.splitlines()
+    assert warning.endswith("--family was given more than once, and only the last counts.")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap works on Linux")

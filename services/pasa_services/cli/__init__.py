@@ -11,6 +11,7 @@ import typer
 from pasa_core.errors import PasaError
 from pasa_services import logs
 from pasa_services.cli import files, running, selecting, state, streams
+from pasa_services.cli.repeats import Command
 
 app = typer.Typer(
     help="Regression with real inference, on streams and on files of any size.",
@@ -20,9 +21,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (streams.demo, running.run, files.fit, files.predict, selecting.select):
-    app.command()(command)
+    app.command(cls=Command)(command)
 for command in (files.produce, streams.consume, streams.serve):
-    app.command()(command)
+    app.command(cls=Command)(command)
 app.add_typer(state.app, name="state")
 
 

@@ -4,7 +4,7 @@ import csv
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -141,11 +141,19 @@ def _bound(text: str) -> tuple[str, list[float]]:
         raise ModelError(f"Cannot read --bounds {text}. Write it like hour=0:23.") from None
 
 
+def _by_column(flag: str, given: Iterable[tuple[str, object]]) -> dict[str, object]:
+    settings: dict[str, object] = {}
+    for column, value in given:
+        if settings.setdefault(column, value) != value:
+            raise ModelError(f"{flag} was given more than once for {column}. Join them into one.")
+    return settings
+
+
 # For the keys whose flag is spelled otherwise than their value.
 _READERS: dict[str, Callable[[Any], object]] = {
     "outcome_levels": _names,
-    "level_order": lambda texts: dict(map(_order, texts)),
-    "bounds": lambda texts: dict(map(_bound, texts)),
+    "level_order": lambda texts: _by_column("--level-order", map(_order, texts)),
+    "bounds": lambda texts: _by_column("--bounds", map(_bound, texts)),
     "anchor": _saved_predictor,
 }
 

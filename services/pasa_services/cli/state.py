@@ -10,6 +10,7 @@ from typer import Argument, Option
 from pasa_core.errors import StateError
 from pasa_services.cli import options
 from pasa_services.cli.output import print_json, say
+from pasa_services.cli.repeats import Command
 
 if TYPE_CHECKING:
     from pasa_services.store.backup import Listing
@@ -46,7 +47,7 @@ def _find(store: "Store", wanted: str) -> "Listing":
     return found[0]
 
 
-@app.command("list")
+@app.command("list", cls=Command)
 @options.with_flags(store=_store)
 def list_state(
     store: "Store",
@@ -73,7 +74,7 @@ def list_state(
         print(f"{store.backend.name} holds no checkpoints.")
 
 
-@app.command("export")
+@app.command("export", cls=Command)
 @options.with_flags(store=_store)
 def export_state(
     file: Path,
@@ -93,7 +94,7 @@ def export_state(
     raise typer.Exit(1 if left_out else 0)
 
 
-@app.command("import")
+@app.command("import", cls=Command)
 @options.with_flags(store=_store)
 def import_state(
     file: Path,
@@ -109,7 +110,7 @@ def import_state(
         say("Warning: ", [f"{kept} were already there and were kept. --replace overwrites them."])
 
 
-@app.command("drop")
+@app.command("drop", cls=Command)
 @options.with_flags(store=_store)
 def drop_state(
     model: Annotated[str, Argument(help="A fingerprint, or a name that has only one.")],
