@@ -1,11 +1,16 @@
 """Load the build of the C files that suits this processor."""
 
 import ctypes
+import logging
 import os
+import sys
 import zlib
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 _FOLDER = Path(__file__).parent
 _INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
@@ -83,21 +88,56 @@ def variants() -> list[str]:
     return [name for name, features in needs.items() if all(map(has.get, features))]
 
 
+@cache
+def _checksum() -> int:
+    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.[ch]")))))
+
+
+def open_build(path: Path) -> ctypes.CDLL:
+    """The library at `path`, with the signatures of its numeric kernels declared."""
+    library = ctypes.CDLL(str(path))
+    for name in _INSTANT:
+        setattr(library, name, getattr(ctypes.PyDLL(str(path)), name))
+    for name, arguments in _SIGNATURES.items():
+        function = getattr(library, name)
+        function.argtypes = arguments
+        function.restype = _RETURNS.get(name)
+    return library
+
+
 def load(variant: str) -> ctypes.CDLL | None:
-    """A build is named after its source's checksum, so an outdated one is never loaded."""
-    with suppress(OSError):
-        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(_FOLDER.glob("*.[ch]")))))
-        library = ctypes.CDLL(path := str(_FOLDER / f"kernels-{checksum:08x}-{variant}.so"))
-        for name in _INSTANT:
-            setattr(library, name, getattr(ctypes.PyDLL(path), name))
-        for name, arguments in _SIGNATURES.items():
-            function = getattr(library, name)
-            function.argtypes = arguments
-            function.restype = _RETURNS.get(name)
-        return library
+    """The build of these very sources for one instruction set, if there is one.
+
+    A build is named after its sources' checksum, so an outdated one is never loaded. That also
+    lets a checkout, which hides the installed package from Python, use that package's build.
+    """
+    installed = (Path(entry, "pasa_core", "kernels").absolute() for entry in sys.path)
+    for folder in (_FOLDER, *installed):
+        with suppress(OSError):
+            return open_build(folder / f"kernels-{_checksum():08x}-{variant}.so")
     return None
 
 
-KERNELS = (
-    None if os.environ.get("PASA_NO_KERNELS") else next(filter(None, map(load, variants())), None)
-)
+def _why_none_loads() -> str:
+    if any(_FOLDER.glob(f"kernels-{_checksum():08x}-*.so")):
+        return f"Those in {_FOLDER} cannot be loaded on this machine"
+    if any(_FOLDER.glob("kernels-*.so")):
+        return f"Those in {_FOLDER} were built from other sources"
+    return f"There are none in {_FOLDER}"
+
+
+def _load_the_fastest() -> ctypes.CDLL | None:
+    if os.environ.get("PASA_NO_KERNELS"):
+        return None
+    kernels = next(filter(None, map(load, variants())), None)
+    if kernels is None:
+        log.warning(
+            "PASA is running without its compiled kernels, which makes it about three times "
+            "slower. %s. To build them, on Linux or macOS, install PASA again: in a checkout, "
+            "with `pip install -e .`. To do without them and this warning, set PASA_NO_KERNELS=1.",
+            _why_none_loads(),
+        )
+    return kernels
+
+
+KERNELS = _load_the_fastest()

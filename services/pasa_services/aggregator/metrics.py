@@ -9,6 +9,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pasa_core.data.reasons import REASONS
+from pasa_core.kernels.library import KERNELS
 from pasa_core.results.parts import Effect
 from pasa_services.aggregator.snapshot import Snapshot
 
@@ -111,4 +112,9 @@ class SnapshotCollector(Collector):
             for name, labels, value in _samples(snapshot):
                 if value is not None:
                     gauges[name].add_metric([snapshot.name, *labels], float(value))
-        return gauges.values()
+        kernels = GaugeMetricFamily(
+            "pasa_aggregator_compiled_kernels",
+            "1 with the compiled kernels, and 0 without.",
+            value=KERNELS is not None,
+        )
+        return [*gauges.values(), kernels]

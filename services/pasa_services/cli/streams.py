@@ -39,6 +39,7 @@ def consume(
 ) -> None:
     """Fold a topic's records into checkpoints in Redis."""
     stop = stop_on_signals()
+    logs.configure(log_json)  # before the imports, which may have something to say
     from pasa_services.consumer.kafka import KafkaSource
     from pasa_services.consumer.loop import ConsumerLoop
     from pasa_services.consumer.metrics import Metrics, serve_metrics
@@ -48,7 +49,6 @@ def consume(
     from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
-    logs.configure(log_json)
     file, store, metrics = ModelsFile(models, "A consumer"), Store(redis, namespace), Metrics()
     settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
     registry_config = settings.registry(schema_registry)
@@ -73,11 +73,11 @@ def serve(
 ) -> None:
     """Combine the checkpoints, and serve the API, the metrics and the dashboard."""
     stop = stop_on_signals()
+    logs.configure(log_json)  # before the imports, which may have something to say
     from pasa_services.aggregator.service import address, aggregator, checked_token, listen
     from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
-    logs.configure(log_json)
     token = checked_token(token, host)
     file, store = ModelsFile(models, "The aggregator"), Store(redis, namespace)
     with listen(host, port) as listener, aggregator(file.models, store, listener, token, file):

@@ -14,6 +14,7 @@ from prometheus_client import (
     generate_latest,
 )
 
+from pasa_core.kernels.library import KERNELS
 from pasa_services.errors import SettingsError
 from pasa_services.problems import Problem
 
@@ -38,6 +39,11 @@ class Metrics:
         self._problem = Gauge(
             "pasa_consumer_problem", "1 for each problem it has.", ["kind"], registry=self.registry
         )
+        Gauge(
+            "pasa_consumer_compiled_kernels",
+            "1 with the compiled kernels, and 0 without.",
+            registry=self.registry,
+        ).set(KERNELS is not None)
         self._looped = time.monotonic()
         self._kinds: set[str] = set()
         self.unable: list[Problem] = []
