@@ -40,7 +40,7 @@ REASONS = {
     "unknown_schema": "Schema Registry has no usable schema with the message's id. The "
     "consumer's log says why",
     "unknown_message_type": "the Protobuf message's indexes are left out, or name no one type of "
-    "its schema. Upgrade the producer's serializer",
+    "its schema. Upgrade the producer's serializer, or make the type a top-level one",
 }
 NAMES = ("", *REASONS)
 CODE = {name: np.uint8(code) for code, name in enumerate(NAMES)}

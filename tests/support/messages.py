@@ -138,7 +138,13 @@ class JsonMessages:
             row = [{"field": key, **rng.choice(self._TYPES)} for key in ("x", "g", "a.b")]
             self._schemas.append(json.dumps({"fields": [*row, {"field": "after", "fields": row}]}))
         time = {"oneOf": [{"type": "null"}, {"title": "io.debezium.time.Timestamp"}]}
-        self._ids = [2, server.add({"properties": {"x": time}}, "JSON")]
+        price = {"title": self._TYPES[0]["name"], "connect.parameters": {"scale": "2"}}
+        scaled = {"title": self._TYPES[2]["name"]}
+        nested = {
+            "properties": {"x": price, "g": scaled, "a": {"$ref": "#"}, "after": {"$ref": "#"}}
+        }
+        schemas = [{"properties": {"x": time}}, nested, {"additionalProperties": price}]
+        self._ids = [2, *(server.add(schema, "JSON") for schema in schemas)]
 
     def _value(self, depth):
         rng = self._rng

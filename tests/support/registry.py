@@ -5,7 +5,7 @@ import threading
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from io import BytesIO
-from urllib.parse import unquote
+from urllib.parse import parse_qs, unquote
 
 import fastavro
 
@@ -24,6 +24,9 @@ class FakeRegistry:
     def __init__(self):
         registry, self.down = self, False
         self._schemas, self._subjects = [], {}
+        self.lacking = set()  # ids that it has given out, and has yet to learn of
+        self.requests = []
+        self.answers = {}  # the status and content for a path, or for a path with its subject
         self.add(AVRO)
         self.add({"type": "object"}, "JSON")
 
@@ -68,6 +71,10 @@ class FakeRegistry:
     def _get(self, path, query):
         if self.down:
             return 503, {"error_code": 50301, "message": "down"}
+        self.requests.append(path)
+        subject = parse_qs(query).get("subject", [None])[0]
+        if answer := self.answers.get((path, subject)) or self.answers.get(path):
+            return answer
         match path.strip("/").split("/"):
             case ["schemas", "ids", number] if int(number) < 2**31:
                 number, more = int(number), {}
@@ -80,7 +87,7 @@ class FakeRegistry:
                 number = self._subjects[more["subject"]][int(version) - 1]
             case _:
                 return 404, {"error_code": 404, "message": "HTTP 404 Not Found"}
-        if not 0 < number <= len(self._schemas):
+        if number in self.lacking or not 0 < number <= len(self._schemas):
             return 404, {"error_code": 40403, "message": "Schema not found"}
         found = self._described(number) | more
         if found.get("schemaType") == "PROTOBUF" and "serialized" not in query:

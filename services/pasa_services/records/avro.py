@@ -1,14 +1,13 @@
 """Messages under an Avro schema: their plain reading by fastavro, and their scanner's plan."""
 
-import json
-from collections.abc import Mapping
+import uuid
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from enum import IntEnum
 from io import BytesIO
 from typing import Any
 
 import fastavro
-from confluent_kafka.schema_registry.common.avro import parse_schema_with_repo
 from fastavro.read import LOGICAL_READERS
 
 from pasa_core.native.scan_plans import (
@@ -22,9 +21,11 @@ from pasa_core.native.scan_plans import (
     Step,
     UnscannableError,
 )
+from pasa_services.records.avro_layout import CONNECT_DECIMAL, OURS, SYMBOLS, layout_of
 from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
 from pasa_services.records.message import items_of
 from pasa_services.records.plain import Item, Timed
+from pasa_services.records.remarks import Remark
 
 # As in scan_avro.c.
 _Type = IntEnum(
@@ -42,42 +43,31 @@ _TIMESTAMPS = {
 }
 _NANOSECONDS = ("long-timestamp-nanos", "long-local-timestamp-nanos")
 _MEANINGS = {"int-date": Meaning.DATE, "string-uuid": Meaning.UUID}
-
-# fastavro fails a whole record for one logical value. Types under this name are read here.
-_OURS = "pasa"
+_FIXED_UUID = "fixed-uuid"
+_UUID_BYTES = 16
 
 
 class AvroSchema:
+    """Reads the messages of one Avro schema."""
+
     has_indexes = False
 
     def __init__(self, text: str, references: Mapping[str, str]) -> None:
-        named = {name: json.loads(each) for name, each in references.items()}
-        for each in list(named.values()):
-            if isinstance(each, dict) and "name" in each:
-                space = "" if "." in each["name"] else each.get("namespace")
-                named[f"{space}.{each['name']}" if space else each["name"]] = each
-        self._schema = parse_schema_with_repo(text, named)
-        self._named: dict[str, dict[str, Any]] = {}
-        self._take_over(self._schema)
-
-    def _take_over(self, schema: Any) -> None:
-        if isinstance(schema, list):
-            for branch in schema:
-                self._take_over(branch)
-        if not isinstance(schema, dict):
-            return
-        if schema["type"] in ("record", "error", "enum", "fixed"):
-            self._named.setdefault(schema["name"], schema)
-        if _OURS not in schema and ("logicalType" in schema or "connect.name" in schema):
-            schema[_OURS] = f"{schema['type']}-{schema.get('logicalType')}"
-            schema["logicalType"] = _OURS
-        self._take_over([schema.get("items"), schema.get("values")])
-        self._take_over([field["type"] for field in schema.get("fields", [])])
-        self._take_over(list(schema.get("__named_schemas", {}).values()))
+        # fastavro parses any schema but a record's again for each message. A record with one
+        # field has the same bytes as that field.
+        field = {"name": "value", "type": layout_of(text, references)}
+        self._named: dict[str, Any] = {}
+        wrapper = {"type": "record", "name": "Message", "fields": [field]}
+        self._wrapper = fastavro.parse_schema(wrapper, self._named)
+        self._schema = self._named["Message"]["fields"][0]["type"]
+        for named in self._named.values():
+            if SYMBOLS in named:
+                named["symbols"] = named[SYMBOLS]
 
     def read(self, body: bytes) -> list[Item]:
         try:
-            return items_of(fastavro.schemaless_reader(BytesIO(body), self._schema))
+            wrapped: Any = fastavro.schemaless_reader(BytesIO(body), self._wrapper)
+            return items_of(wrapped["value"])
         except Exception:  # Broken bytes can fail anywhere in the library.
             return ["malformed"]
 
@@ -87,10 +77,13 @@ class AvroSchema:
         except (UnscannableError, RecursionError):
             return Plan(prefix)
 
+    def remarks(self, names: Sequence[str]) -> list[tuple[bytes, Remark]]:
+        return []
+
 
 def _unit(schema: dict[str, Any]) -> float | None:
     """Of a time that stays the number it is."""
-    return 1e-9 if schema[_OURS] in _NANOSECONDS else unit_named(schema.get("connect.name"))
+    return 1e-9 if schema[OURS] in _NANOSECONDS else unit_named(schema.get("connect.name"))
 
 
 def _is_variable_decimal(schema: dict[str, Any]) -> bool:
@@ -103,11 +96,15 @@ def _is_converted(logical: str) -> bool:
 
 def _logical_value(value: Any, schema: Any, _: Any) -> Any:
     """As JSON would carry it. One that cannot be read becomes a list, which no model accepts."""
-    if places := _TIMESTAMPS.get(schema[_OURS]):
+    if places := _TIMESTAMPS.get(schema[OURS]):
         return Timed(value / 10**places, 1.0)
-    if _is_converted(schema[_OURS]):
+    if schema[OURS] == CONNECT_DECIMAL:
+        return decimal(value, schema["scale"])
+    if schema[OURS] == _FIXED_UUID:
+        return str(uuid.UUID(bytes=value)) if len(value) == _UUID_BYTES else []
+    if _is_converted(schema[OURS]):
         try:
-            converted = LOGICAL_READERS[schema[_OURS]](value, schema, None)
+            converted = LOGICAL_READERS[schema[OURS]](value, schema, None)
         except (ValueError, ArithmeticError, KeyError):
             return []
         if isinstance(converted, Decimal):
@@ -119,7 +116,7 @@ def _logical_value(value: Any, schema: Any, _: Any) -> Any:
     return Timed(value, unit) if unit and type(value) in (int, float) else value
 
 
-LOGICAL_READERS.update({f"{name}-{_OURS}": _logical_value for name in _TYPES})
+LOGICAL_READERS.update({f"{name}-{OURS}": _logical_value for name in _TYPES})
 
 
 class _Compiler:
@@ -148,7 +145,7 @@ class _Compiler:
             schema = {"type": schema} if schema in _TYPES else self._named.get(schema, {})
         if schema.get("type") not in _TYPES:
             raise UnscannableError
-        meaning = self._meaning(schema, node) if node != UNWANTED and _OURS in schema else {}
+        meaning = self._meaning(schema, node) if node != UNWANTED and OURS in schema else {}
         return Step(type=_TYPES[schema["type"]], node=node, **self._layout(schema, node), **meaning)
 
     def _layout(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
@@ -177,9 +174,11 @@ class _Compiler:
 
     def _meaning(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
         """Has the scanner do what `_logical_value` does."""
-        logical, sizes = schema[_OURS], (schema.get("precision"), schema.get("scale", 0))
+        logical, sizes = schema[OURS], (schema.get("precision"), schema.get("scale", 0))
         if places := _TIMESTAMPS.get(logical):
             return {"meaning": Meaning.FRACTION, "scale": places, "unit": UNITS.index(1.0)}
+        if logical in (CONNECT_DECIMAL, _FIXED_UUID):
+            raise UnscannableError
         if not _is_converted(logical):
             if _is_variable_decimal(schema):
                 return {"meaning": Meaning.SCALED, **self._nodes.parts(node)}

@@ -1,7 +1,7 @@
 """The types that Kafka Connect's schemas name: decimals, and the units of times."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pasa_core.native.scan_plans import (
@@ -16,7 +16,7 @@ from pasa_core.native.scan_plans import (
 )
 from pasa_services.records.plain import Timed
 
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+DECIMAL = "org.apache.kafka.connect.data.Decimal"
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 _TIMES = {
     "org.apache.kafka.connect.data.Date": 86400.0,
@@ -48,7 +48,7 @@ def with_types(value: Any, schema: Any) -> Any:
     if not isinstance(schema, dict):
         return value
     name, parameters = schema.get("name"), schema.get("parameters")
-    if name == _DECIMAL and isinstance(value, str) and isinstance(parameters, dict):
+    if name == DECIMAL and isinstance(value, str) and isinstance(parameters, dict):
         return decimal(value, parameters.get("scale"))
     if name == VARIABLE_DECIMAL and isinstance(value, dict):
         return decimal(value.get("value"), value.get("scale"))
@@ -57,13 +57,16 @@ def with_types(value: Any, schema: Any) -> Any:
     if isinstance(value, list):
         return [with_types(element, schema.get("items")) for element in value]
     if isinstance(value, dict):
-        for key, field in _fields(schema):
+        for key, field in _fields(schema, value):
             if key in value:
                 value[key] = with_types(value[key], field)
     return value
 
 
-def _fields(schema: dict[str, Any]) -> list[tuple[str, Any]]:
+def _fields(schema: dict[str, Any], keys: Iterable[str]) -> list[tuple[str, Any]]:
+    """Each field's key and schema. A translated JSON Schema looks up only the `keys`."""
+    if callable(schema.get("fields")):
+        return [(key, schema["fields"](key)) for key in keys]
     fields = schema["fields"] if isinstance(schema.get("fields"), list) else []
     return [(f["field"], f) for f in fields if isinstance(f, dict) and type(f.get("field")) is str]
 
@@ -83,14 +86,14 @@ def _steps(schema: Any, nodes: Nodes, node: int) -> Iterator[Step]:
     if name == VARIABLE_DECIMAL:
         yield Step(node=node, meaning=Meaning.SCALED, **nodes.parts(node))
         return
-    if name == _DECIMAL and isinstance(parameters, dict):
+    if name == DECIMAL and isinstance(parameters, dict):
         scale = str(parameters.get("scale"))
         if not (scale.isascii() and scale.isdigit() and len(scale) <= 2):
             raise UnscannableError
         yield Step(node=node, meaning=Meaning.DECIMAL, scale=int(scale))
     elif unit := unit_named(name):
         yield Step(node=node, unit=UNITS.index(unit))
-    if len(dict(fields := _fields(schema))) < len(fields):
+    if len(dict(fields := _fields(schema, nodes.children(node)))) < len(fields):
         raise UnscannableError
     for key, field in fields:
         yield from _steps(field, nodes, nodes.child(node, key))

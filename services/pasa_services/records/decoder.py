@@ -5,7 +5,9 @@ columns. What it leaves, and everything where it is not built, gets the plain re
 """
 
 import ctypes
+import logging
 import struct
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -22,6 +24,7 @@ from pasa_core.data.reasons import CODE
 from pasa_core.kernels.library import KERNELS
 from pasa_core.model import Model
 from pasa_core.native.scanner import Change, Scanned
+from pasa_services import logs
 from pasa_services.records.merged import MergedColumns
 from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
 from pasa_services.records.metadata import (
@@ -32,7 +35,7 @@ from pasa_services.records.metadata import (
     is_metadata,
 )
 from pasa_services.records.plain import Item, PlainColumns
-from pasa_services.records.registry import SCHEMA_HEADER, Registry, schema_id
+from pasa_services.records.registry import SCHEMA_HEADER, Registry, SchemaRemarks, schema_id
 from pasa_services.records.remarks import (
     DISGUISED_CHANGE,
     Remark,
@@ -43,6 +46,9 @@ from pasa_services.records.remarks import (
 )
 from pasa_services.records.scanning import LearningScanner
 
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_TRIES = 0.25  # of a blocking decoder, while a schema is awaited
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
 _OLD_KEY_HEADER = "__debezium.oldkey"  # on the insert that ends an update of the primary key
 _CODES = {**CODE, DISGUISED: CODE["change_event"]}
@@ -75,33 +81,72 @@ class Decoded:
 
 
 class Decoder:
+    """Turns messages into the named columns.
+
+    With `blocking`, it sleeps while a schema is awaited, and never changes its mind about one. That
+    suits a fit, which reads the same messages in each pass and has no group to get back to.
+    """
+
     def __init__(
         self,
         names: Iterable[str],
         registry: Registry | None = None,
         kernels: ctypes.CDLL | None = KERNELS,
+        *,
+        blocking: bool = False,
     ) -> None:
         self._names = [name for name in dict.fromkeys(names) if not is_metadata(name)]
         self._registry = registry
+        self._blocking = blocking
         self._scanner = None if kernels is None else LearningScanner(kernels, self._names, registry)
+        self._schema_remarks = SchemaRemarks(registry, self._names) if registry else None
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
-        """Messages have `value()` and `headers()`. Large batches come in several parts."""
+        """Messages have `value()` and `headers()`. Large batches come in several parts.
+
+        At a message whose schema is awaited it raises `SchemaAwaitedError`, after giving the
+        records before that message. The caller comes back later with the rest.
+        """
         values, lengths = _values_and_lengths(messages)
         if lengths.sum() < _BYTES_AT_ONCE:
-            yield self._decode(messages, values, lengths, 0)
+            yield from self._decode_or_wait(messages, values, lengths, 0)
             return
         part = np.cumsum(lengths) // _BYTES_AT_ONCE
         cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
         for start, end in pairwise(cuts):
-            yield self._decode(messages[start:end], values[start:end], lengths[start:end], start)
+            span = slice(start, end)
+            yield from self._decode_or_wait(messages[span], values[span], lengths[span], start)
 
     def whole_records(self, messages: Sequence[Any]) -> Iterator[dict[str, Any]]:
-        """With every field, to show a user what the topic holds."""
+        """With every field, to show a user what the topic holds. It waits for no schema."""
         ids = _schema_ids(headers_of(messages))
         for i, message in enumerate(messages):
             items = self._read(message.value(), ids[i] if ids else None)
             yield from (item for item in items if not isinstance(item, str))
+
+    def _decode_or_wait(
+        self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
+    ) -> Iterator[Decoded]:
+        if self._registry is None:
+            yield self._decode(messages, values, lengths, start)
+            return
+        while True:
+            self._registry.begin_batch(skips_are_final=self._blocking)
+            decoded = self._decode(messages, values, lengths, start)
+            unknown = decoded.origins[decoded.faults == CODE["unknown_schema"]] - start
+            # Every one is asked about, so that all their waits begin now.
+            awaited = [i for i in unknown.tolist() if _is_awaited(self._registry, messages[i])]
+            if not awaited:
+                yield decoded
+                return
+            error = self._registry.awaited_error(_named_schema(messages[awaited[0]]))
+            if not self._blocking:
+                break
+            logs.warn_now_and_then(log, str(error))
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+        if ready := awaited[0]:
+            yield self._decode(messages[:ready], values[:ready], lengths[:ready], start)
+        raise error
 
     def _decode(
         self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
@@ -124,6 +169,8 @@ class Decoder:
                 found = _merge(found, plainly(np.flatnonzero(scanned.statuses).tolist()))
         if _INSERT in found.faults:
             found = _with_inserts_settled(found, headers())
+        if self._schema_remarks is not None:
+            found = replace(found, remarks=found.remarks | self._schema_remarks.of(values, ids))
         columns = WithMetadata(found.columns, messages, headers, found.origins)
         return replace(found, columns=columns, origins=start + found.origins)
 
@@ -160,6 +207,18 @@ def _any_has(headers: list[Headers], name: str) -> bool:
 def _schema_ids(headers: list[Headers]) -> list[bytes | None]:
     """Each message's schema header, unless none has one."""
     return header_values(headers, SCHEMA_HEADER) if _any_has(headers, SCHEMA_HEADER) else []
+
+
+def _named_schema(message: Any) -> bytes:
+    (header,) = header_values(headers_of([message]), SCHEMA_HEADER)
+    return schema_id(header or message.value())
+
+
+def _is_awaited(registry: Registry, message: Any) -> bool:
+    """Whether a message whose schema is not at hand must wait for it."""
+    kind, milliseconds = message.timestamp() if hasattr(message, "timestamp") else (0, 0)
+    age = time.time() - milliseconds / 1000 if kind else None  # Kind 0 is no timestamp.
+    return registry.is_awaited(_named_schema(message), age)
 
 
 def _with_inserts_settled(found: Decoded, headers: list[Headers]) -> Decoded:

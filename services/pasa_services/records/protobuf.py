@@ -1,12 +1,14 @@
 """Messages under a Protobuf schema: their plain reading by protobuf, and their scanner's plan."""
 
+import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from google.protobuf import descriptor_pool, message_factory
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import DecodeError
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from pasa_core.native.scan_plans import (
     ROOT,
@@ -24,6 +26,7 @@ from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
 from pasa_services.records.plain import Item, Timed
 from pasa_services.records.protobuf_files import descriptors
+from pasa_services.records.remarks import NOW_OF_TWO_TYPES, Remark
 
 _TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
 _DECIMAL = "confluent.type.Decimal"
@@ -32,16 +35,20 @@ _MOST_GROUPS = 63  # The scanner has a bit for each.
 
 
 class ProtobufSchema:
+    """Reads the messages of one Protobuf schema."""
+
     has_indexes = True
 
     def __init__(self, text: str, references: Mapping[str, str]) -> None:
-        self._pool, files = descriptor_pool.DescriptorPool(), descriptors(text, references)
+        files, generated_types = descriptors(text, references)
+        self._pool = descriptor_pool.DescriptorPool()
         for file in files:
             self._pool.Add(file)
-        self._indexes = MessageIndexes(files[-1])
+        self._indexes = MessageIndexes(files[-1], generated_types)
 
     def read(self, body: bytes) -> list[Item]:
-        readings, found = self._indexes.readings(body), []
+        readings = self._indexes.readings(body)
+        found = []
         for name, length in readings:
             message = message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))()
             try:
@@ -49,9 +56,15 @@ class ProtobufSchema:
             except (DecodeError, UnicodeDecodeError):
                 continue
             found.append(message)
+        if len(found) > 1:
+            # A message names the schema that it was written by, so its own type knows its fields.
+            found = [message for message in found if not UnknownFieldSet(message)]
         if len(found) == 1:
             return items_of(_message_value(found[0]))
         return ["malformed" if len(readings) == 1 else "unknown_message_type"]
+
+    def remarks(self, names: Sequence[str]) -> list[tuple[bytes, Remark]]:
+        return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
     def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan | None:
         """For the messages that have this one's indexes."""

@@ -1,35 +1,51 @@
-"""Find the schema that a message names, with confluent-kafka's client for Schema Registry."""
+"""Read messages by the schemas that they name, each of which is fetched once from the registry."""
 
 import logging
 import re
+import time
 import uuid
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Protocol
 
 from pasa_core.native.scan_plans import Nodes, Plan
 from pasa_services import logs
-from pasa_services.errors import SettingsError, UnavailableError
-from pasa_services.records.json_schema import JsonSchema
+from pasa_services.errors import UnavailableError
+from pasa_services.records.json_schema import JsonSchema, UnknownFieldsError
+from pasa_services.records.message import MAX_MESSAGE_BYTES
+from pasa_services.records.missing_schemas import DEFAULT_WAIT_SECONDS, MissingSchemas
 from pasa_services.records.plain import Item
+from pasa_services.records.registry_client import (
+    NEEDS_EXTRA,
+    FetchedSchema,
+    RegistryClient,
+    SchemaNotFoundError,
+    number_setting,
+)
+from pasa_services.records.remarks import NOW_BY_CONTEXT, NOW_REFUSED_FOR_RULES, Remark
 
 log = logging.getLogger(__name__)
 
 SCHEMA_HEADER = "__value_schema_id"
+WAIT_SETTING = "wait.for.schema.seconds"
 
-_NOT_FOUND = (40401, 40402, 40403)  # the registry's own codes for a subject, a version and an id
-_MOST_SCHEMAS = 10_000  # Junk can name any number of ids.
-_KNOWN_FILES = ("google/protobuf/", "google/type/", "confluent/")  # Protobuf's, never fetched
-_USER_AND_PASSWORD = re.compile(r"(?<=//)[^/]*@")
-_NEEDS_EXTRA = 'Schema Registry needs the registry extra: pip install ".[registry]".'
+_MOST_SCHEMAS = 10_000  # This bounds the memory that ever new schemas can take.
 
 
 class Schema(Protocol):
+    """Reads the messages that name one schema."""
+
     has_indexes: bool  # between the id and the body, or after the id in a header
 
     def read(self, body: bytes) -> list[Item]: ...
 
     def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan | None: ...
+
+    def remarks(self, names: Sequence[str]) -> Iterable[tuple[bytes, Remark]]:
+        """The remarks on these columns, each with a regex that matches the bodies that earn it."""
+
+
+class SchemaAwaitedError(UnavailableError):
+    """The registry lacks a message's schema, and may only be lagging. Decode the message again."""
 
 
 def schema_id(framed: bytes) -> bytes:
@@ -40,23 +56,31 @@ def schema_id(framed: bytes) -> bytes:
 
 
 class Registry:
-    """Its methods raise `UnavailableError` in an outage, which is no fault of the record."""
+    """The schemas of one topic's messages.
 
-    def __init__(self, config: dict[str, str], topic: str) -> None:
-        try:
-            from confluent_kafka.schema_registry import SchemaRegistryClient
-        except ImportError as error:
-            raise SettingsError(_NEEDS_EXTRA) from error
-        settings = {"timeout": 5, "max.retries": 0, **config}
-        try:
-            # A client keeps the first format in which it got a schema, and Protobuf needs another.
-            self._client, self._serialized = (SchemaRegistryClient(settings) for _ in range(2))
-        except (ValueError, TypeError) as error:
-            raise SettingsError(f"The Schema Registry settings are wrong: {error}") from None
-        self._url, self._topic = _USER_AND_PASSWORD.sub("", config["url"]), topic
-        self._schemas: dict[bytes, Schema | None] = {}
+    Its methods raise `UnavailableError` in an outage, which is no fault of the record.
+    """
+
+    def __init__(
+        self, config: dict[str, str], topic: str, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        settings = dict(config)
+        wait = number_setting(WAIT_SETTING, settings.pop(WAIT_SETTING, DEFAULT_WAIT_SECONDS))
+        self._client = RegistryClient(settings, topic)
+        self._topic = topic
+        self._clock = clock
+        self._schemas: dict[bytes, Schema | None] = {}  # None is one that can never be used.
+        self._remarks: dict[bytes, Remark] = {}  # those that every record of a schema earns
+        self._missing = MissingSchemas(wait, clock)
+
+    def begin_batch(self, skips_are_final: bool = False) -> None:
+        """Allow missing schemas to be asked for again. Within a batch, no answer changes."""
+        self._missing.begin_batch(skips_are_final)
+        if len(self._schemas) > _MOST_SCHEMAS:
+            self._schemas.clear()
 
     def read(self, value: bytes, header: bytes | None) -> list[Item]:
+        """The message's records. Before an `unknown_schema` is skipped, ask `is_awaited`."""
         if not (prefix := schema_id(header or value)):
             return ["malformed"]
         if (schema := self._schema(prefix)) is None:
@@ -71,94 +95,124 @@ class Registry:
         schema = self._schema(prefix) if prefix else None
         return schema.plan(prefix, framed[len(prefix) :], nodes) if schema else None
 
-    def _schema(self, prefix: bytes) -> Schema | None:
-        if prefix not in self._schemas:
-            if len(self._schemas) > _MOST_SCHEMAS:
-                self._schemas.clear()
-            try:
-                self._schemas[prefix] = self._load(prefix)
-            except UnavailableError:
-                raise
-            except ImportError as error:
-                raise UnavailableError(f"{_NEEDS_EXTRA} Reading waits.") from error
-            except OSError as error:
-                raise UnavailableError(
-                    f"A schema could not be compiled ({error}). Reading waits. Check that the "
-                    "temporary folder can be written."
-                ) from error
-            except Exception as error:  # The libraries have many ways to refuse a schema.
-                logs.warn_now_and_then(log, f"A schema on {self._topic!r} is unusable: {error}")
-                self._schemas[prefix] = None
-        return self._schemas[prefix]
-
-    def _load(self, prefix: bytes) -> Schema:
-        found = self._fetch(self._client, prefix, None)
-        if found.schema_type == "JSON":
-            return JsonSchema(found.schema_str)
-        if _has_rules_for_readers(found):
-            raise ValueError("it has rules for its readers, such as decryption")
-        if found.schema_type == "PROTOBUF":
-            from pasa_services.records.protobuf import ProtobufSchema
-
-            found = self._fetch(self._serialized, prefix, "serialized")
-            references = self._references(self._serialized, found, "serialized", {})
-            return ProtobufSchema(found.schema_str, references)
-        from pasa_services.records.avro import AvroSchema
-
-        return AvroSchema(found.schema_str, self._references(self._client, found, None, {}))
-
-    def _fetch(self, client: Any, prefix: bytes, form: str | None) -> Any:
-        if prefix[0] == 0:
-            number = int.from_bytes(prefix[1:], "big")
-            return self._ask(f"schemas/ids/{number}", lambda: client.get_schema(number, fmt=form))
-        guid = str(uuid.UUID(bytes=prefix[1:]))
-        return self._ask(f"schemas/guids/{guid}", lambda: client.get_schema_by_guid(guid, form))
-
-    def _references(
-        self, client: Any, schema: Any, form: str | None, texts: dict[str, str]
-    ) -> dict[str, str]:
-        """Adds the text of each schema that this one builds on, by the name that it has there."""
-        for each in schema.references or ():
-            if each.name not in texts and not each.name.startswith(_KNOWN_FILES):
-                found = self._ask(
-                    f"subjects/{each.subject}/versions/{each.version}",
-                    partial(client.get_version, each.subject, each.version, True, form),
-                )
-                texts[each.name] = found.schema_str
-                self._references(client, found, form, texts)
-        return texts
-
-    def _ask(self, path: str, request: Callable[[], Any]) -> Any:
-        try:
-            found = request()
-            schema = getattr(found, "schema", found)  # A version wraps its schema.
-            if not isinstance(schema.schema_str, str):
-                raise ValueError("its answer has no schema")
-            return schema
-        except Exception as error:
-            if getattr(error, "error_code", None) in _NOT_FOUND:
-                raise LookupError("the registry lacks it, or one that it refers to") from error
-            if getattr(error, "http_status_code", None) == 404:
-                raise UnavailableError(
-                    f"{self._url.rstrip('/')}/{path} gave a 404 that is not Schema Registry's own "
-                    "answer. No record is skipped for that: reading waits. Check the host and the "
-                    "path in --schema-registry, and any proxy before it."
-                ) from error
-            raise UnavailableError(
-                f"Schema Registry is unavailable at {self._url} ({logs.redact(str(error))}). No "
-                "record is skipped for that: reading waits. Check that it runs and that "
-                "--schema-registry is right."
-            ) from error
-
-
-def _has_rules_for_readers(schema: Any) -> bool:
-    """Without them a field could be read as its ciphertext. Some allow a reader to fail them."""
-    rules = schema.rule_set
-    if rules is None or getattr(rules, "enable_at", None) not in (None, "ALL", "CLIENT"):
+    def is_awaited(self, prefix: bytes, message_age: float | None) -> bool:
+        """Whether a message that was read as `unknown_schema` must wait, and not be skipped."""
+        if prefix in self._schemas:
+            return False
+        if self._missing.is_awaited(prefix, message_age):
+            return True
+        logs.warn_now_and_then(
+            log,
+            f"Records of {self._topic!r} name a schema that Schema Registry does not have, and are "
+            "skipped as unknown_schema. Check that their producer uses this registry.",
+        )
         return False
-    return any(
-        not rule.disabled
-        and rule.mode in ("READ", "WRITEREAD")
-        and (rule.on_failure or "").rpartition(",")[2] != "NONE"
-        for rule in (*(rules.domain_rules or ()), *(rules.encoding_rules or ()))
-    )
+
+    def awaited_error(self, prefix: bytes) -> SchemaAwaitedError:
+        return SchemaAwaitedError(
+            f"Schema Registry does not have the schema {_spelled(prefix)}, or one that it refers "
+            f"to. It may be lagging, so reading waits for up to {self._missing.wait_seconds:g} s. "
+            "If the schema is still missing then, its records are skipped as unknown_schema."
+        )
+
+    def remarks(self, prefix: bytes, names: Sequence[str]) -> Iterator[tuple[bytes, Remark]]:
+        """The remarks of a schema at hand, each with a regex for the messages that earn it."""
+        if prefix in self._remarks:
+            yield re.escape(prefix), self._remarks[prefix]
+        if schema := self._schemas.get(prefix):
+            for pattern, remark in schema.remarks(names):
+                yield re.escape(prefix) + pattern, remark
+
+    def prefixes(self) -> Iterable[bytes]:
+        """The ids of the schemas at hand."""
+        return self._schemas.keys()
+
+    def _schema(self, prefix: bytes) -> Schema | None:
+        if prefix in self._schemas or not self._missing.should_ask(prefix):
+            return self._schemas.get(prefix)
+        asked_at = self._clock()
+        try:
+            schema = self._load(prefix)
+        except SchemaNotFoundError:
+            self._missing.note_missing(prefix, asked_at)
+            return None
+        if self._missing.note_found(prefix):
+            log.warning(
+                "Schema Registry now has the schema %s, so its records count from here on. To "
+                "read those that were skipped, `pasa state drop` the models.",
+                _spelled(prefix),
+            )
+        self._schemas[prefix] = schema
+        return schema
+
+    def _load(self, prefix: bytes) -> Schema | None:
+        """Fetch and compile a schema. Gives None for one that can never be used."""
+        try:
+            fetched = self._client.fetch(prefix)
+            if fetched.shares_its_id:
+                self._remarks[prefix] = NOW_BY_CONTEXT
+            return _compiled(fetched)
+        except (UnavailableError, SchemaNotFoundError):
+            raise
+        except ImportError as error:
+            raise UnavailableError(f"{NEEDS_EXTRA} Reading waits.") from error
+        except OSError as error:
+            raise UnavailableError(
+                f"A schema could not be compiled ({error}). Reading waits. Check that the "
+                "temporary folder can be written."
+            ) from error
+        except Exception as error:  # The libraries have many ways to refuse a schema.
+            if isinstance(error, UnknownFieldsError):
+                self._remarks[prefix] = NOW_REFUSED_FOR_RULES
+            message = f"The schema {_spelled(prefix)} on {self._topic!r} is unusable: {error}"
+            logs.warn_now_and_then(log, message)
+            return None
+
+
+class SchemaRemarks:
+    """Finds the remarks that messages earn by their schemas. Most schemas make none."""
+
+    def __init__(self, registry: Registry, names: Sequence[str]) -> None:
+        self._registry = registry
+        self._names = names
+        self._examined: set[bytes] = set()
+        self._patterns: dict[Remark, re.Pattern[bytes]] = {}  # for the messages that earn each
+
+    def of(self, values: Sequence[bytes], headers: Sequence[bytes | None]) -> set[Remark]:
+        """The remarks of a batch that has been read. `headers` has its schema headers, if any."""
+        for prefix in set(self._registry.prefixes()) - self._examined:
+            self._examined.add(prefix)
+            for pattern, remark in self._registry.remarks(prefix, self._names):
+                if remark in self._patterns:
+                    pattern += b"|" + self._patterns[remark].pattern
+                self._patterns[remark] = re.compile(pattern, re.DOTALL)
+        if not self._patterns:
+            return set()
+        pairs = zip(headers or [None] * len(values), values, strict=True)
+        # An empty value may be a tombstone, and one that is too long is not read.
+        framed = [(header or b"") + v for header, v in pairs if 0 < len(v) <= MAX_MESSAGE_BYTES]
+        return {
+            remark for remark, pattern in self._patterns.items() if any(map(pattern.match, framed))
+        }
+
+
+def _compiled(fetched: FetchedSchema) -> Schema:
+    """The imports wait until here, since these libraries are in an extra."""
+    if fetched.kind == "JSON":
+        return JsonSchema(fetched)
+    if fetched.reader_rules:
+        raise ValueError("it has rules for its readers, such as decryption")
+    if fetched.kind == "PROTOBUF":
+        from pasa_services.records.protobuf import ProtobufSchema
+
+        return ProtobufSchema(fetched.text, fetched.references)
+    from pasa_services.records.avro import AvroSchema
+
+    return AvroSchema(fetched.text, fetched.references)
+
+
+def _spelled(prefix: bytes) -> str:
+    """A schema's id or GUID, as the registry shows it."""
+    if prefix[0] == 0:
+        return str(int.from_bytes(prefix[1:], "big"))
+    return str(uuid.UUID(bytes=prefix[1:]))

@@ -21,6 +21,24 @@ Remark = tuple[str, str]
 # An update that looks like a new row, as format 1's consumers took it to be.
 DISGUISED_CHANGE: Remark = ("", "disguised_change")
 
+# Records and fields that consumers of formats 1 and 2 folded under another reading.
+NOW_BY_CONTEXT: Remark = ("", "now_by_context")
+NOW_OF_TWO_TYPES: Remark = ("", "now_of_two_types")
+NOW_REFUSED_FOR_RULES: Remark = ("", "now_refused_for_rules")
+NOW_A_DECIMAL = "now_a_decimal"
+ENCRYPTED = "encrypted"
+_FORMER_READINGS = {
+    NOW_BY_CONTEXT[1]: "Some records name a schema in another context of the registry. Before the "
+    "upgrade they were read by the default context's schema with the same id.",
+    NOW_OF_TWO_TYPES[1]: "Some Protobuf messages have indexes that may name either of two nested "
+    "types. Before the upgrade they were read as one of these, which may have been the wrong one.",
+    NOW_REFUSED_FOR_RULES[1]: "Some records have a JSON Schema with rules for its readers, such "
+    "as decryption. They are skipped, but before the upgrade they were read without those rules.",
+    NOW_A_DECIMAL: "{field!r} is a decimal in its JSON Schema. Before the upgrade its base64 was "
+    "taken as it is spelled, as a wrong number or level.",
+    ENCRYPTED: "{field!r} is encrypted. Before the upgrade its ciphertext was taken for its value.",
+}
+
 UNITS = {
     86400.0: "days",
     1.0: "seconds",
@@ -36,6 +54,8 @@ _REMEDIES = {
     **REMEDIES,
     "wrong_type": f"a list, an object, or text past a level's limit of {MAX_LEVEL_LENGTH} "
     "characters. Shorten it, or name a field inside it.",
+    ENCRYPTED: "ciphertext, since a rule of its schema encrypts it. Records that have it are "
+    "skipped as wrong_type. Leave it out of the model, or fit a decrypted copy of the topic.",
 }
 
 
@@ -76,9 +96,22 @@ def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Remark]:
             yield prepared.fields[blamed], "wrong_type"
 
 
-def warnings_about(remarks: Collection[Remark], migrated: bool) -> list[str]:
-    """`migrated` says that some of the state comes from format 1."""
+def warnings_about(
+    remarks: Collection[Remark], migrated: bool, began_before_format_3: bool = False
+) -> list[str]:
+    """The warnings that a model's remarks call for.
+
+    `migrated` says that some of the state comes from format 1, and `began_before_format_3` that
+    some comes from format 1 or 2.
+    """
     warnings = []
+    if migrated or began_before_format_3:
+        warnings += [
+            f"{_FORMER_READINGS[code].format(field=field)} The estimate may mix the two readings. "
+            "To read all records alike, `pasa state drop` the model."
+            for field, code in sorted(remarks)
+            if code in _FORMER_READINGS
+        ]
     if migrated and DISGUISED_CHANGE in remarks:
         warnings.append(
             "The topic has updates that look like new rows: changes of a primary key, or events "

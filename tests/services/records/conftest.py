@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from pasa_services.records.registry import Registry
+from pasa_services.records.registry import WAIT_SETTING, Registry
 from tests.support.registry import FakeRegistry
 
 
@@ -14,4 +14,5 @@ def server():
 
 @pytest.fixture
 def registry(server):
-    return Registry({"url": server.url}, "events")
+    """It skips a missing schema's records at once. test_missing_schemas.py is about the wait."""
+    return Registry({"url": server.url, WAIT_SETTING: "0"}, "events")
