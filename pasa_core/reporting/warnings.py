@@ -7,6 +7,7 @@ import numpy as np
 from pasa_core.combining.estimate import Estimate
 from pasa_core.data.reasons import REASONS
 from pasa_core.folding.outcomes import Outcomes
+from pasa_core.message_fields import shown
 from pasa_core.model import Model
 from pasa_core.results.fields import ResultFields
 from pasa_core.results.parts import Coefficient, Window, worst_approximation
@@ -25,6 +26,8 @@ _ANOTHER_PASS = (
 _FROM_A_SAMPLE = " This was judged from a sample, and a row outside it could make them finite."
 # Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
 _ORDINARY = ("missing", "zero_weight", "tombstone", "filtered", "duplicate")
+# Messages that are skipped for these reasons never come as far as `where`.
+_NEVER_TESTED = {"tombstone", "change_event", "malformed", "not_an_object", "too_long", "too_deep"}
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:
@@ -49,6 +52,8 @@ def about_records(
 ) -> list[str]:
     usable = n + (window.expired + window.waiting if window else 0)
     warnings = [*model.cautions, *about_skipped(usable, skipped, model.parsed.outcome.name)]
+    if not usable:
+        warnings += about_filter(model, skipped)
     if window and window.late > _OFTEN_LATE * usable:
         warnings.append(
             f"{window.late:,} of {usable:,} records came after their pane had left the window, "
@@ -60,6 +65,30 @@ def about_records(
             "as new. Check the producers' clocks or, if records are sparse, lengthen the step."
         )
     return warnings
+
+
+def about_filter(model: Model, skipped: Mapping[str, int]) -> list[str]:
+    """What to check in `where` and `since`, given the counts of a model with no usable record."""
+    if not (filtered := skipped.get("filtered")):
+        return []
+    settings = {"where": model.where, "since": model.since}
+    written = " with ".join(f'{key} = "{text}"' for key, text in settings.items() if text)
+    others = {reason: count for reason, count in skipped.items() if reason != "filtered"}
+    if others.keys() - _NEVER_TESTED:
+        return [
+            f"{written} leaves out {filtered:,} records, and the others cannot be used. If the "
+            "records are of several kinds, check that it picks a kind with all the model's fields."
+        ]
+    said = [f"{written} matches none of the {filtered:,} records."]
+    if model.condition:
+        tested = dict.fromkeys(shown(read.name) for read in model.condition.reads)
+        said.append(
+            f"Check the names and values of {listed(list(tested))}: a record that lacks a field "
+            "is left out, and text must match exactly, in case and spaces too."
+        )
+    if model.since:
+        said.append("Check that since is before the records' times, and check time_unit.")
+    return [" ".join(said)]
 
 
 def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:

@@ -17,7 +17,7 @@ from pasa_core.results.result import Result
 from pasa_services import problems
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
-from pasa_services.local.formula import advice, first_fields
+from pasa_services.local.advice import advice, first_records
 from pasa_services.local.snapshot import TopicSnapshot
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.registry import Registry
@@ -68,7 +68,7 @@ class Topic:
     def advise(self, model: Model) -> str:
         """What to write, where the model fits none of the first records."""
         with closing(KafkaFetcher(self.broker)) as fetcher:
-            return advice(model, first_fields(TopicSnapshot(fetcher), self.registry()))
+            return advice(model, first_records(TopicSnapshot(fetcher), self.registry()))
 
     def fit(
         self, model: Model, progress: Progress, *, blocks: int, passes: int | None, by_block: bool
