@@ -107,7 +107,7 @@ class Block:
         with open_table(data) as table, suppress(NoRowsError):
             wanted = wanted_from(table, self.model)
             for frame in table.batches(wanted):
-                yield prepare(self.model, FrameColumns(frame))
+                yield prepare(self.model, FrameColumns(frame, table.label_codes(wanted)))
 
     def to_bytes(self) -> bytes:
         return framing.seal(b"blck", self._state.stored_parts())

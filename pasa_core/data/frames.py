@@ -1,5 +1,6 @@
 """The core's view of a polars frame from the file readers."""
 
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
@@ -20,9 +21,14 @@ _ROWS_PER_ID = 128  # With so many, spelling each id once beats spelling each ro
 
 
 class FrameColumns:
-    def __init__(self, frame: pl.DataFrame) -> None:
+    """`label_codes` has the code of each label, for the columns that hold value labels."""
+
+    def __init__(
+        self, frame: pl.DataFrame, label_codes: Mapping[str, Mapping[str, float | str]] = {}
+    ) -> None:
         self.size = frame.height
         self._frame = frame
+        self._label_codes = label_codes
 
     def _column(self, name: str) -> pl.Series:
         if of_message(name):
@@ -37,10 +43,18 @@ class FrameColumns:
         return name in self._frame and self._column(name).dtype in _TEXT
 
     def numbers(self, name: str) -> Numbers:
-        return _numbers(self._column(name))
+        return _numbers(self._as_codes(name))
+
+    def _as_codes(self, name: str) -> pl.Series:
+        """A column for arithmetic, which on value labels is done with their codes."""
+        series = self._column(name)
+        codes = self._label_codes.get(name)
+        if not codes or series.dtype not in _TEXT:
+            return series
+        return series.cast(pl.String).replace(list(codes), list(map(str, codes.values())))
 
     def numbers_as_written(self, name: str) -> Numbers:
-        series = self._column(name)
+        series = self._as_codes(name)
         if series.dtype.is_float() and series.dtype != pl.Float64:
             series = series.cast(pl.String).cast(pl.Float64)
         return _numbers(series)

@@ -26,7 +26,8 @@ REASONS = {
     "not_a_time": "a time cannot be read. Write it in ISO 8601, as 2026-03-04T09:30:00Z, or check "
     "time_unit and date_order",
     "ambiguous_time": "a time can be read in more than one way. For a date such as 03/04/2026, set "
-    "date_order to dmy or mdy. For a number, set time_unit to s, ms, us, ns or d",
+    "date_order to dmy or mdy. For a number, set time_unit to s, ms, us, ns or d since 1970, "
+    "or to excel for the serial dates of a spreadsheet",
     "from_the_future": "the record's time lies too far ahead. Check the sender's clock, timezone "
     "and time_unit",
     "malformed": "the message is not valid JSON, UTF-8, Avro or Protobuf",

@@ -9,10 +9,10 @@ from pasa_core.files.json_lines.arrays import array_as_lines
 from pasa_core.files.json_lines.json_reader import JsonReader
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.reader import Reader
+from pasa_core.files.statistical.labelled import LabelledReader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.text_file import TextFile, wide_encoding
 from pasa_core.files.typed.arrow import open_arrow_file, open_remote_parquet
-from pasa_core.files.typed.labelled import LabelledReader
 from pasa_core.files.typed.parquet import ParquetReader
 from pasa_core.files.workbooks.sheets import open_sheet
 

@@ -58,6 +58,7 @@ class KeyedReader(Reader):
         names = [*file.names, *self._keys.names]
         super().__init__(file.label, names, file.size, file.missing, file.notes)
         self.is_untyped = file.is_untyped
+        self.may_have_labels = file.may_have_labels
         # A folder above the whole table is no predictor.
         self.row_labels = {*file.row_labels, *(key for key in loaders if key in constant)}
 
@@ -72,6 +73,15 @@ class KeyedReader(Reader):
 
     def level_orders(self, column: str) -> list[list[str]]:
         return self._owner(column).level_orders(column)
+
+    def judge_labels(self, columns: Sequence[str]) -> None:
+        self._file.judge_labels(self._divide(columns)[1])
+
+    def value_labels(self, column: str) -> dict[float | str, str]:
+        return self._owner(column).value_labels(column)
+
+    def read_as_codes(self, column: str) -> None:
+        self._owner(column).read_as_codes(column)
 
     def keep_empty_rows(self) -> None:
         self._file.keep_empty_rows()

@@ -24,11 +24,16 @@ KEEP_TOTALS = "Delete it or, if it is an ordinary row, pass --keep-na Total."
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
+class ReadingWarning(str):
+    """A note on a reading that may well be wrong. A fit shows it among its warnings."""
+
+
 class Reader(ABC):
     """One file or in-memory table."""
 
     is_untyped = False  # whether numbers and text are stored alike, as in CSV
     is_empty = False  # whether it is known, unread, to have no rows
+    may_have_labels = False  # whether its format can give codes value labels, as Stata's can
 
     def __init__(
         self, label: str, names: list[str], size: int, missing: Markers, notes: list[str]
@@ -72,6 +77,16 @@ class Reader(ABC):
         """Each order in which a column's type lists its levels."""
         dtype = self.dtype(column)
         return [dtype.categories.to_list()] if isinstance(dtype, pl.Enum) else []
+
+    def judge_labels(self, columns: Sequence[str]) -> None:  # noqa: B027
+        """Prepare `value_labels` for several columns in one pass, and not in one for each."""
+
+    def value_labels(self, column: str) -> dict[float | str, str]:
+        """The label of each code, if the column is read as its value labels."""
+        return {}
+
+    def read_as_codes(self, column: str) -> None:  # noqa: B027
+        """From now on, give the codes of a column that has value labels."""
 
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
         tallies = self.tallies([column for column in columns if column not in self._findings])
@@ -122,8 +137,12 @@ class Reader(ABC):
         # With no column wanted, one is read all the same, to count the rows.
         columns = list(dict.fromkeys(found.values())) or self.names[:1]
         spelled = {found[name] for name, kind in wanted.items() if kind != "number"}
-        as_kind = {"number": self.as_number, "boolean": self.as_boolean, "text": self.as_text}
-        as_kind["time"] = self.as_text
+        as_kind = {
+            "number": self.as_number,
+            "boolean": self.as_boolean,
+            "text": self.as_text,
+            "time": self.as_time,
+        }
 
         def convert(excerpt: Excerpt) -> pl.DataFrame:
             values = [
@@ -174,6 +193,10 @@ class Reader(ABC):
         return self.missing.from_numbers(
             text, like=text.cast(pl.String).cast(pl.Float64, strict=False)
         )
+
+    def as_time(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+        """As it is stored, for the model's clock to read."""
+        return self.as_text(values, excerpt)
 
     def _parse(self, text: pl.Series, excerpt: Excerpt, expected: str) -> pl.Series:
         _, numbers = self.plain_numbers(text, excerpt)

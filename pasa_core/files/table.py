@@ -10,7 +10,7 @@ from pasa_core.errors import DataError, NoRowsError
 from pasa_core.files.excerpt import BATCH_ROWS
 from pasa_core.files.fields.kinds import common_kind
 from pasa_core.files.fields.level_order import merged_order
-from pasa_core.files.fields.names import fold, resolve
+from pasa_core.files.fields.names import fold, matches, resolve
 from pasa_core.files.fields.spelling import (
     CodeColumns,
     are_numbers,
@@ -19,7 +19,8 @@ from pasa_core.files.fields.spelling import (
     typed_text,
 )
 from pasa_core.files.options import Kind
-from pasa_core.files.reader import Reader
+from pasa_core.files.reader import Reader, ReadingWarning
+from pasa_core.files.statistical.waves import common_codes
 
 OnProgress = Callable[[float], None]
 _Frames = Iterator[tuple[pl.DataFrame, float]]
@@ -38,6 +39,7 @@ class Table:
         self._cleanup = cleanup
         self._codes = CodeColumns(self._texts_by_part, parts[0].missing.kept, notes)
         self._saved_spellings: dict[str, dict[str, str]] = {}
+        self._label_codes: dict[str, dict[str, float | str]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -51,7 +53,17 @@ class Table:
     @property
     def notes(self) -> list[str]:
         """Reading can add to these, so they are best shown afterwards."""
-        return list(dict.fromkeys(self._notes))
+        return list(dict.fromkeys(map(str, self._notes)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the notes that tell of a reading that may well be wrong."""
+        return [
+            str(note) for note in dict.fromkeys(self._notes) if isinstance(note, ReadingWarning)
+        ]
+
+    def note(self, text: str) -> None:
+        self._notes.append(text)
 
     @property
     def names(self) -> list[str]:
@@ -72,6 +84,7 @@ class Table:
         """Each column's kind, keyed as asked. A column with no value at all is a number."""
         # Every file is checked first, so that a long read does not fail at its last file.
         resolved = [[self._column(part, name) for name in names] for part in self._parts]
+        self.label_codes(names)
         found = [
             list(map(part.findings(list(dict.fromkeys(columns))).__getitem__, columns))
             for part, columns in zip(self._parts, resolved, strict=True)
@@ -87,8 +100,24 @@ class Table:
                 )
         return kinds
 
+    def label_codes(self, names: Collection[str]) -> dict[str, dict[str, float | str]]:
+        """The code of each label, for those of the columns that are read as their value labels.
+
+        This also makes the parts agree on which those are, so it comes before any reading.
+        """
+        if not any(part.may_have_labels for part in self._parts):
+            return {}
+        fresh = {name: self._waves(name) for name in names if name not in self._label_codes}
+        for part in self._parts if fresh else ():
+            own = [column for waves in fresh.values() for owner, column in waves if owner is part]
+            part.judge_labels(own)
+        for name, waves in fresh.items():
+            self._label_codes[name] = common_codes(name, waves, self._notes)
+        return {name: self._label_codes[name] for name in names if self._label_codes[name]}
+
     def declared_levels(self, name: str) -> list[str]:
         """The order that a column's type gives its levels, if it gives one."""
+        self.label_codes([name])
         merged = merged_order(
             part.missing.from_text(pl.Series(order, dtype=pl.String)).drop_nulls().to_list()
             for part in self._parts
@@ -111,6 +140,11 @@ class Table:
     def expect_levels(self, name: str, levels: Collection[str]) -> None:
         """Spell a column as the data that had these levels did, whatever its own values suggest."""
         self._codes.verdicts[name] = not are_numbers(levels)
+        labels = self.label_codes([name]).get(name)
+        if labels and are_numbers(levels) and labels.keys().isdisjoint(levels):
+            self._label_codes[name] = {}
+            for part, column in self._waves(name):
+                part.read_as_codes(column)
         saved = {typed_level(level): level for level in levels}
         self._saved_spellings[name] = {new: old for new, old in saved.items() if new not in levels}
 
@@ -121,6 +155,7 @@ class Table:
 
         A column wanted as text has numbers, true and false, or levels in their final spelling.
         """
+        self.label_codes(wanted)
         times = {name: self._time_type(name) for name, kind in wanted.items() if kind == "text"}
 
         def read(part: Reader) -> _Frames:
@@ -132,6 +167,7 @@ class Table:
     def records(self, on_progress: OnProgress | None = None) -> Iterator[pl.DataFrame]:
         """All columns in their natural JSON types, spelled as in the first file that has them."""
         spellings = _union([part.names for part in self._parts])
+        self.label_codes(spellings)
         first = {fold(name): name for name in reversed(spellings)}
         known = set(spellings)
         for frame in self._read(lambda part: part.records(self._codes.among), on_progress):
@@ -144,6 +180,10 @@ class Table:
     def _variables(self, names: Sequence[Sequence[str]]) -> list[str]:
         labels = {name for part in self._parts for name in part.row_labels}
         return [name for name in _union(names) if name not in labels]
+
+    def _waves(self, name: str) -> list[tuple[Reader, str]]:
+        """Each part that has a column, with its own name for it."""
+        return [(part, column) for part in self._parts for column in matches(name, part.names)[:1]]
 
     def _column(self, part: Reader, name: str) -> str:
         try:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pasa_core.data.columns import wanted_kinds
-from pasa_core.data.levels import ordered_levels, sorted_levels, truth_of
+from pasa_core.data.levels import level_name, ordered_levels, sorted_levels, truth_of
 from pasa_core.errors import DataError, FormulaError
 from pasa_core.files.fields.names import matches
 from pasa_core.fitting.survey import Survey
@@ -89,6 +89,13 @@ def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
     outcome = formula.outcome.column
     if outcome is None or kinds[outcome] != "text" or model.outcome_levels:
         return model
+    if not model.binary and (codes := table.label_codes([outcome]).get(outcome)):
+        shown = ", ".join(f"{level_name(code)} for {label!r}" for label, code in codes.items())
+        table.note(
+            f"The outcome {outcome} is fitted as the codes of its value labels: {shown}. "
+            "If one of them means missing, pass it to --na."
+        )
+        return model
     if not model.binary:
         raise DataError(
             f"The outcome {outcome} holds text, which the {model.family} family cannot fit. "
@@ -107,7 +114,11 @@ def _outcome_levels(model: Model, survey: Survey, name: str) -> list[str]:
     respelled = len(seen) > min(2, len({value.lower() for value in seen}))
     if respelled and None not in truths:
         return []
-    if truths == {0, 1} and declared == sorted_levels(declared):  # That order is nobody's choice.
+    # Surveys often code yes as 1 and no as 2. Only the codes 0 and 1 say which is the success.
+    codes = survey.table.label_codes([name]).get(name, {})
+    is_survey_order = bool(codes) and {codes.get(value) for value in seen} != {0, 1}
+    is_nobodys_choice = is_survey_order or declared == sorted_levels(declared)
+    if truths == {0, 1} and is_nobodys_choice:
         values.sort(key=lambda value: truth_of(value) or 0)
     if len(values) != 2:
         shown = ", ".join(map(repr, values[:5])) or "none"

@@ -109,5 +109,7 @@ def fit(
         run = Passes(source, workers, passes, by_block).fit
         result = fit_with_theta(model, run, source.profile) if start else run(model)
         notes = [*table.notes, *survey.notes, *about_constants(model), *result.notes]
+        notes = [note for note in notes if note not in table.warnings]
         warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
+        warnings += table.warnings
         return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))

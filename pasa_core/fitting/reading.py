@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
+import polars as pl
 
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
@@ -12,9 +13,11 @@ from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.data.reasons import CODE, REASONS
 from pasa_core.errors import DataError
 from pasa_core.files import Kind, Table
+from pasa_core.files.reader import ReadingWarning
 from pasa_core.fitting.dealer import chunk_rows
 from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.model import Model
+from pasa_core.times.clock import SERIAL_DATE_OF_1970
 
 # A stream skips such records. A file's reader refuses a number that it cannot read, and so do we.
 _REMEDIES = {
@@ -56,8 +59,25 @@ def _has_fractions(table: Table, name: str) -> bool:
 def table_columns(
     table: Table, model: Model, on_progress: Callable[[float], None] | None = None
 ) -> Iterator[FrameColumns]:
-    for frame in table.batches(wanted_from(table, model), on_progress):
-        yield from map(FrameColumns, frame.iter_slices(chunk_rows(model)))
+    wanted = wanted_from(table, model)
+    label_codes = table.label_codes(wanted)
+    for frame in table.batches(wanted, on_progress):
+        if model.time_unit == "d":
+            _warn_of_serial_dates(table, model, frame)
+        for chunk in frame.iter_slices(chunk_rows(model)):
+            yield FrameColumns(chunk, label_codes)
+
+
+def _warn_of_serial_dates(table: Table, model: Model, frame: pl.DataFrame) -> None:
+    """Warn if days that are counted from 1970 look like a spreadsheet's, which start in 1900."""
+    for name in (read.name for read in model.reads if read.kind == "time" and read.name in frame):
+        if (FrameColumns(frame).numbers(name).values > SERIAL_DATE_OF_1970).any():
+            table.note(
+                ReadingWarning(
+                    f"time_unit d counts days from 1970, which puts {name!r} in 2040 or later. "
+                    "If it holds the serial dates of a spreadsheet, set time_unit to excel."
+                )
+            )
 
 
 def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None = None) -> Prepared:

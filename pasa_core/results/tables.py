@@ -58,7 +58,8 @@ def predict_batches(
     _expect_levels(result, table, [name for name, kind in wanted.items() if kind == "text"])
     yield _frame(Predictions(np.zeros((3, 0)), []))
     for frame in table.batches(wanted, on_progress):
-        yield _frame(predict_columns(result, FrameColumns(frame), level))
+        columns = FrameColumns(frame, table.label_codes(wanted))
+        yield _frame(predict_columns(result, columns, level))
 
 
 def predict_table(

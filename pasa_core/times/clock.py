@@ -13,7 +13,9 @@ from pasa_core.times.spellings import days_of, read_spelled
 from pasa_core.times.zones import Zone, zone_named
 
 # How many of each make a second.
-TIME_UNITS = {"d": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+TIME_UNITS = {"d": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "excel": 1 / DAY}
+# The unit "excel" counts days as spreadsheets do, from 30 December 1899.
+SERIAL_DATE_OF_1970 = 25_569
 # The years 1979 to 2286 span less than a factor of 1,000, so there a number's size tells its
 # unit. A smaller number may as well count days, as a spreadsheet's dates do.
 _PLAUSIBLE = (3e8, 1e10)
@@ -57,6 +59,11 @@ class Clock:
         # A count of days names a date, which starts at the timezone's midnight.
         if (dates := per_second == TIME_UNITS["d"]).any():
             seconds[dates] = self.zone.instants(_in_range(values[dates] * DAY))
+        if self.unit == "excel":
+            serial = np.full(len(values), True) if units is None else np.isnan(units)
+            # A fraction of a day is inexact, and 09:00 must not become 08:59:59.9999997.
+            wall = np.round((values[serial] - SERIAL_DATE_OF_1970) * DAY, 3)
+            seconds[serial] = self.zone.instants(_in_range(wall))
         if ambiguous.any():
             seconds[ambiguous] = self.zone.instants(_compact_dates(values[ambiguous]) * DAY)
         return Instants(seconds, ambiguous & np.isnan(seconds))

@@ -15,6 +15,7 @@ class Markers:
 
     def __init__(self, options: ReadOptions, defaults: bool = True) -> None:
         given = {str(marker).strip() for marker in options.na}
+        self.given = frozenset(given)
         self.kept = frozenset(options.keep_na)
         self.in_text = sorted(given | (FILE_MARKERS - self.kept) if defaults else given)
         # No number is spelled "NA", so --keep-na for one column does not break the others.
@@ -27,7 +28,7 @@ class Markers:
         if not self.in_text and not self._trims:
             return text
         text = text.cast(pl.String)
-        return _blank(_tidy(text) if self._trims else text, self.in_text)
+        return _blank(tidied(text) if self._trims else text, self.in_text)
 
     def from_spelled(self, text: pl.Series) -> pl.Series:
         """Trimmed text that is about to be read as numbers or as true and false."""
@@ -44,7 +45,7 @@ class Markers:
         return _without(values, like.cast(exact).is_in(markers))
 
 
-def _tidy(text: pl.Series) -> pl.Series:
+def tidied(text: pl.Series) -> pl.Series:
     """Without padding, and in one Unicode form, so that levels that look alike are alike."""
     # Checking the distinct values is cheaper than rewriting every row of a clean file.
     levels = text.unique()

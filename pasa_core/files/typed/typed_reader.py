@@ -1,18 +1,20 @@
 """What the readers of typed columns share."""
 
 import re
+import shlex
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 
 import polars as pl
 
+from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import Route, dotted, pick
 from pasa_core.files.fields.spelling import typed_text
-from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.reader import CodesAmong, Reader, ReadingWarning
 from pasa_core.files.typed.extensions import MIXED, decoded, is_text, plain_dtype, unwrapped
 
 _SAMPLE = 2000  # The type says text, so a few values are enough to see numbers saved as text.
@@ -64,6 +66,24 @@ class TypedReader(Reader):
             excerpt = Excerpt(frame, partial(self._place, 1), done)
             columns = [self._natural(c, (c.name,), excerpt).alias(c.name.strip()) for c in frame]
             yield pl.DataFrame(columns), done
+
+    def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+        text = super().as_text(values, excerpt)
+        if text.null_count() > values.null_count() and not values.dtype.is_numeric():
+            self._warn_of_markers(values.filter(text.is_null()))
+        return text
+
+    def _warn_of_markers(self, blanked: pl.Series) -> None:
+        """A typed file has nulls of its own, so its NA may well be Namibia or North America."""
+        found = set(blanked.cast(pl.String).drop_nulls().unique().str.strip_chars())
+        for marker in sorted((found & FILE_MARKERS) - self.missing.given - {""}):
+            word = shlex.quote(marker)
+            self.notes.append(
+                ReadingWarning(
+                    f"The text {marker!r} in column {blanked.name!r} was read as missing. If it is "
+                    f"a real level, pass --keep-na {word}. If it means missing, pass --na {word}."
+                )
+            )
 
     def _natural(self, values: pl.Series, route: Route, excerpt: Excerpt) -> pl.Series:
         values = unwrapped(values)

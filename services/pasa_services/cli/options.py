@@ -93,7 +93,7 @@ def model_settings(
     time: Annotated[str | None, Option(help="The field with each row's time.")] = None,
     timezone: Annotated[str, Option(help="Such as America/New_York.")] = "UTC",
     time_unit: Annotated[
-        str | None, Option(help="Of times given as numbers: s, ms, us, ns or d.")
+        str | None, Option(help="Of times given as numbers: s, ms, us, ns, d or excel.")
     ] = None,
     date_order: Annotated[
         str | None, Option(help="Of dates such as 03/04/2026: dmy, mdy or ymd.")

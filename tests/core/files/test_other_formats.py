@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS files, Arrow files and streams, and JSON arrays."""
+"""Arrow files and streams, and JSON arrays."""
 
 import json
 import random
@@ -8,52 +8,12 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyreadstat
 import pytest
 import statsmodels.formula.api as smf
 
 from pasa_core import fit
 from pasa_core.errors import DataError
 from pasa_core.files import open_table
-
-LABELS = {"size": {1: "small", 2: "large", 3: "huge"}, "mood": {1: "low", 5: "high"}}
-SURVEY = {"size": ["large", "small", None, "huge"], "mood": [1, 3, 5, None]}
-
-
-def test_spss_labels_and_missing_codes(tmp_path, read):
-    frame = pd.DataFrame({"size": [2, 1, 9, 3], "mood": [1, 3, 5, -8]})
-    missing = {"size": [9], "mood": [{"lo": -9, "hi": -1}]}
-    path = tmp_path / "a"
-    pyreadstat.write_sav(frame, path, variable_value_labels=LABELS, missing_ranges=missing)
-    assert read(path) == SURVEY
-    assert open_table(path).declared_levels("size") == ["small", "large", "huge"]
-    assert read(path, {"size": "number"}) == {"size": [2, 1, None, 3]}
-    assert read(path, ["size"], na=["3"]) == {"size": ["large", "small", None, None]}
-
-
-def test_stata_labels_and_missing_codes(tmp_path, read):
-    frame = pd.DataFrame({"size": [2, 1, "a", 3], "mood": [1, 3, 5, "z"]})
-    labels = {**LABELS, "size": {**LABELS["size"], "a": "refused"}}
-    missing = {"size": ["a"], "mood": ["z"]}
-    path = tmp_path / "a"
-    pyreadstat.write_dta(frame, path, variable_value_labels=labels, missing_user_values=missing)
-    assert read(path) == SURVEY
-
-
-def test_two_codes_with_one_label_stay_apart(tmp_path, read):
-    labels = {"g": {1: "other", 2: "other"}}
-    pyreadstat.write_sav(pd.DataFrame({"g": [1, 2]}), tmp_path / "a", variable_value_labels=labels)
-    assert read(tmp_path / "a") == {"g": ["other (1)", "other (2)"]}
-
-
-@pytest.mark.parametrize("version", [5, 8])
-def test_a_sas_transport_file(tmp_path, read, version):
-    frame = pd.DataFrame({"x": [1.5, np.nan, -3], "g": ["a", "", "bb"]})
-    pyreadstat.write_xport(frame, tmp_path / "a", file_format_version=version)
-    assert read(tmp_path / "a") == {"x": [1.5, None, -3], "g": ["a", None, "bb"]}
-    (tmp_path / "a").write_bytes((tmp_path / "a").read_bytes()[:-70])
-    with pytest.raises(DataError, match="truncated"):
-        read(tmp_path / "a")
 
 
 def test_feather_keeps_the_order_of_levels_and_long_integers(tmp_path, read):
@@ -99,7 +59,7 @@ def test_a_json_array_is_split_outside_its_strings(save, read, small_passages, i
     ("start", "module", "extra"),
     [
         (b"\xd0\xcf\x11\xe0", "python_calamine", "excel"),
-        (b"<stata_dta>", "polars_readstat", "stat"),
+        (b"<stata_dta>", "pyreadstat", "stat"),
         (b"ARROW1", "pyarrow.ipc", "arrow"),
     ],
 )

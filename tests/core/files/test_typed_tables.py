@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from pasa_core import ReadOptions, fit
 from pasa_core.errors import DataError
 from pasa_core.files import open_table
 
@@ -92,6 +93,17 @@ def test_parquet_structs_decimals_and_markers(read, tmp_path):
         "user.city": ["Oslo", None],
         "cost": [1.25, None],
     }
+
+
+def test_a_level_of_parquet_that_looks_like_a_marker_gets_a_warning(shops, tmp_path):
+    shops.assign(region=["NA", "EU", "APAC"] * 8).to_parquet(tmp_path / "a")
+    doubtful = fit("y ~ region", tmp_path / "a")
+    assert "--keep-na NA" in " ".join(doubtful.warnings)
+    assert "--keep-na" not in " ".join(doubtful.notes)
+    for options, rows in [(ReadOptions(keep_na="NA"), 24), (ReadOptions(na="NA"), 16)]:
+        settled = fit("y ~ region", tmp_path / "a", options=options)
+        assert settled.n == rows
+        assert "--keep-na" not in " ".join(settled.warnings)
 
 
 def test_parquet_rows_keep_their_order_across_batches(tmp_path):

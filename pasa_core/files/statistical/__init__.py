@@ -1,0 +1,1 @@
+"""The files of the statistical packages Stata, SPSS and SAS."""
