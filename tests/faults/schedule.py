@@ -200,6 +200,14 @@ def slot_moved(h):
     h.redis.move_slot(h.rng.choice(h.redis.keys("*:state")), meanwhile=h.records)
 
 
+def redis_changes_every_address(h):
+    """As after a restart in Kubernetes. Only the name in the URL stays as it was."""
+    h.records()
+    h.redis.change_addresses(meanwhile=h.records)
+    h.records()
+    h.catch_up()
+
+
 ANYWHERE = [
     kill,
     join_and_leave,
@@ -220,8 +228,8 @@ OF_SERVERS = {
         redis_emptied,
         redis_out_of_memory,
     ],
-    WithSentinel: [failover_that_loses_writes, primary_demoted],
-    Cluster: [slot_moved],
+    WithSentinel: [failover_that_loses_writes, primary_demoted, redis_changes_every_address],
+    Cluster: [slot_moved, redis_changes_every_address],
     LocalKafka: [broker_restart],
     ThreeBrokers: [leader_killed],
 }

@@ -110,6 +110,50 @@ def test_a_cluster_moves_slots_and_takes_an_import(tmp_path):
                 ask(as_one_server)
 
 
+@pytest.mark.parametrize("arrangement", [Cluster, WithSentinel])
+def test_servers_that_all_change_their_addresses_are_found_again(tmp_path, arrangement):
+    with closing(arrangement(tmp_path)) as servers:
+        system = System(servers.url)
+        idle = Store(servers.url)  # It asks nothing while the servers are away.
+        list_models(idle)
+        ports = {server.port for server in servers.servers}
+        servers.change_addresses(meanwhile=system.step)
+        assert not ports & {server.port for server in servers.servers}
+        system.check(tmp_path)
+
+        def listed():
+            with suppress(UnavailableError):
+                return list_models(idle)
+
+        assert [listing.checkpoints for listing in wait_for(listed)] == [4]
+
+
+def test_a_cluster_is_followed_after_the_address_in_its_url_has_gone(tmp_path):
+    with closing(Cluster(tmp_path)) as servers:
+        system = System(servers.url)
+        servers.strand_the_name(meanwhile=system.step)
+        system.check(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["--rename-command", "MEMORY", ""],
+        ["--user", "default", "on", "nopass", "~*", "+@all", "-memory", "-info", "-config"],
+    ],
+    ids=["removed", "denied"],
+)
+def test_a_redis_that_will_not_tell_its_memory(tmp_path, settings):
+    with closing(RedisServer(tmp_path / "redis", *settings)) as server:
+        with pytest.raises(redis.ResponseError):
+            server.client.memory_usage("any")
+        system = System(server.url)
+        system.check(tmp_path)
+        (listing,) = list_models(system.store)
+        hashes = [server.client.hgetall(key) for key in server.client.keys("*:state")]
+        assert listing.bytes == sum(len(k) + len(v) for each in hashes for k, v in each.items())
+
+
 @pytest.mark.parametrize(
     "url",
     [

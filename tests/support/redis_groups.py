@@ -3,9 +3,13 @@
 import signal
 import time
 from contextlib import contextmanager, suppress
+from urllib.parse import urlsplit
 
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
+from tests.faults.proxy import RedisProxy
 from tests.support.processes import Process, free_port, wait_for
 from tests.support.servers import RedisServer, redis_program
 
@@ -21,27 +25,59 @@ def in_step(primary, replica):
     )
 
 
+def _restart_on_a_new_port(server, *settings):
+    """As a pod comes back: with its data, at another address."""
+    server.port = free_port()
+    server.client = redis.Redis("127.0.0.1", server.port, retry=Retry(NoBackoff(), 0))
+    server.start(*settings)
+
+
+def _save_and_kill(servers):
+    for server in servers:
+        server.client.save()
+    for server in servers:
+        server.kill()
+
+
 class WithSentinel:
+    """Clients know the Sentinel by a name that follows it. A proxy stands in for that name."""
+
     def __init__(self, folder, password="watch word"):
+        self._folder, self._password = folder, password
         self.servers = [RedisServer(folder / name, *_SYNC_AT_ONCE) for name in "ab"]
-        first, second = self.servers
-        second.client.replicaof("127.0.0.1", first.port)
-        wait_for(lambda: in_step(first, second))
-        port, settings = free_port(), folder / "sentinel.conf"
-        # Any quicker, and a busy machine sets off failovers that no schedule asked for.
-        settings.write_text(
-            f'port {port}\nbind 127.0.0.1\ndir "{folder}"\nrequirepass "{password}"\n'
-            f"sentinel monitor main 127.0.0.1 {first.port} 1\n"
-            "sentinel down-after-milliseconds main 2500\nsentinel failover-timeout main 5000\n"
-        )
-        self._process = Process([redis_program(), settings, "--sentinel"], folder / "log")
-        self._sentinel = redis.Redis("127.0.0.1", port, password=password, protocol=2)
+        self._name = RedisProxy(free_port())
+        self._watch(*self.servers)
         # The first address has no Sentinel, as after the loss of its machine.
         self.url = (
-            f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{port}/main/1"
-            f"?sentinel_password={password.replace(' ', '%20')}"
+            f"redis+sentinel://127.0.0.1:{free_port()},127.0.0.1:{urlsplit(self._name.url).port}"
+            f"/main/1?sentinel_password={password.replace(' ', '%20')}"
         )
+
+    def _watch(self, primary, replica):
+        """Start a Sentinel on a new port."""
+        replica.client.replicaof("127.0.0.1", primary.port)
+        wait_for(lambda: in_step(primary, replica))
+        port, settings = free_port(), self._folder / "sentinel.conf"
+        # Any quicker, and a busy machine sets off failovers that no schedule asked for.
+        settings.write_text(
+            f'port {port}\nbind 127.0.0.1\ndir "{self._folder}"\nrequirepass "{self._password}"\n'
+            f"sentinel monitor main 127.0.0.1 {primary.port} 1\n"
+            "sentinel down-after-milliseconds main 2500\nsentinel failover-timeout main 5000\n"
+        )
+        self._process = Process([redis_program(), settings, "--sentinel"], self._folder / "log")
+        self._sentinel = redis.Redis("127.0.0.1", port, password=self._password, protocol=2)
+        self._name.target = port
         self._settled()
+
+    def change_addresses(self, meanwhile):
+        """The Sentinel and both servers stop, and come back elsewhere after `meanwhile`."""
+        primary, replica = self._settled()
+        self._process.kill()
+        _save_and_kill(self.servers)
+        meanwhile()
+        for server in self.servers:
+            _restart_on_a_new_port(server)
+        self._watch(primary, replica)
 
     def _named(self):
         port = self._sentinel.sentinel_master("main")["port"]
@@ -86,24 +122,55 @@ class WithSentinel:
         primary.client.replicaof("127.0.0.1", replica.port)
 
     def close(self):
+        self._name.close()
         self._process.kill()
         for server in self.servers:
             server.kill()
 
 
 class Cluster:
+    """Clients know it by a name that follows its first node. A proxy stands in for that name."""
+
     def __init__(self, folder):
         buses = [free_port(), free_port()]
         self.servers = [
             RedisServer(folder / str(bus), "--cluster-enabled", "yes", "--cluster-port", bus)
             for bus in buses
         ]
+        self._buses = dict(zip(self.servers, buses, strict=True))
         for i, server in enumerate(self.servers):
             _cluster(server, "ADDSLOTSRANGE", 8192 * i, 8192 * i + 8191)
             _cluster(server, "SET-CONFIG-EPOCH", i + 1)
-        _cluster(self.servers[0], "MEET", "127.0.0.1", self.servers[1].port, buses[1])
-        wait_for(lambda: all(b"cluster_state:ok" in _cluster(s, "INFO") for s in self.servers))
-        self.url = "redis+cluster://" + ",".join(f"127.0.0.1:{s.port}" for s in self.servers)
+        self._meet()
+        self._name = RedisProxy(self.servers[0].port)
+        self.url = f"redis+cluster://127.0.0.1:{urlsplit(self._name.url).port}"
+
+    def _meet(self):
+        def knows_all(server):
+            ports = {slots[2][1] for slots in _cluster(server, "SLOTS")}
+            is_up = b"cluster_state:ok" in _cluster(server, "INFO")
+            return is_up and ports == {each.port for each in self.servers}
+
+        for server, other in (self.servers, reversed(self.servers)):
+            _cluster(server, "MEET", "127.0.0.1", other.port, self._buses[other])
+        wait_for(lambda: all(map(knows_all, self.servers)), what="the Cluster to form")
+
+    def change_addresses(self, meanwhile):
+        """Every node stops, and comes back elsewhere after `meanwhile`. The name follows."""
+        self._move(self.servers, meanwhile)
+        self._name.target = self.servers[0].port
+
+    def strand_the_name(self, meanwhile):
+        """The first node changes its address, and the name is left pointing at nothing."""
+        self._move(self.servers[:1], meanwhile)
+
+    def _move(self, servers, meanwhile):
+        _save_and_kill(servers)
+        meanwhile()
+        for server in servers:
+            self._buses[server] = free_port()
+            _restart_on_a_new_port(server, "--cluster-port", self._buses[server])
+        self._meet()
 
     def keys(self, pattern):
         return sorted(key for server in self.servers for key in server.client.keys(pattern))
@@ -125,6 +192,7 @@ class Cluster:
         assert target.client.keys(key)
 
     def close(self):
+        self._name.close()
         for server in self.servers:
             server.kill()
 

@@ -50,6 +50,13 @@ return 1"""
 _PUT = """
 for i = 2 + ARGV[1], #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
 for i = 2, 1 + ARGV[1] do redis.call('HDEL', KEYS[1], ARGV[i]) end"""
+# The bytes of a hash's names and values. A key of another type holds nothing of use.
+_CONTENT_SIZE = """
+local size = 0
+for _, name in ipairs(redis.pcall('HKEYS', KEYS[1])) do
+  size = size + #name + redis.call('HSTRLEN', KEYS[1], name)
+end
+return size"""
 
 _A_CLUSTER = (
     "This Redis is a node of a Cluster. Begin its URL with redis+cluster:// or rediss+cluster://."
@@ -102,7 +109,10 @@ class RedisBackend:
 
     def size(self, key: str) -> int:
         with self._reaching() as client:
-            return int(client.memory_usage(key, samples=0) or 0)
+            try:
+                return int(client.memory_usage(key, samples=0) or 0)
+            except redis.ResponseError:  # A managed Redis may forbid the command.
+                return int(client.eval(_CONTENT_SIZE, 1, key))
 
     def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
         revision, put, removed = change

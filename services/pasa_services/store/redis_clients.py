@@ -70,7 +70,9 @@ def _cluster(
 
     def connect() -> Any:
         nodes = [ClusterNode(*address) for address in addresses]  # type: ignore[no-untyped-call]
-        return RedisCluster(startup_nodes=nodes, **settings)
+        # By default the client replaces the addresses that it was given with those that the nodes
+        # report. A name in the URL would then be no help once every node had moved.
+        return RedisCluster(startup_nodes=nodes, dynamic_startup_nodes=False, **settings)
 
     return connect
 
