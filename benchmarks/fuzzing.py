@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).parents[1]
-_BUILD = "PASA_FUZZED_BUILD"
+BUILD = "PASA_FUZZED_BUILD"
 _BATCH = 100
 
 
@@ -26,20 +26,29 @@ def sanitizer() -> str | None:
     return path if Path(path).is_file() else None
 
 
+def compile_sanitized(sources: list[Path], build: str, *flags: str) -> None:
+    checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover"]
+    command = ["cc", "-g", "-shared", "-fPIC", *checks, *flags, *sources, "-o", build, "-lm"]
+    subprocess.run(command, check=True)
+
+
+def sanitized_environment(build: str) -> dict[str, str]:
+    """For a Python process that is to load `build`. The variable `BUILD` gives it the path."""
+    return os.environ | {
+        BUILD: build,
+        "LD_PRELOAD": sanitizer() or sys.exit("The C compiler has no AddressSanitizer."),
+        "PYTHONMALLOC": "malloc",  # so that each object's bytes have guards around them
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
+    }
+
+
 def fuzz(count: int = 100_000, seed: int = 0) -> None:
     """Builds the scanners, and runs `count` messages of each form in a process that has them."""
     with TemporaryDirectory() as scratch:
         build, sources = f"{scratch}/scan.so", sorted(ROOT.glob("pasa_core/kernels/scan*.c"))
-        flags = ["-g", "-shared", "-fPIC", "-fsanitize=address,undefined", "-fno-sanitize-recover"]
-        subprocess.run(["cc", *flags, *sources, "-o", build, "-lm"], check=True)
-        environment = {
-            _BUILD: build,
-            "LD_PRELOAD": sanitizer() or sys.exit("The C compiler has no AddressSanitizer."),
-            "PYTHONMALLOC": "malloc",  # so that each message's bytes have guards around them
-            "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
-        }
+        compile_sanitized(sources, build)
         command = [sys.executable, "-m", "benchmarks.fuzzing", str(count), str(seed)]
-        subprocess.run(command, env=os.environ | environment, cwd=ROOT, check=True)
+        subprocess.run(command, env=sanitized_environment(build), cwd=ROOT, check=True)
 
 
 def _run(kernels: ctypes.CDLL, count: int, seed: int) -> None:
@@ -72,7 +81,7 @@ def _run(kernels: ctypes.CDLL, count: int, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    if _BUILD in os.environ:
-        _run(ctypes.CDLL(os.environ[_BUILD]), *map(int, sys.argv[1:]))
+    if BUILD in os.environ:
+        _run(ctypes.CDLL(os.environ[BUILD]), *map(int, sys.argv[1:]))
     else:
         fuzz(*map(int, sys.argv[1:]))

@@ -20,7 +20,7 @@ _RETURNS = {
 }
 # These keep the interpreter's lock, since getting it back would take far longer than they do.
 _INSTANT = ("scratch_size", "strip_size")
-_SIGNATURES = {
+SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 4,
     "cross": [_POINTER] * 4,
@@ -98,7 +98,7 @@ def open_build(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     for name in _INSTANT:
         setattr(library, name, getattr(ctypes.PyDLL(str(path)), name))
-    for name, arguments in _SIGNATURES.items():
+    for name, arguments in SIGNATURES.items():
         function = getattr(library, name)
         function.argtypes = arguments
         function.restype = _RETURNS.get(name)
