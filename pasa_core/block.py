@@ -56,6 +56,7 @@ class Block:
         model.check_constants()
         self._state = PartitionState(model, partition)
         self._undo: _Undo | None = None
+        self._zones: dict[str, str] = {}  # the timezones of the columns that it has read in UTC
 
     @property
     def model(self) -> Model:
@@ -103,11 +104,16 @@ class Block:
         from pasa_core.data.frames import FrameColumns  # Records alone do not need polars.
         from pasa_core.files import open_table
         from pasa_core.fitting.reading import wanted_from
+        from pasa_core.fitting.survey import Survey
 
         with open_table(data) as table, suppress(NoRowsError):
+            survey = Survey(table)
+            in_utc = self.model.local_time_fields if self.model.timezone == "UTC" else ()
+            zones = {name: survey.time_column(name).zone for name in in_utc}
             wanted = wanted_from(table, self.model)
             for frame in table.batches(wanted):
                 yield prepare(self.model, FrameColumns(frame, table.label_codes(wanted)))
+            self._zones |= {name: zone for name, zone in zones.items() if zone}
 
     def to_bytes(self) -> bytes:
         return framing.seal(b"blck", self._state.stored_parts())
@@ -122,6 +128,7 @@ class Block:
 
 def combine(blocks: Iterable[Block], by_block: bool = False) -> Result:
     """One estimate from blocks of the same model. `by_block` adds each block's own."""
+    blocks = list(blocks)
     states = [block._state for block in blocks]
     if len({state.model.fingerprint for state in states}) != 1:
         raise ModelError("combine needs one or more blocks, all of the same model.")
@@ -132,6 +139,13 @@ def combine(blocks: Iterable[Block], by_block: bool = False) -> Result:
         )
     model = states[0].model
     result = combine_states(model, states)
+    zones = {name: zone for block in blocks for name, zone in block._zones.items()}
+    about_zones = [
+        f"{name} is in {zone}, but days and hours are those of UTC. For its own, set timezone. "
+        "If you do mean UTC, convert the column to it."
+        for name, zone in zones.items()
+    ]
+    result = replace(result, warnings=[*result.warnings, *about_zones])
     if not by_block:
         return result
     return replace(result, blocks=[own_estimate(result, state) for state in states])

@@ -10,8 +10,13 @@ from typing import Any
 from pasa_core.errors import FormulaError, ModelError
 from pasa_core.families import FAMILIES, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
-from pasa_core.formula.cautions import about_cluster, about_outcome
-from pasa_core.formula.expressions import Read, written_levels
+from pasa_core.formula.cautions import (
+    about_cluster,
+    about_dates_as_text,
+    about_outcome,
+    about_unquoted_dates,
+)
+from pasa_core.formula.expressions import Read, local_time_fields, written_levels
 from pasa_core.formula.factors import Fields, fields_of
 from pasa_core.formula.settings import (
     cluster_in,
@@ -26,6 +31,7 @@ from pasa_core.message_fields import MESSAGE_TIMESTAMP, of_message, shown
 from pasa_core.model_checks import Anchor, check_settings
 from pasa_core.times.clock import Clock
 from pasa_core.times.panes import Panes
+from pasa_core.times.spellings import read_one
 
 
 def _reads(factors: Iterable[Factor]) -> tuple[Read, ...]:
@@ -123,13 +129,21 @@ class Model:
         unused = self.estimator == "paper" or plain
         return 0 if unused else self.sample_size
 
-    @property
+    @cached_property
     def cautions(self) -> tuple[str, ...]:
         """What `fit` refuses. A stream that may be running already gets it as warnings."""
         found = list(about_outcome(self.parsed))
         if self.cluster_factor:
             found += about_cluster(self.cluster_factor.node)
-        return tuple(found)
+        for factor in self.every_factor:
+            found += about_unquoted_dates(factor.node)
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What every result of this model warns of: the `cautions`, and what no fit refuses."""
+        found = [text for factor in self.every_factor for text in about_dates_as_text(factor.node)]
+        return tuple(dict.fromkeys([*self.cautions, *found]))
 
     @cached_property
     def weight_factors(self) -> tuple[Factor, ...]:
@@ -172,6 +186,15 @@ class Model:
         if self.window is None and self.since is None:
             return None
         return MESSAGE_TIMESTAMP if self.time is None else field_in(self.time)
+
+    @cached_property
+    def local_time_fields(self) -> tuple[str, ...]:
+        """The fields whose days, hours, tests or panes depend on `timezone`."""
+        names = [name for factor in self.every_factor for name in local_time_fields(factor.node)]
+        has_local_start = self.since is not None and read_one(self.since).is_local
+        if self.time_field and (self.window or has_local_start):
+            names.append(self.time_field)
+        return tuple(dict.fromkeys(names))
 
     @cached_property
     def every_factor(self) -> list[Factor]:

@@ -137,8 +137,12 @@ def _check_times(model: "Model") -> None:
     try:
         for text in texts:
             model.clock.written(text)
+        for read in model.reads:
+            if read.versus is not None:
+                model.clock.readings(read.versus)
     except ModelError as error:
-        raise FormulaError(f"{error} Other text is tested with ==, != or %in%.") from error
+        hint = "To test a field as text, write C(x) == 'text', or use != or %in% in the same way."
+        raise FormulaError(f"{error} {hint}") from error
 
 
 def _check_clusters_and_window(model: "Model") -> None:

@@ -13,6 +13,7 @@ from pasa_core.data.columns import Faults, Labels, Texts, labels_of
 from pasa_core.data.fields import Fields, hashes_of, is_tame
 from pasa_core.data.levels import level_name, positions, text_level
 from pasa_core.data.reasons import CODE
+from pasa_core.formula import dates
 from pasa_core.formula import expressions as ex
 from pasa_core.formula.arguments import level_in
 from pasa_core.formula.bases import BASES, basis_of
@@ -20,7 +21,7 @@ from pasa_core.formula.groupings import WRAPPERS, Cut, crossed, unwrap
 from pasa_core.formula.syntax import COMPARISONS, TRUTHS, Node
 from pasa_core.hashing import mix, padded_rows
 from pasa_core.limits import MAX_MAGNITUDE
-from pasa_core.times.calendar import CALENDAR
+from pasa_core.times.calendar import CALENDAR, DAY
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
@@ -103,6 +104,8 @@ class Evaluator:
         return np.where(settled, enough, result)
 
     def _call(self, call: Node, name: str) -> Any:
+        if name in dates.TIME_CALLS:
+            return self._moment(dates.time_argument(call), in_days=name in dates.DAY_CALLS)
         if name in CALENDAR:
             seconds = self._fields.times(call.args[0].text).values
             return CALENDAR[name](self._fields.clock.zone.wall(seconds))
@@ -148,12 +151,15 @@ class Evaluator:
         return np.asarray(found, np.float64)
 
     def _compare(self, test: Node) -> Any:
+        if (read := ex.time_equality(test)) and read.versus is not None:
+            is_at = self._fields.is_at(read.name, read.versus).values
+            return is_at if test.text == "==" else 1 - is_at
         how, (left, right) = ex.compared_as(test), map(ex.bare, test.args)
         if how in ("level", "either"):
             same = (self._same_level if how == "level" else self._same_value)(left, right)
             return same if test.text == "==" else 1 - same
         if how != "number":
-            return _tested(test.text, self._moment(left, how), self._moment(right, how))
+            return _tested(test.text, *(self._moment(side, how == "day") for side in (left, right)))
         a, b = self._value(left), self._value(right)
         if left.kind == "name" and ex.is_long(right):
             a, b = self._beyond(left.text, int(str(right))), 0
@@ -161,13 +167,21 @@ class Evaluator:
             a, b = 0, self._beyond(right.text, int(str(left)))
         return _tested(test.text, a, b)
 
-    def _moment(self, side: Node, how: str) -> Any:
-        """Seconds since 1970, or days."""
-        if side.kind != "string":
-            return self._value(side) if how == "day" else self._fields.times(side.text).values
+    def _moment(self, node: Node, in_days: bool) -> Any:
+        """A field, a text, or a call that makes a time of one, in seconds or days since 1970."""
         clock = self._fields.clock
-        seconds = np.array([clock.written(side.text)])
-        return (CALENDAR["date"](clock.zone.wall(seconds)) if how == "day" else seconds)[0]
+        source = dates.time_argument(node) if node.kind == "call" else node
+        if source.kind == "name":
+            seconds = self._fields.times(source.text).values
+        else:
+            seconds = np.array([clock.written(source.text)])
+        if in_days:
+            found = CALENDAR["date"](clock.zone.wall(seconds))
+        elif dates.is_day_of_field(node):  # Beside a time, a day stands for its midnight.
+            found = clock.zone.instants(DAY * self._moment(node, in_days=True))
+        else:
+            found = seconds
+        return found if source.kind == "name" else found[0]
 
     def _beyond(self, name: str, whole: int) -> Floats:
         """The sign of a field less a long number. Where doubles tie, its digits decide."""
@@ -248,7 +262,7 @@ class Evaluator:
         if ex.is_logical(node):
             return Labels(values.astype(np.int32), ["False", "True"], faults)
         distinct, codes = np.unique(values, return_inverse=True)
-        if ex.bare(node).is_call("date"):
+        if dates.is_day_of_field(ex.bare(node)):
             return Labels(codes, distinct.astype(int).astype("M8[D]").astype(str).tolist(), faults)
         return Labels(codes, [level_name(value) for value in distinct.tolist()], faults)
 

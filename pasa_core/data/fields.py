@@ -16,6 +16,7 @@ from pasa_core.message_fields import MESSAGE_TIMESTAMP
 from pasa_core.model import Model
 
 _TAME = MAX_MAGNITUDE**2 / 2
+_Readings = tuple[list[Floats], Faults]
 
 
 def hashes_of(texts: Texts) -> Hashes:
@@ -30,6 +31,8 @@ class Fields:
         self._model, self._columns = model, columns
         self._numbers: dict[str, Numbers] = {}
         self._times: dict[str, Numbers] = {}
+        self._tested: dict[tuple[str, str], Numbers] = {}
+        self._readings: dict[str, _Readings] = {}
         self.labels, self.texts = cache(columns.labels), cache(columns.texts)
 
     def holds_text(self, name: str) -> bool:
@@ -77,6 +80,42 @@ class Fields:
                 seconds[rows], ambiguous[rows] = spelled
         return _timed(seconds, absent, ambiguous)
 
+    def is_at(self, name: str, written: str) -> Numbers:
+        """1 where a field's time is the one that is written out, and 0 where it is another.
+
+        The order of day and month is needed only for the records whose answer depends on it.
+        """
+        if (name, written) not in self._tested:
+            readings, faults = self._in_either_order(name)
+            pairs = zip(readings, self.clock.readings(written), strict=True)
+            matches = np.array([seconds == instant for seconds, instant in pairs])
+            depends_on_order = matches[0] != matches[-1]
+            faults = np.where(depends_on_order, CODE["ambiguous_time"], faults)
+            self._tested[name, written] = Numbers(np.where(faults > 0, np.nan, matches[0]), faults)
+        return self._tested[name, written]
+
+    def _in_either_order(self, name: str) -> _Readings:
+        """A field's times with the day first and with the month first, and why a record has none.
+
+        A word such as "unknown" is no fault here, since it plainly differs from every time.
+        """
+        if name in self._readings:
+            return self._readings[name]
+        seconds, own, _ = self.times(name)
+        faults = np.zeros(self.size, np.uint8) if own is None else own.copy()
+        readings = [seconds.copy() for _ in self.clock.in_either_order]
+        if len(rows := np.flatnonzero((faults > 0) & (faults != CODE["missing"]))):
+            data, starts, lengths, _ = self.texts(name)
+            starts, lengths = starts[rows], lengths[rows]
+            for clock, reading in zip(self.clock.in_either_order, readings, strict=True):
+                reading[rows] = clock.from_text(data, starts, lengths).seconds
+            letters = padded_rows(data, starts, lengths)
+            has_digit = ((letters >= ord("0")) & (letters <= ord("9"))).any(axis=1)
+            is_word = (lengths > 0) & ~has_digit
+            faults[rows[is_word | ~np.isnan(readings[0][rows])]] = CODE[""]
+        self._readings[name] = readings, faults
+        return readings, faults
+
     def is_missing(self, name: str) -> Mask:
         """Which records have no value in a field. NaN is missing, as in R, and junk is not."""
         values, faults, _ = self._columns.numbers(name)
@@ -95,6 +134,8 @@ class Fields:
         """Why each record has no value for this use of a field."""
         if read.kind == "presence":
             return None
+        if read.versus is not None:
+            return self.is_at(read.name, read.versus).faults
         if read.kind == "time":
             return self.times(read.name).faults
         if read.kind == "number":

@@ -17,6 +17,8 @@ from pasa_core.fitting.passes import Passes, Progress, reader
 from pasa_core.fitting.source import LocalSource, Source
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
+from pasa_core.fitting.time_binding import with_times
+from pasa_core.fitting.weighted_trials import with_likelihood_of_trials
 from pasa_core.fitting.workers import start_workers
 from pasa_core.limits import MAX_ROWS_HELD
 from pasa_core.model import Model
@@ -73,7 +75,7 @@ def model_for(
     if model.unique is not None and model.unique_within == Model.unique_within:
         # The default keeps a stream's checkpoints small. A table stores nothing.
         model = replace(model, unique_within=MAX_ROWS_HELD)
-    model = bind(model, survey, also)
+    model = with_times(bind(model, survey, also), survey, has_timezone="timezone" in settings)
     return replace(model, formula=with_constants(model, survey)[0], anchor=anchor)
 
 
@@ -108,8 +110,9 @@ def fit(
         )
         run = Passes(source, workers, passes, by_block).fit
         result = fit_with_theta(model, run, source.profile) if start else run(model)
+        result = with_likelihood_of_trials(result, survey)
         notes = [*table.notes, *survey.notes, *about_constants(model), *result.notes]
         notes = [note for note in notes if note not in table.warnings]
         warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
-        warnings += table.warnings
+        warnings += [*table.warnings, *survey.warnings]
         return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))

@@ -1,14 +1,19 @@
 """What has to be learnt from the rows before a model is complete."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 from pasa_core.arrays import Floats
 from pasa_core.data.levels import truth_of
 from pasa_core.data.prepare import selected_levels, selected_numbers
 from pasa_core.files import Table
 from pasa_core.fitting.reading import table_columns
+from pasa_core.fitting.time_columns import TimeColumn, first_look, first_of
 from pasa_core.formula import Factor
 from pasa_core.model import Model
+
+Value = TypeVar("Value")
 
 
 class Survey:
@@ -17,9 +22,31 @@ class Survey:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.notes: list[str] = []  # These tell the user what the table has settled.
+        self.warnings: list[str] = []
+        self._time_columns: dict[str, TimeColumn] = {}
 
     def declared_levels(self, name: str) -> list[str]:
         return self.table.declared_levels(name)
+
+    def added_up(
+        self,
+        names: Sequence[str],
+        of: Callable[[Table], Iterable[Value]],
+        add: Callable[[Iterable[Value]], Value],
+        kind: Any,
+    ) -> Value:
+        """What `add` makes of the values that `of` finds in the named columns of the table.
+
+        An engine needs the names, and `kind`, which is the type of a value.
+        """
+        return add(of(self.table))
+
+    def time_column(self, name: str) -> TimeColumn:
+        """What a column shows of its times."""
+        if name not in self._time_columns:
+            found = self.added_up([name], partial(first_look, name), first_of, list[TimeColumn])
+            self._time_columns[name] = found[0] if found else TimeColumn()
+        return self._time_columns[name]
 
     def outcomes(self, model: Model, name: str) -> set[str]:
         """An outcome's levels, or else enough of them to show that it is not binary."""

@@ -1,13 +1,19 @@
 """Formulas that can be fitted, but that seldom mean what they say, or once meant something else."""
 
+import re
 from collections.abc import Iterator
+from itertools import permutations
 
-from pasa_core.formula.expressions import bare, compared_as, is_long
-from pasa_core.formula.syntax import COMPARISONS, Node, has_field
+from pasa_core.formula.dates import is_day_of_field, looks_like_a_date
+from pasa_core.formula.expressions import bare, compared_as, comparisons, is_long, written_levels
+from pasa_core.formula.syntax import COMPARISONS, Node, has_field, quote
 from pasa_core.formula.terms import Formula
 
 # A difference, such as year - age for a cohort, means nothing else in any program.
 _JOINING = ("+", "*", "/", "**", "&", "|")
+_UNQUOTED_DATE = re.compile(
+    r"(19|20)[0-9]{2}([-/])[0-9]{1,2}\2[0-9]{1,2}|[0-9]{1,2}([-/])[0-9]{1,2}\3(19|20)[0-9]{2}"
+)
 
 
 def about_outcome(formula: Formula) -> Iterator[str]:
@@ -46,6 +52,31 @@ def joined_fields(node: Node, *operators: str) -> list[Node]:
             operands.append(part)
     is_arithmetic = any(part.kind == "binary" or not has_field(part) for part in operands)
     return [] if is_arithmetic else operands
+
+
+def about_unquoted_dates(node: Node) -> Iterator[str]:
+    """Without quotes, 2026-03-01 is the number 2022."""
+    for test in comparisons(node):
+        for side, other in permutations(map(bare, test.args)):
+            typed = str(side).replace(" ", "") if not has_field(side) else ""
+            is_compact = is_day_of_field(other) and re.fullmatch("(19|20)[0-9]{6}", typed)
+            if is_compact or _UNQUOTED_DATE.fullmatch(typed):
+                yield (
+                    f"{other} is compared with {typed} as a number, and not as a date. "
+                    f"Put quotes round it: '{typed}'."
+                )
+
+
+def about_dates_as_text(node: Node) -> Iterator[str]:
+    """Only a fit to a table can see that the field in ts == '2026-03-01' holds times."""
+    dated = {name: text for name, text in written_levels(node) if looks_like_a_date(text)}
+    for name, text in dated.items():
+        field = quote(name)
+        yield (
+            f"{field} is tested against {text!r} as text, so the same time in any other spelling "
+            f"does not match. Test date({field}) for the day, as.POSIXct({field}) for the "
+            f"instant, or C({field}) if you do mean the text."
+        )
 
 
 def about_format_1(formula: Formula) -> Iterator[str]:

@@ -10,9 +10,18 @@ import numpy as np
 from pasa_core.errors import FormulaError
 from pasa_core.formula.arguments import Arguments, is_vector, items, level_in
 from pasa_core.formula.bases import BASES, basis_of
+from pasa_core.formula.dates import (
+    DAY_CALLS,
+    INSTANT_CALLS,
+    TIME_CALLS,
+    is_day_of_field,
+    time_argument,
+    written_time,
+)
 from pasa_core.formula.groupings import GROUPINGS, WRAPPERS, Cut, crossed, unwrap
 from pasa_core.formula.syntax import COMPARISONS, Node
 from pasa_core.times.calendar import CALENDAR
+from pasa_core.times.spellings import read_one
 
 _STEPS: dict[str, Callable[[Any], Any]] = {
     "floor": np.floor,
@@ -31,7 +40,8 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
 EXTREMES = {"pmin": np.minimum, "pmax": np.maximum}
 ARITHMETIC = ("+", "-", "*", "/", "**", "//", "%")
 LOGIC = ("&", "|")
-_OTHERS = ("round", "ifelse", "is.na", "offset")
+EQUALITIES = ("==", "!=")
+_OTHERS = ("round", "ifelse", "is.na", "as.Date", "as.POSIXct", "offset")
 _KNOWN = (*FUNCTIONS, *EXTREMES, *_OTHERS, *GROUPINGS, *BASES, *CALENDAR)
 _REFUSED = {
     **dict.fromkeys(("center", "standardize"), "is spelled scale(x) here."),
@@ -58,12 +68,14 @@ _MOST_DIGITS = 22
 class Read(NamedTuple):
     """One use of a field. A record is skipped for lack of it only where it is `needed`, or
     where that leaves an expression without a value. An `id` is a level among very many. A read
-    of `presence` asks only whether the field has a value.
+    of `presence` asks only whether the field has a value. Where a time is tested for being
+    one that is written out, `versus` is that text.
     """
 
     name: str
     kind: Literal["number", "level", "time", "id", "presence"]
     needed: bool = True
+    versus: str | None = None
 
 
 def bare(node: Node) -> Node:
@@ -132,8 +144,11 @@ def logarithm(call: Node) -> list[Node]:
 
 def alternatives(test: Node) -> list[Node]:
     """x %in% c(1, 2) as x == 1 and x == 2."""
-    listed = items(test.args[1])
-    if not listed or any(level_in(item) is None for item in listed):
+    right = test.args[1]
+    listed = items(right)
+    if right.is_call(*TIME_CALLS) and len(right.args) == 1:  # as.Date(c('2026-03-01', ...))
+        listed = tuple(Node("call", right.text, (item,)) for item in items(right.args[0]))
+    if not listed or any(level_in(item) is None and written_time(item) is None for item in listed):
         raise FormulaError(f"Cannot read {test}. Write the values out: x %in% c('a', 'b').")
     return [Node("binary", "==", (test.args[0], item)) for item in listed]
 
@@ -141,9 +156,13 @@ def alternatives(test: Node) -> list[Node]:
 def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day"]:
     """How a comparison reads its two sides."""
     left, right = sides = [bare(arg) for arg in test.args]
-    kinds, equality = {left.kind, right.kind}, test.text in ("==", "!=")
-    if "string" in kinds and any(side.is_call("date") for side in sides):
+    kinds, equality = {left.kind, right.kind}, test.text in EQUALITIES
+    has_written = "string" in kinds or any(written_time(side) is not None for side in sides)
+    if has_written and any(map(is_day_of_field, sides)):
         return "day"
+    can_be_times = all(s.kind in ("name", "string") or s.is_call(*TIME_CALLS) for s in sides)
+    if can_be_times and any(s.is_call(*INSTANT_CALLS) or written_time(s) for s in sides):
+        return "time"
     if kinds == {"name", "string"} and not equality:
         return "time"
     if not any(map(is_text, sides)):
@@ -156,19 +175,65 @@ def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day
     raise FormulaError(f"Cannot compute {test}. Test text like x == 'text'.{hint}")
 
 
+def comparisons(node: Node) -> Iterator[Node]:
+    """Every comparison in a formula or an expression, with those that %in% stands for."""
+    for part in node.walk():
+        if part.is_binary(*COMPARISONS):
+            yield part
+        elif part.is_binary("%in%") and lists_values(part.args[1]):
+            yield from alternatives(part)
+
+
+def lists_values(node: Node) -> bool:
+    """Whether %in% before it is a test. Among terms, a %in% b is an interaction."""
+    if node.is_call(*TIME_CALLS) and len(node.args) == 1:
+        node = node.args[0]
+    return is_vector(node) or node.kind in ("string", "number")
+
+
+def time_equality(test: Node) -> Read | None:
+    """The read of a test such as ts == as.Date('2026-03-01'), or None for any other test."""
+    if test.text in EQUALITIES:
+        for field, other in permutations(map(bare, test.args)):
+            if field.kind == "name" and (text := written_time(other)) is not None:
+                return Read(field.text, "time", needed=False, versus=text)
+    return None
+
+
 def _tests_of_text(node: Node) -> Iterator[tuple[str, Node, str]]:
     """How each test against text compares, its other side, and the text."""
-    for part in node.walk():
-        for test in alternatives(part) if part.is_binary("%in%") else [part]:
-            if test.is_binary(*COMPARISONS):
-                for text, other in permutations(map(bare, test.args)):
-                    if text.kind == "string":
-                        yield compared_as(test), other, text.text
+    for test in comparisons(node):
+        for text, other in permutations(map(bare, test.args)):
+            if text.kind == "string":
+                yield compared_as(test), other, text.text
 
 
 def written_times(node: Node) -> Iterator[str]:
-    """The text in tests such as ts >= '2026-03-01'."""
-    return (text for how, _, text in _tests_of_text(node) if how in ("time", "day"))
+    """The text in ts >= '2026-03-01' and in as.Date('2026-03-01'), but for that of a
+    `time_equality`, which may leave the order of day and month open."""
+    yield from (text for how, _, text in _tests_of_text(node) if how in ("time", "day"))
+    waiting = [node]
+    while waiting:
+        part = waiting.pop()
+        if part.is_binary("%in%"):
+            waiting += alternatives(part)
+        elif (text := written_time(part)) is not None:
+            yield text
+        elif not (part.is_binary(*EQUALITIES) and time_equality(part)):
+            waiting += part.args
+
+
+def local_time_fields(node: Node) -> Iterator[str]:
+    """The fields whose timezone matters: for their days or hours, or for a test against a time
+    that is written without an offset."""
+    for part in node.walk():
+        if part.is_call(*CALENDAR, *DAY_CALLS):
+            yield from (arg.text for arg in part.args if arg.kind == "name")
+    for test in comparisons(node):
+        if compared_as(test) == "time":
+            parts = list(test.walk())
+            if any(part.kind == "string" and read_one(part.text).is_local for part in parts):
+                yield from (part.text for part in parts if part.kind == "name")
 
 
 def written_levels(node: Node) -> Iterator[tuple[str, str]]:
@@ -230,15 +295,18 @@ def _test_reads(test: Node) -> Iterator[Read]:
     if test.args[0].is_binary(*(["%in%"] if test.text == "%in%" else COMPARISONS)):
         raise FormulaError(f"{test} chains comparisons. Join them: (0 < x) & (x < 1).")
     if test.text == "%in%":  # As in R, a missing value is simply not among those listed.
-        each = {(alt.args[1].kind, is_long(alt.args[1])): alt for alt in alternatives(test)}
+        each = {_way_of_reading(alt.args[1]): alt for alt in alternatives(test)}
         for alternative in each.values():
             yield from _optional(_test_reads(alternative))
+        return
+    if equality := time_equality(test):
+        yield equality
         return
     how, sides = compared_as(test), [bare(arg) for arg in test.args]
     for side in sides:
         if how in ("time", "day") and side.kind == "string":
             continue
-        if how == "time":
+        if how == "time" and side.kind == "name":
             yield Read(side.text, "time", needed=False)
         elif how == "either":
             yield from (Read(side.text, "number", False), Read(side.text, "id", False))
@@ -248,8 +316,17 @@ def _test_reads(test: Node) -> Iterator[Read]:
             yield Read(side.text, "id", needed=False)
 
 
+def _way_of_reading(item: Node) -> tuple[object, ...]:
+    """The items of %in% that agree in this need the same reads."""
+    return item.kind, is_long(item), written_time(item)
+
+
 def _call_reads(call: Node) -> Iterator[Read]:
     name = call.text.removeprefix("np.")
+    if name in TIME_CALLS:
+        if (argument := time_argument(call)).kind == "name":
+            yield Read(argument.text, "time", needed=False)
+        return
     if name in _REFUSED:
         raise FormulaError(f"{name}() {_REFUSED[name]}")
     if name not in _KNOWN:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from pasa_core.errors import FormulaError
 from pasa_core.formula.bases import BASES, Basis, basis_of
+from pasa_core.formula.dates import is_day_of_field
 from pasa_core.formula.expressions import (
     Read,
     bare,
@@ -116,7 +117,7 @@ def predictor_factor(node: Node, categorical: Collection[str]) -> Factor:
     """`categorical` names the columns that are categorical without C()."""
     if node.is_call(*WRAPPERS) or (node.kind == "name" and node.text in categorical):
         return level_factor(node)
-    levels = is_logical(node) or is_text(node) or bare(node).is_call("date")
+    levels = is_logical(node) or is_text(node) or is_day_of_field(bare(node))
     label = _label(node.args[0] if node.kind == "group" else node)
     return _checked(Factor(str(node), levels, node, label))
 

@@ -43,6 +43,9 @@ _CONSTANTS_OF = {
     **dict.fromkeys(("sin", "cos", "np.sin", "np.cos"), ("pi", "np.pi")),
 }
 
+# A fit to a table writes these round what it has found to be a time: see dates.py.
+FOUND_TIME, FOUND_DATE = "found_time", "found_date"
+
 Span = tuple[int, int]
 
 
@@ -70,6 +73,8 @@ class Node:
                 return f"`{self.text}`" if self.backticks else quote(self.text)
             case "string":
                 return f'"{self.text}"' if "'" in self.text else f"'{self.text}'"
+            case "call" if brief and self.text in (FOUND_TIME, FOUND_DATE):
+                return ", ".join(arg.spelled(brief) for arg in self.args)
             case "call" | "group" | "list":
                 kept = (arg.spelled(brief) for arg in self.args if not (brief and arg.is_found))
                 inner = ", ".join(kept)

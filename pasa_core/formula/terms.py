@@ -7,9 +7,8 @@ from functools import cached_property, lru_cache
 from itertools import product
 
 from pasa_core.errors import FormulaError
-from pasa_core.formula.arguments import is_vector
 from pasa_core.formula.bases import Basis
-from pasa_core.formula.expressions import LOGIC, is_logical
+from pasa_core.formula.expressions import LOGIC, is_logical, lists_values
 from pasa_core.formula.factors import Factor, numeric_factor, predictor_factor
 from pasa_core.formula.syntax import Node, parse
 from pasa_core.limits import MAX_COLUMNS
@@ -146,7 +145,7 @@ def _is_test(node: Node) -> bool:
             "errors that allow for the groups, or write I(a | b) for either of two."
         )
     if node.is_binary("%in%"):
-        return is_vector(node.args[1]) or node.args[1].kind in ("string", "number")
+        return lists_values(node.args[1])
     return node.kind in ("binary", "unary") and is_logical(node)
 
 

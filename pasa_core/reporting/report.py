@@ -172,7 +172,8 @@ def _null_fit(pool: Pool) -> tuple[float, float | None]:
 
 
 def _log_likelihood(pool: Pool, found: Estimate) -> float:
-    if not pool.family.has_likelihood:
+    # The rows hold only the product of trials and weights: see fitting/weighted_trials.py.
+    if not pool.family.has_likelihood or len(pool.model.weight_factors) > 1:
         return np.nan
     seen = pool.outcomes
     totals = Totals(seen.n, seen.weight, np.float64(found.deviance), seen.saturated, pool.constant)

@@ -51,7 +51,7 @@ def about_records(
     model: Model, n: int, skipped: Mapping[str, int], window: Window | None
 ) -> list[str]:
     usable = n + (window.expired + window.waiting if window else 0)
-    warnings = [*model.cautions, *about_skipped(usable, skipped, model.parsed.outcome.name)]
+    warnings = [*model.warnings, *about_skipped(usable, skipped, model.parsed.outcome.name)]
     if not usable:
         warnings += about_filter(model, skipped)
     if window and window.late > _OFTEN_LATE * usable:

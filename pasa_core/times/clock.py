@@ -1,6 +1,6 @@
 """How a model reads a time: in which timezone, in which unit, and with the day or month first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.errors import ModelError
 from pasa_core.times.calendar import DAY, EARLIEST, LATEST
-from pasa_core.times.spellings import days_of, read_spelled
+from pasa_core.times.spellings import days_of, read_one, read_spelled
 from pasa_core.times.zones import Zone, zone_named
 
 # How many of each make a second.
@@ -46,6 +46,22 @@ class Clock:
     @cached_property
     def zone(self) -> Zone:
         return zone_named(self.timezone)
+
+    @cached_property
+    def in_either_order(self) -> tuple["Clock", ...]:
+        """One that takes the day first and one that takes the month first, unless that is set."""
+        if self.date_order is not None:
+            return (self,)
+        return replace(self, date_order="dmy"), replace(self, date_order="mdy")
+
+    def readings(self, text: str) -> list[float]:
+        """What a time in a formula is to each clock `in_either_order`."""
+        try:
+            return [self.written(text) for _ in self.in_either_order]
+        except ModelError:
+            if not read_one(text).is_time:
+                raise
+        return [clock.written(text) for clock in self.in_either_order]
 
     def from_numbers(self, values: Floats, units: Floats | None = None) -> Instants:
         """`units` has the seconds in one unit, where a schema names it. That comes first."""

@@ -70,6 +70,20 @@ def read_spelled(data: bytes, starts: Ints, lengths: Ints, order: str | None) ->
     return found
 
 
+class TimeText(NamedTuple):
+    """What one text is, whatever the order of day and month."""
+
+    is_time: bool
+    is_local: bool  # It names no offset, so its instant depends on the timezone.
+
+
+def read_one(text: str) -> TimeText:
+    data = text.encode(errors="replace")
+    found = read_spelled(data, np.array([0]), np.array([len(data)]), None)
+    is_time = bool(found.ambiguous[0] or not np.isnan(found.seconds[0]))
+    return TimeText(is_time, is_local=is_time and bool(found.local[0]))
+
+
 def _alike(shapes: Digits, lengths: Ints) -> list[tuple[int, slice | Ints]]:
     """The rows of each shape, and the first of them."""
     if lengths.min() == lengths.max() and shapes[1:].tobytes() == shapes[:-1].tobytes():

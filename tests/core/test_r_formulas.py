@@ -67,9 +67,23 @@ def test_a_spline_is_one_term_with_a_name_for_each_column():
     assert (test.term, test.df, test.statistic) == ("ns(x, df=3)", 3, pytest.approx(statistic))
 
 
-@pytest.mark.parametrize("start", ["cbind(s, f)", "k ~ z", "k ~ ns"])
+@pytest.mark.parametrize(
+    "start", ["cbind(s, f)", "cbind(f, s) ~ z", "cbind(f, s) ~ gappy", "k ~ z", "k ~ ns"]
+)
 def test_the_aic_is_that_of_r(start):
     assert fitted(case_of(start)).aic == pytest.approx(case_of(start)["aic"], rel=1e-8)
+
+
+def test_the_aic_of_weighted_trials_is_that_of_the_rows_in_the_fit():
+    case, ids = case_of("cbind(f, s) ~ z"), pl.int_range(len(DATA))
+    newer = DATA.with_columns(id=ids, day=pl.lit("2026-03-02"))
+    older = DATA.with_columns(id=-1 - ids, day=pl.lit("2026-03-01"))
+    settings = {"weights": "w", "unique": "id", "time": "day", "window": "1d", "step": "1d"}
+    result = fit(case["formula"], pl.concat([older, newer, newer]), "binomial", **settings)
+    assert result.aic == pytest.approx(case["aic"], rel=1e-8)
+
+    streamed = combine([Block(Model(case["formula"], "binomial", weights="w")).update(DATA)])
+    assert (streamed.deviance, streamed.aic) == (pytest.approx(case["deviance"]), None)
 
 
 @pytest.mark.parametrize("case", R["on_bounds"], ids=lambda case: case["formula"])

@@ -1,7 +1,8 @@
 """A survey of each partition, on the workers."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from pasa_core.arrays import Floats
 from pasa_core.data.columns import wanted_kinds
@@ -10,7 +11,7 @@ from pasa_core.files import Table
 from pasa_core.files.fields.level_order import merged_order
 from pasa_core.fitting.engines.engine import Engine
 from pasa_core.fitting.engines.jobs import streamed, total
-from pasa_core.fitting.survey import Survey
+from pasa_core.fitting.survey import Survey, Value
 from pasa_core.formula import Factor
 from pasa_core.model import Model
 
@@ -28,6 +29,15 @@ class EngineSurvey(Survey):
             return super().declared_levels(name)
         orders = total(self._engine, [name], partial(_order, name), _all_orders, _Orders)
         return merged_order(orders) or []
+
+    def added_up(
+        self,
+        names: Sequence[str],
+        of: Callable[[Table], Iterable[Value]],
+        add: Callable[[Iterable[Value]], Value],
+        kind: Any,
+    ) -> Value:
+        return total(self._engine, names, of, add, kind)
 
     def outcomes(self, model: Model, name: str) -> set[str]:
         names = list(wanted_kinds(model.fields))

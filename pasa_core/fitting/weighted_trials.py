@@ -1,0 +1,71 @@
+"""The log-likelihood of cbind(successes, failures) with weights, which takes a pass of its own.
+
+R counts each row's binomial probability `weight` times. A block holds only the product of the
+weight and the trials, which is enough for the deviance but not for the binomial coefficients.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pasa_core.arrays import Floats
+from pasa_core.data.columns import wanted_kinds
+from pasa_core.data.evaluation import Evaluator
+from pasa_core.data.fields import Fields
+from pasa_core.files import Table
+from pasa_core.fitting.reading import prepare_strictly, table_columns
+from pasa_core.fitting.survey import Survey
+from pasa_core.folding.recent_ids import RecentIds
+from pasa_core.model import Model
+from pasa_core.results.parts import Window
+from pasa_core.results.result import Result
+
+
+def with_likelihood_of_trials(result: Result, survey: Survey) -> Result:
+    """The result with its log-likelihood, AIC and BIC, if its model is of this kind."""
+    model = result.model
+    is_such = model.distribution.has_likelihood and len(model.weight_factors) > 1
+    if not is_such or result.deviance is None or result.df_residual is None:
+        return result
+    names = list(wanted_kinds(model.fields))
+    each_chunk = partial(_saturated, replace(model, anchor=None), result.window)
+    count, saturated = survey.added_up(names, each_chunk, _total, Floats)
+    if count != result.n:  # The data have changed since the fit.
+        return result
+    log_likelihood = float(saturated) - result.deviance / 2
+    parameters = result.n - result.df_residual
+    return replace(
+        result,
+        log_likelihood=log_likelihood,
+        aic=2 * parameters - 2 * log_likelihood,
+        bic=float(np.log(result.n)) * parameters - 2 * log_likelihood,
+    )
+
+
+def _total(parts: Iterable[Floats]) -> Floats:
+    return sum(parts, np.zeros(2))
+
+
+def _saturated(model: Model, window: Window | None, table: Table) -> Iterator[Floats]:
+    """For each chunk, its rows in the fit, and their log-likelihood if each had its own mean."""
+    recent = RecentIds(model.unique_within)
+    for columns in table_columns(table, model):
+        prepared = recent.screen(prepare_strictly(model, columns))
+        fields = Fields(model, columns)
+        with np.errstate(all="ignore"):
+            found = [Evaluator(fields).numbers(factor.node) for factor in model.weight_factors]
+        trials, weight = (values[prepared.faults == 0] for values in found)
+        share = prepared.rows.y
+        successes = trials * share
+        failures = trials - successes
+        ways = -special.betaln(successes + 1, failures + 1) - np.log1p(trials)
+        each = weight * (
+            ways + special.xlogy(successes, share) + special.xlogy(failures, 1 - share)
+        )
+        if window and model.time_field:
+            seconds = fields.times(model.time_field).values[prepared.faults == 0]
+            each = each[(seconds >= window.start) & (seconds < window.end)]
+        yield np.array([len(each), each.sum()])
