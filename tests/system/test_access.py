@@ -4,6 +4,8 @@ import json
 from contextlib import closing
 from decimal import Decimal
 
+from tests.support.aws import use_only_these_keys
+from tests.support.needs import program
 from tests.support.processes import free_port, run_pasa, wait_for
 from tests.support.registry import FakeRegistry, avro_body, framed
 from tests.support.servers import SASL_PASSWORD, SASL_USER, RedisServer, self_signed
@@ -55,6 +57,31 @@ def test_sasl_and_rediss(tmp_path, local_kafka):
         assert not [
             secret for secret in (SASL_PASSWORD, "not-the-password", "sesame") if secret in shown
         ]
+
+
+def test_every_command_logs_in_to_a_stand_in_for_msk(
+    tmp_path, local_kafka, redis_server, monkeypatch
+):
+    """The broker checks AWS's signature in each token, with scripts/IamStandIn.java."""
+    program("javac")
+    iam = tmp_path / "iam"
+    iam.write_text("sasl.mechanism=AWS_MSK_IAM\nsecurity.protocol=SASL_PLAINTEXT\n")
+    broker = ["--kafka", f"127.0.0.1:{local_kafka.sasl_port}", "--kafka-config", iam]
+    use_only_these_keys(monkeypatch, tmp_path, SASL_USER, SASL_PASSWORD)
+    monkeypatch.setenv("AWS_REGION", "eu-west-1")
+    with closing(Stack(tmp_path, local_kafka.address, redis_server.url)) as stack:
+        stack.models.write_text(MODELS)
+        (tmp_path / "data.csv").write_text("y,x\n1,1\n2,3\n4,4\n")
+        refused = stack.consume(*broker, env={"AWS_SECRET_ACCESS_KEY": "another"})
+        topic = [*broker, "--topic", stack.topic]
+        run_pasa("produce", tmp_path / "data.csv", *topic, check=True)
+        wait_for(lambda: "Kafka refuses the login" in refused.output)
+        accepted = stack.consume(*broker)
+        stack.serve()
+        assert json.loads(run_pasa("fit", "y ~ x", *topic, "--json", check=True).stdout)["n"] == 3
+        assert stack.wait_for_records("m", 3)["n"] == 3
+        assert accepted.stop() == 0
+        assert SASL_PASSWORD not in accepted.output
 
 
 def test_a_registry_outage_skips_nothing(stack):

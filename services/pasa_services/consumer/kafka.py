@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
+from pasa_services import logs
 from pasa_services.consumer import refusals
 from pasa_services.consumer.fetcher import FETCHING, FIXED, KafkaFetcher
 from pasa_services.consumer.source import Delivery, Listener
+from pasa_services.errors import UnavailableError
 from pasa_services.kafka_settings import KafkaSettings
 
 log = logging.getLogger(__name__)
@@ -109,8 +111,14 @@ class KafkaSource(KafkaFetcher):
         if time.monotonic() < died + self._pause or self._listener is None:
             time.sleep(0.1)
             return
+        try:
+            successor = self._new_consumer()
+        except UnavailableError as error:  # A login's credentials may be out of reach for a while.
+            logs.warn_now_and_then(log, str(error))
+            self._died = time.monotonic()
+            return
         self.close()
-        self._consumer, self._died, self._made = self._new_consumer(), None, time.monotonic()
+        self._consumer, self._died, self._made = successor, None, time.monotonic()
         self.subscribe(self._listener)
 
     def pause(self, partition: int) -> None:
