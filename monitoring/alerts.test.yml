@@ -167,6 +167,31 @@ tests:
               summary: >-
                 The intervals of w are too narrow for the way that it moves. Set cluster or window.
 
+  - name: a window in doubt or stale fires, and a moment's doubt does not
+    interval: 1m
+    input_series:
+      - { series: 'pasa_model_window_in_doubt{model="m"}', values: 1x10 }
+      - { series: 'pasa_model_window_in_doubt{model="brief"}', values: 0x4 1x2 0x4 }
+      - { series: 'pasa_model_window_stale{model="old"}', values: 1x10 }
+      - { series: 'pasa_model_window_stale{model="m"}', values: 0x10 }
+    alert_rule_test:
+      - alertname: PasaWindowInDoubt
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: m }
+            exp_annotations:
+              summary: >-
+                The records of m disagree about the time. Its warnings give the dates. Check the
+                senders' clocks.
+      - alertname: PasaWindowStale
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, model: old }
+            exp_annotations:
+              summary: >-
+                The window of old has stopped moving. Check that records are arriving, and that
+                their clocks are right.
+
   - name: one aggregator with an old result is enough
     interval: 1m
     input_series:

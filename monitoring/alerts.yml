@@ -121,6 +121,24 @@ groups:
             The coefficients of {{ $labels.model }} drift within its window. The dashboard names
             the terms that moved most.
 
+      - alert: PasaWindowInDoubt
+        expr: max by (namespace, model) (pasa_model_window_in_doubt) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The records of {{ $labels.model }} disagree about the time. Its warnings give the dates.
+            Check the senders' clocks.
+
+      - alert: PasaWindowStale
+        expr: max by (namespace, model) (pasa_model_window_stale) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The window of {{ $labels.model }} has stopped moving. Check that records are arriving,
+            and that their clocks are right.
+
       - alert: PasaPathWanders
         expr: max by (namespace, model) (pasa_model_wander) == 1
         for: 15m

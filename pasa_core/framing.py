@@ -8,7 +8,7 @@ import msgspec
 
 from pasa_core.errors import NewerFormatError, StateError
 
-FORMAT = 2
+FORMAT = 3
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
 

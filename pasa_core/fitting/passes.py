@@ -11,13 +11,13 @@ from pasa_core.files import Table
 from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.source import Pass, Source
-from pasa_core.fitting.span import about_the_end, last_window
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.plan import Plan
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.reporting.effects import roughness
 from pasa_core.reporting.report import Report, own_estimate
+from pasa_core.reporting.window import WindowChoice, choose_for_a_file
 from pasa_core.results.fields import fitted
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result
@@ -71,31 +71,34 @@ def _is_settled(result: Result, found: Estimate) -> bool:
 
 @dataclass(frozen=True)
 class Passes:
-    """`most` limits the passes, and `span` is the window's."""
+    """`most` limits the passes, and `choice` is the window, once a first pass has found it."""
 
     source: Source
     workers: Workers
     most: int | None = None
     by_block: bool = False
-    span: range | None = None
+    choice: WindowChoice | None = None
 
     def __post_init__(self) -> None:
         if self.most is not None:
             check_count("passes", self.most, 1, 100)
 
     def fit(self, model: Model) -> Result:
-        if model.panes is None or self.span is not None:
+        if model.panes is None:
             return self._settle(model)
-        counts = self.source.count_panes()
-        result = replace(self, span=last_window(model, counts))._settle(model)
-        return replace(result, warnings=[*about_the_end(model, counts), *result.warnings])
+        choice = choose_for_a_file(model, model.panes, self.source.timelines())
+        return replace(self, choice=choice)._settle(model)
+
+    @property
+    def span(self) -> range | None:
+        return None if self.choice is None else self.choice.panes
 
     def _settle(self, model: Model) -> Result:
         anchored, passes, notes, counts, probed = model, 0, [], set[int](), False
         while True:
             passes += 1
             blocks = self.source.fold(anchored, Pass(passes, self.span))
-            report = Report(anchored, blocks, self.workers.map)
+            report = Report(anchored, blocks, self.workers.map, choice=self.choice)
             if probed and report.found is not None:
                 report.found = replace(report.found, probe=None)
             result, found = report.result(), report.found

@@ -1,11 +1,12 @@
 """The passes that a fit can ask for, and how rows on this machine give them."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from pasa_core.combining.clustered import Meat
 from pasa_core.data.prepare import Prepared
@@ -16,13 +17,13 @@ from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.effects_pass import exact_averages
 from pasa_core.fitting.scratch import Scratch
-from pasa_core.fitting.span import count_panes
 from pasa_core.fitting.theta_profile import HeldProfile, Profile
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result
+from pasa_core.windows.timeline import Timeline
 
 
 class Pass(NamedTuple):
@@ -35,13 +36,27 @@ class Pass(NamedTuple):
         prepared = chunk()
         if self.span is None or prepared.rows.panes is None:
             return prepared
-        return replace(prepared, rows=prepared.rows[prepared.rows.panes >= self.span.start])
+        panes = prepared.rows.panes
+        inside = (panes >= self.span.start) & (panes < self.span.stop)
+        return replace(prepared, rows=prepared.rows[inside])
+
+
+def timeline_of(chunks: Iterable[Chunk], workers: Workers) -> Timeline:
+    """The timeline of a windowed model's usable rows."""
+
+    def of_chunk(chunk: Chunk) -> Timeline:
+        return Timeline.of(np.asarray(chunk().rows.panes))
+
+    whole = Timeline()
+    for part in workers.stream(partial(of_chunk, chunk) for chunk in chunks):
+        whole.extend(part)
+    return whole
 
 
 class Source(Protocol):
     """Each method reads all the data afresh."""
 
-    def count_panes(self) -> Counter[int]: ...
+    def timelines(self) -> list[Timeline]: ...
 
     def fold(self, model: Model, this: Pass) -> list[PartitionState]: ...
 
@@ -60,8 +75,8 @@ class LocalSource:
     workers: Workers
     blocks: int
 
-    def count_panes(self) -> Counter[int]:
-        return count_panes(self.read(0), self.workers)
+    def timelines(self) -> list[Timeline]:
+        return [timeline_of(self.read(0), self.workers)]
 
     def fold(self, model: Model, this: Pass) -> list[PartitionState]:
         dealer = Dealer(model, self.blocks, self.workers, this.span)

@@ -13,15 +13,13 @@ from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.errors import StateError
 from pasa_core.folding.block import NO_GROWTH, BlockState, Growth
-from pasa_core.folding.clock import VOTERS, Clock
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.recent_ids import RecentIds
-from pasa_core.folding.stored import format1, format2
+from pasa_core.folding.stored import format1, format2, timelines
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
+from pasa_core.windows.retention import Retention
 
-# With one record a pane, half the voters wait before the time follows them. None may be lost.
-_MOST_WAITING = VOTERS // 2 + 8
 # A finished pane's tail of up to this many rows costs too little to be worth a batch of its own.
 _SHORT_TAIL = 1024
 
@@ -42,10 +40,12 @@ class PartitionState:
         self._plan, self._growth = Plan.of(model), growth
         self.blocks: dict[int, BlockState] = {}
         self.skipped: Counter[str] = Counter()
-        self.clock = Clock()
+        # Only a stream under a window has to decide which panes to keep.
+        self.retention = Retention(model.panes.count) if model.panes and span is None else None
         self._ids = RecentIds(model.unique_within)
         self.expired = 0  # records whose pane has been dropped
-        self.late = 0  # those of them that came after that
+        self.late = 0  # those of them that came when the window had already passed their pane
+        self.after_span = 0  # a file's records that are dated after its window
 
     @property
     def n(self) -> int:
@@ -65,43 +65,37 @@ class PartitionState:
         if (panes := rows.panes) is None:
             self._to_pane(0, rows, levels)
         elif self.span is not None:
+            self._add_within(self.span, rows, panes, levels)
+        elif self.retention is not None:
+            self._add_and_review(self.retention, rows, panes, levels)
+
+    def _add_within(self, span: range, rows: Rows, panes: Ints, levels: Levels) -> None:
+        is_before, is_after = panes < span.start, panes >= span.stop
+        self.expired += int(is_before.sum())
+        self.after_span += int(is_after.sum())
+        inside = ~(is_before | is_after)
+        if inside.all():
             self._to_panes(rows, panes, levels)
-        else:
-            self._by_the_clock(rows, panes, levels)
+        elif inside.any():
+            self._to_panes(rows[inside], panes[inside], levels)
 
-    def _by_the_clock(self, rows: Rows, panes: Ints, levels: Levels) -> None:
-        done = 0
-        while done < len(rows):
-            run = slice(done, done + self.clock.run(panes[done:]))
-            before, done = (self.clock.now, self.clock.settled), run.stop
+    def _add_and_review(
+        self, retention: Retention, rows: Rows, panes: Ints, levels: Levels
+    ) -> None:
+        for run, review_is_due in retention.runs(panes, self.blocks):
             self._to_panes(rows[run], panes[run], levels)
-            self._limit_waiting()
-            self.clock.note(panes[run])
-            if self.clock.settled and (self.clock.now, True) != before:
-                self._move_on()
-
-    @property
-    def _oldest(self) -> float:
-        """The first pane that is kept."""
-        if self.span is not None:
-            return self.span.start
-        if not (self.clock.settled and self.model.panes):
-            return -np.inf
-        return int(self.clock.now - self.model.panes.count + 1)
+            retention.note(panes[run])
+            if review_is_due:
+                self._review(retention)
 
     def _to_panes(self, rows: Rows, panes: Ints, levels: Levels) -> None:
+        rows = rows.without_panes()
         if panes.min() == panes.max():
-            groups = [(int(panes[0]), rows)]
-        else:
-            order = np.argsort(panes, kind="stable")
-            pieces = np.split(order, np.flatnonzero(np.diff(panes[order])) + 1)
-            groups = [(int(panes[index[0]]), rows[index]) for index in pieces]
-        for pane, own in groups:
-            if pane >= self._oldest:
-                self._to_pane(pane, own.without_panes(), levels)
-            else:
-                self.expired += len(own)
-                self.late += len(own) if self.span is None else 0
+            self._to_pane(int(panes[0]), rows, levels)
+            return
+        order = np.argsort(panes, kind="stable")
+        for index in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
+            self._to_pane(int(panes[index[0]]), rows[index], levels)
 
     def _to_pane(self, pane: int, rows: Rows, levels: Levels) -> None:
         block = self.blocks.get(pane) or self._new_block(pane)
@@ -112,18 +106,28 @@ class PartitionState:
         # Each partition and pane has draws of its own.
         return BlockState(self._plan, self.partition + (pane % 2**30 << 33), self._growth)
 
-    def _move_on(self) -> None:
-        for pane, block in list(self.blocks.items()):
-            if pane < self._oldest:
-                self.expired += self.blocks.pop(pane).n
-            elif pane < self.clock.now - 1 and len(block.tail or ()) > _SHORT_TAIL:
+    def _review(self, retention: Retention) -> None:
+        """Drop the panes that no window can need, and close the batches of the finished ones."""
+        review = retention.review(self.blocks)
+        self.late += review.late
+        for pane in review.expired:
+            self.expired += self.blocks.pop(pane).n
+        for pane in review.too_far_ahead:
+            self.skipped["from_the_future"] += self.blocks.pop(pane).n
+        for pane, block in self.blocks.items():
+            if pane < review.now - 1 and len(block.tail or ()) > _SHORT_TAIL:
                 block.finish_batch()
 
-    def _limit_waiting(self) -> None:
-        if self.clock.settled and len(self.blocks) > _MOST_WAITING:
-            waiting = sorted(pane for pane in self.blocks if pane > self.clock.now)
-            for pane in waiting[_MOST_WAITING:]:
-                self.skipped["from_the_future"] += self.blocks.pop(pane).n
+    def holds_all_of(self, panes: range) -> bool:
+        """Whether every record that has come with a date in these panes is still in a block."""
+        if self.retention is None:
+            return True
+        timeline = self.retention.timeline
+        return not timeline.has_forgotten(panes) and all(
+            pane in self.blocks and self.blocks[pane].n == timeline.records[pane]
+            for pane in panes
+            if pane in timeline.records
+        )
 
     def merge(self, other: "PartitionState") -> None:
         """Add another's records, of the same model and span. The other is spent."""
@@ -132,6 +136,7 @@ class PartitionState:
                 self.blocks[pane].merge(block)
         self.skipped.update(other.skipped)
         self.expired += other.expired
+        self.after_span += other.after_span
 
     def restricted(self, model: Model) -> "PartitionState":
         """The state of a model with only some of this one's terms."""
@@ -146,13 +151,14 @@ class PartitionState:
             partition=self.partition,
             skipped=dict(sorted(self.skipped.items())),
             panes=sorted(self.blocks),
-            now=self.clock.now,
-            recent=self.clock.recent.tolist(),
             expired=self.expired,
             late=self.late,
             ids=self._ids.count,
+            after_span=self.after_span,
         )
         parts = {"about": msgspec.msgpack.encode(about), **self._ids.stored_parts()}
+        if self.retention is not None and self.retention.timeline.total:
+            parts[timelines.PART] = timelines.store(self.retention)
         for pane in about.panes:
             block = self.blocks[pane]
             # With `sample_size = 0` no row may be stored.
@@ -164,8 +170,8 @@ class PartitionState:
     def from_stored_parts(
         model: Model, parts: Mapping[str, bytes], earlier: "PartitionState | None" = None
     ) -> "PartitionState":
-        """Opens format 1's parts too. What an `earlier` state has already decoded is shared with
-        it, so neither may then take rows."""
+        """Opens the parts of every format. What an `earlier` state has already decoded is shared
+        with it, so neither may then take rows."""
         about = _about(parts)
         if about.fingerprint != model.fingerprint:
             raise StateError(
@@ -176,7 +182,7 @@ class PartitionState:
             raise framing.damaged("it has panes, and the model has no window")
         state = PartitionState(model, about.partition)
         state.skipped, state.expired, state.late = Counter(about.skipped), about.expired, about.late
-        state.clock = Clock(about.now, np.array(about.recent[-VOTERS:], np.int64))
+        state.after_span = about.after_span
         state._ids.load(parts, about.ids)
         for pane in about.panes:
             block = state._new_block(pane)
@@ -186,6 +192,9 @@ class PartitionState:
             else:
                 format1.load_block(block, parts)
             state.blocks |= {pane: block} if block.n else {}
+        if model.panes:
+            held = {pane: block.n for pane, block in state.blocks.items()}
+            state.retention = timelines.load(model.panes.count, parts, about, held)
         return state
 
 

@@ -1,10 +1,14 @@
 """The path of a model's coefficients: as records arrive or, under a window, as time passes."""
 
 import time
+from collections.abc import Sequence
+from typing import TypeVar
 
 import msgspec
 
-from pasa_core.results.fields import ResultFields
+from pasa_core.data.coding import make_coding
+from pasa_core.formula.terms import term_name
+from pasa_core.results.fields import ResultFields, fitted
 from pasa_core.results.parts import Interval
 
 
@@ -24,6 +28,9 @@ class PathPoint(msgspec.Struct):
     end: int | None = None
 
 
+Point = TypeVar("Point", bound=PathPoint)
+
+
 def point_of(result: ResultFields) -> PathPoint:
     bands = {
         c.term: Band(c.estimate, c.ci, c.anytime_ci, c.std_error)
@@ -31,3 +38,33 @@ def point_of(result: ResultFields) -> PathPoint:
         if c.estimate is not None
     }
     return PathPoint(result.n, time.time(), bands, result.window.end if result.window else None)
+
+
+def references_of(result: ResultFields) -> list[str]:
+    """The reference level of each categorical factor."""
+    known = fitted(result).predictor
+    places = make_coding(known.layout, known.levels, known.centre).references
+    return [levels[place] for levels, place in zip(known.levels, places, strict=True)]
+
+
+def comparable(
+    point: Point, result: ResultFields, own: Sequence[str], wanted: Sequence[str]
+) -> Point:
+    """A point without the coefficients that mean something else under its `own` reference levels
+    than under the `wanted` ones. `result` is any fit of the same model."""
+    formula = result.model.parsed
+    changed = {f for f, a, b in zip(formula.categorical, own, wanted, strict=True) if a != b}
+    if not changed:
+        return point
+    # A factor's reference level shapes the terms that hold it, and every margin of those.
+    holding = [set(term) for term in formula.terms if changed & set(term)]
+    unaffected = {
+        term_name(term) for term in formula.terms if not any(set(term) <= each for each in holding)
+    }
+    known = fitted(result).predictor
+    coding = make_coding(known.layout, known.levels, known.centre)
+    kept = {
+        name for name, term in zip(coding.names, coding.terms, strict=True) if term in unaffected
+    }
+    bands = {name: band for name, band in point.coefficients.items() if name in kept}
+    return msgspec.structs.replace(point, coefficients=bands)

@@ -19,7 +19,7 @@ from pasa_core.predictor import Predictor
 from pasa_core.reporting import warnings
 from pasa_core.reporting.effects import effects_of
 from pasa_core.reporting.inference import Inference
-from pasa_core.reporting.window import in_window
+from pasa_core.reporting.window import WindowChoice, in_window
 from pasa_core.results.parts import (
     Agreement,
     BlockEstimate,
@@ -39,9 +39,9 @@ _MOVED_MOST = 3
 
 
 def without_estimate(model: Model, partitions: Sequence[PartitionState], why: str) -> Result:
-    blocks, window = in_window(model, partitions)
+    blocks, window, doubts = in_window(model, partitions)
     n, skipped = sum(placed.block.n for placed in blocks), _skipped(partitions)
-    notes = [why, *warnings.about_records(model, n, skipped, window)]
+    notes = [why, *doubts, *warnings.about_records(model, n, skipped, window)]
     return Result(model, n, skipped, notes, window=window)
 
 
@@ -56,12 +56,18 @@ def combine_states(
     return Report(model, partitions, mapper, brief).result()
 
 
-def window_ending(
-    model: Model, partitions: Sequence[PartitionState], end: int, mapper: Mapper = map
+def earlier_window(
+    model: Model,
+    partitions: Sequence[PartitionState],
+    panes: range,
+    mapper: Mapper = map,
+    references: Sequence[str] = (),
 ) -> Result | None:
-    """The brief fit of the window before pane `end`, or None if its rows allow no fit."""
+    """The brief fit of the window of these panes, or None if its rows allow no fit."""
     try:
-        result = Report(model, partitions, mapper, brief=True, end=end).result()
+        choice = WindowChoice(panes, doubts=[])
+        report = Report(model, partitions, mapper, brief=True, choice=choice, references=references)
+        result = report.result()
     except DataError:
         return None
     return result if result.n >= len(result.coefficients) else None
@@ -70,7 +76,9 @@ def window_ending(
 class Report:
     """The combine of the blocks in the window. `found` is None if they hold no rows.
 
-    A `brief` one has no effects, and compares neither partitions nor panes.
+    A `brief` one has no effects, and compares neither partitions nor panes. `choice` is the
+    window, unless the partitions are a stream's. `references` has a level to put first in each
+    categorical factor, in place of the one that sorts first.
     """
 
     def __init__(
@@ -79,14 +87,18 @@ class Report:
         partitions: Sequence[PartitionState],
         mapper: Mapper = map,
         brief: bool = False,
-        end: int | None = None,
+        choice: WindowChoice | None = None,
+        references: Sequence[str] = (),
     ) -> None:
         self._model, self._skipped = model, _skipped(partitions)
-        blocks, self._window = in_window(model, partitions, end)
+        blocks, self._window, self._doubts = in_window(model, partitions, choice)
         self.found: Estimate | None = None
         if blocks:
             with np.errstate(all="ignore"):
-                self._pool = pool = Pool(model, blocks, all_levels(model, blocks), mapper)
+                levels = all_levels(model, blocks)
+                for names, reference in zip(levels, references, strict=False):
+                    names.sort(key=reference.__ne__)
+                self._pool = pool = Pool(model, blocks, levels, mapper)
                 self.found = found = estimate(pool, compare=not brief)
                 self._null_deviance, null_intercept = _null_fit(pool)
                 link, beta = str(model.link), found.beta
@@ -99,13 +111,14 @@ class Report:
     def result(self) -> Result:
         model, skipped, window = self._model, self._skipped, self._window
         if self.found is None:
-            notes = warnings.about_records(model, 0, skipped, window)
+            notes = self._doubts + warnings.about_records(model, 0, skipped, window)
             return Result(
                 model, 0, skipped, ["There are no usable records yet.", *notes], window=window
             )
         with np.errstate(all="ignore"):
             result = self._numbers(self.found)
-            return replace(result, warnings=warnings.about(result, self.found, self._pool.outcomes))
+            about_the_fit = warnings.about(result, self.found, self._pool.outcomes)
+            return replace(result, warnings=self._doubts + about_the_fit)
 
     def _numbers(self, found: Estimate) -> Result:
         model, pool, meat = self._model, self._pool, found.meat
@@ -193,8 +206,11 @@ def _drift(found: Estimate) -> Drift | None:
 def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
     """A partition's fit on its own, coded with the levels of all so that terms compare."""
     model, window = overall.model, overall.window
-    end = int(model.panes.index(np.array([window.end]))[0]) if model.panes and window else None
-    blocks, _ = in_window(model, [state], end)
+    choice = None
+    if model.panes and window:
+        panes = range(model.panes.at(window.start), model.panes.at(window.end))
+        choice = WindowChoice(panes, doubts=[])
+    blocks = in_window(model, [state], choice).blocks
     n = sum(placed.block.n for placed in blocks)
     if not (n and overall.coefficients):
         return BlockEstimate(state.partition, n, [])

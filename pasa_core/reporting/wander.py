@@ -22,9 +22,11 @@ _FALSE_ALARM = 2e-5
 
 
 class Visit(PathPoint):
-    """A point, and the records that each partition had given by then. Format 1 lacks those."""
+    """A point, the records that each partition had given by then, and each factor's reference
+    level. Older formats lack those."""
 
     counts: dict[int, int] = {}  # noqa: RUF012 (msgspec copies it)
+    references: list[str] | None = None
 
 
 class Wander(NamedTuple):

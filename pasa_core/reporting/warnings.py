@@ -59,11 +59,6 @@ def about_records(
             f"{window.late:,} of {usable:,} records came after their pane had left the window, "
             "so they never counted. Check their times, or lengthen the window."
         )
-    if window and window.waiting > n:
-        warnings.append(
-            f"{window.waiting:,} records are dated after the window, and wait for more that are "
-            "as new. Check the producers' clocks or, if records are sparse, lengthen the step."
-        )
     return warnings
 
 

@@ -1,44 +1,120 @@
 """Which blocks count: all of them, or those whose panes lie in the window."""
 
+import time
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 from pasa_core.combining.pool import Placed
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.results.parts import Window
+from pasa_core.results.text import moment
+from pasa_core.times.panes import Panes
+from pasa_core.windows.doubts import Doubts
+from pasa_core.windows.end import End, Present, choose_end
+from pasa_core.windows.timeline import Timeline
+
+_ALL_IN_THE_FUTURE = (
+    "Every record is dated in the future, so none is in the window. Check the senders' clocks, "
+    "timezone and time_unit."
+)
 
 
-def window_end(partitions: Sequence[PartitionState]) -> int | None:
-    """The pane after the newest on any partition. One that has had only a few records could be
-    wrong about the time, so it counts only until another is sure."""
-    if spans := [each.span for each in partitions if each.span is not None]:
-        return spans[0].stop
-    clocks = [each.clock for each in partitions if len(each.clock.recent)]
-    believed = [clock for clock in clocks if clock.settled] or clocks
-    return max((clock.now + 1 for clock in believed), default=None)
+class WindowChoice(NamedTuple):
+    """The panes of a window, and the warnings that wrong dates may have chosen them."""
+
+    panes: range
+    doubts: list[str]
+
+
+class InWindow(NamedTuple):
+    """The blocks that count. Without a window that is all of them."""
+
+    blocks: list[Placed]
+    window: Window | None
+    doubts: list[str]
+
+
+def choose_for_a_file(model: Model, panes: Panes, timelines: Sequence[Timeline]) -> WindowChoice:
+    """The window of records that have all been counted: a file's, or a topic's as it stands."""
+    present = Present.at(time.time(), panes)
+    end = choose_end(timelines, panes.count, present)
+    if end is None:
+        return _without_an_end(panes, timelines, present)
+    return WindowChoice(
+        _ending(panes, end), _doubts(model, panes, timelines, end).of_a_file(present)
+    )
+
+
+def choose_for_a_stream(
+    model: Model, panes: Panes, partitions: Sequence[PartitionState]
+) -> WindowChoice:
+    timelines = [each.retention.timeline for each in partitions if each.retention]
+    present = Present.at(time.time(), panes)
+    end = choose_end(timelines, panes.count, present, partial(_is_held, partitions))
+    if end is None:
+        return _without_an_end(panes, timelines, present)
+    span = _ending(panes, end)
+    doubts = _doubts(model, panes, timelines, end).of_a_stream(present)
+    if not _is_held(partitions, span):
+        doubts.append(
+            "The window lacks some of its records. They were dropped while a partition's dates "
+            "ran far ahead of it. Check the senders' clocks. The window is whole again once it "
+            "has moved past those records."
+        )
+    return WindowChoice(span, doubts)
+
+
+def _is_held(partitions: Sequence[PartitionState], panes: range) -> bool:
+    return all(each.holds_all_of(panes) for each in partitions)
+
+
+def _ending(panes: Panes, end: End) -> range:
+    return range(end.last + 1 - panes.count, end.last + 1)
+
+
+def _without_an_end(panes: Panes, timelines: Sequence[Timeline], present: Present) -> WindowChoice:
+    has_records = any(timeline.records for timeline in timelines)
+    return WindowChoice(
+        _ending(panes, End(present.now)), [_ALL_IN_THE_FUTURE] if has_records else []
+    )
+
+
+def _doubts(model: Model, panes: Panes, timelines: Sequence[Timeline], end: End) -> Doubts:
+    def show(pane: int) -> str:
+        return moment(panes.start(pane), model.timezone)
+
+    return Doubts(timelines, panes.count, end, show)
 
 
 def in_window(
-    model: Model, partitions: Sequence[PartitionState], end: int | None = None
-) -> tuple[list[Placed], Window | None]:
-    """`end` is the first pane after the window, if that is not the partitions' own."""
+    model: Model, partitions: Sequence[PartitionState], choice: WindowChoice | None = None
+) -> InWindow:
+    """Without a `choice`, the partitions are a stream's, and their records choose the window."""
     every = [
         # The published estimator takes the tail as one more batch.
         Placed(each.partition, pane, block.without_tail() if block.plan.paper else block)
         for each in partitions
         for pane, block in sorted(each.blocks.items())
     ]
-    if model.panes is None:
-        return every, None
-    if (end := window_end(partitions) if end is None else end) is None:
-        return [], None
-    start = end - model.panes.count
+    if model.panes is None or (choice is None and not every):
+        return InWindow(every, None, [])
+    panes, doubts = choice or choose_for_a_stream(model, model.panes, partitions)
+    before = sum(placed.block.n for placed in every if placed.pane < panes.start)
+    after = sum(placed.block.n for placed in every if placed.pane >= panes.stop)
     window = Window(
-        start=int(model.panes.start(start)),
-        end=int(model.panes.start(end)),
-        expired=sum(each.expired for each in partitions)
-        + sum(placed.block.n for placed in every if placed.pane < start),
-        late=sum(each.late for each in partitions),
-        waiting=sum(placed.block.n for placed in every if placed.pane >= end),
+        start=int(model.panes.start(panes.start)),
+        end=int(model.panes.start(panes.stop)),
+        expired=before + sum(each.expired for each in partitions),
+        late=sum(_late_before(each, panes.start) for each in partitions),
+        waiting=after + sum(each.after_span for each in partitions),
+        in_doubt=bool(doubts),
     )
-    return [placed for placed in every if start <= placed.pane < end], window
+    return InWindow([placed for placed in every if placed.pane in panes], window, doubts)
+
+
+def _late_before(partition: PartitionState, start: int) -> int:
+    """The records that came too late to count, whether or not their panes are still kept."""
+    kept = partition.retention.late if partition.retention else {}
+    return partition.late + sum(late for pane, late in kept.items() if pane < start)

@@ -100,6 +100,7 @@ class Window:
     """The seconds since 1970 that it spans, and the records before it and after it.
 
     The `late` records are those of the `expired` that came when their pane had gone.
+    `in_doubt` says that wrong dates may have set the end, or be holding it back.
     """
 
     start: int
@@ -107,6 +108,7 @@ class Window:
     expired: int
     late: int
     waiting: int
+    in_doubt: bool = False
 
 
 @dataclass(frozen=True)

@@ -69,11 +69,15 @@ class Panes:
             wall = times + self.zone.offset(_ALIGNED_AT)
         return np.asarray(np.floor((wall - self.origin) / self.step), np.int64)
 
+    def at(self, seconds: float) -> int:
+        """The pane of one time."""
+        return int(self.index(np.array([seconds]))[0])
+
     def start(self, index: int) -> int:
         """The first second of a pane, which is also the end of the one before."""
         wall = int(index) * self.step + self.origin
         near = range(wall - DAY, wall + DAY)  # No zone is a day from UTC.
-        return near[bisect_left(near, index, key=lambda t: int(self.index(np.array([t]))[0]))]
+        return near[bisect_left(near, index, key=self.at)]
 
 
 def _seconds(key: str, text: object) -> int:

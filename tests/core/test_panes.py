@@ -151,14 +151,15 @@ def test_polls_and_restores_leave_no_trace(seed, polls):
     assert block.to_bytes() == Block(model).update(data).to_bytes()
 
 
-def test_a_files_future_is_skipped_and_an_isolated_end_warns():
+def test_a_files_future_is_skipped_and_isolated_later_rows_are_left_out():
     ahead = time.time() - START + 2 * 86400
     result = fit("y ~ x", data := events([ahead, *range(1800)]), **MINUTES)
     check(result, data, 1800)
     assert result.skipped == {"from_the_future": 1}
-    assert not any("isolated" in warning for warning in result.warnings)
-    result = fit("y ~ x", events([2100, 2101, *range(1800)]), **MINUTES)
-    assert "set by 2 isolated rows" in result.warnings[0]
+    assert not result.window.in_doubt
+    result = fit("y ~ x", data := events([2100, 2101, *range(1800)]), **MINUTES)
+    check(result, data, 1800)
+    assert "leaves out 2 records" in result.warnings[0]
 
 
 @pytest.mark.parametrize("cluster", [None, "minute"], ids=["plain", "a cluster a pane"])
@@ -185,3 +186,34 @@ def test_a_rolling_fit_has_every_panes_window():
         band = point.coefficients["x"]
         expected = (len(inside), reference.params["x"], reference.bse["x"])
         assert (point.n, band.estimate, band.std_error) == pytest.approx(expected)
+
+
+def with_levels(spans):
+    """Each level has records over its span of minutes, and its own mean."""
+    rng = np.random.default_rng(0)
+    parts = [
+        events(np.arange(60 * first, 60 * last, 2), seed=k).with_columns(g=pl.lit(level))
+        for k, (level, (first, last)) in enumerate(spans.items())
+    ]
+    data = pl.concat(parts).sort("ts")
+    shift = data["g"].replace_strict({"a": 0, "b": 5, "c": 6})
+    return data.with_columns(y=pl.col("y") + shift + rng.normal(0, 0.1, len(data)))
+
+
+def test_a_rolling_fit_keeps_one_reference_level():
+    data = with_levels({"a": (0, 5), "b": (0, 20), "c": (0, 20)})
+    path = rolling("y ~ x + g", data, **MINUTES)
+    for point in path.points[::4]:
+        inside = data.filter(pl.col("ts").is_between(point.end - 600, point.end, "left"))
+        reference = glm("y ~ x + C(g, Treatment('b'))", inside, sm.families.Gaussian())
+        expected = reference.params["C(g, Treatment('b'))[T.c]"]
+        assert point.coefficients["g[T.c]"].estimate == pytest.approx(expected)
+    assert "'b' in every window" in path.last.notes[-1]
+
+
+def test_a_rolling_fit_leaves_out_what_a_missing_reference_would_change():
+    data = with_levels({"a": (0, 5), "b": (0, 20), "c": (0, 20)})
+    path = rolling("y ~ x + C(g, ref='a')", data, **MINUTES)
+    assert [len(point.coefficients) for point in path.points] == [4] * 14 + [1] * 6
+    assert set(path.points[-1].coefficients) == {"x"}
+    assert "6 windows lack a reference level" in path.last.warnings[-1]

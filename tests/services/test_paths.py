@@ -2,6 +2,7 @@
 
 import csv
 import json
+import time
 
 import numpy as np
 import polars as pl
@@ -63,7 +64,7 @@ def test_a_fast_replay_leaves_gaps_and_no_partial_window(redis_server):
     data = events(4500)
     api = fed(WINDOWED, Store(redis_server.url), data, [400, 3700, 4000, 4300, 4500])
     points = api.get("/v1/models/m/history").json()["points"]
-    assert ends(points) == [1, 13, 14, 15]
+    assert ends(points) == [1, 10, 11, 12, 13, 14, 15]
     check_path(points, data)
 
 
@@ -75,6 +76,34 @@ def test_a_windows_age_and_drift_reach_the_api_and_the_metrics(redis_server):
     assert (served["drift"]["terms"][0]["term"], served["wander"]) == ("x", None)
     assert 'pasa_model_drift{model="m"} 1.0' in metrics
     assert 'pasa_model_window_age_seconds{model="m"}' in metrics
+
+
+def test_a_window_says_when_it_is_stale_and_when_its_time_is_in_doubt(redis_server):
+    recent = events(900).with_columns(pl.col("ts") - START + time.time() - 180)
+    wrong = recent[:80].with_columns(pl.col("ts") + 7200)
+    for k, (data, is_stale, in_doubt) in enumerate(
+        [
+            (recent, False, False),
+            (events(900), True, False),
+            (pl.concat([recent, wrong]), False, True),
+        ]
+    ):
+        api = fed(WINDOWED, Store(redis_server.url, f"case{k}"), data, [len(data)])
+        served, metrics = api.get("/v1/models/m").json(), api.get("/metrics").text
+        assert (served["window_stale"], served["window"]["in_doubt"]) == (is_stale, in_doubt)
+        assert any("is stale" in warning for warning in served["warnings"]) == is_stale
+        assert any("in doubt" in warning for warning in served["warnings"]) == in_doubt
+        assert f'pasa_model_window_stale{{model="m"}} {float(is_stale)}' in metrics
+        assert f'pasa_model_window_in_doubt{{model="m"}} {float(in_doubt)}' in metrics
+
+
+def test_a_history_never_mixes_reference_levels(redis_server):
+    data = events(1800).with_columns(g=pl.Series(["a", "b", "c"] * 200 + ["b", "c"] * 600))
+    models = {"m": Model("y ~ x + C(g)", time="ts", window="3m", step="1m")}
+    api = fed(models, Store(redis_server.url), data, range(150, 1801, 150))
+    points = api.get("/v1/models/m/history").json()["points"]
+    assert [len(point["coefficients"]) for point in points] == [1, 1, 1, 1, 3, 3]
+    assert "reference level has changed" in api.get("/v1/models/m").json()["warnings"][-1]
 
 
 @pytest.mark.parametrize("drifts", [True, False])

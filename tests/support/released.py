@@ -7,7 +7,7 @@ import sys
 from tests.support.needs import program, unavailable
 from tests.support.processes import ROOT
 
-COMMIT = "bc28d8a"
+COMMIT = "8d6ef2c"
 
 
 def released_pasa(folder):

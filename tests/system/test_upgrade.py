@@ -48,7 +48,7 @@ def test_nothing_is_lost_or_counted_twice(stack, tmp_path):
     wait_for(lambda: owners() == sorted([(old.popen.pid, ""), (new.popen.pid, "")]))
     publish(1000)
     assert stack.wait_for_records("m", 2000)["n"] == 2000
-    seen_by_old = wait_for(lambda: "has format 2" in (r := get(f"{old_api}/v1/models/m")) and r)
+    seen_by_old = wait_for(lambda: "has format 3" in (r := get(f"{old_api}/v1/models/m")) and r)
     assert json.loads(seen_by_old)["n"] <= 1000
 
     new.stop()

@@ -24,13 +24,13 @@ from pasa_core.fitting.engines.engine import Engine
 from pasa_core.fitting.engines.jobs import GROUPS, KEYS, by_group, by_key, total
 from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.source import Pass
-from pasa_core.fitting.span import rows_by_pane
 from pasa_core.fitting.theta_profile import InterpolatedProfile, Profile, theta_sums
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result
 from pasa_core.times.calendar import DAY
+from pasa_core.windows.timeline import Timeline
 
 _Parts = dict[str, bytes]
 _Found = list[list[Average | str]]  # for each effect, or nothing from a partition without rows
@@ -47,9 +47,11 @@ class EngineSource:
         self._names = list(wanted_kinds(model.fields))
         self._rows = _Rows(model, time.time() + DAY)
 
-    def count_panes(self) -> Counter[int]:
+    def timelines(self) -> list[Timeline]:
+        """A DataFrame's rows have no order, so only their counts can say where a window ends."""
         with self._stage("finding the end"):
-            return total(self._engine, self._names, self._rows.panes, _counted, dict[int, int])
+            counts = total(self._engine, self._names, self._rows.panes, _counted, dict[int, int])
+        return [Timeline.unordered(counts)]
 
     def fold(self, model: Model, this: Pass) -> list[PartitionState]:
         """Partitions are dealt to the blocks in turn."""
@@ -102,8 +104,9 @@ class _Rows:
     def __init__(self, model: Model, latest: float) -> None:
         self._model, self._latest = model, latest
 
-    def panes(self, table: Table) -> Iterator[Counter[int]]:
-        return map(rows_by_pane, self._prepared(table))
+    def panes(self, table: Table) -> Iterator[dict[int, int]]:
+        for prepared in self._prepared(table):
+            yield Timeline.of(np.asarray(prepared.rows.panes)).records
 
     def folded(
         self, model: Model, span: range | None, groups: int, number: int, table: Table
@@ -139,7 +142,7 @@ class _Rows:
             yield this.within(chunk) if this else chunk()
 
 
-def _counted(parts: Iterable[dict[int, int]]) -> Counter[int]:
+def _counted(parts: Iterable[dict[int, int]]) -> dict[int, int]:
     counts = Counter[int]()
     for own in parts:
         counts.update(own)

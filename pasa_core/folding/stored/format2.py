@@ -1,4 +1,6 @@
-"""Format 2. A partition is the part `about`, and for each pane P these, where they are not empty:
+"""Formats 2 and 3 of a partition.
+
+It is the part `about`, and for each pane P these, where they are not empty:
 
     P.block     the levels and counts                      changes with every record
     P.tail      the unfinished batch, row by row           grows at its end, then vanishes
@@ -8,6 +10,7 @@
 
 With an offset, P.null.* are the same for the null model. All but the tail are MessagePack.
 Under `unique` there are also the parts ids.*, which recent_ids.py describes.
+Under `window`, format 3 adds the part `timeline`, which timelines.py describes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -35,7 +38,7 @@ from pasa_core.folding.stored.sums import (
 from pasa_core.framing import Count, damaged, unpack
 from pasa_core.limits import MAX_ROWS_HELD
 
-_Pane = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
+Pane = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
 _RowCount = Annotated[int, msgspec.Meta(ge=0, le=MAX_ROWS_HELD)]
 
 
@@ -43,12 +46,14 @@ class About(msgspec.Struct):
     fingerprint: str
     partition: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
     skipped: dict[str, Count]
-    panes: list[_Pane]
-    now: _Pane = 0
-    recent: list[_Pane] = []
+    panes: list[Pane]
+    # In format 2 these two were a window's time. Format 3 has the timeline in their place.
+    now: Pane = 0
+    recent: list[Pane] = []
     expired: Count = 0
     late: Count = 0
     ids: Count = 0  # the records that `unique` has checked
+    after_span: Count = 0
 
 
 class _Block(msgspec.Struct):

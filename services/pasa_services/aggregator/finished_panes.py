@@ -1,74 +1,68 @@
 """The windows that a stream has finished, which are its history.
 
-A partition drops its oldest pane as the next one begins, so no checkpoint holds a finished window.
-The panes of earlier checkpoints make it whole again.
+A partition soon drops the panes that its window has left, so during a fast replay one checkpoint
+may lack part of a finished window. The panes of earlier checkpoints make it whole again.
 """
 
+import copy
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
 
-from pasa_core.folding.block import BlockState
 from pasa_core.folding.partition import PartitionState
-from pasa_core.model import Model
-from pasa_core.reporting.window import window_end
 
 # This many windows' worth of panes are held for a partition that is ahead of the others.
 _WINDOWS_HELD = 2
 
 
-@dataclass
-class _Seen:
-    """Every record of the panes from `whole_from` on is in `blocks`. `now` was the open pane."""
-
-    whole_from: float = -math.inf
-    now: float = -math.inf
-    records: int = 0  # all that have had a pane
-    blocks: dict[int, BlockState] = field(default_factory=dict)
-
-
 class FinishedPanes:
-    def __init__(self, model: Model, count: int) -> None:
-        self._model, self._count = model, count
-        self._seen: dict[int, _Seen] = {}
-        self._done = -math.inf
+    """Finds the windows of `count` panes that have finished since it was last asked."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._remembered: dict[int, PartitionState] = {}
+        self._finished_before: float = -math.inf
 
     def due(
-        self, states: Sequence[PartitionState], behind: Collection[int]
-    ) -> Iterator[tuple[int, list[PartitionState]]]:
-        """Each newly finished window's end, newest first, with states that hold all its panes.
+        self, states: Sequence[PartitionState], open_pane: int, behind: Collection[int]
+    ) -> Iterator[tuple[range, list[PartitionState]]]:
+        """Each newly finished window, newest first, with states that hold all its records.
 
-        A window is finished once the partitions that are `behind` have passed its end.
+        A window is finished once it ends before the `open_pane`, and the partitions that are
+        `behind` have passed its end too.
         """
-        self._seen = {state.partition: self._updated(state) for state in states}
-        if (end := window_end(states)) is None:
-            return
-        nows = (self._seen[k].now if k in self._seen else -math.inf for k in behind)
-        newest = min([end - 1, *nows])
-        whole = max(seen.whole_from for seen in self._seen.values()) + self._count
-        first = min((min(seen.blocks) for seen in self._seen.values() if seen.blocks), default=end)
-        oldest, self._done = max(self._done + 1, whole, first + 1), newest
-        held = [self._state(k, seen) for k, seen in self._seen.items()]
-        panes = sorted({pane for state in held for pane in state.blocks}, reverse=True)
-        yield from ((pane + 1, held) for pane in panes if oldest <= pane + 1 <= newest)
+        self._remembered = {state.partition: self._with_earlier_panes(state) for state in states}
+        previous = self._finished_before
+        self._finished_before = min([open_pane, *map(self._reached, behind)])
+        remembered = list(self._remembered.values())
+        panes = {pane for state in remembered for pane in state.blocks}
+        for last in sorted(panes, reverse=True):
+            window = range(last + 1 - self._count, last + 1)
+            is_new = previous <= last < self._finished_before
+            if is_new and all(state.holds_all_of(window) for state in remembered):
+                yield window, remembered
 
-    def _updated(self, state: PartitionState) -> _Seen:
-        seen = self._seen.get(state.partition, _Seen())
-        records = state.n + state.expired - state.late
-        if records < seen.records:  # The store has gone back.
-            seen = _Seen()
-        kept = {pane: block for pane, block in seen.blocks.items() if pane not in state.blocks}
-        oldest = state.clock.now - self._count + 1
-        added = state.n - sum(b.n for pane, b in seen.blocks.items() if pane in state.blocks)
-        missed = oldest > seen.now and records > seen.records + added
-        whole_from = oldest if missed else seen.whole_from
-        least = max(self._done, state.clock.now - (_WINDOWS_HELD - 1) * self._count) - self._count
-        if any(pane < least for pane in kept):
-            whole_from = max(whole_from, least)
-        kept = {pane: block for pane, block in kept.items() if least <= pane < oldest}
-        return _Seen(whole_from, state.clock.now, records, kept | state.blocks)
+    def _reached(self, partition: int) -> float:
+        """The pane that a partition is filling."""
+        state = self._remembered.get(partition)
+        if state is None or state.retention is None or state.retention.now is None:
+            return -math.inf
+        return state.retention.now
 
-    def _state(self, partition: int, seen: _Seen) -> PartitionState:
-        state = PartitionState(self._model, partition)
-        state.blocks = seen.blocks
-        return state
+    def _with_earlier_panes(self, state: PartitionState) -> PartitionState:
+        earlier = self._remembered.get(state.partition)
+        if earlier is None or state.retention is None or state.retention.now is None:
+            return state
+        counted = state.retention.timeline.records
+        oldest = max(
+            self._finished_before - self._count, state.retention.now - _WINDOWS_HELD * self._count
+        )
+        # A block's count differs from the timeline's if it has missed records, or if the store
+        # has gone back to before them.
+        whole = {
+            pane: block
+            for pane, block in earlier.blocks.items()
+            if pane >= oldest and block.n == counted.get(pane)
+        }
+        widened = copy.copy(state)
+        widened.blocks = whole | state.blocks
+        return widened

@@ -29,6 +29,8 @@ _GAUGES = {
     "records_waiting": ("Records dated after the window.",),
     "model_clusters": ("Clusters, or buckets of them, behind the standard errors.",),
     "model_window_age_seconds": ("Time since the window's end.",),
+    "model_window_in_doubt": ("1 while wrong dates may have set the window's end.",),
+    "model_window_stale": ("1 while the window ended over two steps ago.",),
     "model_drift": ("1 while the coefficients drift within the window.",),
     "model_wander": ("1 while the path wanders more than the standard errors allow.",),
     "model_stale": ("1 while the result may be out of date.",),
@@ -77,6 +79,8 @@ def _samples(snapshot: Snapshot) -> _Samples:
     if result.window:
         yield "records_expired", [], result.window.expired
         yield "records_waiting", [], result.window.waiting
+        yield "model_window_in_doubt", [], result.window.in_doubt
+        yield "model_window_stale", [], snapshot.window_is_stale
     yield "model_clusters", [], result.clusters.count if result.clusters else None
     yield "model_window_age_seconds", [], snapshot.window_age
     yield "model_drift", [], result.drift.detected if result.drift else None

@@ -10,11 +10,13 @@ import msgspec
 
 from pasa_core.data.reasons import REASONS
 from pasa_core.formula.cautions import about_format_1
-from pasa_core.reporting.path import PathPoint
+from pasa_core.reporting.path import PathPoint, references_of
 from pasa_core.reporting.wander import Visit, Wander, about_wander, find_wander
 from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
+from pasa_core.results.text import moment
+from pasa_core.windows.end import CLOCK_SKEW
 from pasa_services.problems import Problem
 from pasa_services.records.remarks import warnings_about
 from pasa_services.store.checkpoint import Heartbeat, Place
@@ -134,6 +136,34 @@ class Snapshot:
         window = self.combined.result.window
         return None if window is None else max(0.0, time.time() - window.end)
 
+    @property
+    def window_is_stale(self) -> bool:
+        """Whether the window ended over two steps ago, and no backlog is still moving it on."""
+        panes, age = self.combined.result.model.panes, self.window_age
+        if panes is None or age is None or self.progress is not None:
+            return False
+        return age > max(2 * panes.step, CLOCK_SKEW)
+
+    def _about_the_window(self) -> list[str]:
+        result, found = self.combined.result, []
+        if result.window is None:
+            return []
+        if self.window_is_stale:
+            end = moment(result.window.end, result.model.timezone)
+            found.append(
+                f"The window is stale: it ended at {end}, so the result does not describe the "
+                "present. That is expected in a replay of old data. Otherwise check that records "
+                "are arriving, and that their clocks are right."
+            )
+        lately = [p for p in self.history if p.references and (p.end or 0) > result.window.start]
+        if result.coefficients and any(p.references != references_of(result) for p in lately):
+            found.append(
+                "A reference level has changed, as levels left the window or entered it. The "
+                "coefficients that depend on it have a new meaning, and their paths start again. "
+                "Pin a level that is always present, as in C(g, ref='b')."
+            )
+        return found
+
     @cached_property
     def warnings(self) -> list[str]:
         found = [f"This result is stale. {self.outage}"] if self.outage else []
@@ -146,7 +176,7 @@ class Snapshot:
         result = self.combined.result
         places = [view.place for view in self.partitions if view.place]
         remarks = {remark for place in places for remark in place.remarks}
-        found = self.topic_warnings + result.warnings
+        found = self.topic_warnings + result.warnings + self._about_the_window()
         migrated = any(place.migrated for place in places)
         found += warnings_about(remarks, migrated) + about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []
@@ -168,6 +198,7 @@ class Snapshot:
             "held_up": self.held_up,
             "updated_at": self.combined.at,
             "window_age": self.window_age,
+            "window_stale": self.window_is_stale,
             "wander": self.wander and self.wander._asdict(),
             "catching_up": self.progress,
             "problems": [problem._asdict() for problem in self.problems],

@@ -10,7 +10,12 @@ from pasa_core.errors import PasaError, StateError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.reporting.report import combine_states, own_estimate, window_ending, without_estimate
+from pasa_core.reporting.report import (
+    combine_states,
+    earlier_window,
+    own_estimate,
+    without_estimate,
+)
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
 from pasa_services import logs, problems
@@ -66,10 +71,10 @@ class Watcher:
         self._model, self._store, self._mapper = model, store, mapper
         self._own_consumer = own_consumer
         self._history = History(store, model)
-        self._finished = FinishedPanes(model, model.panes.count) if model.panes else None
+        self._finished = FinishedPanes(model.panes.count) if model.panes else None
         self._loaded: dict[int, _Loaded] = {}
         self._own: dict[int, _Own] = {}
-        self._combined_from: dict[int, bytes] | None = None
+        self._combined_from: tuple[dict[int, bytes], int | None] | None = None
         nothing = Combined(combine_states(model, []))
         self.snapshot = Snapshot(
             name, nothing, outage=f"{store.backend.name} has not been read yet."
@@ -107,13 +112,15 @@ class Watcher:
         self._topic_warnings = self._about_the_topic()
         combined = self.snapshot.combined
         revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
-        if revisions != self._combined_from:
+        # As time passes, records that were dated in the future can enter a window.
+        present = self._model.panes.at(time.time()) if self._model.panes else None
+        if (revisions, present) != self._combined_from:
             result = self._combine()
             combined = Combined(result, time.time(), time.monotonic() - started)
             self._remember(result, statuses)
         self._publish(combined, statuses)
         # Only now, so that after an error the next refresh does not take the old result as current.
-        self._combined_from = revisions
+        self._combined_from = (revisions, present)
         if combined.result.coefficients and self._update_own_estimates(combined.result):
             self._publish(combined, statuses)
 
@@ -185,17 +192,20 @@ class Watcher:
         try:
             if self._finished is None:
                 self._history.add(result, {state.partition: state.n for state in self._states})
-            else:
-                self._remember_windows(self._finished, statuses)
+            elif self._model.panes and result.window:
+                open_pane = self._model.panes.at(result.window.end) - 1
+                self._remember_windows(self._finished, open_pane, statuses)
         except UnavailableError as error:  # A full or read-only Redis can still be read.
             logs.warn_now_and_then(log, f"The history is not being saved. {error}")
 
-    def _remember_windows(self, finished: FinishedPanes, statuses: dict[int, Status]) -> None:
+    def _remember_windows(
+        self, finished: FinishedPanes, open_pane: int, statuses: dict[int, Status]
+    ) -> None:
         """The newest first, within a budget, so a fast replay leaves gaps."""
         deadline = time.monotonic() + _WINDOWS_SECONDS
         behind = [k for k, status in statuses.items() if status.heartbeat and status.heartbeat.lag]
-        for end, states in finished.due(self._states, behind):
-            if result := window_ending(self._model, states, end, self._mapper):
+        for panes, states in finished.due(self._states, open_pane, behind):
+            if result := earlier_window(self._model, states, panes, self._mapper):
                 self._history.add(result, {})
             if time.monotonic() > deadline:
                 break

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError, FormulaError
 from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.passes import Passes, Progress
-from pasa_core.fitting.source import LocalSource
+from pasa_core.fitting.source import LocalSource, timeline_of
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result
+from pasa_core.windows.timeline import Timeline
 from pasa_services import problems
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
@@ -36,19 +37,37 @@ class _Reading:
         self.found_rows = False
 
     def chunks(self, number: int) -> Iterator[Chunk]:
-        done, total = 0, sum(map(len, self._topic.spans))
-        for partition, span in enumerate(self._topic.spans):
-            once = without_copies(self._model)
-            for messages in self._topic.batches(partition):
-                for decoded in self._decoder.decode(messages):
-                    prepared = prepare(self._model, decoded.columns, decoded.faults)
-                    self.remarks |= decoded.remarks_for(self._model, prepared)
-                    self.found_rows |= len(prepared.rows) > 0
-                    yield once(partial(_itself, prepared))
-                read = done + messages[-1].offset() + 1 - span.start
-                self._progress(f"pass {number}", read / total)
-            done += len(span)
+        for partition in self.partitions(number):
+            yield from partition
+
+    def partitions(self, number: int) -> Iterator[Iterator[Chunk]]:
+        """The chunks of each partition, for the pass of this number."""
+        for partition in range(len(self._topic.spans)):
+            yield self._chunks_of(partition, number)
         self._topic.check_unchanged()
+
+    def _chunks_of(self, partition: int, number: int) -> Iterator[Chunk]:
+        spans = self._topic.spans
+        read_before, total = sum(map(len, spans[:partition])), sum(map(len, spans))
+        once = without_copies(self._model)
+        for messages in self._topic.batches(partition):
+            for decoded in self._decoder.decode(messages):
+                prepared = prepare(self._model, decoded.columns, decoded.faults)
+                self.remarks |= decoded.remarks_for(self._model, prepared)
+                self.found_rows |= len(prepared.rows) > 0
+                yield once(partial(_itself, prepared))
+            read = read_before + messages[-1].offset() + 1 - spans[partition].start
+            self._progress(f"pass {number}", read / total)
+
+
+@dataclass(frozen=True)
+class _TopicSource(LocalSource):
+    """It keeps the partitions' timelines apart, so that it chooses the window as a stream would."""
+
+    reading: _Reading
+
+    def timelines(self) -> list[Timeline]:
+        return [timeline_of(chunks, self.workers) for chunks in self.reading.partitions(0)]
 
 
 def _itself(prepared: Prepared) -> Prepared:
@@ -83,7 +102,7 @@ class Topic:
                 raise DataError(f"The topic {self.broker.topic} holds no records. Check --topic.")
             reading = _Reading(model, snapshot, self.registry(), progress)
             try:
-                source = LocalSource(reading.chunks, workers, blocks)
+                source = _TopicSource(reading.chunks, workers, blocks, reading)
                 result = Passes(source, workers, passes, by_block).fit(model)
             except DataError as error:
                 if reading.found_rows:

@@ -9,10 +9,9 @@ import math
 from contextlib import suppress
 
 import msgspec
-import numpy as np
 
 from pasa_core.model import Model
-from pasa_core.reporting.path import point_of
+from pasa_core.reporting.path import comparable, point_of, references_of
 from pasa_core.reporting.wander import Visit
 from pasa_core.results.result import Result
 from pasa_services.store.connection import Store
@@ -24,12 +23,13 @@ _PANES = 1000
 
 def slot_of(model: Model, point: Visit) -> bytes:
     if model.panes and point.end is not None:
-        return b"%d:%d" % (_FORMAT, model.panes.index(np.array([point.end]))[0] % _PANES)
+        return b"%d:%d" % (_FORMAT, model.panes.at(point.end) % _PANES)
     return b"%d:%d" % (_FORMAT, math.log(point.n) / math.log(_GROWTH))
 
 
 def visit_of(result: Result, counts: dict[int, int]) -> Visit:
-    return Visit(**msgspec.structs.asdict(point_of(result)), counts=counts)
+    references = references_of(result) if result.coefficients else None
+    return Visit(**msgspec.structs.asdict(point_of(result)), counts=counts, references=references)
 
 
 class History:
@@ -53,15 +53,22 @@ class History:
         point = visit_of(result, counts)
         if point.coefficients and self._points is not None:
             slot = slot_of(self._model, point)
+            known = self._points.get(slot)
+            if point.end is not None and known and (known.end, known.n) == (point.end, point.n):
+                return  # An aggregator that restarts finds the last few windows again.
             self._points[slot] = point
             self._store.backend.put(self._key, {slot: msgspec.json.encode(point)})
 
     def up_to(self, result: Result) -> list[Visit]:
         """Totals go back when Redis does. Points beyond the present are then left out.
 
-        A window that is still open is not stored, and comes last.
+        A window that is still open is not stored, and comes last. A point that had other reference
+        levels keeps only the coefficients that do not depend on them.
         """
-        points = (self._points or {}).values()
+        points = list((self._points or {}).values())
+        if result.coefficients:
+            wanted = references_of(result)
+            points = [comparable(p, result, p.references or wanted, wanted) for p in points]
         if (window := result.window) is None:
             return sorted((point for point in points if point.n <= result.n), key=lambda p: p.n)
         finished = sorted(

@@ -8,17 +8,18 @@ function aboutClusters({ by, count: many, merged }) {
   return { name: "Clusters", value: `${count(many)}${merged ? " buckets" : ""}`, note };
 }
 
-function aboutWindow({ start, end, expired, late, waiting }, zone) {
+function aboutWindow({ start, end, expired, late, waiting, in_doubt }, zone) {
   return {
     name: `Window (${zone})`,
     value: `${instant(start, zone)} to ${instant(end, zone)}`,
     note: `${count(expired)} expired, of which ${count(late)} came late; ${count(waiting)} waiting.`,
+    isProblem: in_doubt,
   };
 }
 
-function aboutAge(age) {
+function aboutAge(age, isStale) {
   const note = age ? "No newer record has moved it." : "Its last step is still filling.";
-  return { name: "Window's age", value: age ? duration(age) : "Current", note };
+  return { name: "Window's age", value: age ? duration(age) : "Current", note, isProblem: isStale };
 }
 
 function aboutDrift({ detected, p_value, terms }) {
@@ -31,11 +32,11 @@ function aboutDrift({ detected, p_value, terms }) {
   };
 }
 
-export function showScope({ clusters, window, window_age, drift }, view) {
+export function showScope({ clusters, window, window_age, window_stale, drift }, view) {
   const facts = [
     clusters && aboutClusters(clusters),
     window && aboutWindow(window, view.zone),
-    window && aboutAge(window_age),
+    window && aboutAge(window_age, window_stale),
     drift && aboutDrift(drift),
   ].filter(Boolean);
   byId("scope").hidden = !facts.length;

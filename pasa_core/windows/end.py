@@ -1,0 +1,274 @@
+"""Choose where a window ends, so that wrong dates cannot take it over.
+
+1. Records dated well after the present are set aside.
+2. So are a partition's later dates, if its time has come back from them.
+3. The time then moves from pane to pane, each time that enough records confirm the move.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pasa_core.arrays import Ints, Mask
+from pasa_core.times.panes import Panes
+from pasa_core.windows.timeline import LATEST, Histogram, Timeline, horizon
+
+# Clocks that are looked after differ by less than this many seconds. Kerberos allows as much.
+CLOCK_SKEW = 300
+# The usual rate is the mean of this many panes, so that an unfinished last one matters little.
+_RATE_PANES = 3
+# A daily peak is seldom more than this many times the median pane.
+_MOST_OVER_TYPICAL = 3
+# Traffic seldom falls to under this share of its rate at a stroke, and wrong clocks seldom send
+# more than that.
+_LEAST_SHARE = 0.1
+# However slow the traffic, this many records are enough to confirm a jump.
+_QUORUM = LATEST // 2 + 1
+# The other partitions can hold one back if they had this share of the records. One of two equal
+# partitions has it, with room for chance.
+_OTHERS_SHARE = 1 / 3
+# Records came in time order if this share of their panes opened after the pane before.
+_IN_ORDER_SHARE = 0.75
+# A partition is still receiving records of some time if this many of its latest are from then.
+_STILL_RECEIVING = LATEST // 16
+
+
+class Present(NamedTuple):
+    """The wall clock, in panes."""
+
+    now: int
+    earliest: int  # Records from this pane on are recent.
+    latest: int  # Records after this pane are from the future.
+
+    @staticmethod
+    def at(seconds: float, panes: Panes) -> "Present":
+        lately = seconds - max(panes.step, CLOCK_SKEW)
+        return Present(panes.at(seconds), panes.at(lately), panes.at(seconds + CLOCK_SKEW))
+
+
+@dataclass(frozen=True)
+class End:
+    """The last pane of a window, and what there is to say for it."""
+
+    last: int
+    # Whether records have kept coming up to the present, which leaves no doubt about the time.
+    is_live: bool = False
+    # The pane from which the time last jumped, if that is within the horizon.
+    jumped_from: int | None = None
+
+
+def choose_end(
+    timelines: Sequence[Timeline],
+    count: int,
+    present: Present | None = None,
+    is_held: Callable[[range], bool] = lambda _: True,
+) -> End | None:
+    """The end of a window of `count` panes, or None if no record has a date that can be believed.
+
+    `is_held` says whether every record of some panes is still at hand. The time does not wait at a
+    window that can no longer be fitted.
+    """
+    latest = np.inf if present is None else present.latest
+    plausible = [_up_to(timeline.records, latest) for timeline in timelines]
+    everything = Histogram(plausible)
+    if not len(everything.panes):
+        return None
+    shared = _shared_time(timelines, everything, count)
+    limits = [_came_back_to(timeline, count, shared) for timeline in timelines]
+    believable = [
+        # The pane after the one that it came back to may be the honest next step.
+        records if limit is None else _up_to(records, limit + 1)
+        for records, limit in zip(plausible, limits, strict=True)
+    ]
+    histogram = everything if believable == plausible else Histogram(believable)
+    end = _Walk(histogram, count, is_held).end() if len(histogram.panes) else None
+    live = None if present is None else _live_pane(everything, count, present)
+    if live is None:
+        return end
+    return End(live if end is None else max(live, end.last), is_live=True)
+
+
+def _up_to(records: dict[int, int], last: float) -> dict[int, int]:
+    if max(records, default=last) <= last:
+        return records
+    return {pane: count for pane, count in records.items() if pane <= last}
+
+
+def _live_pane(histogram: Histogram, count: int, present: Present) -> int | None:
+    """The newest pane, if records have kept pace with the wall clock for half a window or more.
+
+    A single burst that is dated now is not enough: a replay of old data can hold one.
+    """
+    recent = histogram.occupied(present.now, max(count, _RATE_PANES) + 1)
+    if len(recent) < _RATE_PANES or recent[-1] < present.earliest:
+        return None
+    has_lasted = 2 * (recent[-1] - recent[0] + 1) >= count
+    return int(recent[-1]) if has_lasted else None
+
+
+def _stops_at(histogram: Histogram, pane: int, count: int, share: float = 0.5) -> bool:
+    """Whether traffic falls below a share of itself after a pane, for more than a usual pause."""
+    gaps = np.sort(np.diff(histogram.occupied(pane, horizon(count))))
+    usual_gap = int(gaps[-2]) if len(gaps) > 1 else 1  # The longest may be a single outage.
+    length = usual_gap + 1
+    return histogram.records(pane + length, length) < share * histogram.records(pane, length)
+
+
+def _shared_time(timelines: Sequence[Timeline], histogram: Histogram, count: int) -> int | None:
+    """The pane at which most of several partitions are, if their traffic stops there."""
+    currents = sorted(timeline.current for timeline in timelines if len(timeline.latest))
+    if len(currents) < 2:
+        return None
+    middle = currents[(len(currents) - 1) // 2]
+    return next((pane for pane in (middle, middle + 1) if _stops_at(histogram, pane, count)), None)
+
+
+def _came_back_to(timeline: Timeline, count: int, shared: int | None) -> int | None:
+    """The pane at which a partition's time is running on, if it also has later dates.
+
+    Late records do not look like this, since traffic does not stop after their panes.
+    """
+    latest = timeline.latest
+    if len(latest) < _QUORUM:
+        return None
+    current = timeline.current
+    oldest_candidate = current if shared is None else min(current, shared)
+    if max(timeline.records, default=current) <= oldest_candidate + 1:
+        return None
+    own = Histogram([timeline.records])
+    if shared is not None:
+        near_shared = np.abs(_since_later_dates(timeline, own, shared) - shared) <= 1
+        if near_shared.sum() >= _STILL_RECEIVING:
+            return shared
+    for pane in np.unique(latest[latest >= current]).tolist():
+        came_back = (_since_later_dates(timeline, own, pane) <= pane).sum() >= _QUORUM
+        # Unless later dates are still coming in, a mere fall in traffic is the end of a backfill.
+        share = 0.5 if latest.max() > pane + 1 else _LEAST_SHARE
+        if came_back and _stops_at(own, pane, count, share):
+            return int(pane) if _outranks_later_dates(timeline, own, pane, count) else None
+    return None
+
+
+def _since_later_dates(timeline: Timeline, own: Histogram, pane: int) -> Ints:
+    """The panes of those latest records that came after a date well past `pane` had been seen."""
+    later = own.after(pane + 1)
+    if not len(later):
+        return timeline.latest[:0]
+    since = timeline.total - timeline.opened_at[int(later[0])]
+    return timeline.latest[-since:]
+
+
+def _outranks_later_dates(timeline: Timeline, own: Histogram, pane: int, count: int) -> bool:
+    """Whether the records up to a pane are the partition's true time, and not a run of dates that
+    are too early. They must be in time order, and have begun sooner, be more or have lasted longer.
+    """
+    earlier = own.occupied(pane, horizon(count)).tolist()
+    later = own.after(pane + 1).tolist()
+    openings = [timeline.opened_at[each] for each in earlier]
+    rising = sum(first < second for first, second in pairwise(openings))
+    if len(earlier) < _RATE_PANES or rising < _IN_ORDER_SHARE * (len(earlier) - 1):
+        return False
+    began_sooner = min(openings) < min(timeline.opened_at[each] for each in later)
+    are_more = own.records(pane, horizon(count)) >= sum(timeline.records[each] for each in later)
+    lasted_longer = len(earlier) >= count and len(earlier) > len(later)
+    return began_sooner or are_more or lasted_longer
+
+
+class _Walk:
+    """Moves the time through a histogram, from its oldest pane to the last one that is confirmed.
+
+    In its methods, `now` is the newest pane that is believed so far, and `pane` is a later one.
+    """
+
+    def __init__(self, histogram: Histogram, count: int, is_held: Callable[[range], bool]) -> None:
+        self._histogram = histogram
+        self._count = count
+        self._horizon = horizon(count)
+        self._is_held = is_held
+        self._rates: dict[int, float] = {}
+
+    def end(self) -> End:
+        panes = self._histogram.panes.tolist()
+        now, jumped_from = panes[0], None
+        for pane, is_ordinary in zip(panes[1:], self._ordinary_steps().tolist(), strict=True):
+            if pane == now + 1 and is_ordinary:
+                now = pane
+            elif self._is_confirmed(now, pane) or not self._can_wait_at(now):
+                jumped_from = now if self._is_jump(now, pane) else jumped_from
+                now = pane
+        if jumped_from is not None and self._has_lasted(jumped_from, now):
+            jumped_from = None
+        # A single record takes the window one step on, so that a new pane counts at once.
+        has_next = self._histogram.records(now + 1, 1) > 0 and self._can_wait_at(now + 1)
+        return End(now + has_next, jumped_from=jumped_from)
+
+    def _ordinary_steps(self) -> Mask:
+        """The panes that plainly confirm a step from the pane before, found all at once."""
+        histogram = self._histogram
+        usual = histogram.records_each(histogram.panes[:-1], _RATE_PANES) / _RATE_PANES
+        counts = histogram.counts[:, 1:]
+        without_the_busiest = counts.sum(axis=0) - counts.max(axis=0) * (len(counts) > 1)
+        return np.asarray(without_the_busiest >= _LEAST_SHARE * usual)
+
+    def _can_wait_at(self, now: int) -> bool:
+        return self._is_held(range(now + 1 - self._count, now + 1))
+
+    def _rate(self, now: int) -> float:
+        """The records in a pane lately. A flood in one or two panes does not count in full."""
+        if now not in self._rates:
+            histogram = self._histogram
+            typical = np.median(histogram.records_each(histogram.occupied(now, self._horizon), 1))
+            lately = histogram.records(now, _RATE_PANES) / _RATE_PANES
+            self._rates[now] = min(lately, _MOST_OVER_TYPICAL * float(typical))
+        return self._rates[now]
+
+    def _is_jump(self, now: int, pane: int) -> bool:
+        """Whether too many records are missing between two panes for that to be chance."""
+        return self._rate(now) * (pane - now - 1) >= _QUORUM
+
+    def _is_confirmed(self, now: int, pane: int) -> bool:
+        length = min(pane - now, max(self._count, _RATE_PANES))
+        new = self._histogram.records(pane, length)
+        if self._is_one_partitions_doing(now, pane, length):
+            return False
+        if new >= self._needed(now, pane) or self._has_lasted(now, pane):
+            return True
+        # A clock that is stuck fills a single pane, and must not hold back a steady flow.
+        is_stuck = len(self._histogram.occupied(now, self._horizon)) == 1
+        is_steady = len(self._histogram.occupied(pane, length)) >= _RATE_PANES
+        return is_stuck and is_steady and new >= _QUORUM
+
+    def _needed(self, now: int, pane: int) -> float:
+        """How many records confirm a move: a tenth of what a few panes used to hold.
+
+        Where that is very few, it takes a quorum, or a quarter of those that the move passes over.
+        """
+        rate = self._rate(now)
+        share_of_usual = _LEAST_SHARE * rate * min(pane - now, _RATE_PANES)
+        passed_over = min(rate * (pane - now - 1), self._histogram.records(now, self._count))
+        return max(share_of_usual, min(_QUORUM, passed_over / 4))
+
+    def _has_lasted(self, now: int, pane: int) -> bool:
+        """Whether records, however few, have come in every window for a whole horizon since."""
+        length = self._horizon
+        if pane - now <= length:
+            return False
+        occupied = self._histogram.occupied(pane, length)
+        return bool(np.diff(occupied, prepend=pane - length).max() <= self._count)
+
+    def _is_one_partitions_doing(self, now: int, pane: int, length: int) -> bool:
+        """Whether one partition has jumped alone, away from others that were busy until then."""
+        before = self._histogram.records_by_partition(now, _RATE_PANES)
+        new = self._histogram.records_by_partition(pane, length)
+        leader = int(new.argmax())
+        others_before = int(before.sum() - before[leader])
+        if np.count_nonzero(before) < 2 or others_before < _OTHERS_SHARE * before.sum():
+            return False
+        is_newcomer = before[leader] == 0 and self._rate(now) >= _QUORUM
+        if not (is_newcomer or self._is_jump(now, pane)):
+            return False
+        others_needed = self._needed(now, pane) * others_before / before.sum()
+        return bool(new.sum() - new[leader] < others_needed)
