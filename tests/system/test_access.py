@@ -84,17 +84,23 @@ def test_every_command_logs_in_to_a_stand_in_for_msk(
         assert SASL_PASSWORD not in accepted.output
 
 
-def test_a_registry_outage_skips_nothing(stack):
+def test_a_registry_that_is_down_and_then_lags_skips_nothing(stack):
     stack.models.write_text(MODELS)
     stack.create_topic(1)
     avro = [framed(1, avro_body({"y": 2.0 * i, "x": Decimal(i), "g": ""})) for i in range(20)]
     stack.publish([{"y": 0, "x": 0}, *avro, None, framed(2, b'{"y": 2, "x": 1}')])
     with closing(FakeRegistry()) as registry:
         registry.down = True
+        registry.lacking = {2}
+        with stack.properties.open("a") as properties:
+            properties.write("schema.registry.wait.for.schema.seconds=600\n")
         stack.consume("--schema-registry", registry.url)
         stack.serve()
         stack.wait_for_warning("m", "Schema Registry is unavailable")
         registry.down = False
+        stack.wait_for_warning("m", "does not have the schema 2")
+        stack.wait_for_records("m", 22)
+        registry.lacking.clear()
         result = stack.wait_for_records("m", 23)
     assert (result["n"], result["skipped"]) == (22, {"tombstone": 1})
     assert round(result["coefficients"][1]["estimate"], 9) == 2
