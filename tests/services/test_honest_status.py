@@ -37,6 +37,7 @@ class Run:
 
     def __init__(self, folder, capsys, models, topic):
         self.store, self.topic, self.metrics = Store(folder), topic, Metrics()
+        self._now = 0
         self.source = ReplaySource(topic, 1)
         job = make_job(models, self.source, self.store, None)
         self.loop = ConsumerLoop(job, self.metrics, interval=0)
@@ -47,12 +48,13 @@ class Run:
         }
         self._screen, self._capsys = Screen(self.watchers, None, job.owner, folder), capsys
 
-    def step(self, now=0.0):
-        """Returns what the screen printed."""
+    def step(self):
+        """Returns what the screen printed. By its clock, each step takes ten seconds."""
+        self._now += 10
         self.loop.step()
         for watcher in self.watchers.values():
             watcher.refresh()
-        self._screen.tell([watcher.snapshot for watcher in self.watchers.values()], now)
+        self._screen.tell([watcher.snapshot for watcher in self.watchers.values()], self._now)
         return self._capsys.readouterr().out
 
     @property
@@ -109,9 +111,9 @@ def test_it_is_up_to_date_and_summarised_only_at_the_end(run, fell_behind_later)
     if fell_behind_later:
         running.step()
     running.topic += line(3 * POLL)
-    assert "Coefficients" not in running.step(now=10) + running.step(now=20)
+    assert "Coefficients" not in running.step() + running.step()
     assert running.status == "m: 4,096 offsets behind; 8,192 records used, 0 skipped"
-    assert "Records: 12,288 used" in running.step(now=21)
+    assert "Records: 12,288 used" in running.step()
     assert running.status == "m: up to date; 12,288 records used, 0 skipped"
 
 
@@ -130,7 +132,12 @@ def test_a_full_disk_holds_the_result_up_and_names_the_cause(run, monkeypatch):
     running.limit_pages(1)
     running.topic += line(3000)
     assert "disk is full" in running.step()
-    wait_for(lambda: running.step() == "" and running.snapshot.partitions[0].heartbeat is None)
+
+    def heartbeat_has_expired():
+        assert running.step() == ""
+        return running.snapshot.partitions[0].heartbeat is None
+
+    wait_for(heartbeat_has_expired)
     served = running.snapshot.overview()
     assert served["held_up"] and [each["kind"] for each in served["problems"]] == ["store"]
     assert "pasa consume" not in " ".join(served["warnings"])

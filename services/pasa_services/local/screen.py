@@ -26,6 +26,9 @@ from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER, Problem
 _LINE_SECONDS = 5  # between lines of progress, where they cannot be redrawn
 # A model that has fallen behind again may never catch up. Its warnings wait no longer than this.
 _BEHIND_SECONDS = 30
+# Between looks at a result's warnings. The test for wander among them takes 3 ms for 20 terms, and
+# at every redraw 20 models would take a third of the consumer's time.
+_LOOK_SECONDS = 2
 # A warning that has been gone for this long is news when it comes back. One that flickers is not.
 _FORGET_SECONDS = 300
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d(?:[\d,.]*\d)?(?:e[-+]?\d+)?")
@@ -39,6 +42,7 @@ class _Told:
     advised: bool = False
     summarised: bool = False
     follows_warnings: bool = False
+    look_due: float = 0.0
     caught_up_at: float | None = None
     goal: int | None = None  # the sum of the partitions' ends when the model came near them
 
@@ -84,7 +88,10 @@ class Screen:
         for snapshot in snapshots:
             told = self._told_of(snapshot)
             self._tell_result(snapshot, told, now)
-            for warning, gist in _warnings_of(snapshot, told.follows_warnings).items():
+            looks = told.follows_warnings and now >= told.look_due
+            if looks:
+                told.look_due = now + _LOOK_SECONDS
+            for warning, gist in _warnings_of(snapshot, of_result=looks).items():
                 if self._is_news(snapshot.name, gist, now):
                     having[warning].append(snapshot.name)
         for warning, names in having.items():
