@@ -12,7 +12,7 @@ from pasa_core.files.reader import Reader
 from pasa_core.files.statistical.labelled import LabelledReader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.text_file import TextFile, wide_encoding
-from pasa_core.files.typed.arrow import open_arrow_file, open_remote_parquet
+from pasa_core.files.typed.arrow import open_arrow_file, open_parquet_with_pyarrow
 from pasa_core.files.typed.parquet import ParquetReader
 from pasa_core.files.workbooks.sheets import open_sheet
 
@@ -36,6 +36,7 @@ _UNSUPPORTED = {
 }
 _SUPPORTED = "PASA reads CSV, TSV, JSON, Parquet, Arrow, Excel, Stata, SPSS and SAS files."
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_UNKNOWN_TO_POLARS = re.compile(r"could not import from|Int256|time zone")
 _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 _JSON_NAME = re.compile(r"(?i)\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zstd?))?$")
 
@@ -47,10 +48,7 @@ def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: E
         raise EmptyFileError(f"{file.label} is empty.")
     found = next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
     if options.format == "parquet" or found == "parquet" or _named_parquet(file, options):
-        file = file.plain(cleanup)
-        if file.path is None:
-            return open_remote_parquet(file, options, notes)
-        return ParquetReader(file.path, file.label, options, notes)
+        return _open_parquet(file.plain(cleanup), options, notes)
     if found == "arrow":
         return open_arrow_file(file.plain(cleanup), options, notes)
     if found == "workbook":
@@ -63,6 +61,17 @@ def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: E
 
 def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
     return options.format is None and file.label.lower().endswith(".parquet")
+
+
+def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> Reader:
+    """polars reads a local file, unless one of its columns has a type that only pyarrow knows."""
+    if file.path is not None:
+        try:
+            return ParquetReader(file.path, file.label, options, notes)
+        except DataError as error:
+            if not _UNKNOWN_TO_POLARS.search(str(error).removeprefix(file.label)):
+                raise
+    return open_parquet_with_pyarrow(file, options, notes)
 
 
 def _open_text(file: DataFile, options: ReadOptions, notes: list[str]) -> Reader:

@@ -1,5 +1,6 @@
 """What every reader shares: finding columns, judging their kinds and converting their values."""
 
+import re
 import shlex
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -221,6 +222,11 @@ class Reader(ABC):
 def _stray(value: str, column: pl.Series, expected: str) -> str:
     if disguise := disguise_of(value):
         return f"which is {REMEDIES[disguise]}"
+    if re.fullmatch(r"[0-9]+-", value):
+        return (
+            f"which is not a number. If its minus comes last, write -{value[:-1]}. "
+            f"If the column holds categories, write C({column.name})."
+        )
     has_marks = any(map(str.isdigit, value)) and any(mark in value for mark in ".,")
     return (
         f"which is not {expected}. If it means missing, pass --na {shlex.quote(value)}. "

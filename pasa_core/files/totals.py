@@ -42,6 +42,7 @@ class RunningSums:
     def __init__(self) -> None:
         self._rows = 0
         self._sums: dict[str, float] = {}
+        self._counts: dict[str, int] = {}
         self._tail: deque[_LateRow] = deque(maxlen=_TAIL_ROWS)
 
     def add(self, frame: pl.DataFrame, excerpt: Excerpt) -> None:
@@ -50,6 +51,7 @@ class RunningSums:
             total = (column if column.dtype == pl.Float64 else column.cast(pl.Float64)).sum()
             total = _floats(column).sum() if math.isnan(total) else total
             self._sums[column.name] = self._sums.get(column.name, 0.0) + float(total)
+            self._counts[column.name] = self._counts.get(column.name, 0) + column.count()
         self._rows += frame.height
         tails = {column.name: column.tail(_TAIL_ROWS).to_list() for column in columns}
         for back in range(min(_TAIL_ROWS, frame.height), 0, -1):
@@ -60,21 +62,37 @@ class RunningSums:
     def find_total(self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]) -> str | None:
         """A sentence about the row of totals, if there is one. Only a suspect costs a `reread`."""
         above = dict(self._sums)
+        counts = dict(self._counts)
         for row in [row for row in reversed(self._tail) if row.values][:_ROWS_TRIED]:
             for name, value in row.values.items():
                 above[name] -= value
+                counts[name] -= 1
+            place = row.excerpt.place(row.excerpt.frame.height - row.from_end)
+            if self._is_mean(row, above, counts):
+                return f"{place} seems to be a summary row: it has the mean of all above."
             near = {
                 name: above[name]
                 for name, value in row.values.items()
                 if value and abs(value - above[name]) <= _ROUNDING * abs(value) < math.inf
             }
             if near and _is_total(row, near, reread(list(near))):
-                place = row.excerpt.place(row.excerpt.frame.height - row.from_end)
                 names = ", ".join(map(repr, list(near)[:5]))
                 return (
                     f"{place} seems to be a row of totals: it has the sum of all above in {names}."
                 )
         return None
+
+    def _is_mean(self, row: _LateRow, sums: dict[str, float], counts: dict[str, int]) -> bool:
+        """Whether every number in a row is the exact mean of the rows above it."""
+        digits = 0
+        for name, value in row.values.items():
+            if counts[name] < _FEWEST_TERMS or not math.isclose(value, sums[name] / counts[name]):
+                return False
+            # A value that other rows have too is a constant, or was filled in for missing ones.
+            if sum(late.values.get(name) == value for late in self._tail) == 1:
+                digits += _digits(value)
+        has_other_evidence = len(row.values) > 1 or _label_digits(row) > 0
+        return has_other_evidence and digits >= _ENOUGH_DIGITS
 
 
 def may_end_in_total(column: pl.Series) -> bool:
@@ -100,8 +118,12 @@ def _is_total(row: _LateRow, sums: dict[str, float], frames: Iterator[pl.DataFra
         if terms[name] >= _MANY_TERMS and abs(value) >= _DWARFS * largest[name]:
             return True
         is_exact = math.isclose(value, sums[name], rel_tol=1e-9)
-        digits += len(f"{abs(value):.9g}".replace(".", "").lstrip("0")) if is_exact else 1
+        digits += _digits(value) if is_exact else 1
     return digits >= _ENOUGH_DIGITS and max(terms.values()) >= _FEWEST_TERMS
+
+
+def _digits(value: float) -> int:
+    return len(f"{abs(value):.9g}".replace(".", "").lstrip("0"))
 
 
 def _label_digits(row: _LateRow) -> int:

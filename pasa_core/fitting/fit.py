@@ -14,6 +14,7 @@ from pasa_core.fitting.engines.choice import engine_of
 from pasa_core.fitting.engines.source import EngineSource
 from pasa_core.fitting.engines.survey import EngineSurvey
 from pasa_core.fitting.passes import Passes, Progress, reader
+from pasa_core.fitting.reading import about_measurements_as_levels
 from pasa_core.fitting.source import LocalSource, Source
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
@@ -114,5 +115,5 @@ def fit(
         notes = [*table.notes, *survey.notes, *about_constants(model), *result.notes]
         notes = [note for note in notes if note not in table.warnings]
         warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
-        warnings += [*table.warnings, *survey.warnings]
+        warnings += [*table.warnings, *survey.warnings, *about_measurements_as_levels(result)]
         return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))

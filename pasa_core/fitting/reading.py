@@ -1,5 +1,6 @@
 """A table's columns as a model needs them, and the values at which a fit to a table stops."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -17,6 +18,7 @@ from pasa_core.files.reader import ReadingWarning
 from pasa_core.fitting.dealer import chunk_rows
 from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.model import Model
+from pasa_core.results.result import Result
 from pasa_core.times.clock import SERIAL_DATE_OF_1970
 
 # A stream skips such records. A file's reader refuses a number that it cannot read, and so do we.
@@ -25,6 +27,12 @@ _REMEDIES = {
     "not_a_time": f"{REASONS['not_a_time']}. If it means missing, pass it with --na",
     "wrong_type": f"a level may have at most {MAX_LEVEL_LENGTH} characters. Shorten it, or leave "
     "the column out",
+}
+_FEW_LEVELS = 24  # A factor of the hours of a day is still likely to be meant as one.
+_MEASUREMENTS = {
+    "durations or times": re.compile(r"-?([0-9]+ days?,? )?[0-9]+(:[0-9]{2}){1,2}([.,][0-9]+)?"),
+    "dates": re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}([T ][0-9].*)?"),
+    "numbers with a unit": re.compile(r"[-+]?[0-9][0-9.,]*( [^\d\s]{1,8}|[a-z°µ][^\d\s]{0,7})"),
 }
 _SHOWN = 40  # characters of a refused value
 
@@ -78,6 +86,25 @@ def _warn_of_serial_dates(table: Table, model: Model, frame: pl.DataFrame) -> No
                     "If it holds the serial dates of a spreadsheet, set time_unit to excel."
                 )
             )
+
+
+def about_measurements_as_levels(result: Result) -> list[str]:
+    """Warnings of text columns that were fitted as factors, but seem to hold measurements."""
+    known = result.predictor
+    warnings = []
+    for factor, levels in zip(known.formula.categorical, known.levels, strict=True):
+        is_bare = factor.column is not None and factor.label.strip("`") == factor.column
+        if not is_bare or len(levels) <= _FEW_LEVELS:
+            continue
+        for what, pattern in _MEASUREMENTS.items():
+            alike = list(filter(pattern.fullmatch, levels))
+            if 2 * len(alike) > len(levels):
+                warnings.append(
+                    f"{factor.label} was fitted as {len(levels):,} levels, but seems to hold "
+                    f"{what}, such as {alike[0]!r}. Convert it to a number, or write "
+                    f"C({factor.label}) if you do want a level for each value."
+                )
+    return warnings
 
 
 def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None = None) -> Prepared:

@@ -169,6 +169,20 @@ def test_a_formula_finds_its_constants(request, frame, engine):
     assert result.coefficients[1].estimate == pytest.approx(slope * frame.x.std())
 
 
+@pytest.mark.parametrize("engine", ["on_spark", "on_connect"])
+def test_a_spline_where_spark_may_keep_nothing(request, frame, monkeypatch, engine):
+    def forbidden(*arguments, **settings):
+        raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported.")
+
+    data = request.getfixturevalue(engine)
+    for method in ("persist", "cache", "unpersist", "checkpoint", "localCheckpoint"):
+        monkeypatch.setattr(type(data), method, forbidden)
+    result = fit("count ~ bs(x, df=5)", data)
+    reference = smf.ols("count ~ bs(x, df=5)", frame.dropna()).fit()
+    estimates = [coefficient.estimate for coefficient in result.coefficients]
+    np.testing.assert_allclose(estimates, reference.params, rtol=1e-6)
+
+
 def test_categories_that_differ_by_partition(client, frame):
     orders = (["c", "a"], ["a", "b", "d"])
     rows = [

@@ -1,7 +1,8 @@
 """CSV and TSV files."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
@@ -15,18 +16,30 @@ from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.json_types import natural_records
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import matches
-from pasa_core.files.options import ReadOptions
+from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.read_ahead import parse_ahead
-from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, Reader
+from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, Reader, ReadingWarning
 from pasa_core.files.storage.text_file import TextFile
+from pasa_core.files.summary_rows import LABEL_COLUMNS, find_summary_row, has_summary_label
 
+_END_BYTES = 1 << 13  # enough for the summary rows under a table
 _TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
 class CsvReader(Reader):
-    is_untyped = True
+    """`known_marks` has the decimal mark of each column, where the text need not show them."""
 
-    def __init__(self, text: TextFile, size: int, options: ReadOptions, notes: list[str]) -> None:
+    is_untyped = True
+    _is_hand_made = False  # whether summary rows are likely anywhere, however long the table is
+
+    def __init__(
+        self,
+        text: TextFile,
+        size: int,
+        options: ReadOptions,
+        notes: list[str],
+        known_marks: Sequence[str] = (),
+    ) -> None:
         self._text = text
         self._dialect = detect(text, options, notes)
         names = [name or f"column_{i}" for i, name in enumerate(self._dialect.header, 1)]
@@ -35,7 +48,14 @@ class CsvReader(Reader):
         # pandas' index and R's row names come first.
         self.row_labels = {names[0]} if self._dialect.header[0] in ("", "Unnamed: 0") else set()
         self._marks = DecimalMarks(self.excerpts, self._dialect.delimiter, options)
-        if "," in self._marks.survey(list(self._places)):
+        self._has_summary_label = False
+        self._has_looked_for_labels = False
+        self._searched_for_summaries: set[str] = set()
+        if known_marks:
+            marks = self._marks.settle(dict(zip(names, known_marks, strict=False)))
+        else:
+            marks = self._marks.survey(list(self._places))
+        if "," in marks:
             notes.append(f"{self.label}: found decimal commas (--decimal overrides this).")
 
     def resolve(self, name: str) -> str:
@@ -59,9 +79,17 @@ class CsvReader(Reader):
         empty = {column for column, found in self.findings(unnamed).items() if not found.kind}
         return [column for column in self.names if column not in empty]
 
+    def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
+        yield from super().batches(wanted)
+        kinds = {self.resolve(name): kind for name, kind in wanted.items()}
+        self._check_summary_rows([name for name in kinds if kinds[name] == "number"])
+
     def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
         columns = [self.resolve(name) for name in self.complete_names()]
-        return natural_records(self, columns, codes)
+        yield from natural_records(self, columns, codes)
+        tallies = self.tallies(columns)
+        numeric = [name for name in columns if tallies[name].numbers and not tallies[name].words]
+        self._check_summary_rows(numeric)
 
     def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
         text = super().as_text(values, excerpt)
@@ -124,9 +152,42 @@ class CsvReader(Reader):
             last, earlier = rows, last.data if last else b""
             if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
                 self._check_last_row(rows, earlier)
+            if not self._has_looked_for_labels and (self._is_hand_made or not earlier):
+                self._has_summary_label |= has_summary_label(rows.data)
             yield rows
         if last:
             self._check_last_row(last, earlier)
+        if last and not self._has_looked_for_labels:
+            self._has_summary_label |= has_summary_label(
+                earlier[-_END_BYTES:] + last.data[-_END_BYTES:]
+            )
+            self._has_looked_for_labels = True
+
+    def _check_summary_rows(self, numeric: Sequence[str]) -> None:
+        """After a whole reading, look for rows such as Mean, if any label suggests one."""
+        if self.allows_totals or not self._has_summary_label:
+            return
+        if self._searched_for_summaries.issuperset(numeric):
+            return
+        labels = self.names[:LABEL_COLUMNS]
+
+        def parts() -> Iterator[tuple[Excerpt, pl.DataFrame]]:
+            for excerpt in self.excerpts(list(dict.fromkeys([*labels, *numeric]))):
+                frame = excerpt.frame
+                numbers = [self._lenient_numbers(frame[name], excerpt) for name in numeric]
+                texts = [frame[name] for name in dict.fromkeys(labels)]
+                yield replace(excerpt, frame=pl.DataFrame(texts)), pl.DataFrame(numbers)
+
+        found = find_summary_row(parts(), self.missing.kept)
+        if found and found.is_certain:
+            raise DataError(f"{found} {KEEP_TOTALS}")
+        if found:
+            self.notes.append(ReadingWarning(f"{found} It was read like any other. {KEEP_TOTALS}"))
+        self._searched_for_summaries.update(numeric)
+
+    def _lenient_numbers(self, text: pl.Series, excerpt: Excerpt) -> pl.Series:
+        _, numbers = self.plain_numbers(self.missing.from_spelled(text), excerpt)
+        return self.missing.from_numbers(numbers)
 
     def _check_last_row(self, rows: CheckedText, earlier: bytes) -> None:
         start = rows.data.rfind(b"\n", 0, -1) + 1

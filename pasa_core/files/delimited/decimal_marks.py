@@ -1,6 +1,6 @@
 """Deciding whether a point or a comma is the decimal mark, column by column."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import polars as pl
 
@@ -14,6 +14,11 @@ _HEAD_CELLS = 200_000  # A wide file shows as much in fewer rows.
 _MIXED_MARKS = "but its decimal mark is taken to be a comma. Correct the value, or set --decimal."
 
 
+def given_mark(options: ReadOptions) -> str | None:
+    """The decimal mark that the flags name or imply."""
+    return options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
+
+
 class DecimalMarks:
     """The evidence, in order: the flags, the column, the other columns, the column's later rows."""
 
@@ -25,7 +30,7 @@ class DecimalMarks:
     ) -> None:
         self._read = read
         self._options = options
-        self._given = options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
+        self._given = given_mark(options)
         self._implied = {"."} if delimiter == "," else set()
         self._semicolons = delimiter == ";"
         self._in_head: set[str] = set()
@@ -39,6 +44,11 @@ class DecimalMarks:
             self._marks = _evident_marks(first.frame.head(rows), Markers(self._options))
         self._in_head = set(self._marks.values())
         return self._in_head
+
+    def settle(self, marks: Mapping[str, str]) -> set[str]:
+        """In place of a survey, take the marks that are known for every column."""
+        self._marks = dict(marks)
+        return set() if self._given else set(marks.values())
 
     def safe_dtype(self, column: str, parsed_mark: str) -> pl.DataType:
         """The type that a parser expecting `parsed_mark` can read without misreading a mark."""
@@ -84,7 +94,7 @@ class DecimalMarks:
         if mark is None and ambiguous.any():
             mark = self._borrowed(text) or self._later(text.name)
         if mark is None:
-            excerpt.refuse(text, ambiguous, _two_readings)
+            excerpt.refuse(text, ambiguous, two_readings)
             return "."  # no number here has a mark, so either one serves
         self._marks[text.name] = mark
         return mark
@@ -130,7 +140,8 @@ def _evident_marks(head: pl.DataFrame, missing: Markers) -> dict[str, str]:
     }
 
 
-def _two_readings(value: str) -> str:
+def two_readings(value: str) -> str:
+    """The end of the message about a numeral such as 1,234."""
     mark = "." if "." in value else ","
     return (
         f"which could be {value.replace(',', '.')} or {value.replace(mark, '')}. "

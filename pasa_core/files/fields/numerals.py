@@ -9,7 +9,7 @@ _EXPONENT = "(?:[eE][-+]?[0-9]+)?"
 _SPACERS = " \u00a0\u202f\u2009'\u2019"  # separate thousands in some countries, decimals in none
 _UNIT = "(?:[$€£¥₹%]|R\\$)"
 _ADDRESS = r"^(?:[12]?[0-9]{1,2}\.){3}[12]?[0-9]{1,2}$"  # 10.100.100.100 shows no decimal mark
-AMBIGUOUS = f"^{_SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}$"
+AMBIGUOUS = f"^{_SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}-?$"
 
 
 def rewrite(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Series:
@@ -18,6 +18,7 @@ def rewrite(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.S
     value = pl.col("value")
     plain = value.str.replace_all(_one_of(separators), "") if separators else value
     plain = plain.str.replace(decimal, ".", literal=True).str.replace("\u2212", "-", literal=True)
+    plain = plain.str.replace(r"^(.+)-$", "-${1}")
     fits = value.str.contains(_pattern(decimal, separators))
     rewritten = text.to_frame("value").select(pl.when(fits).then(plain).otherwise(value))
     return rewritten.to_series().alias(text.name)
@@ -53,15 +54,23 @@ def _one_of(characters: str) -> str:
 
 
 def _pattern(decimal: str, separators: str) -> str:
-    return f"^{_SIGN}{_unsigned(decimal, separators)}$"
+    """A number. SAP and mainframes put the minus last, but a bare 2- may be a grade."""
+    unsigned = _unsigned(decimal, separators)
+    with_minus_last = f"(?:{_whole(decimal, separators)}){re.escape(decimal)}[0-9]+-"
+    return f"^(?:{_SIGN}{unsigned}|{with_minus_last})$"
 
 
-def _unsigned(decimal: str, separators: str) -> str:
+def _whole(decimal: str, separators: str) -> str:
     whole = "[0-9]+"
     if separators:
         gap = _one_of(separators)
         indian = f"[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
         whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" + (f"|{indian}" * (decimal == "."))
+    return whole
+
+
+def _unsigned(decimal: str, separators: str) -> str:
+    whole = _whole(decimal, separators)
     mark = re.escape(decimal)
     return f"(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}"
 
@@ -70,5 +79,5 @@ _AMOUNT = "|".join(_unsigned(mark, _separators(mark, None)) for mark in ".,")
 # Wider than what can be read: "$5" and "12%" are refused by name, never taken as levels.
 NUMBER_LIKE = (
     f"\\(?{_SIGN}(?:{_UNIT}\\s?)?{_SIGN}(?:{_AMOUNT})(?:\\s?{_UNIT})?\\)?"
-    f"|{_SIGN}(?i:inf|infinity|nan)"
+    f"|{_SIGN}(?i:inf|infinity|nan)|(?:{_AMOUNT})-"
 )

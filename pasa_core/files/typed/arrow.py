@@ -13,6 +13,7 @@ from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import dotted, leaves
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.storage.data_file import DataFile, temporary_copy
+from pasa_core.files.typed.arrow_types import foreign_type_error, is_foreign
 from pasa_core.files.typed.dictionaries import (
     as_text,
     dictionary_order,
@@ -38,10 +39,16 @@ class ArrowReader(TypedReader):
         notes: list[str],
     ) -> None:
         self._batches, self._ordered = batches, ordered_columns(schema)
+        self._foreign = {field.name: field.type for field in schema if is_foreign(field.type)}
+        arrow = optional("pyarrow", "arrow", label)
         # One at a time, since a join may leave two of one name. That matters only if it is used.
         with _explained(label):
-            empty = schema.empty_table()
-            columns = [_frame(empty.select([k])).schema for k in range(len(schema))]
+            columns = [
+                {field.name: pl.Object()}
+                if is_foreign(field.type)
+                else _frame(arrow.schema([field]).empty_table()).schema
+                for field in schema
+            ]
         fields = [field for column in columns for field in leaves(column)]
         self._dtypes = {dotted(route): dtype for route, dtype in fields}
         super().__init__(label, [route for route, _ in fields], size, missing, notes)
@@ -58,6 +65,8 @@ class ArrowReader(TypedReader):
             return list(map(list, dict.fromkeys(orders)))
 
     def frames(self, keys: Sequence[str]) -> Iterator[tuple[pl.DataFrame, float]]:
+        if foreign := [key for key in keys if key in self._foreign]:
+            raise foreign_type_error(self.label, foreign[0], self._foreign[foreign[0]])
         with _explained(self.label):
             for table, done in _regrouped(self._batches(keys), self.label):
                 yield _frame(table), done
@@ -115,7 +124,9 @@ def open_arrow_file(
     return ArrowReader(file.label, file.size, schema, batches, missing, notes)
 
 
-def open_remote_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> ArrowReader:
+def open_parquet_with_pyarrow(
+    file: DataFile, options: ReadOptions, notes: list[str]
+) -> ArrowReader:
     """Only the footer and the wanted columns are fetched, a row group at a time."""
     parquet = optional("pyarrow.parquet", "cloud", file.label)
     with _explained(file.label), file.open() as raw:

@@ -12,6 +12,7 @@ from pasa_core.files.fields.nesting import Route, leaves, pick, record_routes
 from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.reader import Reader
 from pasa_core.files.totals import may_end_in_total
+from pasa_core.files.typed.arrow_types import foreign_type_error, is_foreign
 from pasa_core.files.typed.dictionaries import as_enum, ordered_columns, pandas_metadata
 from pasa_core.files.typed.parquet import LazyReader
 from pasa_core.files.typed.python_values import from_records, library_of, to_series
@@ -104,11 +105,23 @@ def _frame_reader(
     return MemoryReader(loaders | others, routes, missing, notes)
 
 
+def _refuse_foreign(field: Any) -> pl.Series:
+    raise foreign_type_error(LABEL, field.name, field.type)
+
+
 def _arrow_reader(table: Any, missing: Markers, notes: list[str]) -> MemoryReader:
     ordered: dict[str, Loader] = {
         key: partial(as_enum, table.column(key)) for key in ordered_columns(table.schema)
     }
-    frame = pl.DataFrame(pl.from_arrow(table, rechunk=False))
-    reader = _frame_reader(frame, ordered, missing, notes)
+    foreign: dict[str, Loader] = {
+        field.name: partial(_refuse_foreign, field)
+        for field in table.schema
+        if is_foreign(field.type)
+    }
+    frame = pl.DataFrame(
+        pl.from_arrow(table.drop_columns(list(foreign)) if foreign else table, rechunk=False)
+    )
+    frame = frame.with_columns(pl.lit(None).alias(name) for name in foreign)
+    reader = _frame_reader(frame, ordered | foreign, missing, notes)
     reader.row_labels = {*reader.row_labels, *pandas_metadata(table.schema).index}
     return reader

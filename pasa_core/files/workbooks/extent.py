@@ -4,6 +4,7 @@ A sheet is held as a full rectangle, so one stray cell in a far corner can ask f
 """
 
 import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
@@ -14,6 +15,42 @@ from pasa_core.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 
 # A cell that holds something. One that is only formatted closes at once, as <c/> or as <c></c>.
 _CELL = r'<(?:\w+:)?c (?:[^>]* )?r="[A-Z]{1,3}[0-9]{1,9}"(?:[^>]*[^/>])?>\s*<[^/]'
+# A rectangle of a million cells takes about a second to read, however few of them hold anything.
+# A larger one is refused if the rows and columns in use make up less than a tenth of it.
+_QUICKLY_READ_CELLS = 1_000_000
+_LEAST_SHARE_USED = 0.1
+
+
+@dataclass
+class SheetExtent:
+    """How far a sheet's values reach. Rows and columns count from 1."""
+
+    last_row: int = 0
+    used_rows: int = 0  # the number that hold a value
+    used_columns: set[int] = field(default_factory=set)
+
+    @property
+    def last_column(self) -> int:
+        return max(self.used_columns, default=0)
+
+    @property
+    def cells(self) -> int:
+        return self.last_row * self.last_column
+
+    def check(self, label: str) -> None:
+        """Refuse a sheet that is too large, or that a stray cell has made large."""
+        span = f"{label} spans {self.last_row:,} rows and {self.last_column:,} columns"
+        if self.cells > MAX_SHEET_CELLS:
+            raise DataError(
+                f"{span}, and the limit is {MAX_SHEET_CELLS:,} cells. Delete any stray cell far "
+                "from the table, or save as CSV."
+            )
+        used_cells = self.used_rows * len(self.used_columns)
+        if self.cells > _QUICKLY_READ_CELLS and used_cells < _LEAST_SHARE_USED * self.cells:
+            raise DataError(
+                f"{span}, but only {self.used_rows:,} rows and {len(self.used_columns):,} columns "
+                "hold anything. Delete the stray cell in its last row or its last column."
+            )
 
 
 def check_size(path: Path, label: str) -> None:
@@ -29,16 +66,12 @@ def check_size(path: Path, label: str) -> None:
 
 
 def check_cells(path: Path, sheet: str, label: str) -> None:
+    """Check the extent of one sheet of an .xlsx file."""
     if not zipfile.is_zipfile(path):
         return  # The old format has fewer cells than the limit.
     with zipfile.ZipFile(path) as archive:
-        member = _member(archive, sheet)
-        rows, columns = _extent(archive, member) if member else (0, 0)
-    if rows * columns > MAX_SHEET_CELLS:
-        raise DataError(
-            f"{label} spans {rows:,} rows and {columns:,} columns, and the limit is "
-            f"{MAX_SHEET_CELLS:,} cells. Delete any stray cell far from the table, or save as CSV."
-        )
+        if member := _member(archive, sheet):
+            _extent(archive, member).check(label)
 
 
 def _member(archive: zipfile.ZipFile, sheet: str) -> str | None:
@@ -55,16 +88,21 @@ def _member(archive: zipfile.ZipFile, sheet: str) -> str | None:
     return str(PurePosixPath("xl", target)).lstrip("/")
 
 
-def _extent(archive: zipfile.ZipFile, member: str) -> tuple[int, int]:
-    rows, letters, rest = 0, set[str](), b""
+def _extent(archive: zipfile.ZipFile, member: str) -> SheetExtent:
+    extent = SheetExtent()
+    overlap = b""  # A cell's tag may lie across two passages.
     with archive.open(member) as xml:
         while passage := xml.read(1 << 23):
-            text, rest = (rest + passage).decode(errors="ignore"), passage[-256:]
+            text = (overlap + passage).decode(errors="ignore")
+            overlap = passage[-256:]
             cells = pl.Series([text]).str.extract_all(_CELL)[0]
             places = cells.str.extract_groups(r'\br="([A-Z]+)([0-9]+)"').struct.unnest()
-            letters.update(places["1"].unique())
-            rows = max([rows, *places["2"].cast(pl.Int64).top_k(1)])
-    return rows, max(map(_column_number, letters), default=0)
+            extent.used_columns.update(map(_column_number, places["1"].unique()))
+            rows = places["2"].unique().cast(pl.Int64)
+            new_rows = rows.filter(rows > extent.last_row)
+            extent.used_rows += len(new_rows)
+            extent.last_row = max([extent.last_row, *new_rows.top_k(1)])
+    return extent
 
 
 def _column_number(letters: str) -> int:

@@ -1,55 +1,116 @@
 """A sheet is written out as delimited text, so its titles and totals are found as a CSV's are."""
 
 import csv
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import date, time
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from pasa_core.data.levels import level_name
 from pasa_core.errors import DataError, EmptyFileError, suggest
 from pasa_core.files.delimited.csv_reader import CsvReader
+from pasa_core.files.delimited.decimal_marks import given_mark, two_readings
+from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.extras import optional
+from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.storage.data_file import DataFile, temporary_copy
 from pasa_core.files.storage.file_names import listed
 from pasa_core.files.storage.packing import is_damage
 from pasa_core.files.storage.text_file import TextFile
+from pasa_core.files.workbooks.cell_types import ColumnCells, decimal_marks, survey_columns
 from pasa_core.files.workbooks.extent import check_cells, check_size
+from pasa_core.files.workbooks.merged_cells import Cells, MergedCells, MergedRange
+from pasa_core.files.workbooks.open_document import checked_merges
+
+
+class SheetReader(CsvReader):
+    """A sheet's text, read with the knowledge of what types its cells had.
+
+    `marks` has each column's decimal mark, or None where its numerals could have either.
+    """
+
+    _is_hand_made = True
+
+    def __init__(
+        self,
+        text: TextFile,
+        size: int,
+        options: ReadOptions,
+        notes: list[str],
+        columns: Sequence[ColumnCells],
+        marks: Sequence[str | None],
+    ) -> None:
+        super().__init__(text, size, options, notes, [mark or "." for mark in marks])
+        named = list(zip(self.names, columns, marks, strict=False))
+        self._times = {name for name, cells, _ in named if cells.holds_times}
+        self._ambiguous = {name: list(cells.ambiguous) for name, cells, mark in named if not mark}
+
+    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+        """As text, durations would silently make a factor. As numbers, they are refused by name."""
+        times = {column: Finding("number") for column in columns if column in self._times}
+        return super().findings(columns) | times
+
+    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+        if values.name in self._times:
+            raise DataError(
+                f"{self.label}: column {values.name!r} holds durations or times of day, which have "
+                "no one unit. Make it a number in the sheet (times 24 gives hours), or write "
+                f"C({values.name}) for a level for each value."
+            )
+        return super().as_number(values, excerpt)
+
+    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
+        if ambiguous := self._ambiguous.get(text.name):
+            excerpt.refuse(text, text.is_in(ambiguous), two_readings)
+        return super().plain_numbers(text, excerpt)
+
+    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+        # A column with ambiguous numerals must come as text, for `plain_numbers` to see them.
+        return super().excerpts(columns, set(numeric) - self._ambiguous.keys())
 
 
 def open_sheet(
     file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack
-) -> CsvReader:
-    sheet, shown = _load(file.local_path(cleanup), file.label, options.sheet)
+) -> SheetReader:
+    sheet, shown, ranges = _load(file.local_path(cleanup), file.label, options.sheet)
     label = f"{file.label}, sheet {sheet.name!r}"
     if options.sheet is None and len(shown) > 1:
         others = listed([repr(name) for name in shown if name != sheet.name])
         label += f" (--sheet picks another: {others})"
         notes.append(f"Read {label}.")
-    # Cells that hold numbers are written with the mark that cells of text are said to have.
-    mark = options.decimal or ("," if options.thousands == "." else ".")
-    rows = _rows(sheet, mark, label, notes if options.skip_rows is None else None)
+
+    columns = survey_columns(_rows(sheet), sheet.width)
+    given = given_mark(options)
+    marks = [given] * sheet.width if given else decimal_marks(columns)
+    merged = _merged_cells(sheet, ranges, columns)
+    rows = merged.resolve(_rows(sheet), skips_headings=options.skip_rows is None)
     with temporary_copy(label, cleanup) as path, path.open("w", encoding="utf-8") as text:
-        csv.writer(text, delimiter=";", lineterminator="\n").writerows(rows)
-    # Where no such cell has a fraction, the text alone shows its mark.
-    cells = (value for row in sheet.iter_rows() for value in row)
-    has_fractions = any(isinstance(value, float) and not value.is_integer() for value in cells)
-    decimal = mark if has_fractions else options.decimal
-    as_text = replace(options, format="csv", delimiter=";", decimal=decimal, quotes="doubled")
+        writer = csv.writer(text, delimiter=";", lineterminator="\n")
+        writer.writerows(map(_spelled, row, marks) for row in rows)
+    notes.extend(
+        f"{label}: skipped row {row}, whose cells span columns (--skip-rows overrides this)."
+        for row in merged.skipped_headings
+    )
+
+    as_text = replace(options, format="csv", delimiter=";", quotes="doubled")
     copy = TextFile(DataFile.at(path, label), "utf-8", notes)
-    return CsvReader(copy, file.size, as_text, notes)
+    return SheetReader(copy, file.size, as_text, notes, columns, marks)
 
 
-def _load(path: Path, label: str, wanted: str | int | None) -> tuple[Any, list[str]]:
-    """The sheet, and the names of all that are visible."""
+def _load(
+    path: Path, label: str, wanted: str | int | None
+) -> tuple[Any, list[str], list[MergedRange]]:
+    """The sheet, the names of all that are visible, and the sheet's merged cells."""
     calamine = optional("python_calamine", "excel", label)
     try:
         check_size(path, label)
+        merges = checked_merges(path, label)
         with path.open("rb") as raw, calamine.CalamineWorkbook.from_filelike(raw) as book:
             shown = [
                 about.name
@@ -60,7 +121,9 @@ def _load(path: Path, label: str, wanted: str | int | None) -> tuple[Any, list[s
             for name in shown if wanted is None else [_named(wanted, book.sheet_names, label)]:
                 check_cells(path, name, f"{label}, sheet {name!r}")
                 if (sheet := book.get_sheet_by_name(name)).start is not None:
-                    return sheet, shown
+                    corners = sheet.merged_cell_ranges or ()
+                    ranges = [MergedRange(*first, *last) for first, last in corners]
+                    return sheet, shown, merges.get(name, ranges)
     except calamine.PasswordError:
         raise DataError(f"{label} has a password. Save it without one.") from None
     except Exception as error:
@@ -78,36 +141,25 @@ def _named(wanted: str | int, names: list[str], label: str) -> str:
     raise DataError(f"{label} has no sheet {wanted!r}. {suggest(str(wanted), names)}")
 
 
-def _rows(sheet: Any, mark: str, label: str, notes: list[str] | None) -> Iterator[list[str]]:
-    """One for each of the sheet's. With `notes`, headings that span columns are left out.
-
-    A cell that is merged downwards gives its value to each of its rows.
-    """
-    left = sheet.start[1]
-    merges = defaultdict(list)
-    for (top, first), (bottom, last) in sheet.merged_cell_ranges or ():
-        if 0 <= first - left < sheet.width:
-            merges[top].append((first - left, bottom, last > first))
-    running: dict[int, tuple[str, int]] = {}  # by column: a merged value, and its last row
-    for number, values in enumerate(sheet.iter_rows()):
-        cells = [_spelled(value, mark) for value in values[-sheet.width :]]
-        starting = [merge for merge in merges.get(number, ()) if cells[merge[0]]]
-        running = {column: held for column, held in running.items() if held[1] >= number}
-        for column, (value, _) in running.items():
-            cells[column] = value
-        running |= {c: (cells[c], bottom) for c, bottom, is_wide in starting if not is_wide}
-        if notes is not None and any(is_wide for _, _, is_wide in starting):
-            notes.append(
-                f"{label}: skipped row {number + 1}, whose cells span columns "
-                "(--skip-rows overrides this)."
-            )
-            cells = []
-        elif sum(map(bool, cells)) > 1:
-            notes = None  # This is the header, or is below it.
-        yield cells
+def _rows(sheet: Any) -> Iterator[Cells]:
+    """Every row from the sheet's first, without the empty columns on the left."""
+    width = sheet.width
+    return (values[-width:] for values in sheet.iter_rows())
 
 
-def _spelled(value: object, mark: str) -> str:
+def _merged_cells(
+    sheet: Any, ranges: Sequence[MergedRange], columns: Sequence[ColumnCells]
+) -> MergedCells:
+    """The merged ranges, with their columns counted as `_rows` gives them."""
+    margin = sheet.start[1]
+    moved = [
+        merged._replace(left=merged.left - margin, right=merged.right - margin) for merged in ranges
+    ]
+    return MergedCells(moved, {index for index, column in enumerate(columns) if column.filled})
+
+
+def _spelled(value: object, mark: str | None) -> str:
+    """A cell as text. A number gets the decimal mark that its column's text cells have."""
     if isinstance(value, float):
-        return level_name(value).replace(".", mark)
+        return level_name(value).replace(".", mark or ".")
     return value.isoformat() if isinstance(value, date | time) else str(value)

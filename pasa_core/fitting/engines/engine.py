@@ -33,4 +33,4 @@ class Engine(Protocol):
         """One piece for each key."""
 
     def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
-        """Every piece, unreduced. The driver holds those of one partition at a time."""
+        """Every piece, unreduced. The driver holds only a share of them at a time."""

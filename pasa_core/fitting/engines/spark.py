@@ -9,7 +9,7 @@ from operator import itemgetter
 from typing import Any
 
 import pyarrow as pa
-from pyspark import StorageLevel, TaskContext
+from pyspark import TaskContext
 from pyspark.errors import PySparkException
 from pyspark.sql import types
 
@@ -57,12 +57,11 @@ class Spark:
             return _reduced(self._mapped(names, mapper), reducer)
 
     def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
-        pieces = self._mapped(names, mapper).persist(StorageLevel.DISK_ONLY)
-        try:
-            pieces.count()  # The iterator alone would compute one partition after another.
-            yield from (bytes(row.piece) for row in pieces.toLocalIterator())
-        finally:
-            pieces.unpersist()
+        # The iterator alone would compute one partition after another. A shuffle computes them
+        # all at once and keeps the pieces on disk, as `persist` would, which serverless forbids.
+        shuffled = self._mapped(names, mapper).repartition("partition")
+        for row in shuffled.sortWithinPartitions("partition").toLocalIterator():
+            yield bytes(row.piece)
 
     def _mapped(self, names: Sequence[str], mapper: Mapper) -> Any:
         reader = _Reader(_LABEL, self._schema, iter(()), self._options)

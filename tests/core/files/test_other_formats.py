@@ -39,6 +39,16 @@ def test_an_arrow_stream_gets_its_further_passes(source):
         assert abs(result[term].estimate - expected.params[term]) < 0.05 * expected.bse[term]
 
 
+@pytest.mark.parametrize("source", ["relation", "table", "parquet"])
+def test_a_column_of_intervals_matters_only_if_it_is_read(read, tmp_path, source):
+    relation = duckdb.sql("select range as y, to_days(range) as took from range(3)")
+    relation.to_parquet(str(tmp_path / "a"))
+    data = {"relation": relation, "table": pa.table(relation), "parquet": tmp_path / "a"}[source]
+    assert read(data, ["y"]) == {"y": [0, 1, 2]}
+    with pytest.raises(DataError, match="'took'"):
+        read(data, {"took": "number"})
+
+
 def test_a_query_that_fails_is_explained():
     with pytest.raises(DataError, match="Could not convert string 'a'"):
         open_table(duckdb.sql("select cast(v as int) y from (values ('1'), ('a')) t(v)"))
