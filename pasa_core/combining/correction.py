@@ -44,6 +44,29 @@ class Solution:
         return float(np.sqrt(np.abs(self.noise.diagonal() / variance).max()))
 
 
+def aic_error(pool: Pool, solution: Solution, deviance: float) -> float:
+    """The standard error that sampling adds to the AIC, and so to the BIC.
+
+    The deviance has variance Σ a(a − 1)d², with d what a row's quadratic leaves of its deviance.
+    """
+    family, seen = pool.family, pool.outcomes
+    if family.linear or not family.has_likelihood or deviance <= 0:
+        return 0.0
+    variance = 0.0
+    for kept, fit in solution.pairs:
+        if (chance := kept.chance) is None:
+            continue
+        left = fit.likelihood.kernel
+        if kept.folded is not None and kept.anchors is not None:
+            kernel, score, weight = kept.folded
+            move = fit.eta - kept.anchors
+            left = left - (kernel - 2 * score * move + (weight + kept.bend * score) * move**2)
+        variance += float(chance @ left**2)
+    if not family.estimates_dispersion:
+        return float(np.sqrt(variance))
+    return float(np.sqrt(variance)) * (seen.n if family.squared_loss else seen.weight) / deviance
+
+
 def rough_dispersion(pool: Pool, point: Point) -> float:
     """Good enough to judge convergence in standard errors."""
     if not pool.family.estimates_dispersion:

@@ -9,7 +9,7 @@ import numpy as np
 from pasa_core.arrays import Floats, Mask
 from pasa_core.combining.agreement import ChiSquared, Comparison
 from pasa_core.combining.clustered import ClusterScores, Meat
-from pasa_core.combining.correction import Solution, best_solution, rough_dispersion
+from pasa_core.combining.correction import Solution, aic_error, best_solution, rough_dispersion
 from pasa_core.combining.drift import Moves, find_drift
 from pasa_core.combining.edges import coefficients_at_edge
 from pasa_core.combining.pool import Pool
@@ -38,6 +38,7 @@ class Estimate:
     spread: Spread
     noise: Floats | None  # what sampling adds to β's covariance, or None if that is unknown
     deviance: float
+    aic_error: float  # the standard error that sampling adds to the AIC
     df_residual: int
     converged: bool
     exact: bool
@@ -154,6 +155,7 @@ def _describe(
         spread=spread,
         noise=np.zeros_like(solution.noise) if exact else noise,
         deviance=deviance,
+        aic_error=aic_error(pool, solution, deviance),
         df_residual=df,
         converged=solution.converged,
         exact=exact,

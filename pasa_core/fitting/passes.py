@@ -17,6 +17,7 @@ from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.reporting.effects import roughness
 from pasa_core.reporting.report import Report, own_estimate
+from pasa_core.reporting.warnings import ROUGH_AIC
 from pasa_core.reporting.window import WindowChoice, choose_for_a_file
 from pasa_core.results.fields import fitted
 from pasa_core.results.parts import worst_approximation
@@ -66,6 +67,7 @@ def _is_settled(result: Result, found: Estimate) -> bool:
         return True
     ratio, _ = worst_approximation(result.coefficients)
     close = ratio < TARGET and found.spread.error < _TARGET_ERRORS
+    close &= not found.aic_error > ROUGH_AIC
     return close and (result.converged or result.exact) and found.probe is None
 
 
@@ -135,6 +137,8 @@ def _unsettled(result: Result, found: Estimate, passes: int) -> str:
     left = f"the approx_error of {term} is {ratio:.2g} standard errors"
     if ratio < TARGET:
         left = f"the standard errors may be off by {found.spread.error:.1%}"
+    if ratio < TARGET and found.aic_error > ROUGH_AIC:
+        left = f"the AIC has a standard error of {found.aic_error:.2g}"
     return (
         f"After {passes} passes the fit has not settled: {left}. Raise the sample size or the "
         "number of passes."

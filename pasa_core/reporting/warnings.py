@@ -13,6 +13,7 @@ from pasa_core.results.fields import ResultFields
 from pasa_core.results.parts import Coefficient, Window, worst_approximation
 
 _ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
+ROUGH_AIC = 2 / 3  # a standard error of which three make 2, the AIC's price of one coefficient
 _ROUGH_ERRORS = 0.02  # a relative error of the standard errors that shows in their second digit
 _FEW_CLUSTERS = 30  # below which clustered errors are themselves uncertain by over an eighth
 _THIN_DF = 10  # at which an interval is an eighth wider than the normal's
@@ -40,6 +41,7 @@ def about(result: ResultFields, found: Estimate, outcomes: Outcomes) -> list[str
         *found.coding.warnings,
         *_about_columns(found, coefficients),
         *_about_approximation(model, found, coefficients),
+        *_about_aic(result, found),
         *_about_support(result),
         *_about_drift(result),
         *_about_outcomes(model, found, outcomes),
@@ -103,6 +105,15 @@ def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]
         + f": {REASONS.get(reason, 'see the skipped records')}."
         for reason, k in skipped.items()
         if reason not in told
+    ]
+
+
+def _about_aic(result: ResultFields, found: Estimate) -> list[str]:
+    if result.aic is None or not found.aic_error > ROUGH_AIC:
+        return []
+    return [
+        f"The AIC and BIC may be {3 * found.aic_error:,.0f} from those of the full-data fit, so "
+        f"do not choose between models by a smaller difference. {_ANOTHER_PASS}"
     ]
 
 

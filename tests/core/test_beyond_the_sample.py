@@ -1,9 +1,13 @@
 """Every family and link on the flights, in date order, with too many distinct rows for cells."""
 
+import re
+
+import numpy as np
 import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from pasa_core import Block, Model, combine, fit
 from pasa_core.fitting import workers
@@ -89,3 +93,23 @@ def test_an_anchor_is_another_pass_for_a_stream(data):
     second = by_origin(Model(formula, "binomial", sample_size=512, anchor=first.predictor))
     assert distance(second, reference) < 0.02 < 0.1 < distance(first, reference)
     assert first.model.fingerprint != second.model.fingerprint
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_an_aic_that_rests_on_the_sample_is_close_or_says_how_far_off_it_may_be(family):
+    rng, n = np.random.default_rng(0), 60_000
+    x, warned = rng.normal(size=n), []
+    for drift in (0, 0.3, 1.5):
+        eta = 0.5 * x + np.linspace(0, drift, n)
+        y = rng.poisson(np.exp(1 + eta)) if family == "poisson" else rng.binomial(1, expit(eta))
+        table = pl.DataFrame({"x": x, "y": y})
+        right = glm("y ~ x", table, F.Poisson() if family == "poisson" else F.Binomial()).aic
+        result = combine([Block(Model("y ~ x", family, sample_size=2048)).update(table)])
+        stated = re.search(r"AIC and BIC may be ([0-9,]+)", " ".join(result.warnings))
+        assert not result.exact
+        assert abs(result.aic - right) < (float(stated[1].replace(",", "")) if stated else 2)
+        warned.append(stated is not None)
+
+        settled = fit("y ~ x", table, family, sample_size=2048)
+        assert (settled.aic, settled.warnings) == (pytest.approx(right, abs=2), [])
+    assert (warned[0], warned[-1]) == (False, True)
