@@ -20,7 +20,9 @@ def label(case):
 
 @pytest.mark.parametrize("layout", [{}, {"blocks": 3, "batch_size": 7}], ids=["tail", "cells"])
 @pytest.mark.parametrize("case", STORED["cases"], ids=label)
-def test_a_small_fit_is_rs(case, layout):
+def test_a_small_fit_is_rs(case, layout, paths, monkeypatch):
+    # A linear model's batches are otherwise at least 256 rows long, which is more than these have.
+    monkeypatch.setattr(pasa_core.Model, "rows_per_batch", property(lambda model: model.batch_size))
     data = pl.DataFrame(STORED["sets"][case["set"]], strict=False)
     result = pasa_core.fit(case["formula"], data, **case["settings"], **layout)
     robust = pasa_core.fit(case["formula"], data, **case["settings"], **layout, robust=True)
@@ -43,3 +45,7 @@ def test_a_small_fit_is_rs(case, layout):
         expected = case["likelihood"] and pytest.approx(case["likelihood"][key], rel=1e-7)
         assert getattr(result, key) == expected, key
     assert result.exact
+    if not layout:
+        assert paths == {"tail"}
+    else:
+        assert "cells" in paths

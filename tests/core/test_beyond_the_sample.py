@@ -46,7 +46,7 @@ def data(flights):
 @pytest.mark.parametrize(
     ("family", "link"), [(name, link) for name, row in FAMILIES.items() for link in row[3].split()]
 )
-def test_default_fits_match_statsmodels(data, family, link):
+def test_default_fits_match_statsmodels(data, family, link, paths):
     outcome, theirs, settings, _ = FAMILIES[family]
     formula = f"{outcome} ~ origin + evening + season"
     their_family = theirs(LINKS[link](), **THEIR_SETTINGS.get(family, {}), check_link=False)
@@ -57,28 +57,31 @@ def test_default_fits_match_statsmodels(data, family, link):
     assert distance(result, reference) < 0.08
     assert error_ratio(result, reference) < 0.01
     assert result.warnings == []
+    assert ("least squares" if result.exact else "folded") in paths
     assert result.exact == (link == "identity" and family == "gaussian")
     robust = fit(formula, data, family, link=link, robust=True, **settings)
     assert_allclose(column(robust, "std_error"), sandwich_errors(reference), rtol=0.01)
 
 
-def test_offsets_and_weights(data):
+def test_offsets_and_weights(data, paths):
     formula, weights = "quarters ~ origin + season", data["month"].to_numpy()
     result = fit(f"{formula} + offset(log(distance))", data, "poisson", weights="month")
     settings = {"exposure": data["distance"].to_numpy(), "var_weights": weights}
     reference = glm(formula, data, F.Poisson(), **settings)
     assert distance(result, reference) < 0.08
+    assert "folded" in paths
     assert result.deviance == pytest.approx(reference.deviance, rel=1e-4)
     null = glm("quarters ~ 1", data, F.Poisson(), **settings)
     assert result.null_deviance == pytest.approx(null.deviance, rel=1e-4)
 
 
-def test_the_number_of_cores_changes_nothing(data, monkeypatch):
+def test_the_number_of_cores_changes_nothing(data, monkeypatch, paths):
     results = []
     for cores in (1, 3):
         monkeypatch.setattr(workers, "core_count", lambda cores=cores: cores)
         results.append(fit("late ~ carrier + hour + season", data, "binomial").to_dict())
     assert results[0] == results[1]
+    assert "folded" in paths
 
 
 def test_an_anchor_is_another_pass_for_a_stream(data):

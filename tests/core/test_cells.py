@@ -49,7 +49,7 @@ def one_pass(model, parts):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_one_pass_is_the_mle_sorted_and_keyed(family):
+def test_one_pass_is_the_mle_sorted_and_keyed(family, paths):
     outcome, theirs, settings = FAMILIES[family]
     data = simulate(12_000).sort(outcome)
     scale = {"scale": "X2"} if family.startswith("quasi") else {}
@@ -64,6 +64,7 @@ def test_one_pass_is_the_mle_sorted_and_keyed(family):
     robust = one_pass(Model(formula, family, weights="w", robust=True, **settings, **SMALL), parts)
     errors = column(robust, "std_error", reference.params.index)
     assert_allclose(errors, sandwich_errors(reference), rtol=1e-6)
+    assert paths - {"tail"} == {"cells"}
 
 
 def test_two_million_rows_sorted_by_their_outcome():
@@ -75,11 +76,12 @@ def test_two_million_rows_sorted_by_their_outcome():
     assert max(distance(result, reference), error_ratio(result, reference)) < 1e-6
 
 
-def test_rows_that_repeat_only_after_many_batches_still_share_cells():
+def test_rows_that_repeat_only_after_many_batches_still_share_cells(paths):
     data = simulate(9000, x=np.arange(9000) % 1000 / 500)
     result = one_pass(Model("won ~ x", "binomial", **SMALL), [data])
     assert result.exact
     assert distance(result, glm("won ~ x", data)) < 1e-6
+    assert paths - {"tail"} == {"cells"}
 
 
 def long_tailed(rng, n):
@@ -108,7 +110,7 @@ def test_past_the_cap_the_errors_are_small_and_honestly_reported(design):
 
 
 @pytest.mark.parametrize("design", [None, long_tailed], ids=["held", "overflowing"])
-def test_an_outcome_near_1e9_loses_no_digits(design):
+def test_an_outcome_near_1e9_loses_no_digits(design, paths):
     data = simulate(30_000, x=design and design(np.random.default_rng(1), 30_000))
     reference = glm("size ~ C(g) + x", data, F.Gaussian())
     far = [data.with_columns(pl.col("size") + 1e9)]
@@ -118,9 +120,10 @@ def test_an_outcome_near_1e9_loses_no_digits(design):
     errors = column(robust, "std_error", reference.params.index)
     assert_allclose(errors, sandwich_errors(reference), rtol=1e-6 + 4 * robust.std_error_accuracy)
     assert robust.std_error_accuracy < 0.02
+    assert ("folded" in paths, "cells" in paths) == (design is not None, True)
 
 
-def test_stored_state_stops_growing():
+def test_stored_state_stops_growing(paths):
     rng, block = np.random.default_rng(2), Block(Model("won ~ C(g) + x", "binomial", **SMALL))
     sizes = [
         len(block.update(simulate(20_480, k, long_tailed(rng, 20_480))).to_bytes())
@@ -128,3 +131,5 @@ def test_stored_state_stops_growing():
     ]
     a_cell, a_sampled_row = 6 * 8 + 2, 9 * 8 + 2
     assert max(sizes) < 4 * 256 * a_cell + 256 * a_sampled_row + 4000
+    combine([block])
+    assert {"cells", "folded"} <= paths

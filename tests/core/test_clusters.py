@@ -70,6 +70,7 @@ def test_blocks_that_pass_the_limit_only_together_are_merged_alike():
     halves = data.with_columns(half=pl.col("user") % 2).partition_by("half")
     apart, whole = one_pass(model, halves), one_pass(model, [data])
     assert apart.clusters == whole.clusters
+    assert apart.clusters.merged
     assert_allclose(column(apart, "std_error"), column(whole, "std_error"), rtol=1e-8)
 
 

@@ -137,13 +137,18 @@ def test_one_pass_over_ordered_data(ordered, outcome, family, link):
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.parametrize("layout", [{}, FOLDED | {"passes": 1}], ids=["at hand", "folded"])
+@pytest.mark.parametrize(
+    "layout", [{}, FOLDED | {"passes": 1, "sample_size": 400}], ids=["at hand", "folded"]
+)
 @pytest.mark.parametrize("order", ["abc", "bca", "cab"])
 @pytest.mark.parametrize("lacking", ["u", "v"])
-def test_an_empty_cell_takes_only_its_own_levels_mean(family, layout, order, lacking):
+def test_an_empty_cell_takes_only_its_own_levels_mean(family, layout, order, lacking, paths):
     data = SMALL.filter((pl.col("arm") != "b") | (pl.col("g") != lacking))
+    if layout:  # More distinct rows than the cells can hold.
+        data = pl.concat(data.with_columns(pl.col("x") + k / 1000) for k in range(30))
     settings = {"effects": ["arm"], "level_order": {"arm": list(order)}, **layout}
     effects = pasa_core.fit("count ~ arm * g + x", data, family, **settings).effects
+    assert bool(paths & {"folded", "least squares"}) == bool(layout)
     means = {order[0]: effects[0].reference_mean} | {e.level: e.mean for e in effects}
     theirs = getattr(sm.families, family.title())()
     fit = smf.glm("count ~ arm * g + x", data.to_pandas(), family=theirs).fit()
@@ -232,10 +237,11 @@ def test_an_effect_that_cannot_be_had_says_why(formula, name, reason):
 
 
 @pytest.mark.parametrize("layout", [{}, FOLDED | {"blocks": 1}], ids=["at hand", "sums"])
-def test_the_slope_of_a_collinear_variable_is_not_given(layout):
+def test_the_slope_of_a_collinear_variable_is_not_given(layout, paths):
     data = SMALL.with_columns(twice=2 * pl.col("x"))
     result = pasa_core.fit("size ~ x + twice + z", data, effects=["x", "twice", "z"], **layout)
     assert [e.difference is None for e in result.effects] == [True, True, False]
+    assert ("least squares" in paths) == bool(layout)
 
 
 def test_the_variable_must_be_a_predictor_and_select_reports_it():

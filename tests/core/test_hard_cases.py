@@ -13,15 +13,25 @@ from pasa_core import Block, Model, PasaError, combine, fit
 from tests.support.reference import column, distance, error_ratio, glm
 
 POISSON, GAUSSIAN = sm.families.Poisson(), sm.families.Gaussian()
-SIZES = pytest.mark.parametrize(
-    ("n", "settings", "allowed"),
-    [
-        (600, {}, 1e-6),
-        (600, {"batch_size": 50, "blocks": 3}, 1e-6),
-        (60_000, {"batch_size": 1024, "sample_size": 1024, "blocks": 4}, 0.08),
-    ],
-    ids=["tail", "folded", "sampled"],
-)
+# The rows, the settings, and the distance from the reference that is allowed, in standard errors.
+LAYOUTS = {
+    "tail": (600, {}, 1e-6),
+    "cells": (600, {"batch_size": 50, "blocks": 3}, 1e-6),
+    "folded": (3000, {"batch_size": 50, "sample_size": 128, "blocks": 3}, 0.08),
+    "sampled": (60_000, {"batch_size": 1024, "sample_size": 1024, "blocks": 4}, 0.08),
+}
+
+
+@pytest.fixture(params=LAYOUTS)
+def layout(request, paths):
+    """One of the layouts. After the test, its rows must have gone the way that it names."""
+    yield LAYOUTS[request.param]
+    if request.param == "tail":
+        assert paths == {"tail"}
+    elif request.param == "cells":
+        assert paths - {"tail"} in ({"cells"}, {"least squares"})
+    else:
+        assert paths & {"folded", "least squares"}
 
 
 def simulate(n, seed=0):
@@ -53,15 +63,13 @@ def check(result, reference, allowed):
     assert error_ratio(result, reference) < min(allowed, 0.01)
 
 
-@SIZES
 @pytest.mark.parametrize("share", [0.01, 0.3])
 @pytest.mark.parametrize(
     ("outcome", "family", "value"), [("y", "binomial", 1), ("count", "poisson", 0)]
 )
 @pytest.mark.parametrize("term", ["g[T.rare]", "flag"])
-def test_a_separated_group_leaves_the_others_right(
-    n, settings, allowed, share, outcome, family, value, term
-):
+def test_a_separated_group_leaves_the_others_right(layout, share, outcome, family, value, term):
+    n, settings, allowed = layout
     inside = pl.col("u") < share
     data = simulate(n).with_columns(
         pl.when(inside).then(value).otherwise(outcome).alias(outcome),
@@ -76,8 +84,8 @@ def test_a_separated_group_leaves_the_others_right(
     assert result.deviance == pytest.approx(reference.deviance, rel=max(allowed / 100, 1e-6))
 
 
-@SIZES
-def test_a_separated_reference_level_takes_its_contrasts_with_it(n, settings, allowed):
+def test_a_separated_reference_level_takes_its_contrasts_with_it(layout):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(y=pl.when(pl.col("g") == "a").then(0).otherwise("y"))
     result = fit("y ~ x + g", data, "binomial", **settings)
     assert statuses(result, "separated") == ["Intercept", "g[T.b]", "g[T.c]"]
@@ -85,15 +93,15 @@ def test_a_separated_reference_level_takes_its_contrasts_with_it(n, settings, al
     assert abs(result["x"].estimate - reference.params["x"]) < allowed * reference.bse["x"]
 
 
-@SIZES
-def test_complete_separation_by_two_variables(n, settings, allowed):
+def test_complete_separation_by_two_variables(layout):
+    n, settings, _ = layout
     data = simulate(n).with_columns(y=pl.col("x") + pl.col("z") > 0.2)
     result = fit("y ~ x + z", data, "binomial", **settings)
     assert statuses(result, "separated") == ["Intercept", "x", "z"]
 
 
-@SIZES
-def test_one_exception_in_a_level_is_not_separation(n, settings, allowed):
+def test_one_exception_in_a_level_is_not_separation(layout):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(y=pl.when(pl.col("g") == "c").then(1).otherwise("y"))
     data = pl.concat(
         [
@@ -107,14 +115,14 @@ def test_one_exception_in_a_level_is_not_separation(n, settings, allowed):
     assert distance(result, glm("y ~ x + g", data)) < allowed
 
 
-@SIZES
-def test_a_single_outcome_throughout(n, settings, allowed):
+def test_a_single_outcome_throughout(layout):
+    n, settings, _ = layout
     result = fit("y ~ x", simulate(n).with_columns(y=1), "binomial", **settings)
     assert statuses(result, "separated") == ["Intercept", "x"]
 
 
-@SIZES
-def test_aliased_columns(n, settings, allowed):
+def test_aliased_columns(layout):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(
         copy=pl.col("x") * 3 + 1, constant=0.1, is_b=(pl.col("g") == "b").cast(pl.Int8)
     )
@@ -123,11 +131,11 @@ def test_aliased_columns(n, settings, allowed):
     check(result, glm("y ~ x + g + z", data), allowed)
 
 
-@SIZES
 @pytest.mark.parametrize(
     ("outcome", "family"), [("y", None), ("count", POISSON), ("amount", GAUSSIAN)]
 )
-def test_a_file_sorted_by_its_outcome(n, settings, allowed, outcome, family):
+def test_a_file_sorted_by_its_outcome(layout, outcome, family):
+    n, settings, allowed = layout
     data, name = (
         simulate(n).sort(outcome),
         {"y": "binomial", "count": "poisson"}.get(outcome, "gaussian"),
@@ -137,25 +145,26 @@ def test_a_file_sorted_by_its_outcome(n, settings, allowed, outcome, family):
     assert result.warnings == []
 
 
-def test_one_pass_over_sorted_data_says_how_far_off_it_is():
+def test_one_pass_over_sorted_data_says_how_far_off_it_is(paths):
     data = simulate(200_000).sort("y")
     result = fit("y ~ x + z", data, "binomial", passes=1, sample_size=256, blocks=2)
     reference = glm("y ~ x + z", data)
     assert result.passes == 1
+    assert "folded" in paths
     assert any("approx_error" in warning for warning in result.warnings)
     off = np.abs(column(result, "estimate") - reference.params)
     assert (off < 4 * column(result, "approx_error")).all()
 
 
-@SIZES
-def test_a_column_that_is_zero_and_then_varies(n, settings, allowed):
+def test_a_column_that_is_zero_and_then_varies(layout):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(late=pl.col("z") * (pl.int_range(n) > 0.8 * n) * 1e4)
     check(fit("y ~ x + late", data, "binomial", **settings), glm("y ~ x + late", data), allowed)
 
 
-@SIZES
 @pytest.mark.parametrize("base", [-4.0, 15.0], ids=["nearly all zero", "millions"])
-def test_extreme_counts(n, settings, allowed, base):
+def test_extreme_counts(layout, base):
+    n, settings, allowed = layout
     data = simulate(n)
     data = data.with_columns(count=np.random.default_rng(1).poisson(np.exp(base + 0.5 * data["x"])))
     result = fit("count ~ x + z", data, "poisson", **settings)
@@ -164,11 +173,11 @@ def test_extreme_counts(n, settings, allowed, base):
     assert result.deviance == pytest.approx(reference.deviance, rel=max(allowed / 100, 1e-6))
 
 
-@SIZES
 @pytest.mark.parametrize(
     ("outcome", "family", "name"), [("y", None, "binomial"), ("amount", GAUSSIAN, "gaussian")]
 )
-def test_huge_offsets_and_scales(n, settings, allowed, outcome, family, name):
+def test_huge_offsets_and_scales(layout, outcome, family, name):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(i=pl.int_range(n), single=pl.col("u").cast(pl.Float32))
     awkward = data.with_columns(pl.col("i") + 1e9, pl.col("x") * 1e-6, pl.col("z") * 1e6)
     result = fit(f"{outcome} ~ i + x + z + single", awkward, name, **settings)
@@ -184,9 +193,9 @@ def test_huge_offsets_and_scales(n, settings, allowed, outcome, family, name):
     assert_allclose(predicted, reference.fittedvalues[:5], atol=allowed / 10)
 
 
-@SIZES
 @pytest.mark.parametrize("outlier", [1e6, 1e40])
-def test_one_wild_predictor_gives_a_right_answer_or_a_warning(n, settings, allowed, outlier):
+def test_one_wild_predictor_gives_a_right_answer_or_a_warning(layout, outlier):
+    n, settings, allowed = layout
     data = simulate(n).with_columns(
         x=pl.when(pl.int_range(n) == n // 2).then(outlier).otherwise("x")
     )
@@ -261,8 +270,10 @@ def test_proportions_without_trials_warn():
     assert "trials" in fit("y ~ 1", {"y": [0.2, 0.5, 1.0]}, "binomial").warnings[0]
 
 
-def test_separation_with_a_tiny_sample_takes_the_passes_that_the_errors_need():
+def test_separation_with_a_tiny_sample_takes_the_passes_that_the_errors_need(paths):
     data = simulate(400).with_columns(y=pl.when(pl.col("g") == "c").then(1).otherwise("y"))
     result = fit("y ~ g * x", data, "binomial", link="probit", batch_size=20, sample_size=8)
     probit = sm.families.Binomial(sm.families.links.Probit())
     check(result, glm("y ~ g * x", data.filter(pl.col("g") != "c"), probit), 0.08)
+    assert "folded" in paths
+    assert result.passes > 1

@@ -90,6 +90,7 @@ def test_the_bend_is_stored_with_the_sums():
         block.update(part)
     result = combine([Block.from_bytes(block.to_bytes(), model) for block in blocks])
     reference = glm(FORMULA, data, F.Gamma(LOG))
+    assert not result.exact
     assert list(column(result, "estimate")) == list(column(combine(blocks), "estimate"))
     assert distance(result, reference) < 0.05
     assert_honest(result, reference)

@@ -37,12 +37,15 @@ LAYOUTS += [
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 @pytest.mark.parametrize("name", SETS)
-def test_certified_digits(name, layout):
+def test_certified_digits(name, layout, paths):
     text = (FOLDER / f"{name}.dat").read_text()
     certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)\s+(\S+)", text, re.MULTILINE), float)
     values = np.loadtxt(text.splitlines()[60:]).T
     data = {f"x{i}" if i else "y": series for i, series in enumerate(values)}
     result = fit(f"y ~ {SETS[name]}", data, **layout)
+    assert ("least squares" in paths) == (
+        "sample_size" in layout and result.n >= layout["batch_size"]
+    )
     if name == "Filip":
         assert any("Aliased" in w or "collinear" in w for w in result.warnings)
         return

@@ -152,14 +152,15 @@ def test_theta_is_that_of_glm_nb(start):
     assert float(error) == pytest.approx(case["theta_error"], rel=1e-3)
 
 
-def test_theta_beyond_the_sample_and_in_a_window():
+def test_theta_beyond_the_sample_and_in_a_window(paths):
     rng = np.random.default_rng(0)
     x = np.sort(rng.normal(size=20_000))
     size = np.tile([0.8, 9.0], 10_000)
     k = rng.negative_binomial(size, size / (size + np.exp(1 + x / 2)))
     data = pl.DataFrame({"x": x, "k": k, "day": np.tile(["2026-03-02", "2026-03-01"], 10_000)})
     settings = {"time": "day", "window": "1d", "step": "1d", "sample_size": 1024}
-    result = fit("k ~ x", data, "negative_binomial", **settings)
+    result = fit("k ~ x", data, "negative_binomial", batch_size=1024, blocks=1, **settings)
+    assert "folded" in paths
     right = smf.negativebinomial("k ~ x", data[::2].to_pandas()).fit(method="newton", disp=0)
     ours = [*column(result, "estimate"), 1 / result.model.theta]
     assert (np.abs(ours - right.params) < 0.03 * right.bse).all()

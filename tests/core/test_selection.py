@@ -30,7 +30,7 @@ def predictions(formula, data, family=None):
     return reference, reference.predict(data[cut:].to_pandas()).to_numpy(), data[cut:]
 
 
-def test_the_path_scores_and_comparison_on_sampled_data():
+def test_the_path_scores_and_comparison_on_sampled_data(paths):
     data = simulate(80_000)
     found = select(
         BASE,
@@ -42,6 +42,7 @@ def test_the_path_scores_and_comparison_on_sampled_data():
         batch_size=2048,
         blocks=4,
     )
+    assert "folded" in paths
     terms = [step.term for step in found.path]
     assert terms[:3] == [None, "x:a", "b:g"]
     assert found.models_tried == 6 + 5 + 4 + 3 + 2 + 1

@@ -90,7 +90,7 @@ def with_too_many_levels(rows):
     ],
     ids=["plain", "no sample", "clusters", "window"],
 )
-def test_a_refused_update_leaves_the_block_as_it_was(settings):
+def test_a_refused_update_leaves_the_block_as_it_was(settings, paths):
     model = Model("y ~ x + C(g)", unique="id", unique_within=2000, **settings)
     data = sent(3000, 2**50).assign(g="a", t=1.7e9 + 10 * np.arange(3000))
     block, undisturbed = Block(model), Block(model)
@@ -104,6 +104,9 @@ def test_a_refused_update_leaves_the_block_as_it_was(settings):
             each.update(rows[:250]).update(rows[250:])
     assert block.to_bytes() == undisturbed.to_bytes()
     assert block.skipped == {}
+    if "cluster" in settings:
+        assert combine([block]).clusters.merged
+        assert "folded" in paths
 
 
 def test_a_table_that_is_refused_in_its_last_file_leaves_nothing(tmp_path):
