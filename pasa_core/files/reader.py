@@ -14,6 +14,7 @@ from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import resolve
+from pasa_core.files.fields.numerals import NUMBER_LIKE, UNIT
 from pasa_core.files.options import Kind
 from pasa_core.files.totals import RunningSums
 from pasa_core.files.typed.extensions import decoded
@@ -205,7 +206,9 @@ class Reader(ABC):
             truth = text.str.to_lowercase().replace_strict(_TRUTH, default=None)
             numbers = numbers.fill_null(truth)
             faulty = numbers.is_null() & text.is_not_null()
-            excerpt.refuse(text, faulty, lambda value: _stray(value, text, expected))
+            is_only_the_first = faulty[0] and faulty.sum() == 1
+            hint = " If this is a row of units under the header, delete it." * is_only_the_first
+            excerpt.refuse(text, faulty, lambda value: _stray(value, text, expected) + hint)
         return numbers.fill_nan(None)
 
     def _flat(self, values: pl.Series) -> pl.Series:
@@ -226,6 +229,16 @@ def _stray(value: str, column: pl.Series, expected: str) -> str:
         return (
             f"which is not a number. If its minus comes last, write -{value[:-1]}. "
             f"If the column holds categories, write C({column.name})."
+        )
+    if re.fullmatch(NUMBER_LIKE, value) and value.startswith("("):
+        return (
+            "which is a number in brackets. If those mean a negative amount, save it with a minus "
+            "sign. In a spreadsheet, choose the General format."
+        )
+    if re.fullmatch(NUMBER_LIKE, value) and re.search(UNIT, value):
+        return (
+            "which is a number with a unit. Save it without the unit. In a spreadsheet, choose the "
+            f"General format. If the column holds categories, write C({column.name})."
         )
     has_marks = any(map(str.isdigit, value)) and any(mark in value for mark in ".,")
     return (

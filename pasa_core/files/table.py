@@ -100,6 +100,13 @@ class Table:
                 )
         return kinds
 
+    def is_empty(self, name: str) -> bool:
+        """Whether a column has rows, and is known to have no value in any."""
+        columns = ((part, self._column(part, name)) for part in self._parts)
+        if any(part.findings([column])[column].kind for part, column in columns):
+            return False
+        return any(frame.height for part in self._parts for frame, _ in part.batches({}))
+
     def label_codes(self, names: Collection[str]) -> dict[str, dict[str, float | str]]:
         """The code of each label, for those of the columns that are read as their value labels.
 

@@ -78,6 +78,12 @@ def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
     formula = parse_formula(text)
     bare = [factor.column for factor in formula.numeric if factor.column is not None]
     kinds = table.kinds(list(dict.fromkeys([*wanted_kinds(model.fields), *bare])))
+    needed = [read.name for read in model.formula_reads if read.needed and read.name in kinds]
+    if empty := [name for name in needed if kinds[name] == "number" and table.is_empty(name)]:
+        raise DataError(
+            f"No row can be used, since {empty[0]!r} is missing in every row. Leave it out of the "
+            "formula, or check --na."
+        )
     categorical = [name for name in bare if kinds[name] != "number"]
     model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
     factors = parse_formula(text, tuple(model.categorical)).categorical

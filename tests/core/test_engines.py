@@ -272,6 +272,16 @@ def test_a_folder_that_spark_wrote(spark, tmp_path):
     assert found == {(1, '15" tv, black', "a/b: é"), (2, "desk", None), (3, "desk", "007")}
 
 
+def test_a_folder_that_spark_streamed_to(spark, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/a.csv").write_text("1\n2\n6\n")
+    rows = spark.readStream.schema("y int").csv(str(tmp_path / "in"))
+    sink = rows.writeStream.option("checkpointLocation", str(tmp_path / "state"))
+    sink.trigger(availableNow=True).start(str(tmp_path / "out")).awaitTermination()
+    pd.DataFrame({"y": [99]}).to_parquet(tmp_path / "out/part-00000-of-a-failed-task.parquet")
+    assert fit("y ~ 1", tmp_path / "out")["Intercept"].estimate == pytest.approx(3)
+
+
 def test_no_rows_at_all(client, frame):
     with pytest.raises(PasaError, match="No row can be used"):
         fit("y ~ x", spread([frame[:0]] * 2))

@@ -8,6 +8,9 @@ from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.files.options import ReadOptions
 
 _PADDING = " \t\r\n\0\u00a0\u2009\u200b\u202f\u3000\ufeff"
+# A workbook gives these as empty cells, and the CSV file that is saved from it spells them out.
+_SPREADSHEET_ERRORS = frozenset(["#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!"])
+_FULL_WIDTH_DIGIT = "[０-９]"  # as a Chinese or Japanese keyboard types them
 
 
 class Markers:
@@ -19,7 +22,7 @@ class Markers:
         self.kept = frozenset(options.keep_na)
         self.in_text = sorted(given | (FILE_MARKERS - self.kept) if defaults else given)
         # No number is spelled "NA", so --keep-na for one column does not break the others.
-        self.in_numbers = sorted(given | FILE_MARKERS)
+        self.in_numbers = sorted(given | FILE_MARKERS | _SPREADSHEET_ERRORS)
         self.numbers = [value for value in map(_as_float, given) if math.isfinite(value)]
         self._trims = defaults
 
@@ -32,7 +35,10 @@ class Markers:
 
     def from_spelled(self, text: pl.Series) -> pl.Series:
         """Trimmed text that is about to be read as numbers or as true and false."""
-        return _blank(text.cast(pl.String).str.strip_chars(_PADDING), self.in_numbers)
+        text = text.cast(pl.String).str.strip_chars(_PADDING)
+        if text.str.contains(_FULL_WIDTH_DIGIT).any():
+            text = text.str.normalize("NFKC")
+        return _blank(text, self.in_numbers)
 
     def from_numbers(self, values: pl.Series, like: pl.Series | None = None) -> pl.Series:
         """`values` without the numeric markers, which are looked for in `like` if it is given."""

@@ -7,7 +7,7 @@ import polars as pl
 _SIGN = "[-+\u2212]?"
 _EXPONENT = "(?:[eE][-+]?[0-9]+)?"
 _SPACERS = " \u00a0\u202f\u2009'\u2019"  # separate thousands in some countries, decimals in none
-_UNIT = "(?:[$€£¥₹%]|R\\$)"
+UNIT = "(?:[$€£¥₹%]|R\\$)"
 _ADDRESS = r"^(?:[12]?[0-9]{1,2}\.){3}[12]?[0-9]{1,2}$"  # 10.100.100.100 shows no decimal mark
 AMBIGUOUS = f"^{_SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}-?$"
 
@@ -78,6 +78,6 @@ def _unsigned(decimal: str, separators: str) -> str:
 _AMOUNT = "|".join(_unsigned(mark, _separators(mark, None)) for mark in ".,")
 # Wider than what can be read: "$5" and "12%" are refused by name, never taken as levels.
 NUMBER_LIKE = (
-    f"\\(?{_SIGN}(?:{_UNIT}\\s?)?{_SIGN}(?:{_AMOUNT})(?:\\s?{_UNIT})?\\)?"
+    f"\\(?{_SIGN}(?:{UNIT}\\s?)?{_SIGN}(?:{_AMOUNT})(?:\\s?{UNIT})?\\)?"
     f"|{_SIGN}(?i:inf|infinity|nan)|(?:{_AMOUNT})-"
 )

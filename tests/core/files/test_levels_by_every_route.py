@@ -125,8 +125,11 @@ def test_a_json_number_is_one_level_however_it_is_written(save, last):
 def test_a_typed_time_keeps_its_instant(tmp_path, route):
     times = pd.to_datetime(["2026-03-01 08:30", "2026-03-01 09:30"] * 2).tz_localize("Asia/Tokyo")
     data = ROUTES[route](pd.DataFrame({"ts": times, "y": [1, 5, 3, 7]}), tmp_path / "a")
-    found = {c.term: c.estimate for c in fit("y ~ 0 + C(date(ts))", data).coefficients}
+    in_utc = fit("y ~ 0 + C(date(ts))", data, timezone="UTC")
+    found = {c.term: c.estimate for c in in_utc.coefficients}
     assert found == pytest.approx({"C(date(ts))[2026-02-28]": 2, "C(date(ts))[2026-03-01]": 6})
+    in_tokyo = fit("y ~ 0 + C(date(ts))", data)
+    assert [c.term for c in in_tokyo.coefficients] == ["C(date(ts))[2026-03-01]"]
 
 
 @pytest.mark.parametrize("twin", ["OSLO", "Oslo.", "Ｏｓｌｏ", "Oslo "])

@@ -1,4 +1,4 @@
-"""Rows that are no observations, and columns of measurements that would pass for levels."""
+"""Rows that are no observations, and numbers that would pass for levels or for words."""
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,25 @@ def test_a_level_that_is_spelled_like_a_summary_is_none(tmp_path, level, is_sort
 
 def test_a_pupil_called_max_may_have_the_top_score(save):
     assert fit("score ~ 1", save("name,score\nAda,100\nBob,71\nEva,85\nMax,100\n")).n == 4
+
+
+def test_numbers_as_spreadsheets_and_keyboards_leave_them(save, read):
+    assert read(save("a,b\n２．５,１\n#DIV/0!,２\n3,３\n")) == {"a": [2.5, None, 3], "b": [1, 2, 3]}
+
+
+@pytest.mark.parametrize(
+    ("first", "cause"),
+    [("(6.5)", "number in brackets"), ("$6", "number with a unit"), ("kg", "row of units")],
+)
+def test_the_cause_of_an_unreadable_number_is_named(save, read, first, cause):
+    with pytest.raises(DataError, match=cause) as raised:
+        read(save(f"a,b\n{first},1\n2,2\n3,3\n"))
+    assert ("--na" in str(raised.value)) == (first == "kg")
+
+
+def test_an_empty_column_is_named(save):
+    with pytest.raises(DataError, match="'x' is missing in every row"):
+        fit("y ~ x", save("x,y\n,1\nNA,2\n"))
 
 
 def test_a_minus_may_come_last(save, read):
