@@ -43,7 +43,7 @@ _STATISTICS: dict[str, Callable[[Floats], list[float]]] = {
     rf"(?:[^,;|\t\n]{{1,40}} )?(?:{_TOTALS})(?: [^,;|\t\n]{{1,40}})?|[合总總小][计計]": (
         lambda terms: [terms.sum(), terms.mean()]
     ),
-    _MEANS: lambda terms: [terms.mean()],
+    rf"(?:{_MEANS})(?: [^,;|\t\n]{{1,40}})?": lambda terms: [terms.mean()],
     r"m[eé]dian[ae]?": lambda terms: [float(np.median(terms))],
     _DEVIATIONS: _deviations,
     r"s\.?e\.?m?|st(?:d|andard)\.? ?err(?:or)?": lambda terms: [

@@ -29,7 +29,7 @@ _LONG, _NEARBY = 100_000, 2048
 
 
 @dataclass(frozen=True)
-class _LateRow:
+class _OuterRow:
     number: int  # the rows above it
     values: dict[str, float]
     excerpt: Excerpt
@@ -37,13 +37,14 @@ class _LateRow:
 
 
 class RunningSums:
-    """The sum of each numeric column, and the last rows, which may repeat it."""
+    """The sum of each numeric column, and the first and last rows, which may repeat it."""
 
     def __init__(self) -> None:
         self._rows = 0
         self._sums: dict[str, float] = {}
         self._counts: dict[str, int] = {}
-        self._tail: deque[_LateRow] = deque(maxlen=_TAIL_ROWS)
+        self._first: _OuterRow | None = None
+        self._tail: deque[_OuterRow] = deque(maxlen=_TAIL_ROWS)
 
     def add(self, frame: pl.DataFrame, excerpt: Excerpt) -> None:
         columns = [column for column in frame if column.dtype.is_numeric()]
@@ -52,12 +53,16 @@ class RunningSums:
             total = _floats(column).sum() if math.isnan(total) else total
             self._sums[column.name] = self._sums.get(column.name, 0.0) + float(total)
             self._counts[column.name] = self._counts.get(column.name, 0) + column.count()
+        if not self._rows and frame.height:
+            first = {column.name: _floats(column.head(1))[0] for column in columns}
+            filled = {name: value for name, value in first.items() if value is not None}
+            self._first = _OuterRow(0, filled, excerpt, frame.height)
         self._rows += frame.height
         tails = {column.name: column.tail(_TAIL_ROWS).to_list() for column in columns}
         for back in range(min(_TAIL_ROWS, frame.height), 0, -1):
             row = {name: tail[-back] for name, tail in tails.items()}
             values = {name: float(v) for name, v in row.items() if v is not None and v == v}
-            self._tail.append(_LateRow(self._rows - back, values, excerpt, back))
+            self._tail.append(_OuterRow(self._rows - back, values, excerpt, back))
 
     def find_total(self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]) -> str | None:
         """A sentence about the row of totals, if there is one. Only a suspect costs a `reread`."""
@@ -70,19 +75,27 @@ class RunningSums:
             place = row.excerpt.place(row.excerpt.frame.height - row.from_end)
             if self._is_mean(row, above, counts):
                 return f"{place} seems to be a summary row: it has the mean of all above."
-            near = {
-                name: above[name]
-                for name, value in row.values.items()
-                if value and abs(value - above[name]) <= _ROUNDING * abs(value) < math.inf
-            }
-            if near and _is_total(row, near, reread(list(near))):
+            near = _near(row, above)
+            if near and _is_total(row, near, reread(list(near)), range(row.number)):
                 names = ", ".join(map(repr, list(near)[:5]))
                 return (
                     f"{place} seems to be a row of totals: it has the sum of all above in {names}."
                 )
-        return None
+        return self._find_total_on_top(reread)
 
-    def _is_mean(self, row: _LateRow, sums: dict[str, float], counts: dict[str, int]) -> bool:
+    def _find_total_on_top(
+        self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]
+    ) -> str | None:
+        if (row := self._first) is None:
+            return None
+        near = _near(row, {name: self._sums[name] - value for name, value in row.values.items()})
+        if not near or not _is_total(row, near, reread(list(near)), range(1, self._rows)):
+            return None
+        names = ", ".join(map(repr, list(near)[:5]))
+        place = row.excerpt.place(0)
+        return f"{place} seems to be a row of totals: it has the sum of all below in {names}."
+
+    def _is_mean(self, row: _OuterRow, sums: dict[str, float], counts: dict[str, int]) -> bool:
         """Whether every number in a row is the exact mean of the rows above it."""
         digits = 0
         for name, value in row.values.items():
@@ -103,16 +116,28 @@ def may_end_in_total(column: pl.Series) -> bool:
     return bool(sizes[-_TAIL_ROWS:].max() > _DWARFS * sizes[:-_TAIL_ROWS].max())
 
 
-def _is_total(row: _LateRow, sums: dict[str, float], frames: Iterator[pl.DataFrame]) -> bool:
+def _near(row: _OuterRow, sums: dict[str, float]) -> dict[str, float]:
+    """Those of the sums that the row repeats, to within rounding."""
+    return {
+        name: sums[name]
+        for name, value in row.values.items()
+        if value and abs(value - sums[name]) <= _ROUNDING * abs(value) < math.inf
+    }
+
+
+def _is_total(
+    row: _OuterRow, sums: dict[str, float], frames: Iterator[pl.DataFrame], summed_rows: range
+) -> bool:
     terms, largest = dict.fromkeys(sums, 0), dict.fromkeys(sums, 0.0)
-    left = row.number
+    position = 0
     for frame in frames:
-        for column in frame.head(max(left, 0)):
+        start, stop = (max(end - position, 0) for end in (summed_rows.start, summed_rows.stop))
+        for column in frame[start:stop]:
             sizes = _floats(column).abs().fill_null(0).to_numpy()
             terms[column.name] += int((sizes > 0).sum())
             largest[column.name] = max(largest[column.name], sizes.max(initial=0))
-        left -= frame.height
-    digits = _label_digits(row)
+        position += frame.height
+    digits = _label_digits(row) if row.number else 0
     for name in (name for name in sums if terms[name] >= _FEWEST_TERMS):
         value = row.values[name]
         if terms[name] >= _MANY_TERMS and abs(value) >= _DWARFS * largest[name]:
@@ -126,7 +151,7 @@ def _digits(value: float) -> int:
     return len(f"{abs(value):.9g}".replace(".", "").lstrip("0"))
 
 
-def _label_digits(row: _LateRow) -> int:
+def _label_digits(row: _OuterRow) -> int:
     cells, before = map(row.excerpt.cells_from_end, (row.from_end, row.from_end + 1))
     pairs = [(cell, other) for cell, other in zip(cells, before, strict=False) if cell != other]
     if any(_TOTAL_WORD.search(cell) and not _TOTAL_WORD.search(other) for cell, other in pairs):

@@ -132,4 +132,9 @@ def _outcome_levels(model: Model, survey: Survey, name: str) -> list[str]:
             f"A binomial outcome in text needs exactly two values, and {name} has these: {shown}. "
             f"Mark some as missing with --na, or write I({quote(name)} == 'value') ~ ..."
         )
+    if is_survey_order and truths != {0, 1}:
+        survey.warnings.append(
+            f"{name} is not coded 0 and 1, so its higher code, {values[1]!r}, was taken as the "
+            "success. To confirm or reverse that, set outcome_levels."
+        )
     return values

@@ -33,6 +33,7 @@ def about_summaries(result):
     ("label", "statistic"),
     [
         ("Mean", "mean"),
+        ("Mean value", "mean"),
         ("Mittelwert:", "mean"),
         ("Std. Dev.", "std"),
         ("MEDIAN", "median"),
@@ -52,6 +53,12 @@ def test_summaries_under_a_long_table_are_refused(named, tmp_path, small_passage
     rows = [summary(named, label, label.lower()) for label in ("Min", "Max", "Std")]
     with pytest.raises(DataError, match="line 26 is labelled 'Min'"):
         fit("y ~ x", saved(tmp_path / "a.csv", named, *rows))
+
+
+@pytest.mark.parametrize("label", ["", "All shops"])
+def test_totals_under_the_header_need_no_known_label(named, tmp_path, small_passages, label):
+    with pytest.raises(DataError, match=r"line 2 .*sum of all below"):
+        fit("y ~ x", saved(tmp_path / "a.csv", summary(named, label, "sum"), named))
 
 
 @pytest.mark.parametrize("label", ["", "Keskiarvo"])

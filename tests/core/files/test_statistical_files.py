@@ -221,6 +221,7 @@ def test_which_label_is_the_success(stata, shops, labels, success):
     result = fit("answer ~ x", stata(frame, value_labels={"answer": labels}), "binomial")
     expected = smf.logit("won ~ x", frame.assign(won=1 * (frame.answer == success))).fit(disp=0)
     np.testing.assert_allclose(estimates(result), expected.params, rtol=1e-6)
+    assert ("set outcome_levels" in " ".join(result.warnings)) == ("died" in labels.values())
 
 
 @pytest.mark.parametrize("later", ["with a new code", "without labels", "as CSV"])
