@@ -107,7 +107,7 @@ class Block:
         from pasa_core.fitting.survey import Survey
 
         with open_table(data) as table, suppress(NoRowsError):
-            survey = Survey(table)
+            survey = Survey(table, data)
             in_utc = self.model.local_time_fields if self.model.timezone == "UTC" else ()
             zones = {name: survey.time_column(name).zone for name in in_utc}
             wanted = wanted_from(table, self.model)

@@ -102,7 +102,7 @@ def fit(
     table = engine.outline() if engine else open_table(data, options)
     with table, start_workers(blocks) as workers:
         start = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
-        survey = EngineSurvey(engine, table) if engine else Survey(table)
+        survey = EngineSurvey(engine, table) if engine else Survey(table, data)
         model = model_for(formula, family, survey, settings | start)
         source: Source = (
             EngineSource(engine, model, blocks, progress)

@@ -9,7 +9,7 @@ from pasa_core.data.levels import truth_of
 from pasa_core.data.prepare import selected_levels, selected_numbers
 from pasa_core.files import Table
 from pasa_core.fitting.reading import table_columns
-from pasa_core.fitting.time_columns import TimeColumn, first_look, first_of
+from pasa_core.fitting.time_columns import TimeColumn, first_look, first_of, with_pandas_zone
 from pasa_core.formula import Factor
 from pasa_core.model import Model
 
@@ -19,8 +19,10 @@ Value = TypeVar("Value")
 class Survey:
     """Of a table on this machine. An engine asks the same of each of its partitions."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, data: object = None) -> None:
+        """`data` is what the table was opened from, where that is at hand."""
         self.table = table
+        self._data = data
         self.notes: list[str] = []  # These tell the user what the table has settled.
         self.warnings: list[str] = []
         self._time_columns: dict[str, TimeColumn] = {}
@@ -45,7 +47,8 @@ class Survey:
         """What a column shows of its times."""
         if name not in self._time_columns:
             found = self.added_up([name], partial(first_look, name), first_of, list[TimeColumn])
-            self._time_columns[name] = found[0] if found else TimeColumn()
+            column = found[0] if found else TimeColumn()
+            self._time_columns[name] = with_pandas_zone(column, self._data, name)
         return self._time_columns[name]
 
     def outcomes(self, model: Model, name: str) -> set[str]:

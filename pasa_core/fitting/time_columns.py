@@ -1,8 +1,10 @@
 """What the columns of a table show about their times, before a model is complete."""
 
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from datetime import timedelta
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import polars as pl
 
 from pasa_core.errors import NoRowsError
 from pasa_core.files import Table
+from pasa_core.files.fields.names import matches
 from pasa_core.times.spellings import read_one
 
 # A column's first distinct values tell its kind. A later one that is no time stops the fit.
@@ -25,7 +28,7 @@ class TimeColumn(NamedTuple):
     kind: Literal["date", "datetime", "text", "number", "other"] = "other"
     zone: str | None = None  # the timezone of its type, unless that is UTC
     has_hours: bool = False  # whether some of its times are not at midnight
-    has_offsets: bool = False  # whether its text has offsets from UTC
+    has_offsets: bool = False  # whether it has offsets from UTC that name no timezone
     is_iso: bool = False  # whether all its text is in ISO 8601
 
     @property
@@ -49,6 +52,26 @@ def first_look(name: str, table: Table) -> Iterator[list[TimeColumn]]:
 def first_of(looks: Iterable[list[TimeColumn]]) -> list[TimeColumn]:
     """The first look of any part of a table, or an empty list."""
     return [column for look in looks for column in look][:1]
+
+
+def with_pandas_zone(column: TimeColumn, data: object, name: str) -> TimeColumn:
+    """pandas has timezones that the readers give as UTC, such as the offset that it parses from
+    text. A whole number of hours has a name. Any other is at least known not to be UTC."""
+    pandas = sys.modules.get("pandas")
+    if column.zone or not (pandas and isinstance(data, pandas.DataFrame)):
+        return column
+    labels = {str(label).strip(): label for label in data.columns}
+    if column.kind != "datetime" or not (found := matches(name, list(labels))):
+        return column
+    values = data[labels[found[0]]]
+    zone = getattr(values.dtype, "tz", None)
+    if zone is None or (offset := zone.utcoffset(None)) == timedelta():
+        return column
+    values = values.dropna().dt.tz_localize(None)
+    column = column._replace(has_hours=bool((values != values.dt.normalize()).any()))
+    if offset is not None and (hours := offset / timedelta(hours=1)) in range(-12, 15):
+        return column._replace(zone=f"Etc/GMT{-int(hours):+d}")  # These names count westwards.
+    return column._replace(has_offsets=True)
 
 
 def _described(values: pl.Series) -> TimeColumn:

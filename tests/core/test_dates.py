@@ -1,6 +1,7 @@
 """Tests of dates and times in `where` and in formulas, against pandas."""
 
 import operator
+from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ FORMS = {
     "categories": DAYS.astype("category"),
     "utc": DAYS.dt.tz_localize("UTC"),
     "new york": DAYS.dt.tz_localize("America/New_York"),
+    "offset": DAYS.dt.tz_localize(timezone(timedelta(hours=-5))),
     "kolkata": DAYS.dt.tz_localize("Asia/Kolkata"),
     "iso date": DAYS.dt.strftime("%Y-%m-%d"),
     "iso time": DAYS.dt.strftime("%Y-%m-%dT%H:%M:%SZ"),
@@ -188,8 +190,9 @@ def test_a_timezone_other_than_the_column_s_is_mentioned():
     in_utc = pytest.approx((EVENINGS.dt.tz_convert("UTC").dt.hour + Y).mean())
     chosen = fit(formula, data, timezone="UTC")
     as_text = fit(formula, table(EVENINGS.astype(str)))
+    nameless = fit(formula, table(EVENINGS.dt.tz_convert(timezone(timedelta(hours=5.5)))))
     streamed = combine([Block(Model(formula)).update(data)])
-    for result in (chosen, as_text, streamed):
+    for result in (chosen, as_text, nameless, streamed):
         assert result["Intercept"].estimate == in_utc
         assert "days and hours are those of UTC" in " ".join(result.notes + result.warnings)
     offsets = table(FORMS["new york"].astype(str))
