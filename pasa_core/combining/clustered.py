@@ -1,5 +1,6 @@
 """Clustered errors: c·V(Σ_g S_g S_g')V, where S_g is cluster g's score over all blocks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from pasa_core.combining.pool import Pool, Share
 from pasa_core.combining.spread import along, relative_error
 from pasa_core.data.coding import Coding
 from pasa_core.data.rows import Rows, concatenate
-from pasa_core.folding.clusters import Clusters, buckets
+from pasa_core.folding.clusters import Clusters, buckets, unpacked
 from pasa_core.native.design import make_design
 from pasa_core.native.grouping import distinct, group
 
@@ -25,12 +26,14 @@ class Meat:
     merged: bool = False  # whether the clusters are buckets
     error: float = 0.0  # the relative error that sampling adds to the standard errors
 
-    def covariance(self, inverse: Floats, rank: int) -> Floats:
-        """With statsmodels' factor c = G/(G − 1)·(N − 1)/(N − p)."""
+    def factor(self, rank: int) -> float:
+        """statsmodels' c = G/(G − 1)·(N − 1)/(N − p), or NaN if there is too little data."""
         if self.count < 2 or self.n <= rank:
-            return np.nan * inverse
-        factor = self.count / (self.count - 1) * (self.n - 1) / (self.n - rank)
-        covariance: Floats = factor * inverse @ self.matrix @ inverse
+            return np.nan
+        return self.count / (self.count - 1) * (self.n - 1) / (self.n - rank)
+
+    def covariance(self, inverse: Floats, rank: int) -> Floats:
+        covariance: Floats = self.factor(rank) * inverse @ self.matrix @ inverse
         return covariance
 
     @property
@@ -51,12 +54,13 @@ class ClusterScores:
         pairs = solution.pairs
         owners = [k for k, share in enumerate(pool.shares) for _ in share.kept]
         rows = concatenate([_design_only(kept.batch.rows) for kept in solution.kept])
-        self.design = make_design(pool.layout, rows, pool.centre)
+        self._rows, self.design = rows, make_design(pool.layout, rows, pool.centre)
         self._owners = np.repeat(owners, [len(kept.batch.rows) for kept in solution.kept])
         of, firsts = group(hashes := np.asarray(rows.clusters, np.uint64))
         self._find_keys(hashes[firsts])
         self.of = self._numbers(hashes[firsts]).take(of)
         self.weight = np.concatenate([fit.likelihood.weight for _, fit in pairs])
+        self.records = np.concatenate([_records(kept.batch.rows) for kept in solution.kept])
 
         curved = [(own := _folded(pool.shares[k])) and own.quadratics is not None for k in owners]
         self._remainder = np.concatenate(
@@ -89,6 +93,19 @@ class ClusterScores:
     def squares(self, w: Floats, directions: Floats) -> Floats:
         """[direction, cluster]: Σ w(x'u)² over the rows at hand."""
         return self.design.squares_by(w, self.of, directions, len(self)).T
+
+    def information_of(self, wanted: Ints, at_once: int) -> Iterator[tuple[Ints, Floats]]:
+        """The wanted clusters, so many at once, with the information J_g of each."""
+        width, pool = self.design.width, self._pool
+        for start in range(0, len(wanted), at_once):
+            lot = wanted[start : start + at_once]
+            places = np.full(len(self), -1)
+            places[lot] = np.arange(len(lot))
+            inside = np.flatnonzero((of_rows := places[self.of]) >= 0)
+            triangles = np.zeros((len(lot), width * (width + 1) // 2))
+            design = make_design(pool.layout, self._rows[inside], pool.centre)
+            design.add_gram_by(self.weight[inside], of_rows[inside], triangles)
+            yield lot, unpacked(triangles, width)
 
     def by(self, groups: Ints) -> Floats:
         """S_g within each group of shares, as [group, cluster, column]."""
@@ -129,6 +146,11 @@ class ClusterScores:
         marked = np.concatenate(aside).astype(np.float64)
         only_aside = (self.sum_by_cluster(marked) > 0) & (self.sum_by_cluster(1 - marked) == 0)
         return len(self) - int(only_aside.sum()), n
+
+
+def _records(rows: Rows) -> Floats:
+    """How many records each row or cell holds."""
+    return np.ones(len(rows)) if rows.within is None else rows.within.records
 
 
 def _design_only(rows: Rows) -> Rows:

@@ -1,8 +1,6 @@
 """The steps of the combine, in order."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -16,9 +14,10 @@ from pasa_core.combining.pool import Pool
 from pasa_core.combining.separation import Separation, SeparationSearch, looks_separated
 from pasa_core.combining.spread import Spread, along, find_spread, paper_scales
 from pasa_core.combining.start import Start, find_start
-from pasa_core.combining.support import cluster_support, robust_support
+from pasa_core.combining.support import find_support
 from pasa_core.data.coding import Coding, make_coding
 from pasa_core.errors import DataError
+from pasa_core.support.verdicts import Support
 
 # A row that is fitted almost perfectly is a sign of separation once its η has this variance.
 _VAGUE = 1.0
@@ -50,7 +49,7 @@ class Estimate:
     probe: Floats | None  # as `Separation` has it
     at_edge: Mask
     inflation: Floats  # each coefficient's variance inflation factor
-    support: Callable[[Floats], Floats]  # of any combinations of β, as `support.py` gives it
+    support: Support
     meat: Meat | None = None
     agreement: ChiSquared | None = None
     drift: Moves | None = None
@@ -62,11 +61,15 @@ class Estimate:
 
     def with_meat(self, meat: Meat) -> "Estimate":
         covariance = meat.covariance(self.inverse, self.rank)
-        return replace(self, meat=meat, spread=replace(self.spread, covariance=covariance))
+        spread = replace(self.spread, covariance=covariance)
+        factor_share = float(np.nan_to_num(1 - 1 / meat.factor(self.rank)))
+        support = replace(self.support, factor_share=factor_share)
+        return replace(self, meat=meat, spread=spread, support=support)
 
 
-def estimate(pool: Pool, compare: bool = True) -> Estimate:
-    """`compare` asks for the tests that partitions agree, and that panes do."""
+def estimate(pool: Pool, compare: bool = True, for_tests: bool = True) -> Estimate:
+    """`compare` asks for the tests that partitions agree, and that panes do. Without `for_tests`
+    only the estimates and their standard errors are wanted, which spares finding their support."""
     common = None
     if pool.plan.paper and pool.family.estimates_dispersion and len(pool.shares) > 1:
         scales, common = paper_scales(pool)
@@ -77,17 +80,15 @@ def estimate(pool: Pool, compare: bool = True) -> Estimate:
     found = _describe(pool, coding, start, solution, separation, common)
 
     clusters = ClusterScores(pool, solution) if pool.plan.max_clusters else None
+    free = start.free if separation is None else separation.free
+    if for_tests:
+        found = replace(found, support=find_support(pool, solution, free, clusters))
     if clusters is not None:
-        meat, dispersion = clusters.meat(coding), found.spread.dispersion
-        support = partial(cluster_support, clusters, meat.count, solution, dispersion)
-        found = replace(found.with_meat(meat), support=support)
-    elif pool.plan.robust:
-        found = replace(found, support=partial(robust_support, solution))
+        found = found.with_meat(clusters.meat(coding))
 
     comparable = solution.converged and found.spread.dispersion > 0 and not solution.sample_alone
     if not (compare and comparable and len(pool.shares) > 1):
         return found
-    free = start.free if separation is None else separation.free
     return _compared(
         pool, found, Comparison(pool, solution, free, found.spread.dispersion, clusters)
     )
@@ -167,7 +168,7 @@ def _describe(
         probe=None if separation is None else separation.probe,
         at_edge=at_edge,
         inflation=np.where(at_edge, 1.0, inflation[coding.columns]),
-        support=lambda report: np.full(len(report), np.inf),
+        support=Support(),
     )
 
 

@@ -98,11 +98,12 @@ def over_state(fit: Fit, pool: Pool) -> list[Averages]:
     ]
 
 
-def _weighted(batch: Batch) -> Rows:
+def weighted_rows(batch: Batch) -> Rows:
     """Alike for rows, cells and samples: each with all the weight that it stands for."""
     rows = batch.rows
     weight = np.ones(len(rows)) if batch.weight is None else batch.weight
-    return Rows(np.vstack([rows.y, weight, *rows.predictors]), rows.codes, True, rows.has_offset)
+    lines = np.vstack([rows.y, weight, *rows.predictors])
+    return Rows(lines, rows.codes, True, rows.has_offset, rows.clusters)
 
 
 class _State:
@@ -111,7 +112,7 @@ class _State:
 
     @cached_property
     def _at_hand(self) -> Population:
-        return self._fit.population(concatenate([_weighted(k.batch) for k in self._pool.kept]))
+        return self._fit.population(concatenate([weighted_rows(k.batch) for k in self._pool.kept]))
 
     @cached_property
     def _folded(self) -> Quadratic:

@@ -16,6 +16,7 @@ from pasa_core.folding.alignment import Basis, LevelMaps
 from pasa_core.folding.cells import Cells
 from pasa_core.folding.clusters import Clusters
 from pasa_core.folding.fold import fold
+from pasa_core.folding.outcomes import CentralMoments
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.sums import Sums
@@ -55,6 +56,8 @@ class BlockState:
         self.null = None if plan.null is None else BlockState(plan.null, stream, growth)
         # `Family.constant` of all rows but the tail's. State from format 1 lacks it.
         self.constant: float | None = 0.0
+        # Of the same rows, where errors rest on the residuals. State from before format 3 lacks it.
+        self.outcome_moments = CentralMoments() if plan.needs_residuals else None
         self.n = 0
         self._tail: list[Rows] = []
         self._tail_count = 0
@@ -85,6 +88,7 @@ class BlockState:
     def hold(self, cells: Rows, levels: Levels) -> None:
         """Make an empty block the one that has just these cells, however many they are."""
         self.cells.table, self.levels = recode(self.plan.formula, cells, levels, self.levels)
+        self.outcome_moments = None
         if self.null is not None:
             self.null.hold(cells.only([], []), [])
         self.constant = None
@@ -116,6 +120,8 @@ class BlockState:
         with np.errstate(all="ignore"):
             if self.constant is not None and self.plan.family.has_likelihood:
                 self.constant += constant_sum(self.plan.family, rows)
+            if self.outcome_moments is not None:
+                self.outcome_moments += CentralMoments.of(rows)
             if self.clusters is not None and rows.clusters is not None:
                 rows = replace(rows, clusters=self.clusters.admit(rows.clusters))
             self._fold(self.cells.take(rows))
@@ -176,6 +182,10 @@ class BlockState:
             self.clusters.merge(other.clusters)
         known = self.constant is not None and other.constant is not None
         self.constant = (self.constant or 0) + (other.constant or 0) if known else None
+        if self.outcome_moments is not None and other.outcome_moments is not None:
+            self.outcome_moments += other.outcome_moments
+        else:
+            self.outcome_moments = None
         self.n += other.n - other._tail_count
         with np.errstate(all="ignore"):
             self._fold(self.cells.merge(other.cells.aligned(maps)))
@@ -199,5 +209,6 @@ class BlockState:
         other.sums = self.sums and self.sums.restricted(plan, *factors)
         other.sample = self.sample.restricted(plan, *factors)
         other.null, other.constant = self.null, self.constant
+        other.outcome_moments = self.outcome_moments
         other.restore(self.tail and self.tail.only(*factors))
         return other

@@ -18,7 +18,8 @@ def buckets(plan: Plan, hashes: Hashes) -> Hashes:
     return hashes % np.uint64(plan.max_clusters)
 
 
-def _unpacked(triangles: Floats, width: int) -> Floats:
+def unpacked(triangles: Floats, width: int) -> Floats:
+    """Symmetric matrices, from their lower triangles packed line by line."""
     lines, columns = np.tril_indices(width)
     squares = np.empty((len(triangles), width, width))
     squares[:, lines, columns] = squares[:, columns, lines] = triangles
@@ -136,7 +137,7 @@ class Clusters:
         def triangles(table: Floats) -> Floats:
             if not width:
                 return np.zeros((len(table), len(lines)))
-            squares = embedding.sums(embedding.sums(_unpacked(table, width)).swapaxes(1, 2))
+            squares = embedding.sums(embedding.sums(unpacked(table, width)).swapaxes(1, 2))
             return np.ascontiguousarray(squares[:, lines, columns])
 
         other._change(vectors, triangles)

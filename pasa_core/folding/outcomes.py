@@ -1,10 +1,11 @@
-"""Running sums of the outcome alone: enough for the null deviance and for starting values."""
+"""Running sums of the outcome alone: for the null deviance, starting values and its skewness."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pasa_core.arrays import weighted_sum
+from pasa_core.data.rows import Rows
 from pasa_core.families import Family
 from pasa_core.numerics.batch import Batch
 
@@ -62,3 +63,35 @@ class Outcomes:
                 kernel = family.likelihood(np.zeros(1), mean).kernel
         squares = self.spread if family.squared_loss else 0.0
         return self.saturated + self.weight * float(kernel[0]) + squares
+
+
+@dataclass(frozen=True)
+class CentralMoments:
+    """The outcome's weighted moments up to the third, which tells how skewed it is."""
+
+    weight: float = 0.0  # Σw
+    mean: float = 0.0
+    second: float = 0.0  # Σw(y − ȳ)²
+    third: float = 0.0  # Σw(y − ȳ)³
+
+    @staticmethod
+    def of(rows: Rows) -> "CentralMoments":
+        """Of plain rows."""
+        total = float(len(rows) if rows.weight is None else rows.weight.sum())
+        mean = weighted_sum(rows.y, rows.weight) / total
+        away = rows.y - mean
+        squares = away * away
+        second = weighted_sum(squares, rows.weight)
+        return CentralMoments(total, mean, second, weighted_sum(squares * away, rows.weight))
+
+    def __add__(self, other: "CentralMoments") -> "CentralMoments":
+        if not other.weight:
+            return self
+        weight = self.weight + other.weight
+        mean = self.mean + (other.mean - self.mean) * (other.weight / weight)
+        second = third = 0.0
+        for part in (self, other):
+            away = part.mean - mean
+            second += part.second + part.weight * away**2
+            third += part.third + 3 * away * part.second + part.weight * away**3
+        return CentralMoments(weight, mean, second, third)

@@ -6,50 +6,50 @@ from dataclasses import replace
 import numpy as np
 
 from pasa_core.combining.estimate import Estimate
+from pasa_core.combining.pool import Pool
 from pasa_core.combining.spread import along
 from pasa_core.effects.averages import NO_SAMPLE, Averages
-from pasa_core.effects.population import Average
-from pasa_core.predictor import Predictor
+from pasa_core.effects.population import Average, Fit
+from pasa_core.effects.reference import effect_reference
+from pasa_core.formula.variables import Variable
 from pasa_core.reporting.inference import Inference
+from pasa_core.reporting.no_events import ExtremeLevels
+from pasa_core.reporting.ratios import logged, ratio_of
 from pasa_core.results.parts import Contrast, Effect, Interval, number
+from pasa_core.results.wording import TOO_SKEWED, in_words
 
 _ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
-_NO_RATIO = "A ratio needs two positive means."
+# A ratio has this relative error once an arm has under 25 events. The delta method then takes
+# an arm that has had few by chance for one that is known well.
+_FEW_EVENTS = 0.2
 
 
 def effects_of(
-    averages: Averages, predictor: Predictor, found: Estimate, inference: Inference
-) -> Iterator[Effect]:
-    variable = averages.variable
+    averages: Averages, fit: Fit, pool: Pool, found: Estimate, inference: Inference
+) -> list[Effect]:
+    """One variable's effects, each with its sentence."""
+    variable, model = averages.variable, fit.model
     if variable.obstacle:
-        yield Effect(variable.name, note=variable.obstacle)
+        effects = [Effect(variable.name, note=variable.obstacle)]
     elif variable.categorical is None:
-        yield _slope(Effect(variable.name), averages.found[0], inference)
+        effects = [_slope(variable, averages.found[0], inference)]
     else:
-        place = predictor.formula.categorical.index(variable.categorical)
-        means = dict(zip(predictor.levels[place], averages.found, strict=True))
-        reference = predictor.levels[place][found.coding.references[place]]
-        base = means.pop(reference)
-        effect = Effect(variable.name, reference=reference, reference_mean=_value(base))
-        if not means:
-            yield replace(effect, note="Only one level has been seen.")
-        for level, mean in means.items():
-            yield _compared(replace(effect, level=level, mean=_value(mean)), mean, base, inference)
+        place = model.parsed.categorical.index(variable.categorical)
+        comparison = _LevelComparison(averages, fit, pool, place, inference)
+        effects = list(comparison.effects(found.coding.references[place]))
+    outcome, argument = model.parsed.outcome.name, logged(model)
+    return [
+        replace(effect, text=in_words(effect, model.level, outcome, str(argument or outcome)))
+        for effect in effects
+    ]
 
 
-def _value(average: Average | str) -> float | None:
-    return None if isinstance(average, str) else number(average.value)
+def _notes(*notes: str | None) -> str | None:
+    return " ".join(dict.fromkeys(filter(None, notes))) or None
 
 
-def _contrasts(averages: Sequence[Average], inference: Inference) -> list[Contrast]:
-    estimates, noise = np.array([(a.value, a.errors @ a.errors) for a in averages]).T
-    return inference.contrasts(estimates, np.array([a.gradient for a in averages]), noise)
-
-
-def _caveat(contrasts: Sequence[Contrast], inference: Inference) -> str | None:
-    for c in contrasts:
-        if why := inference.why_untested(c):
-            return why
+def _about_roughness(*contrasts: Contrast | None) -> str | None:
+    for c in filter(None, contrasts):
         if c.std_error and (ratio := (c.approx_error or 0) / c.std_error) > _ROUGH:
             return (
                 f"It may be {ratio:.1f} standard errors from the full-data value (approx_error), "
@@ -58,42 +58,136 @@ def _caveat(contrasts: Sequence[Contrast], inference: Inference) -> str | None:
     return None
 
 
-def _slope(effect: Effect, slope: Average | str, inference: Inference) -> Effect:
+def _slope(variable: Variable, slope: Average | str, inference: Inference) -> Effect:
+    effect = Effect(variable.name)
     if isinstance(slope, str):
         return replace(effect, note=slope)
-    (contrast,) = _contrasts([slope], inference)
-    return replace(effect, difference=contrast, note=_caveat([contrast], inference))
+    steps = " and ".join(factor.label for factor in variable.through if factor.has_steps)
+    remedy = f"To compare its values, make it categorical, as in C({variable.name})."
+    if steps and not slope.gradient.any():
+        return replace(
+            effect, note=f"It acts only by the jumps of {steps}, so it has no slope. {remedy}"
+        )
+    (judged,) = inference.contrasts([slope])
+    about_steps = f"The slope leaves out any jumps of {steps}." if steps else None
+    note = _notes(judged.note, about_steps, _about_roughness(judged.contrast))
+    return replace(effect, difference=judged.contrast, note=note)
 
 
-def _compared(
-    effect: Effect, mean: Average | str, base: Average | str, inference: Inference
-) -> Effect:
-    if isinstance(mean, str) or isinstance(base, str):
-        reasons = dict.fromkeys(each for each in (mean, base) if isinstance(each, str))
-        return replace(effect, note=" ".join(reasons))
-    if min(mean.value, base.value) <= 0:
-        (difference,) = _contrasts([mean - base], inference)
-        why = _caveat([difference], inference) or _NO_RATIO
-        return replace(effect, difference=difference, note=why)
-    difference, log_ratio = _contrasts([mean - base, mean.log() - base.log()], inference)
-    note = _caveat([difference, log_ratio], inference)
-    return replace(effect, difference=difference, ratio=_exponentiated(log_ratio), note=note)
+class _LevelComparison:
+    """Compares each level of the categorical factor at `place` with its reference."""
+
+    def __init__(
+        self, averages: Averages, fit: Fit, pool: Pool, place: int, inference: Inference
+    ) -> None:
+        self._name, self._means = averages.variable.name, averages.found
+        self._model, self._levels = fit.model, fit.predictor.levels[place]
+        self._pool, self._place, self._inference = pool, place, inference
+        self._extremes = ExtremeLevels.find(fit, pool, place)
+        self._ends = self._extremes.outcomes if self._extremes else {}
+
+    def effects(self, usual_reference: int) -> Iterator[Effect]:
+        reference = effect_reference(self._pool, self._place, usual_reference)
+        effect = Effect(
+            self._name, reference=self._levels[reference], reference_mean=self._value(reference)
+        )
+        if len(self._levels) == 1:
+            yield replace(effect, note="Only one level has been seen.")
+        for level, name in enumerate(self._levels):
+            if level == reference:
+                continue
+            own = replace(effect, level=name, mean=self._value(level))
+            if level in self._ends or reference in self._ends:
+                own = self._with_an_extreme(own, level, reference)
+            else:
+                own = self._by_the_delta_method(own, self._means[level], self._means[reference])
+            if level == usual_reference:
+                passed_over = f"{name} is too rare to be the reference of the effects."
+                own = replace(own, note=_notes(own.note, passed_over))
+            yield own
+
+    def _value(self, level: int) -> float | None:
+        mean = self._means[level]
+        return self._ends.get(level, None if isinstance(mean, str) else number(mean.value))
+
+    def _by_the_delta_method(
+        self, effect: Effect, mean: Average | str, base: Average | str
+    ) -> Effect:
+        if isinstance(mean, str) or isinstance(base, str):
+            return replace(effect, note=_notes(*(x for x in (mean, base) if isinstance(x, str))))
+        (judged,) = self._inference.contrasts([mean - base])
+        difference = judged.contrast
+        ratio, about_ratio = ratio_of(self._model, mean, base, difference, self._inference)
+        about_events = None
+        if ratio and self._has_few_events(ratio):
+            mean_error, base_error = self._inference.standard_errors([mean, base])
+            level_is_vaguer = mean_error / mean.value >= base_error / base.value
+            implied = _implied(ratio.anytime_ci, mean.value, base.value, level_is_vaguer)
+            largest = 1.0 if self._model.binary else np.inf
+            anytime_ci = _hull(difference.anytime_ci, implied, largest)
+            difference = replace(difference, anytime_ci=anytime_ci)
+            about_events = TOO_SKEWED if self._only_difference_differs(difference, ratio) else None
+        note = _notes(judged.note, about_events, about_ratio, _about_roughness(difference, ratio))
+        return replace(effect, difference=difference, ratio=ratio, note=note)
+
+    def _has_few_events(self, ratio: Contrast) -> bool:
+        counts_events = self._model.distribution.link.reaches_zero
+        return counts_events and (ratio.std_error or 0) > _FEW_EVENTS * ratio.estimate
+
+    def _only_difference_differs(self, difference: Contrast, ratio: Contrast) -> bool:
+        """Whether the difference is significant, and the ratio, which is surer, is not."""
+        alpha = 1 - self._model.level
+        if difference.p_value is None or ratio.p_value is None:
+            return False
+        return difference.p_value < alpha <= ratio.p_value
+
+    def _with_an_extreme(self, effect: Effect, level: int, reference: int) -> Effect:
+        """One of the two has had no events, or nothing but events."""
+        extreme, other = (level, reference) if level in self._ends else (reference, level)
+        lacks_events = self._ends[extreme] == 0
+        had = f"{self._levels[extreme]} has had {'no' if lacks_events else 'nothing but'} events"
+        if other in self._ends:
+            estimate = self._ends[level] - self._ends[reference]
+            note = "Neither level's outcome has varied yet, so there is no test or interval."
+            return replace(effect, difference=Contrast(estimate, *[None] * 5), note=note)
+        if isinstance(other_mean := self._means[other], str) or self._extremes is None:
+            return replace(effect, note=f"{had}. {other_mean}")
+        (judged,) = self._inference.contrasts([other_mean])
+        if (compared := self._extremes.compare(extreme, other, judged.contrast)) is None:
+            return replace(effect, note=f"{had}, and the other level's rate is too uncertain.")
+        note = f"{had}, so the test and the intervals go by the chance of that."
+        if extreme == reference:
+            return replace(effect, difference=_negated(compared.difference), note=note)
+        ratio = compared.ratio if lacks_events else None
+        return replace(effect, difference=compared.difference, ratio=ratio, note=note)
 
 
-def _exponentiated(log: Contrast) -> Contrast:
-    ratio = float(np.exp(log.estimate))
+def _implied(
+    ratios: Interval | None, mean: float, base: float, level_is_vaguer: bool
+) -> Interval | None:
+    """The differences that a ratio's limits stand for, with the surer of the means held fixed."""
+    if ratios is None or not ratios[0] > 0:
+        return None
+    low, high = (base * (r - 1) if level_is_vaguer else mean * (1 - 1 / r) for r in ratios)
+    return low, high
 
+
+def _hull(first: Interval | None, second: Interval | None, largest: float) -> Interval | None:
+    """The least interval that holds both, within the `largest` size that a difference can have."""
+    if first is None or second is None:
+        return None
+    return max(min(first[0], second[0]), -largest), min(max(first[1], second[1]), largest)
+
+
+def _negated(contrast: Contrast) -> Contrast:
     def limits(interval: Interval | None) -> Interval | None:
-        low, high = np.exp(interval or (np.nan, np.nan)).tolist()
-        return (low, high) if np.isfinite(high) else None
+        return interval and (-interval[1], -interval[0])
 
     return replace(
-        log,
-        estimate=ratio,
-        std_error=log.std_error and ratio * log.std_error,
-        approx_error=log.approx_error and ratio * log.approx_error,
-        ci=limits(log.ci),
-        anytime_ci=limits(log.anytime_ci),
+        contrast,
+        estimate=-contrast.estimate,
+        ci=limits(contrast.ci),
+        anytime_ci=limits(contrast.anytime_ci),
     )
 
 

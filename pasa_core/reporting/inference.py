@@ -1,26 +1,40 @@
 """Tests and intervals from an estimate and its covariance."""
 
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
 import numpy as np
 
 from pasa_core.arrays import Floats, Ints
 from pasa_core.combining.estimate import Estimate
-from pasa_core.combining.spread import along
+from pasa_core.effects.population import Average
 from pasa_core.formula import Formula
 from pasa_core.formula.terms import term_name
 from pasa_core.model import Model
 from pasa_core.numerics.factorise import squared_distance
 from pasa_core.results.intervals import anytime_value, critical_value, p_value, usual_df, wald_test
 from pasa_core.results.parts import Coefficient, Contrast, Interval, TermTest, number
+from pasa_core.results.wording import TOO_SKEWED, why_untested
+from pasa_core.support.contrasts import DenseContrasts
+from pasa_core.support.verdicts import Verdicts
 
-# Clustered, an anytime interval waits for this many: about 15 clusters on each side of its term.
-_LEAST_ANYTIME_DF = 28
-
-_FEW_CLUSTERS = "It rests on too few clusters to be tested."
-_NO_RESIDUAL = "It rests on a row that is fitted exactly, so no residual shows its error."
+# Clustered, an anytime interval waits for this many degrees of freedom, which is about 15 clusters
+# on each side of its term. Covariates take a little from the 28 that those would have.
+_LEAST_ANYTIME_DF = 26
+_LEAST_ANYTIME_CLUSTERS = 29
 
 
 def _interval(centre: float, half: float) -> Interval | None:
     return (float(centre - half), float(centre + half)) if np.isfinite(half) else None
+
+
+class Judged(NamedTuple):
+    """A contrast with its tests, and a note if it has none or they cannot be trusted."""
+
+    contrast: Contrast
+    statistic: float | None
+    df: float | None
+    note: str | None
 
 
 class Inference:
@@ -34,61 +48,88 @@ class Inference:
         self.covariance: Floats = report @ found.spread.covariance @ report.T
         self.covariance = (self.covariance + self.covariance.T) / 2
         self.covariance[~self._ok], self.covariance[:, ~self._ok] = np.nan, np.nan
-        self._noise = None if found.noise is None else report @ found.noise @ report.T
-        self._total = self.covariance + (0 if self._noise is None else self._noise)
+        noise = 0 if found.noise is None else report @ found.noise @ report.T
+        self._total = self.covariance + noise
         self._usual = usual_df(model, found.df_residual, found.meat.count if found.meat else None)
-        self._support = found.support(report)
-        self._df = np.minimum(self._support, self._usual)
-        self._untested = _NO_RESIDUAL if found.meat is None else _FEW_CLUSTERS
-
-    def support_by_column(self) -> Floats:
-        """As `Fitted.support` has it."""
-        found, support = self._found, np.full(len(self._found.beta), np.inf)
-        own = np.where(np.isnan(self._support), 0, self._support)
-        support[found.coding.columns[self._ok]] = own[self._ok]
-        return support
+        self._untested = why_untested(clustered=found.meat is not None)
+        self._coefficients, self.verdicts = self._judged(self._estimates, report, 0.0)
 
     def coefficients(self) -> list[Coefficient]:
-        found, df = self._found, self._df
-        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
-        totals = np.sqrt(np.maximum(self._total.diagonal(), 0))
-        statistics = np.where((totals > 0) & (df > 0), self._estimates / totals, np.nan)
-        p_values = p_value(statistics, df)
-        approx = np.nan * errors if self._noise is None else np.sqrt(np.abs(self._noise.diagonal()))
-        usual = critical_value(df, self._model.level) * totals
-        anytime = self._anytime(found.coding.report, self.covariance.diagonal(), df) * totals
-        result = []
-        for i, (name, value) in enumerate(zip(found.coding.names, self._estimates, strict=True)):
+        found, result = self._found, []
+        for i, (contrast, statistic, df, note) in enumerate(self._coefficients):
+            name = found.coding.names[i]
             if not self._ok[i]:
-                result.append(
-                    Coefficient(name, status="aliased" if found.aliased[i] else "separated")
-                )
+                status: Literal["aliased", "separated"]
+                status = "aliased" if found.aliased[i] else "separated"
+                result.append(Coefficient(name, status=status))
                 continue
             result.append(
                 Coefficient(
                     name,
-                    estimate=number(value),
-                    std_error=number(errors[i]),
-                    approx_error=number(approx[i]),
-                    statistic=number(statistics[i]),
-                    p_value=number(p_values[i]),
-                    ci=_interval(value, usual[i]),
-                    anytime_ci=_interval(value, anytime[i]),
-                    df=number(df[i]),
-                    note=self._untested if np.isnan(df[i]) else None,
+                    estimate=number(contrast.estimate),
+                    std_error=contrast.std_error,
+                    approx_error=contrast.approx_error,
+                    statistic=statistic,
+                    p_value=contrast.p_value,
+                    ci=contrast.ci,
+                    anytime_ci=contrast.anytime_ci,
+                    df=df,
+                    note=note if note == self._untested else None,
                 )
             )
         return result
 
-    def _anytime(self, report: Floats, variances: Floats, df: Floats) -> Floats:
+    def contrasts(self, averages: Sequence[Average]) -> list[Judged]:
+        """Tests of smooth functions of β, by the delta method."""
+        estimates, noise = np.array([(a.value, a.errors @ a.errors) for a in averages]).T
+        return self._judged(estimates, np.array([a.gradient for a in averages]), noise)[0]
+
+    def standard_errors(self, averages: Sequence[Average]) -> list[float]:
+        gradients = DenseContrasts(np.array([a.gradient for a in averages]))
+        variances = gradients.variances(self._found.spread.covariance)
+        return [float(np.sqrt(max(variance, 0.0))) for variance in variances]
+
+    def _judged(
+        self, estimates: Floats, gradients: Floats, own_noise: Floats | float
+    ) -> tuple[list[Judged], Verdicts]:
+        found, contrasts = self._found, DenseContrasts(gradients)
+        variances = np.maximum(contrasts.variances(found.spread.covariance), 0)
+        noise = np.full(len(estimates), np.nan)
+        if found.noise is not None:
+            noise = own_noise + np.abs(contrasts.variances(found.noise))
+        verdicts = found.support.judge(contrasts, variances + np.nan_to_num(noise), self._usual)
+        errors, df = np.sqrt(verdicts.variance), verdicts.df
+        statistics = np.where((errors > 0) & (df > 0), estimates / errors, np.nan)
+        p_values = p_value(statistics, df)
+        usual = critical_value(df, self._model.level) * errors
+        anytime = self._anytime(contrasts, variances, verdicts) * np.sqrt(verdicts.anytime_variance)
+        judged = []
+        for i, value in enumerate(estimates):
+            contrast = Contrast(
+                estimate=float(value),
+                std_error=number(np.sqrt(variances[i])),
+                approx_error=number(np.sqrt(noise[i])),
+                p_value=number(p_values[i]),
+                ci=_interval(value, usual[i]),
+                anytime_ci=_interval(value, anytime[i]),
+            )
+            note = TOO_SKEWED if verdicts.too_skewed[i] else None
+            if np.isnan(df[i]) or (found.meat is not None and found.meat.count < 2):
+                note = self._untested
+            judged.append(Judged(contrast, number(statistics[i]), number(df[i]), note))
+        return judged, verdicts
+
+    def _anytime(self, contrasts: DenseContrasts, variances: Floats, verdicts: Verdicts) -> Floats:
         """A window's target moves, so it has none. Clusters make the clock run faster."""
-        found, clock = self._found, np.full(len(df), float(self._n))
+        found, df = self._found, verdicts.anytime_df
         if self._model.panes:
             return np.full(len(df), np.nan)
+        clock = np.full(len(df), float(self._n))
         if found.meat is not None:
-            plain = found.spread.dispersion * along(report.T, found.inverse)
+            plain = found.spread.dispersion * contrasts.variances(found.inverse)
             clock *= np.fmax(1, variances / plain)
-            df = np.where(df >= _LEAST_ANYTIME_DF, df, np.nan)
+            has_enough = found.meat.count >= _LEAST_ANYTIME_CLUSTERS
+            df = np.where(has_enough & (verdicts.informing >= _LEAST_ANYTIME_DF), df, np.nan)
         values: Floats = anytime_value(self._model, clock, df)
         return values
 
@@ -102,42 +143,19 @@ class Inference:
         ]
 
     def _term_test(self, name: str, which: Ints, note: str | None) -> TermTest:
-        covariance, q = self._total[which][:, which], len(which)
+        found, q = self._found, len(which)
+        covariance: Floats = self._total[which][:, which]
         statistic = p = np.nan
         if q and np.isfinite(covariance).all() and covariance.any():
+            rows = found.coding.report[which]
+            covariance, df, _ = found.support.judge_together(rows, covariance, self._usual)
             statistic, rank = squared_distance(self._estimates[which], covariance)
-            q = rank if self._found.meat is None else q
-            df, meat = float(self._df[which].min()), self._found.meat
-            statistic, p, _, why = wald_test(statistic, q, df, meat.count if meat else None)
+            q = rank if found.meat is None else q
+            clusters = found.meat.count if found.meat else None
+            statistic, p, _, why = wald_test(statistic, q, df, clusters)
             note = (self._untested if np.isnan(df) and q else why) or note
         figures = number(statistic), number(p)
         return TermTest(name, q, *figures, "chi2" if self._usual == np.inf else "F", note)
-
-    def contrasts(self, estimates: Floats, gradients: Floats, noise: Floats) -> list[Contrast]:
-        """Of smooth functions of β, by the delta method. `noise` is their own sampling variance."""
-        found = self._found
-        variances = np.maximum(along(gradients.T, found.spread.covariance), 0)
-        noise = noise + (np.nan if found.noise is None else np.abs(along(gradients.T, found.noise)))
-        totals = np.sqrt(variances + np.nan_to_num(noise))
-        df = np.minimum(found.support(gradients), self._usual)
-        p_values = p_value(np.where((totals > 0) & (df > 0), estimates / totals, np.nan), df)
-        usual = critical_value(df, self._model.level) * totals
-        anytime = self._anytime(gradients, variances, df) * totals
-        return [
-            Contrast(
-                estimate=float(value),
-                std_error=number(np.sqrt(variances[i])),
-                approx_error=number(np.sqrt(noise[i])),
-                p_value=number(p_values[i]),
-                ci=_interval(value, usual[i]),
-                anytime_ci=_interval(value, anytime[i]),
-            )
-            for i, value in enumerate(estimates)
-        ]
-
-    def why_untested(self, contrast: Contrast) -> str | None:
-        by_residuals = self._found.meat is not None or self._model.robust
-        return self._untested if contrast.ci is None and by_residuals else None
 
 
 def _inside_interactions(formula: Formula) -> dict[str, str]:

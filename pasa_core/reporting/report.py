@@ -31,7 +31,6 @@ from pasa_core.results.parts import (
 )
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result
-from pasa_core.results.wording import in_words
 
 # The test for drift is looked at every second, so the bar is high.
 _DRIFTING = 1e-3
@@ -116,14 +115,16 @@ class Report:
                 model, 0, skipped, ["There are no usable records yet.", *notes], window=window
             )
         with np.errstate(all="ignore"):
-            result = self._numbers(self.found)
-            about_the_fit = warnings.about(result, self.found, self._pool.outcomes)
+            inference = Inference(model, self.found, self._pool.outcomes.n)
+            result = self._numbers(self.found, inference)
+            about_the_fit = warnings.about(
+                result, self.found, inference.verdicts, self._pool.outcomes
+            )
             return replace(result, warnings=self._doubts + about_the_fit)
 
-    def _numbers(self, found: Estimate) -> Result:
+    def _numbers(self, found: Estimate, inference: Inference) -> Result:
         model, pool, meat = self._model, self._pool, found.meat
         n, null_deviance = pool.outcomes.n, self._null_deviance
-        inference = Inference(model, found, n)
         varies = pool.family.linear and not (model.parsed.spans_constant and pool.outcomes.constant)
         explained = 1 - np.divide(found.deviance, null_deviance) if varies else np.nan
         adjusted = 1 - (1 - explained) * np.divide(n - model.parsed.intercept, found.df_residual)
@@ -132,9 +133,9 @@ class Report:
         accuracy = np.hypot(found.sampling_error, meat.bucket_error if meat else 0)
         predictor = self.fit.predictor
         effects = [
-            replace(effect, text=in_words(effect, model))
+            effect
             for averages in self.averages
-            for effect in effects_of(averages, predictor, found, inference)
+            for effect in effects_of(averages, self.fit, pool, found, inference)
         ]
         return Result(
             model=model,
@@ -166,7 +167,7 @@ class Report:
                 covariance=found.spread.covariance + (0 if found.noise is None else found.noise),
                 aliases=found.aliases,
                 runaways=found.runaways,
-                support=inference.support_by_column(),
+                support=found.support,
             ),
         )
 
@@ -178,7 +179,7 @@ def _null_fit(pool: Pool) -> tuple[float, float | None]:
         intercept = pool.model.parsed.intercept
         return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
     try:
-        found = estimate(Pool(pool.model, blocks, [], pool.mapper), compare=False)
+        found = estimate(Pool(pool.model, blocks, [], pool.mapper), compare=False, for_tests=False)
     except DataError:
         return np.nan, None
     return found.deviance, number(found.beta[0])
@@ -216,7 +217,8 @@ def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
         return BlockEstimate(state.partition, n, [])
     with np.errstate(all="ignore"):
         try:
-            found = estimate(Pool(model, blocks, overall.predictor.levels, map), compare=False)
+            pool = Pool(model, blocks, overall.predictor.levels, map)
+            found = estimate(pool, compare=False, for_tests=False)
         except DataError:
             return BlockEstimate(state.partition, n, [])
         coefficients = Inference(model, found, n).coefficients()

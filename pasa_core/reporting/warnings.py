@@ -11,6 +11,8 @@ from pasa_core.message_fields import shown
 from pasa_core.model import Model
 from pasa_core.results.fields import ResultFields
 from pasa_core.results.parts import Coefficient, Window, worst_approximation
+from pasa_core.results.wording import TOO_SKEWED
+from pasa_core.support.verdicts import Verdicts
 
 _ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
 ROUGH_AIC = 2 / 3  # a standard error of which three make 2, the AIC's price of one coefficient
@@ -35,7 +37,9 @@ def listed(names: Sequence[str], most: int = 20) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def about(result: ResultFields, found: Estimate, outcomes: Outcomes) -> list[str]:
+def about(
+    result: ResultFields, found: Estimate, verdicts: Verdicts, outcomes: Outcomes
+) -> list[str]:
     model, coefficients = result.model, result.coefficients
     return [
         *found.coding.warnings,
@@ -43,6 +47,8 @@ def about(result: ResultFields, found: Estimate, outcomes: Outcomes) -> list[str
         *_about_approximation(model, found, coefficients),
         *_about_aic(result, found),
         *_about_support(result),
+        *_about_widening(result, verdicts),
+        *_about_skew(result, verdicts),
         *_about_drift(result),
         *_about_outcomes(model, found, outcomes),
         *about_records(model, result.n, result.skipped, result.window),
@@ -161,17 +167,45 @@ def _about_support(result: ResultFields) -> list[str]:
         )
     if untested:
         warnings.append(
-            f"No test or interval for: {listed(untested)}. Each rests on too few clusters for "
-            "their scores to show its error, and its standard error is likely too small. Merge "
-            "rare levels, pin a common one as the reference, or use smaller clusters."
-        )
-    least = min(_THIN_DF, clusters.count - 1)
-    if thin := [c.term for c in result.coefficients if c.df is not None and c.df < least]:
-        warnings.append(
-            f"Only a few clusters inform: {listed(thin)}. Their standard errors are likely too "
-            "small, and their intervals and p-values use fewer degrees of freedom to match."
+            f"No test or interval for: {listed(untested)}. Each rests on too few clusters: without "
+            "one of them it has no estimate, so nothing shows how far off that one is. "
+            "Merge rare levels, pin a common one as the reference, or use smaller clusters."
         )
     return warnings
+
+
+def _about_widening(result: ResultFields, verdicts: Verdicts) -> list[str]:
+    widened = [
+        c.term
+        for c, by_jackknife in zip(result.coefficients, verdicts.by_jackknife, strict=True)
+        if by_jackknife and c.df is not None and c.df < _THIN_DF
+    ]
+    return [
+        f"These rest on only a few clusters, or mostly on a few large ones: {listed(widened)}. "
+        "Their standard errors are likely too small, so their intervals have been widened, and "
+        "their p-values raised to match."
+    ] * bool(widened)
+
+
+def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
+    """The intercept is a mean, which is skewed even in equal arms. It is seldom what is tested."""
+    has_terms = len(result.coefficients) > 1
+    skewed = [
+        c.term
+        for c, too_skewed in zip(result.coefficients, verdicts.too_skewed, strict=True)
+        if too_skewed and c.status == "ok" and not (has_terms and c.term == "Intercept")
+    ]
+    skewed += [
+        f"the effect of {' '.join(filter(None, [effect.variable, effect.level]))}"
+        for effect in result.effects or []
+        if TOO_SKEWED in (effect.note or "")
+    ]
+    return [
+        f"The outcome is skewed, and few rows inform: {listed(skewed)}. A small group usually "
+        "lacks its share of the rare large values, so it looks lower and more certain than it is. "
+        "Do not trust these p-values and ordinary intervals yet. Anytime intervals allow for it. "
+        "Collect more data, even out the arms, or cap the outcome with pmin()."
+    ] * bool(skewed)
 
 
 def _about_drift(result: ResultFields) -> list[str]:

@@ -12,12 +12,16 @@ from pasa_core.numerics.factorise import dependencies, squared_distance
 from pasa_core.results.constraints import parse_hypotheses
 from pasa_core.results.fields import ResultFields, degrees_of_freedom, fitted
 from pasa_core.results.intervals import critical_value, wald_test
-from pasa_core.results.parts import Coefficient, Interval, number
+from pasa_core.results.parts import Interval, number
+from pasa_core.results.wording import TOO_SKEWED, why_untested
+
+_NO_ERRORS = "The fit has no standard errors to test it by."
 
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """`df` counts the independent hypotheses. `note` says why there is no test.
+    """`df` counts the independent hypotheses. `note` says why there is no test, or why it
+    cannot be trusted.
 
     A single hypothesis also has the `estimate` of its combination of coefficients.
     """
@@ -46,12 +50,17 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
 
     known = fit.predictor
     directions = weights @ make_coding(known.layout, known.levels, known.centre).report
-    estimates, total = directions @ known.beta, directions @ fit.covariance @ directions.T
-    df = min(usual, *(c.df for c in used if c.df is not None), np.inf)
+    estimates = directions @ known.beta
+    total: Floats = directions @ fit.covariance @ directions.T
     if test.df == 1:
         test = replace(test, estimate=number(estimates[0]), std_error=_error(result, weights[0]))
-    if note := _why_untested(used, total):
-        return replace(test, note=note)
+    if not np.isfinite(total).all():
+        return replace(test, note=_NO_ERRORS)
+    total, df, too_skewed = fit.support.judge_together(directions, total, usual)
+    if np.isnan(df):
+        return replace(test, note=why_untested(result.clusters is not None))
+    if not (total.diagonal() > 0).all():
+        return replace(test, note=_NO_ERRORS)
     if test.df == 1:
         half = float(critical_value(df, result.model.level) * np.sqrt(total[0, 0]))
         test = replace(test, ci=(float(estimates[0] - half), float(estimates[0] + half)))
@@ -65,7 +74,7 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
         statistic=number(judged.statistic),
         p_value=number(judged.p_value),
         df_denominator=number(judged.df),
-        note=judged.note,
+        note=judged.note or (TOO_SKEWED if too_skewed else None),
     )
 
 
@@ -82,11 +91,3 @@ def _error(result: ResultFields, weights: Floats) -> float | None:
     used = np.flatnonzero(weights)
     variance = weights[used] @ result.covariance[np.ix_(used, used)] @ weights[used]
     return number(np.sqrt(max(float(variance), 0.0)))
-
-
-def _why_untested(used: list[Coefficient], covariance: Floats) -> str | None:
-    for c in (c for c in used if c.note):
-        return f"{c.term}: {c.note}"
-    if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
-        return "The fit has no standard errors to test it by."
-    return None

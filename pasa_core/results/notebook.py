@@ -41,8 +41,10 @@ def _limits(result: ResultFields, c: Coefficient, level: float) -> tuple[float, 
         return np.nan, np.nan
     if level == result.model.level:
         return c.ci
-    error = np.hypot(c.std_error or 0, c.approx_error or 0)
-    half = float(critical_value(c.df or degrees_of_freedom(result), level) * error)
+    # The interval may be wider than the standard error says, so the other is scaled from it.
+    df = c.df or degrees_of_freedom(result)
+    scale = critical_value(df, level) / critical_value(df, result.model.level)
+    half = float(scale * (c.ci[1] - c.ci[0]) / 2)
     return c.estimate - half, c.estimate + half
 
 

@@ -15,11 +15,14 @@ from pasa_core.model import Model
 from pasa_core.predictor import Predictor
 from pasa_core.results.intervals import critical_value
 from pasa_core.results.parts import number
+from pasa_core.support.stored import store_support
+from pasa_core.support.verdicts import Support
 
 _ALIASED = "not estimable: the fitted data held no such combination of values"
 _SEPARATED = "not estimable: such rows were predicted perfectly (separation)"
 _UNBOUNDED = "the interval is unbounded on one side"
 _UNSUPPORTED = "no interval: too few rows or clusters show how uncertain it is"
+_SKEWED = "the interval may be too narrow: the outcome is skewed, and few rows inform this mean"
 _INVALID = "the linear predictor is outside what the family and link allow"
 
 
@@ -39,16 +42,13 @@ class Predictions:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A predictor, its covariance, and the directions along which the data say nothing.
-
-    `support` caps the degrees of freedom of whatever uses a column. It is 0 where none will do.
-    """
+    """A predictor, its covariance, and the directions along which the data say nothing."""
 
     predictor: Predictor
     covariance: Floats
     aliases: Floats
     runaways: Floats
-    support: Floats
+    support: Support
 
     def predict(self, model: Model, columns: Columns, level: float, df: float) -> Predictions:
         prepared = prepare_predictors(model, columns)
@@ -72,10 +72,10 @@ class Fitted:
         rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
         design = Design(known.layout, rows, known.centre)
         eta = design.times(known.beta) + (0 if rows.offset is None else rows.offset)
-        support = design.least(self.support)
-        distinct, which = np.unique(np.minimum(support, df), return_inverse=True)
-        critical = critical_value(distinct, level)[which]
-        half = critical * np.sqrt(np.maximum(design.variances(self.covariance), 0))
+        variances = np.maximum(design.variances(self.covariance), 0)
+        verdicts = self.support.judge(design, variances, df)
+        distinct, which = np.unique(verdicts.df, return_inverse=True)
+        half = critical_value(distinct, level)[which] * np.sqrt(verdicts.variance)
         values = _on_response_scale(model.distribution, eta, half)
 
         notes = np.full(len(rows), None, dtype=object)
@@ -89,7 +89,8 @@ class Fitted:
                 notes[row] = f"{factor.name}: the level {level!r} was never seen in the fitted data"
         values[:, notes.astype(bool)] = np.nan
         notes[np.isinf(values).any(axis=0)] = _UNBOUNDED
-        notes[(support == 0) & ~notes.astype(bool)] = _UNSUPPORTED
+        notes[np.isnan(verdicts.df) & ~notes.astype(bool)] = _UNSUPPORTED
+        notes[verdicts.too_skewed & ~notes.astype(bool)] = _SKEWED
         return values, notes
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,7 +100,7 @@ class Fitted:
             "covariance": self.covariance.tolist() if finite else None,
             "aliases": self.aliases.tolist(),
             "runaways": self.runaways.tolist(),
-            "support": list(map(number, self.support)),
+            **store_support(self.support),
         }
 
 

@@ -24,8 +24,9 @@ from pasa_core.results.parts import (
     Window,
 )
 from pasa_core.results.prediction import Fitted
+from pasa_core.support.stored import StoredSupport, load_support
 
-FORMAT = 2
+FORMAT = 3
 
 
 class _Statistics(msgspec.Struct):
@@ -66,7 +67,8 @@ class _StoredFit(msgspec.Struct):
     covariance: list[list[float]] | None
     aliases: list[list[float]]
     runaways: list[list[float]]
-    support: list[float | None] | None = None
+    support: list[float | None] | None = None  # Format 2 has this in place of `residuals`.
+    residuals: StoredSupport | None = None
 
 
 def to_dict(result: ResultFields, brief: bool) -> dict[str, Any]:
@@ -131,13 +133,12 @@ def _load_fit(model: Model, stored: _StoredFit) -> Fitted:
     if (len(centre), len(beta)) != (predictor.layout.dense_width, width):
         raise ValueError("its coefficients do not match its formula")
     aliases, runaways = (np.reshape(u, (len(u), width)) for u in (stored.aliases, stored.runaways))
-    support = [np.inf if df is None else df for df in stored.support or [None] * width]
     return Fitted(
         predictor=predictor,
         covariance=_square(stored.covariance, width),
         aliases=aliases,
         runaways=runaways,
-        support=np.reshape(support, width),
+        support=load_support(stored.residuals, stored.support, width),
     )
 
 

@@ -1,9 +1,19 @@
-"""An effect in plain words."""
+"""An effect in plain words, and the notes that effects and tests share."""
 
 from collections.abc import Callable
 
-from pasa_core.model import Model
 from pasa_core.results.parts import Contrast, Effect
+
+TOO_SKEWED = (
+    "The outcome is skewed and few rows inform this estimate, so its p-value and its ordinary "
+    "interval cannot be trusted yet."
+)
+
+
+def why_untested(clustered: bool) -> str:
+    if clustered:
+        return "It rests on too few clusters to be tested: without one of them it has no estimate."
+    return "It rests on a row that is fitted exactly, so no residual shows its error."
 
 
 def _amount(value: float) -> str:
@@ -21,13 +31,14 @@ def _intervals(contrast: Contrast, show: Callable[[float], str], level: float) -
     return f" ({'; '.join(parts)})" if parts else ""
 
 
-def in_words(effect: Effect, model: Model) -> str:
-    outcome, name = model.parsed.outcome.name, effect.variable
+def in_words(effect: Effect, level: float, outcome: str, ratio_of: str) -> str:
+    """`ratio_of` names what a ratio is of: the outcome or, if that is a log, its argument."""
+    name, outcome = effect.variable, ratio_of if effect.ratio else outcome
     contrast, show = (effect.ratio, _lift) if effect.ratio else (effect.difference, _amount)
     note = f" {effect.note}" if effect.note else ""
     if contrast is None:
         return f"No effect is given for {' '.join(filter(None, [name, effect.level]))}.{note}"
-    change, intervals = show(contrast.estimate), _intervals(contrast, show, model.level)
+    change, intervals = show(contrast.estimate), _intervals(contrast, show, level)
     size = f"{change[1:]} {'lower' if change[0] == '-' else 'higher'}"
     if effect.level is None:
         return f"On average, {outcome} is {size} for each unit of {name}{intervals}.{note}"

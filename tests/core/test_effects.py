@@ -172,8 +172,9 @@ def test_rows_separated_by_another_variable_keep_their_outcome():
     for whole, own in zip(found[:3], part[:3], strict=True):
         scaled = np.multiply(own.difference.ci, len(rest) / len(data))
         assert_allclose(whole.difference.ci, scaled, rtol=1e-6)
-    assert [(e.reference_mean, e.difference) for e in found[3:]] == [(None, None)] * 2
-    assert "separation" in found[3].note
+    for effect in found[3:]:
+        assert (effect.reference_mean, effect.difference.estimate) == (0, effect.mean)
+        assert "rare has had no events" in effect.note
 
 
 def test_a_level_in_too_few_clusters_has_an_estimate_and_no_interval():

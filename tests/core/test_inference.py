@@ -156,7 +156,7 @@ def test_what_cannot_be_predicted_says_why():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 3}, "Upgrade"),
+        ({"format": 4}, "Upgrade"),
         ({"format": None}, "not a PASA result"),
         ({"n": "many"}, "damaged"),
         ({"covariance": [[1]]}, "damaged"),

@@ -69,7 +69,7 @@ def load_block(block: BlockState, parts: Mapping[str, bytes]) -> None:
         raise damaged("its tail has the wrong length")
     tail = _load_rows(head.tail, block.plan, counts) if head.tail else None
     for each in blocks:
-        each.constant = None
+        each.constant = each.outcome_moments = None
         each.restore(tail if each is block else tail and tail.only([], []))
 
 

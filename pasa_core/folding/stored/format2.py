@@ -24,6 +24,7 @@ from pasa_core.data.rows import Rows
 from pasa_core.folding.block import BlockState
 from pasa_core.folding.cells import Cells
 from pasa_core.folding.clusters import Clusters, Quadratics
+from pasa_core.folding.outcomes import CentralMoments
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.stored import arrays
@@ -56,11 +57,12 @@ class About(msgspec.Struct):
     after_span: Count = 0
 
 
-class _Block(msgspec.Struct):
+class _Block(msgspec.Struct, omit_defaults=True):
     n: Count
     levels: list[list[str]]
     constant: float | None
     resting: Count
+    outcome_moments: CentralMoments | None = None  # Format 2 lacks it.
 
 
 class _Designs(msgspec.Struct):
@@ -110,6 +112,7 @@ def load_block(
     head = unpack(own["block"], _Block)
     counts = arrays.level_counts(plan, head.levels)
     block.levels, block.constant = head.levels, head.constant
+    block.outcome_moments = head.outcome_moments
     by_batch = ("cells", "moments", "sums", "sample", "clusters")
     if earlier is not None and all(earlier.stored.get(name) == own[name] for name in by_batch):
         block.cells, block.sums = earlier.cells, earlier.sums
@@ -237,7 +240,9 @@ def _load_clusters(stored: _Clusters, plan: Plan, width: int) -> Clusters:
 
 
 _WRITERS: dict[str, Callable[[BlockState], Any]] = {
-    "block": lambda block: _Block(block.n, block.levels, block.constant, block.cells.resting),
+    "block": lambda block: _Block(
+        block.n, block.levels, block.constant, block.cells.resting, block.outcome_moments
+    ),
     "tail": _tail,
     "cells": lambda block: block.cells.table and _designs(block.cells.table),
     "moments": lambda block: block.cells.table and _moments(block.cells.table),

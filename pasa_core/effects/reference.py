@@ -1,0 +1,51 @@
+"""The level that a variable's effects are measured against.
+
+It is the coefficients' reference level, unless that one merely sorts first and is rare. A single
+record with the arm "QA" would otherwise become the yardstick for every real arm.
+"""
+
+import numpy as np
+
+from pasa_core.arrays import Floats
+from pasa_core.combining.pool import Pool
+from pasa_core.data.levels import reference_of, sorted_levels
+
+# A level is rare if it has under this share of the second largest. A holdout against one
+# treatment is never rare by that, and one of 1% against two or more is not either.
+_RARE_SHARE = 0.02
+# In small data, a level is also rare with under this many records and under this share.
+_FEW_RECORDS, _SHARE_WITH_FEW = 5, 0.2
+
+
+def effect_reference(pool: Pool, place: int, usual: int) -> int:
+    """The reference among the levels of the categorical factor at `place`. The coefficients have
+    the `usual` one."""
+    factor, levels = pool.layout.formula.categorical[place], pool.levels[place]
+    is_pinned = factor.reference is not None and reference_of(factor, levels) is not None
+    is_ordered = bool(factor.order) or levels != sorted_levels(levels)
+    if is_pinned or is_ordered or len(levels) < 3:
+        return usual
+    weights = _level_weights(pool, place)
+    # A binomial weight counts trials. Any other has no unit, so only its shares count.
+    records = weights if pool.family.binary else weights * pool.outcomes.n / pool.outcomes.weight
+    second_largest = np.sort(records)[-2]
+    is_rare = records < _RARE_SHARE * second_largest
+    is_rare |= (records < _FEW_RECORDS) & (records < _SHARE_WITH_FEW * second_largest)
+    return int(np.argmin(is_rare)) if is_rare[usual] else usual
+
+
+def _level_weights(pool: Pool, place: int) -> Floats:
+    """About how much prior weight each level has."""
+    count = len(pool.levels[place])
+    weights = np.zeros(count)
+    for kept in pool.kept:
+        weights += np.bincount(kept.batch.rows.codes[place], kept.batch.weight, count)
+    spans = (s for s in pool.layout.sparse if place in s.categorical and not s.numeric)
+    if not pool.corrects and pool.family.linear and (span := next(spans, None)):
+        # No sample stands for the folded rows, but a linear model's sums have their weights.
+        folded = pool.quadratic(np.zeros(pool.layout.width)).information[0, span.columns]
+        by_level = np.moveaxis(
+            folded.reshape(span.shape, order="F"), span.categorical.index(place), 0
+        )
+        weights += by_level.reshape(count, -1).sum(axis=1)
+    return weights

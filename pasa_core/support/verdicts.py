@@ -1,0 +1,140 @@
+"""The variance and the degrees of freedom that a contrast is tested with, and what to warn of."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pasa_core.arrays import TINY, Floats, Mask
+from pasa_core.support.contrasts import Contrasts, DenseContrasts, orthonormal
+from pasa_core.support.jackknife import Jackknife
+from pasa_core.support.skewness import Skewness
+
+# A contrast has no test if more than this share of its variance is in rows or clusters that are
+# fitted exactly. Leaving out less moves a test's size by under a tenth of a point.
+_MOST_UNSEEN = 0.01
+# The usual test stands while the jackknife's 95% interval is at most this much wider. It then
+# rejects up to about 6.5% at 5% (benchmarks/false_alarms.py), and 30 equal clusters keep it.
+_NEARLY_AGREE = 1.1
+_UPPER = 0.975
+# The three limits below come from the A/A runs in benchmarks/false_alarms.py.
+# Past this skewness an anytime interval does not rely on the robust variance alone.
+LEAST_SKEWNESS = 0.05
+# Past this one, a robust variance that is under `_TOO_SMALL` of the pooled one is not trusted.
+_RATHER_SKEWED, _TOO_SMALL = 0.15, 0.8
+# Past this one, a 95% interval misses in over 7% of runs whatever its variance.
+_VERY_SKEWED = 0.35
+
+
+class Verdicts(NamedTuple):
+    """Each array has an entry for each contrast."""
+
+    variance: Floats  # for its test and its interval
+    df: Floats  # NaN where it has no test
+    by_jackknife: Mask
+    informing: Floats  # about how many clusters inform it
+    anytime_variance: Floats
+    anytime_df: Floats
+    too_skewed: Mask  # whether its test and its interval cannot be trusted
+
+
+class JointVerdict(NamedTuple):
+    """For several contrasts that are tested together."""
+
+    covariance: Floats
+    df: float  # that of the weakest of them, or NaN if there is no test
+    too_skewed: bool
+
+
+@dataclass(frozen=True)
+class Unseen:
+    """The part of β's covariance that comes from rows or clusters with leverage 1, out of the
+    `whole`. Fitting forces their residuals to 0, so nothing shows that part."""
+
+    part: Floats
+    whole: Floats
+
+    def share(self, contrasts: Contrasts) -> Floats:
+        return contrasts.variances(self.part) / np.maximum(contrasts.variances(self.whole), TINY)
+
+    def largest_share(self, rows: Floats) -> float:
+        """Of any contrast that the rows span."""
+        basis = orthonormal(rows, self.whole)
+        return float(np.linalg.eigvalsh(basis @ self.part @ basis.T).max(initial=0))
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a fit knows of where its standard errors fall short. Any part may be absent."""
+
+    unseen: Unseen | None = None
+    jackknife: Jackknife | None = None
+    skewness: Skewness | None = None
+    # The share of the clustered covariance that is the small-sample factor's doing.
+    factor_share: float = 0.0
+    # All that a result saved in format 2 has: the most degrees of freedom for whatever uses each
+    # column, which is 0 where there is no test.
+    df_by_column: Floats | None = None
+
+    def judge(self, contrasts: Contrasts, variance: Floats, usual_df: float) -> Verdicts:
+        """`variance` and `usual_df` are those of the usual test of each contrast."""
+        df = np.full(len(contrasts), float(usual_df))
+        informing = anytime_df = df
+        by_jackknife = too_skewed = np.zeros(len(contrasts), bool)
+        if self.jackknife is not None:
+            informing = np.minimum(self.jackknife.informing(contrasts), df)
+            anytime_df = np.minimum(self.jackknife.informing_if_alike(contrasts), informing)
+            added = contrasts.variances(self.jackknife.addition) - self.factor_share * variance
+            wider = variance + np.maximum(added, 0)
+            by_jackknife = _disagree(variance, usual_df, wider, anytime_df)
+            variance = np.where(by_jackknife, wider, variance)
+            df = anytime_df = np.where(by_jackknife, anytime_df, df)
+        if self.df_by_column is not None:
+            least = contrasts.least(self.df_by_column)
+            df = np.where(least > 0, np.minimum(least, df), np.nan)
+        if self.unseen is not None:
+            df = np.where(self.unseen.share(contrasts) > _MOST_UNSEEN, np.nan, df)
+        anytime_variance = variance
+        if self.skewness is not None:
+            size, pooled = self.skewness.of(contrasts), self.skewness.pooled_variances(contrasts)
+            anytime_variance = np.where(
+                size > LEAST_SKEWNESS, np.maximum(variance, pooled), variance
+            )
+            too_skewed = (size > _RATHER_SKEWED) & (variance < _TOO_SMALL * pooled)
+            # A mere bound would raise this for every rare level, and for equal arms too.
+            too_skewed |= (size > _VERY_SKEWED) & (self.skewness.bound is None)
+            too_skewed &= ~np.isnan(df)
+        anytime_df = np.where(np.isnan(df), np.nan, anytime_df)
+        return Verdicts(
+            variance, df, by_jackknife, informing, anytime_variance, anytime_df, too_skewed
+        )
+
+    def judge_together(self, rows: Floats, covariance: Floats, usual_df: float) -> JointVerdict:
+        """The rows are the contrasts, and `covariance` is the usual one of their estimates."""
+        each = self.judge(DenseContrasts(rows), covariance.diagonal(), usual_df)
+        too_skewed = bool(each.too_skewed.any())
+        if len(rows) == 1:
+            return JointVerdict(each.variance[:, None], float(each.df[0]), too_skewed)
+        if self.df_by_column is not None:
+            return JointVerdict(covariance, float(each.df.min()), too_skewed)
+        if self.unseen is not None and self.unseen.largest_share(rows) > _MOST_UNSEEN:
+            return JointVerdict(covariance, np.nan, False)
+        if self.jackknife is None:
+            return JointVerdict(covariance, usual_df, too_skewed)
+        df = min(self.jackknife.weakest(rows), usual_df)
+        wider = (1 - self.factor_share) * covariance + rows @ self.jackknife.addition @ rows.T
+        # The mean variance of orthonormal contrasts is the same whichever rows span them.
+        to_basis = orthonormal(np.eye(len(rows)), rows @ self.jackknife.independent @ rows.T)
+        usual_mean, wider_mean = (
+            DenseContrasts(to_basis).variances(matrix).mean() for matrix in (covariance, wider)
+        )
+        if not _disagree(usual_mean, usual_df, max(wider_mean, usual_mean), df):
+            return JointVerdict(covariance, usual_df, too_skewed)
+        return JointVerdict(wider if wider_mean > usual_mean else covariance, df, too_skewed)
+
+
+def _disagree(usual: Floats, usual_df: float, wider: Floats, df: Floats | float) -> Mask:
+    """Whether the jackknife's interval is much wider than the usual one."""
+    usual_half = special.stdtrit(usual_df, _UPPER) * np.sqrt(usual)
+    return np.asarray(special.stdtrit(df, _UPPER) * np.sqrt(wider) > _NEARLY_AGREE * usual_half)
