@@ -19,7 +19,7 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 from benchmarks.debezium_servers import Apicurio, Connect, Postgres, fetch_jars
 from benchmarks.live import servers
 from benchmarks.replicate import print_table
-from pasa_services.records.registry import Registry
+from pasa_services.records.registry import WAIT_SETTING, Registry
 from tests.support import protobufs
 from tests.support.meanings import field
 from tests.support.registry import framed
@@ -153,7 +153,7 @@ def _other_formats(registry: Apicurio) -> list[object]:
         framed(client.register_schema("json", json), b'{"y": 3.5}'),
         framed(99_999, b"junk"),
     ]
-    found = field("y", messages, Registry({"url": registry.url}, "orders"))
+    found = field("y", messages, Registry({"url": registry.url, WAIT_SETTING: "0"}, "orders"))
     is_right = found == ["1.5", "2.5", "3.5", "unknown_schema"]
     return ["Protobuf, JSON Schema", *[""] * 4, "right" if is_right else f"WRONG: {found}"]
 

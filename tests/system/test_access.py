@@ -104,3 +104,15 @@ def test_a_registry_that_is_down_and_then_lags_skips_nothing(stack):
         result = stack.wait_for_records("m", 23)
     assert (result["n"], result["skipped"]) == (22, {"tombstone": 1})
     assert round(result["coefficients"][1]["estimate"], 9) == 2
+
+
+def test_a_fit_waits_for_a_missing_schema_and_then_goes_on(stack):
+    stack.create_topic(1)
+    avro = [framed(1, avro_body({"y": i % 3, "x": Decimal(i), "g": ""})) for i in range(20)]
+    stack.publish([framed(9, b"junk"), *avro])
+    stack.properties.write_text("schema.registry.wait.for.schema.seconds=0.5\n")
+    with closing(FakeRegistry()) as registry:
+        topic = ["--kafka", stack.kafka, "--topic", stack.topic, "--kafka-config", stack.properties]
+        fit = run_pasa("fit", "y ~ x", *topic, "--schema-registry", registry.url, "--json")
+    result = json.loads(fit.stdout)
+    assert (result["n"], result["skipped"]) == (20, {"unknown_schema": 1})

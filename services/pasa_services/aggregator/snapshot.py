@@ -178,7 +178,9 @@ class Snapshot:
         remarks = {remark for place in places for remark in place.remarks}
         found = self.topic_warnings + result.warnings + self._about_the_window()
         migrated = any(place.migrated for place in places)
-        found += warnings_about(remarks, migrated) + about_wander(result, self.wander)
+        began_before_format_3 = any(place.began_before_format_3 for place in places)
+        found += warnings_about(remarks, migrated, began_before_format_3)
+        found += about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:
             found.append(

@@ -7,7 +7,10 @@ from pasa_services.kafka_settings import describe
 
 LOGIN, TLS, DENIED, FATAL = "kafka_login", "kafka_tls", "kafka_denied", "kafka_fatal"
 
-_CHECK_LOGIN = "Check sasl.username, sasl.password and sasl.mechanism in --kafka-config."
+_CHECK_LOGIN = (
+    "Check sasl.username, sasl.password and sasl.mechanism in --kafka-config. For Amazon MSK, "
+    "check the AWS credentials and their rights."
+)
 _REFUSALS = {
     KafkaError._AUTHENTICATION: (LOGIN, "Kafka refuses the login", _CHECK_LOGIN),
     KafkaError.SASL_AUTHENTICATION_FAILED: (LOGIN, "Kafka refuses the login", _CHECK_LOGIN),

@@ -32,7 +32,7 @@ class _Reading:
         self, model: Model, topic: TopicSnapshot, registry: Registry | None, progress: Progress
     ) -> None:
         self._model, self._topic, self._progress = model, topic, progress
-        self._decoder = Decoder((name for name, _ in model.fields), registry)
+        self._decoder = Decoder((name for name, _ in model.fields), registry, blocking=True)
         self.remarks: set[Remark] = set()
         self.found_rows = False
 

@@ -28,6 +28,7 @@ class Place(msgspec.Struct):
     latest_skipped: list[SkippedRecord] = []
     remarks: list[tuple[str, str]] = []  # what decoding has noticed, as field and code, sorted
     migrated: bool = False  # A consumer of format 1 read some of the records.
+    began_before_format_3: bool = False  # One of format 2 did. `migrated` covers format 1.
 
 
 class Heartbeat(msgspec.Struct):

@@ -107,6 +107,7 @@ def unpack(fields: Fields, known: Stored | None = None) -> Stored:
     if format_of(fields) == 1:
         return _unpack_format_1(fields)
     manifest = framing.unseal(_KIND, fields.get(MANIFEST, b""), _Manifest)
+    manifest.place.began_before_format_3 |= format_of(fields) < 3
     parts = {name: _part(name, entry, fields, known) for name, entry in manifest.entries.items()}
     return Stored(manifest.place, parts, manifest.entries)
 

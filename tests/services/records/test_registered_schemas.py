@@ -5,15 +5,19 @@ import json
 import struct
 import uuid
 
+import msgspec
 import pytest
 
-from pasa_core import Model
+from pasa_core import Model, framing
 from pasa_core.data.prepare import prepare
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.remarks import warnings_about
+from pasa_services.store.connection import Store
+from pasa_services.store.manifest import MANIFEST
 from tests.support.meanings import field
 from tests.support.messages import Message, record
 from tests.support.registry import avro_body, framed
+from tests.support.replayed import consumer, refreshed
 
 CONNECT_DECIMAL = "org.apache.kafka.connect.data.Decimal"
 Y = struct.pack("<d", 2.5)
@@ -160,6 +164,24 @@ def test_a_json_schemas_decimal_is_read_by_its_scale(label, server, registry):
     assert not warnings(f"{name} ~ 1", messages, registry, upgraded=False)
     assert not warnings("y ~ 1", messages, registry, upgraded=True)
     assert not warnings(f"{name} ~ 1", messages[-2:], registry, upgraded=True)
+
+
+@pytest.mark.parametrize("first_format", [2, 3])
+def test_state_from_format_2_warns_for_good_of_a_decimal(first_format, server, registry, tmp_path):
+    models = {"m": Model("p ~ 1")}
+    store = Store(tmp_path)
+    topic = [b'{"p": 1}', b'{"p": 2}']
+    consumer(models, store, topic, 1, registry=registry).step()
+    key = store.partition_keys(models["m"].fingerprint, 0).state
+    manifest = framing.verify(b"plac", store.backend.fields(key)[MANIFEST])
+    resealed = framing.seal(b"plac", msgspec.msgpack.decode(manifest), first_format)
+    store.backend.put(key, {MANIFEST: resealed})
+    for value in (framed(server.add(having(p=PRICE), "JSON"), b'{"p": "B88="}'), b'{"p": 3}'):
+        topic.append(value)
+        consumer(models, store, topic, 1, registry=registry).step()
+        snapshot = refreshed(models, store)["m"].snapshot
+        assert snapshot.combined.result.n == len(topic)
+        assert ("may mix the two readings" in " ".join(snapshot.warnings)) == (first_format == 2)
 
 
 def test_base64_is_no_number_where_the_scale_is_in_doubt(server, registry):
