@@ -17,8 +17,6 @@ from pasa_core import Block, Model, Result, combine, fit
 FAMILIES = {"linear": "gaussian", "logistic": "binomial", "Poisson": "poisson"}
 WAYS = ("coefficient", "effect", "test", "predict")
 TERM = "C(arm)[T.b]"
-# So small that nearly all rows of a one-pass fit are folded.
-ONE_PASS = {"sample_size": 256, "batch_size": 256}
 
 SHOCK, HUGE, SMALL = 0.5, 2000, 5
 # The sizes of 50 clusters, or None for lognormal ones, and how many of the first are treated.
@@ -44,7 +42,8 @@ class Answer(NamedTuple):
 def both_routes(data: pl.DataFrame, family: str, **settings: object) -> list[Result]:
     """From a file, and in one pass over two partitions. x has no effect: it makes rows distinct."""
     settings |= {"effects": ["arm"]}
-    model = Model("y ~ C(arm) + x", family, **ONE_PASS, **settings)
+    small = len(data) // 20  # The cells then hold under half the rows, and the rest are folded.
+    model = Model("y ~ C(arm) + x", family, sample_size=small, batch_size=2 * small, **settings)
     blocks = [Block(model, k).update(data[k::2]) for k in range(2)]
     return [fit(model.formula, data, family, **settings), combine(blocks)]
 

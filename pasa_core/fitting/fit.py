@@ -50,7 +50,8 @@ def about_lookalikes(result: Result) -> list[str]:
 def about_far_copies(result: Result) -> list[str]:
     """A warning if the table is longer than `unique` can look back."""
     model, window = result.model, result.window
-    checked = result.n + result.skipped.get("duplicate", 0) + (window.expired if window else 0)
+    outside = window.expired + window.waiting if window else 0
+    checked = result.n + result.skipped.get("duplicate", 0) + outside
     if model.unique is None or checked <= model.unique_within + 1:
         return []
     remedy = f"Sort the rows by {model.unique}, or drop the copies first."
@@ -60,6 +61,15 @@ def about_far_copies(result: Result) -> list[str]:
         f"unique looked {model.unique_within:,} rows back, and there are {checked:,}, so a copy "
         f"that lies further from its original counts again. {remedy}"
     ]
+
+
+def with_what_the_table_showed(result: Result, survey: Survey) -> Result:
+    """The result, with the notes and the warnings that reading its table gave rise to."""
+    table = survey.table
+    notes = [note for note in [*table.notes, *survey.notes] if note not in table.warnings]
+    warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
+    warnings += [*table.warnings, *survey.warnings, *about_measurements_as_levels(result)]
+    return replace(result, notes=[*notes, *result.notes], warnings=warnings)
 
 
 def model_for(
@@ -112,8 +122,6 @@ def fit(
         run = Passes(source, workers, passes, by_block).fit
         result = fit_with_theta(model, run, source.profile) if start else run(model)
         result = with_likelihood_of_trials(result, survey)
-        notes = [*table.notes, *survey.notes, *about_constants(model), *result.notes]
-        notes = [note for note in notes if note not in table.warnings]
-        warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
-        warnings += [*table.warnings, *survey.warnings, *about_measurements_as_levels(result)]
-        return replace(result, notes=notes, warnings=warnings, markers=markers_of(options))
+        result = replace(result, notes=[*about_constants(model), *result.notes])
+        result = with_what_the_table_showed(result, survey)
+        return replace(result, markers=markers_of(options))

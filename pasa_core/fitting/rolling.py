@@ -9,7 +9,7 @@ from pasa_core.combining.pool import Placed, all_levels
 from pasa_core.data.levels import reference_of
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, open_table
-from pasa_core.fitting.fit import model_for, no_progress
+from pasa_core.fitting.fit import model_for, no_progress, with_what_the_table_showed
 from pasa_core.fitting.passes import Progress, no_usable_row, reader
 from pasa_core.fitting.source import LocalSource, Pass
 from pasa_core.fitting.survey import Survey
@@ -43,7 +43,8 @@ def rolling(
     if not settings.get("window"):
         raise ModelError("A rolling fit needs a window. Add one, such as --window 28d --time ts.")
     with open_table(data, options) as table, start_workers(1) as workers:
-        model = model_for(formula, family, Survey(table), settings)
+        survey = Survey(table, data)
+        model = model_for(formula, family, survey, settings)
         source = LocalSource(reader(model, table, progress), workers, 1)
         assert model.panes is not None
         (timeline,) = source.timelines()
@@ -61,8 +62,8 @@ def rolling(
         if not last.n:
             raise no_usable_row(last)
         points, warnings = _path(last, state, windows[:-1], references, progress)
-        warnings = [*last.warnings, *warnings]
-        return Rolling(points, replace(last, warnings=warnings, notes=[*table.notes, *notes]))
+        last = replace(last, warnings=[*last.warnings, *warnings], notes=notes)
+        return Rolling(points, with_what_the_table_showed(last, survey))
 
 
 def _lasting_references(

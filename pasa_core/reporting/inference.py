@@ -19,9 +19,8 @@ from pasa_core.support.contrasts import DenseContrasts
 from pasa_core.support.verdicts import Verdicts
 
 # Clustered, an anytime interval waits for this many degrees of freedom, which is about 15 clusters
-# on each side of its term. Covariates take a little from the 28 that those would have.
-_LEAST_ANYTIME_DF = 26
-_LEAST_ANYTIME_CLUSTERS = 29
+# on each side of its term.
+_LEAST_ANYTIME_DF = 28
 
 
 def _interval(centre: float, half: float) -> Interval | None:
@@ -128,8 +127,9 @@ class Inference:
         if found.meat is not None:
             plain = found.spread.dispersion * contrasts.variances(found.inverse)
             clock *= np.fmax(1, variances / plain)
-            has_enough = found.meat.count >= _LEAST_ANYTIME_CLUSTERS
-            df = np.where(has_enough & (verdicts.informing >= _LEAST_ANYTIME_DF), df, np.nan)
+            # Unequal sizes lower the degrees of freedom for good, so only the count is waited for.
+            informing = np.where(verdicts.by_jackknife, verdicts.informing, self._usual)
+            df = np.where(informing >= _LEAST_ANYTIME_DF, df, np.nan)
         values: Floats = anytime_value(self._model, clock, df)
         return values
 

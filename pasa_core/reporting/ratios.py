@@ -76,7 +76,7 @@ def ratio_of(
         if mean.value <= max(_NEAR_ZERO * mean_error, _ROUNDING * base.value):
             return _on_its_own_scale(mean, base, inference)
     (log_ratio,) = inference.contrasts([mean.log() - base.log()])
-    return Ratio(_exponentiated(log_ratio.contrast), log_ratio.note)
+    return Ratio(_exponentiated(log_ratio.contrast), None)
 
 
 def _on_its_own_scale(mean: Average, base: Average, inference: Inference) -> Ratio:
@@ -93,7 +93,7 @@ def _on_its_own_scale(mean: Average, base: Average, inference: Inference) -> Rat
     contrast = replace(
         found, estimate=ratio, ci=limits(found.ci), anytime_ci=limits(found.anytime_ci)
     )
-    return Ratio(contrast, lift.note)
+    return Ratio(contrast, None)
 
 
 def _exponentiated(log: Contrast, unit: float = 1.0) -> Contrast:

@@ -204,7 +204,7 @@ def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
         f"The outcome is skewed, and few rows inform: {listed(skewed)}. A small group usually "
         "lacks its share of the rare large values, so it looks lower and more certain than it is. "
         "Do not trust these p-values and ordinary intervals yet. Anytime intervals allow for it. "
-        "Collect more data, even out the arms, or cap the outcome with pmin()."
+        "Collect more data, even out the groups, or cap the outcome with pmin()."
     ] * bool(skewed)
 
 

@@ -12,7 +12,7 @@ from pasa_core.data.levels import positions
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, Table, open_table
 from pasa_core.fitting.constants import with_constants
-from pasa_core.fitting.fit import markers_of, model_for, no_progress
+from pasa_core.fitting.fit import markers_of, model_for, no_progress, with_what_the_table_showed
 from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.reading import wanted_from
 from pasa_core.fitting.survey import Survey
@@ -63,7 +63,8 @@ def select(
         TemporaryFile() as second,
         np.errstate(all="ignore"),
     ):
-        asked = model_for(formula, family, Survey(table), settings, extra)
+        survey = Survey(table, data)
+        asked = model_for(formula, family, survey, settings, extra)
         if asked.estimator != "corrected" or not asked.sample_size:
             raise ModelError("Selection needs the corrected estimator and a sample_size above 0.")
         if asked.cluster or asked.window:
@@ -72,7 +73,7 @@ def select(
                 "rows that since keeps, and then fit the chosen formula with them."
             )
         base = replace(asked, robust=False, effects=())
-        terms = list_candidates(base, order, with_constants(base, Survey(table), extra)[1:])
+        terms = list_candidates(base, order, with_constants(base, survey, extra)[1:])
         every = replace(with_every_factor(base, terms), effects=asked.effects)
         held_out = _last(every, table, holdout) if holdout_last else _hashed(seed, holdout)
         batches = (chunk() for chunk in read_chunks(every, table, partial(progress, "reading")))
@@ -88,7 +89,7 @@ def select(
         )
         chosen = trials.fit(final, "chosen model")
         return Selection(
-            replace(_as_reported(chosen, trials, skipped, table), markers=markers_of(options)),
+            replace(_as_reported(chosen, trials, skipped, survey), markers=markers_of(options)),
             "auc" if base.binary else "deviance",
             path.steps,
             path.best,
@@ -124,7 +125,7 @@ def _last(model: Model, table: Table, share: float) -> HeldOut:
     return lambda start, count: np.arange(start, start + count) >= total - round(share * total)
 
 
-def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int], table: Table) -> Result:
+def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int], survey: Survey) -> Result:
     used = len(trials.training) + len(trials.testing)
     warnings = about_skipped(used, skipped, chosen.model.parsed.outcome.name)
     _, levels = trials.testing.view(chosen.model)
@@ -134,10 +135,10 @@ def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int], table:
         for factor, every, trained in factors
         if -1 in positions(every, trained)
     ]
-    return replace(
+    reported = replace(
         chosen,
         model=replace(chosen.model, anchor=None),
         skipped={**skipped, "held_out": len(trials.testing)},
         warnings=chosen.warnings + warnings,
-        notes=list(table.notes),
     )
+    return with_what_the_table_showed(reported, survey)

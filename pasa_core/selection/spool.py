@@ -15,6 +15,7 @@ from pasa_core.errors import DataError
 from pasa_core.folding.cells import Cells
 from pasa_core.folding.plan import Plan
 from pasa_core.model import Model
+from pasa_core.reporting.warnings import about_filter
 
 # Given the first position and the number of records, says which are held out.
 HeldOut = Callable[[int, int], Mask]
@@ -91,8 +92,10 @@ def split(
             training.write(rows[~held])
             testing.write(rows[held])
     if not (len(training) and len(testing)):
+        hints = [] if len(training) or len(testing) else about_filter(model, skipped)
         raise DataError(
             f"There are {len(training):,} usable training rows and {len(testing):,} held out, with "
             f"{dict(skipped) or 'none'} skipped. Selection needs some of each: check the data."
+            + "".join(f" {hint}" for hint in hints)
         )
     return training, testing, dict(skipped)

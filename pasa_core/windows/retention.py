@@ -27,6 +27,8 @@ _WORTH_KEEPING = LATEST // 2
 # A review costs as much as folding hundreds of records. So it waits until this many have come in
 # time order, or a quarter of the latest have filled the pane before.
 _IN_ORDER = 8
+# Where times are scattered over several panes, it waits for this many records and a newest pane.
+_ROUGHLY_IN_ORDER = 1024
 # Records in no order at all bring on a review once there are this many more panes than a window's.
 _MOST_EXTRA_PANES = 512
 _MOST_FORGOTTEN_STRETCHES = 8
@@ -79,11 +81,14 @@ class Retention:
         """Whether the last of these records, which opens a pane, brings on a review."""
         if panes_held > max(self.kept, self.count) + _MOST_EXTRA_PANES:
             return True
-        if self.timeline.total + len(unnoted) - self.reviewed_at < _IN_ORDER:
+        since_review = self.timeline.total + len(unnoted) - self.reviewed_at
+        if since_review < _IN_ORDER:
             return False
         latest = np.concatenate([self.timeline.latest, unnoted[-LATEST:]])[-LATEST:]
         is_next_step = 4 * np.count_nonzero(latest == latest[-1] - 1) >= LATEST
-        return bool(is_next_step or (np.diff(latest[-_IN_ORDER:]) >= 0).all())
+        are_in_order = (np.diff(latest[-_IN_ORDER:]) >= 0).all()
+        is_overdue = since_review >= _ROUGHLY_IN_ORDER and latest[-1] == latest.max()
+        return bool(is_next_step or are_in_order or is_overdue)
 
     def note(self, panes: Ints) -> None:
         """Count the records of one run."""

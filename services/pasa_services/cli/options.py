@@ -91,7 +91,10 @@ def model_settings(
     ] = None,
     max_clusters: Annotated[int, Option(help="Clusters that one pass keeps apart.")] = 1024,
     time: Annotated[str | None, Option(help="The field with each row's time.")] = None,
-    timezone: Annotated[str, Option(help="Such as America/New_York.")] = "UTC",
+    timezone: Annotated[
+        str | None,
+        Option(help="Such as America/New_York. By default a typed column's own, or else UTC."),
+    ] = None,
     time_unit: Annotated[
         str | None, Option(help="Of times given as numbers: s, ms, us, ns, d or excel.")
     ] = None,
