@@ -75,7 +75,7 @@ def test_one_pass_finds_the_jackknife_from_its_sample():
 @pytest.mark.parametrize("count", [30, 60])
 def test_a_balanced_design_keeps_the_usual_test(count, seed):
     data = placebo([30] * count, "ab" * (count // 2), seed)
-    result = fit("y ~ arm + x", data, cluster="c")
+    result = fit("y ~ arm + x", data, cluster="c", anytime_n=len(data))
     reference = clustered("y ~ arm + x", data, data["c"], GAUSSIAN)
     for term in ("arm[T.b]", "x"):
         assert result[term].p_value == pytest.approx(
