@@ -1,5 +1,6 @@
 """The manual's examples run, and its tables and links are complete."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,12 +8,15 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 import pasa_core
 from pasa_core.data.reasons import REASONS
 from pasa_services.models_file import load_models
-from tests.support.processes import ROOT, free_port, wait_for
+from pasa_services.producer import json_lines
+from tests.support.processes import PASA, ROOT, free_port, run_pasa, wait_for
+from tests.support.reference import distance, glm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -57,7 +61,7 @@ def test_the_models_file(tmp_path):
     assert list(load_models(tmp_path / "m.toml")) == ["late", "claims", "recent"]
 
 
-def test_a_topic(stack):
+def test_a_topic(stack, flights):
     port, script = free_port(), blocks(ROOT / "README.md", "sh")[1]
     own = {
         "localhost:9092": stack.kafka,
@@ -69,6 +73,36 @@ def test_a_topic(stack):
     stack.api = f"http://127.0.0.1:{port}"
     wait_for(lambda: stack.model("late")["n"] == 327_346, 120)
     assert stack.model("late")["clusters"]["count"] == 365
+    stack.close()
+    check_a_window_with_a_wrong_clock(stack, flights)
+
+
+def check_a_window_with_a_wrong_clock(stack, flights):
+    """One device reports 40 flights dated a month ahead, on the same topic."""
+    wrong = flights.drop_nulls()[:40].with_columns(ts=pl.lit("2014-02-01T12:00:00"), late=1)
+    stack.publish(json_lines(wrong))
+    pl.concat([flights, wrong], how="vertical_relaxed").write_csv(stack.folder / "all.csv")
+    model = ["late ~ C(carrier) + hour", "--family", "binomial", "--timezone", "America/New_York"]
+    model += ["--time", "ts", "--window", "28d", "--step", "1d"]
+    topic, port = ["--kafka", stack.kafka, "--topic", stack.topic], free_port()
+    stack.start([*PASA, "run", *model, *topic, "--port", port, "--dir", stack.folder / "window"])
+    stack.api = f"http://127.0.0.1:{port}"
+
+    def has_read_all(result):
+        window = result["window"] or {}
+        counts = [result["n"], *result["skipped"].values(), window.get("expired", 0)]
+        return sum(counts) + window.get("waiting", 0) == len(flights) + len(wrong)
+
+    wait_for(lambda: has_read_all(stack.model("late")), 120)
+    results = [stack.model("late")]
+    for source in (topic, [stack.folder / "all.csv"]):
+        results.append(json.loads(run_pasa("fit", *model, *source, "--json").stdout))
+    inside = flights.drop_nulls("late").filter(pl.col("ts") >= "2013-12-04")
+    reference = glm(model[0], inside)
+    for result in results:
+        assert (result["n"], result["window"]["waiting"]) == (len(inside), 40)
+        assert distance(result, reference) < 0.01
+        assert any("The time is in doubt" in warning for warning in result["warnings"])
 
 
 def test_the_tables_are_complete():

@@ -103,7 +103,8 @@ def _notable_directions(
         # With V = LL' on those columns, the leverages are the eigenvalues of L'·J_g·L.
         lower = np.linalg.cholesky(inverse[down, across] * (1 + 1e-13 * np.eye(count)))
         whitened = lower.swapaxes(1, 2) @ own @ lower
-        possible = np.flatnonzero(np.linalg.norm(whitened, axis=(1, 2)) > notable)
+        # The square's norm bounds the largest eigenvalue, for far less than finding it costs.
+        possible = np.flatnonzero(np.linalg.norm(whitened @ whitened, axis=(1, 2)) > notable**2)
         leverages, vectors = np.linalg.eigh(whitened[possible])
         for k, values, basis in zip(possible, leverages, vectors, strict=True):
             if (kept := values > notable).any():

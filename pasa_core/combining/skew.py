@@ -79,8 +79,9 @@ def _residuals(pool: Pool, fit: BatchFit) -> _Residuals:
 def _pooled(pool: Pool, at_hand: _Residuals) -> tuple[float, float]:
     """The skewness and the variance of the Pearson residuals of all rows."""
     weight, _, residual, spread, precision, records = at_hand
-    second = float(precision**2 @ (weight * residual**2 + spread))
-    third = float(precision**3 @ (weight * residual**3 + 3 * residual * spread))
+    squares = weight * residual**2
+    second = float(precision**2 @ (squares + spread))
+    third = float(precision**2 @ (precision * residual * (squares + 3 * spread)))
     if (within := spread.sum()) > 0:
         third += _third_within_cells(pool, at_hand) * (precision**2 @ spread / within) ** 1.5
     if not second > 0:
@@ -101,7 +102,7 @@ def _third_within_cells(pool: Pool, at_hand: _Residuals) -> float:
     if pool.folded and whole.second > _MOST_EXPLAINED * unexplained:
         return 0.0
     away = y - whole.mean
-    return whole.third - float(weight @ away**3 + 3 * away @ spread)
+    return whole.third - float(away @ (weight * away**2 + 3 * spread))
 
 
 def _outcome_moments(pool: Pool) -> CentralMoments | None:

@@ -29,6 +29,7 @@ _WORTH_KEEPING = LATEST // 2
 _IN_ORDER = 8
 # Where times are scattered over several panes, it waits for this many records and a newest pane.
 _ROUGHLY_IN_ORDER = 1024
+_LONG_WINDOW = 32  # panes
 # Records in no order at all bring on a review once there are this many more panes than a window's.
 _MOST_EXTRA_PANES = 512
 _MOST_FORGOTTEN_STRETCHES = 8
@@ -82,7 +83,9 @@ class Retention:
         if panes_held > max(self.kept, self.count) + _MOST_EXTRA_PANES:
             return True
         since_review = self.timeline.total + len(unnoted) - self.reviewed_at
-        if since_review < _IN_ORDER:
+        # A long window's review costs more, and a few more panes matter less to it.
+        has_few_more_panes = panes_held - self.kept <= self.count // _LONG_WINDOW
+        if since_review < (_ROUGHLY_IN_ORDER if has_few_more_panes else _IN_ORDER):
             return False
         latest = np.concatenate([self.timeline.latest, unnoted[-LATEST:]])[-LATEST:]
         is_next_step = 4 * np.count_nonzero(latest == latest[-1] - 1) >= LATEST
