@@ -58,6 +58,10 @@ class Block:
         self._undo: _Undo | None = None
         self._zones: dict[str, str] = {}  # the timezones of the columns that it has read in UTC
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy of a block leaves out the latest batches, which only serve to undo an update."""
+        return vars(self) | {"_undo": None}
+
     @property
     def model(self) -> Model:
         return self._state.model

@@ -11,7 +11,7 @@ from pasa_core.combining.skew import find_skewness
 from pasa_core.support.verdicts import Support, Unseen
 
 # A row with more leverage than this is fitted exactly. The margin allows for V's sampling error.
-_WHOLE_LEVERAGE = 1 - 1e-4
+_FITTED_EXACTLY = 1 - 1e-4
 
 
 def find_support(
@@ -33,7 +33,7 @@ def _rows_fitted_exactly(solution: Solution) -> Unseen | None:
     for kept, fit in solution.pairs:
         batch = kept.batch
         weight = fit.likelihood.weight / batch.counted(np.ones(len(fit.eta)))
-        alone = weight * batch.design.variances(inverse) > _WHOLE_LEVERAGE
+        alone = weight * batch.design.variances(inverse) > _FITTED_EXACTLY
         alone &= batch.within.records == 1 if batch.within else True
         if alone.any():
             information += batch.design.gram(weight * alone)

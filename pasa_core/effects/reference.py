@@ -8,11 +8,11 @@ import numpy as np
 
 from pasa_core.arrays import Floats
 from pasa_core.combining.pool import Pool
-from pasa_core.data.levels import reference_of, sorted_levels
+from pasa_core.data.levels import reference_of
 
 # A level is rare if it has under this share of the second largest. A holdout against one
-# treatment is never rare by that, and one of 1% against two or more is not either.
-_RARE_SHARE = 0.02
+# treatment is never rare by that, and one of 0.5% against two treatments is well clear of it.
+_RARE_SHARE = 0.007
 # In small data, a level is also rare with under this many records and under this share.
 _FEW_RECORDS, _SHARE_WITH_FEW = 5, 0.2
 
@@ -22,7 +22,7 @@ def effect_reference(pool: Pool, place: int, usual: int) -> int:
     the `usual` one."""
     factor, levels = pool.layout.formula.categorical[place], pool.levels[place]
     is_pinned = factor.reference is not None and reference_of(factor, levels) is not None
-    is_ordered = bool(factor.order) or levels != sorted_levels(levels)
+    is_ordered = bool(factor.order) or factor.column in pool.model.level_order
     if is_pinned or is_ordered or len(levels) < 3:
         return usual
     weights = _level_weights(pool, place)

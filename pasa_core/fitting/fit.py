@@ -63,13 +63,15 @@ def about_far_copies(result: Result) -> list[str]:
     ]
 
 
-def with_what_the_table_showed(result: Result, survey: Survey) -> Result:
+def with_what_the_table_showed(result: Result, survey: Survey, settings: dict[str, Any]) -> Result:
     """The result, with the notes and the warnings that reading its table gave rise to."""
     table = survey.table
     notes = [note for note in [*table.notes, *survey.notes] if note not in table.warnings]
     warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
     warnings += [*table.warnings, *survey.warnings, *about_measurements_as_levels(result)]
-    return replace(result, notes=[*notes, *result.notes], warnings=warnings)
+    # The longer search for copies is for this table alone. The model may be used for a stream.
+    model = replace(result.model, unique_within=settings.get("unique_within", Model.unique_within))
+    return replace(result, model=model, notes=[*notes, *result.notes], warnings=warnings)
 
 
 def model_for(
@@ -83,7 +85,7 @@ def model_for(
     rest = dict(settings)
     anchor = rest.pop("anchor", None)
     model = Model(spell_out(formula, survey, rest), family, **rest)
-    if model.unique is not None and model.unique_within == Model.unique_within:
+    if model.unique is not None and "unique_within" not in settings:
         # The default keeps a stream's checkpoints small. A table stores nothing.
         model = replace(model, unique_within=MAX_ROWS_HELD)
     model = with_times(bind(model, survey, also), survey, has_timezone="timezone" in settings)
@@ -123,5 +125,5 @@ def fit(
         result = fit_with_theta(model, run, source.profile) if start else run(model)
         result = with_likelihood_of_trials(result, survey)
         result = replace(result, notes=[*about_constants(model), *result.notes])
-        result = with_what_the_table_showed(result, survey)
+        result = with_what_the_table_showed(result, survey, settings)
         return replace(result, markers=markers_of(options))

@@ -37,9 +37,10 @@ def effects_of(
         place = model.parsed.categorical.index(variable.categorical)
         comparison = _LevelComparison(averages, fit, pool, place, inference)
         effects = list(comparison.effects(found.coding.references[place]))
-    outcome, argument = model.parsed.outcome.name, logged(model)
+    outcome, logarithmic = model.parsed.outcome.name, logged(model)
+    ratios_are_of = str(logarithmic.argument) if logarithmic else outcome
     return [
-        replace(effect, text=in_words(effect, model.level, outcome, str(argument or outcome)))
+        replace(effect, text=in_words(effect, model.level, outcome, ratios_are_of))
         for effect in effects
     ]
 

@@ -120,7 +120,7 @@ class Inference:
 
     def _anytime(self, contrasts: DenseContrasts, variances: Floats, verdicts: Verdicts) -> Floats:
         """A window's target moves, so it has none. Clusters make the clock run faster."""
-        found, df = self._found, verdicts.anytime_df
+        found, df = self._found, verdicts.df
         if self._model.panes:
             return np.full(len(df), np.nan)
         clock = np.full(len(df), float(self._n))
@@ -128,8 +128,7 @@ class Inference:
             plain = found.spread.dispersion * contrasts.variances(found.inverse)
             clock *= np.fmax(1, variances / plain)
             # Unequal sizes lower the degrees of freedom for good, so only the count is waited for.
-            informing = np.where(verdicts.by_jackknife, verdicts.informing, self._usual)
-            df = np.where(informing >= _LEAST_ANYTIME_DF, df, np.nan)
+            df = np.where(verdicts.informing >= _LEAST_ANYTIME_DF, df, np.nan)
         values: Floats = anytime_value(self._model, clock, df)
         return values
 

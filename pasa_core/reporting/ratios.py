@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pasa_core.effects.population import Average
-from pasa_core.formula.expressions import bare
+from pasa_core.formula.expressions import bare, logarithm
 from pasa_core.formula.syntax import Node
 from pasa_core.model import Model
 from pasa_core.reporting.inference import Inference
@@ -36,16 +36,29 @@ class Ratio(NamedTuple):
     note: str | None
 
 
-def logged(model: Model) -> Node | None:
-    """The outcome's argument, if it is a logarithm whose differences are ratios in any unit."""
+class Logged(NamedTuple):
+    """An outcome that is the logarithm of an `argument`. `unit` is the natural log of its base."""
+
+    argument: Node
+    unit: float
+
+
+def logged(model: Model) -> Logged | None:
+    """The outcome, if it is a logarithm whose differences are ratios in any unit of measure."""
     node = bare(model.parsed.outcome.node)
-    if not (node.is_call(*_LOG_BASES) and len(node.args) == 1):
+    if not node.is_call(*_LOG_BASES):
         return None
+    argument, *given_base = logarithm(node)
+    base = next(base for name, base in _LOG_BASES.items() if node.is_call(name))
+    if given_base:
+        base = float(given_base[0].text) if given_base[0].kind == "number" else 0.0
     is_shifted = any(
         part.is_binary("+", "-") and any(bare(side).kind == "number" for side in part.args)
-        for part in node.args[0].walk()
+        for part in argument.walk()
     )
-    return None if is_shifted or _is_rescaled(node.args[0]) else node.args[0]
+    if base <= 1 or is_shifted or _is_rescaled(argument):
+        return None
+    return Logged(argument, float(np.log(base)))
 
 
 def _is_rescaled(node: Node) -> bool:
@@ -62,10 +75,9 @@ def _is_rescaled(node: Node) -> bool:
 def ratio_of(
     model: Model, mean: Average, base: Average, difference: Contrast, inference: Inference
 ) -> Ratio:
-    outcome = bare(model.parsed.outcome.node)
-    if logged(model) is not None:
-        return Ratio(_exponentiated(difference, np.log(_LOG_BASES[outcome.text])), _GEOMETRIC)
-    if _is_rescaled(outcome):
+    if (logarithmic := logged(model)) is not None:
+        return Ratio(_exponentiated(difference, logarithmic.unit), _GEOMETRIC)
+    if _is_rescaled(model.parsed.outcome.node):
         return Ratio(None, _RESCALED)
     if base.value <= 0 or mean.value < -_ROUNDING * base.value:
         return Ratio(None, _NOT_POSITIVE)
@@ -74,26 +86,25 @@ def ratio_of(
         if base.value < _NEAR_ZERO * base_error:
             return Ratio(None, _NEAR_ZERO_NOTE)
         if mean.value <= max(_NEAR_ZERO * mean_error, _ROUNDING * base.value):
-            return _on_its_own_scale(mean, base, inference)
+            return Ratio(_from_the_difference(difference, base.value), None)
     (log_ratio,) = inference.contrasts([mean.log() - base.log()])
     return Ratio(_exponentiated(log_ratio.contrast), None)
 
 
-def _on_its_own_scale(mean: Average, base: Average, inference: Inference) -> Ratio:
-    """A ratio near 0 by the delta method, without taking logs."""
-    ratio = max(mean.value, 0.0) / base.value
-    gradient = (mean.gradient - ratio * base.gradient) / base.value
-    errors = (mean.errors - ratio * base.errors) / base.value
-    (lift,) = inference.contrasts([Average(ratio - 1, gradient, mean.weight, errors)])
+def _from_the_difference(difference: Contrast, base: float) -> Contrast:
+    """A ratio near 0, as 1 plus the difference over the reference's mean."""
 
     def limits(interval: Interval | None) -> Interval | None:
-        return interval and (1 + interval[0], 1 + interval[1])
+        return interval and (1 + interval[0] / base, 1 + interval[1] / base)
 
-    found = lift.contrast
-    contrast = replace(
-        found, estimate=ratio, ci=limits(found.ci), anytime_ci=limits(found.anytime_ci)
+    return Contrast(
+        estimate=max(1 + difference.estimate / base, 0.0),
+        std_error=difference.std_error and difference.std_error / base,
+        approx_error=difference.approx_error and difference.approx_error / base,
+        p_value=difference.p_value,
+        ci=limits(difference.ci),
+        anytime_ci=limits(difference.anytime_ci),
     )
-    return Ratio(contrast, None)
 
 
 def _exponentiated(log: Contrast, unit: float = 1.0) -> Contrast:

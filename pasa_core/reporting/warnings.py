@@ -47,7 +47,7 @@ def about(
         *_about_approximation(model, found, coefficients),
         *_about_aic(result, found),
         *_about_support(result),
-        *_about_widening(result, verdicts),
+        *_about_widening(result),
         *_about_skew(result, verdicts),
         *_about_drift(result),
         *_about_outcomes(model, found, outcomes),
@@ -174,17 +174,16 @@ def _about_support(result: ResultFields) -> list[str]:
     return warnings
 
 
-def _about_widening(result: ResultFields, verdicts: Verdicts) -> list[str]:
-    widened = [
-        c.term
-        for c, by_jackknife in zip(result.coefficients, verdicts.by_jackknife, strict=True)
-        if by_jackknife and c.df is not None and c.df < _THIN_DF
-    ]
+def _about_widening(result: ResultFields) -> list[str]:
+    if result.clusters is None:
+        return []
+    least = min(_THIN_DF, result.clusters.count - 1)
+    thin = [f"{c.term} ({c.df:.2g} df)" for c in result.coefficients if c.df and c.df < least]
     return [
-        f"These rest on only a few clusters, or mostly on a few large ones: {listed(widened)}. "
-        "Their standard errors are likely too small, so their intervals have been widened, and "
-        "their p-values raised to match."
-    ] * bool(widened)
+        f"Only a few of the {result.clusters.count:,} clusters carry much weight in: "
+        f"{listed(thin)}. Their standard errors are likely too small, so their intervals have been "
+        "widened, and their p-values raised to match."
+    ] * bool(thin)
 
 
 def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:

@@ -77,7 +77,7 @@ def _ending(panes: Panes, end: End) -> range:
 def _without_an_end(panes: Panes, timelines: Sequence[Timeline], present: Present) -> WindowChoice:
     has_records = any(timeline.records for timeline in timelines)
     return WindowChoice(
-        _ending(panes, End(present.now)), [_ALL_IN_THE_FUTURE] if has_records else []
+        _ending(panes, End(present.pane)), [_ALL_IN_THE_FUTURE] if has_records else []
     )
 
 

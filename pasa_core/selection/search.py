@@ -88,8 +88,11 @@ def select(
             best.model, robust=asked.robust, effects=asked.effects, anchor=best.predictor
         )
         chosen = trials.fit(final, "chosen model")
+        reported = with_what_the_table_showed(
+            _as_reported(chosen, trials, skipped), survey, settings
+        )
         return Selection(
-            replace(_as_reported(chosen, trials, skipped, survey), markers=markers_of(options)),
+            replace(reported, markers=markers_of(options)),
             "auc" if base.binary else "deviance",
             path.steps,
             path.best,
@@ -125,7 +128,7 @@ def _last(model: Model, table: Table, share: float) -> HeldOut:
     return lambda start, count: np.arange(start, start + count) >= total - round(share * total)
 
 
-def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int], survey: Survey) -> Result:
+def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int]) -> Result:
     used = len(trials.training) + len(trials.testing)
     warnings = about_skipped(used, skipped, chosen.model.parsed.outcome.name)
     _, levels = trials.testing.view(chosen.model)
@@ -135,10 +138,9 @@ def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int], survey
         for factor, every, trained in factors
         if -1 in positions(every, trained)
     ]
-    reported = replace(
+    return replace(
         chosen,
         model=replace(chosen.model, anchor=None),
         skipped={**skipped, "held_out": len(trials.testing)},
         warnings=chosen.warnings + warnings,
     )
-    return with_what_the_table_showed(reported, survey)

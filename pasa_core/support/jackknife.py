@@ -38,16 +38,19 @@ class Jackknife:
     shocks: Floats
     shock_leverages: Floats
 
-    def informing(self, contrasts: Contrasts) -> Floats:
-        """The degrees of freedom for independent rows: about how many clusters inform each."""
+    def informing(self, contrasts: Contrasts) -> tuple[Floats, Floats]:
+        """The degrees of freedom for independent rows, which is about how many clusters inform each
+        contrast, and the share of its variance that fitting leaves in the residuals."""
         variances = np.maximum(contrasts.variances(self.independent), TINY)
         # This bounds the unlisted directions' part, as if each lay along the contrast.
         concentration = contrasts.variances(self.unlisted) / variances
+        absorbed = concentration / (1 + concentration)
         for own in np.split(np.arange(len(self.owners)), np.flatnonzero(np.diff(self.owners)) + 1):
             leverages = self.leverages[own]
             parts = contrasts.times_matrix(self.directions[own].T) ** 2 / variances
             concentration += (leverages @ parts) * (leverages / (1 - leverages) @ parts)
-        return _degrees_of_freedom(concentration)
+            absorbed += leverages**2 @ parts
+        return _degrees_of_freedom(concentration), 1 - absorbed
 
     def informing_if_alike(self, contrasts: Contrasts) -> Floats:
         """The degrees of freedom for rows that are alike, where a large cluster counts for more."""

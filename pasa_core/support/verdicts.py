@@ -14,8 +14,13 @@ from pasa_core.support.skewness import Skewness
 # A contrast has no test if more than this share of its variance is in rows or clusters that are
 # fitted exactly. Leaving out less moves a test's size by under a tenth of a point.
 _MOST_UNSEEN = 0.01
-# The usual test stands while the jackknife's 95% interval is at most this much wider. It then
-# rejects up to about 6.5% at 5% (benchmarks/false_alarms.py), and 30 equal clusters keep it.
+# Clusters inform a contrast evenly if their sizes leave it this share of its degrees of freedom.
+# With fewer than `_LEAST_EVEN_DF`, a test's size would depend on the shape of the residuals.
+_EVEN, _LEAST_EVEN_DF = 0.8, 2.5
+# Within this factor of the critical value that is due, t with G − 1 rejects at most 5.7% at 5%.
+_NEAR_ENOUGH = 1.03
+# Otherwise the usual test stands while the jackknife's 95% interval is at most this much wider.
+# The jackknife errs on the wide side, and benchmarks/false_alarms.py has the sizes that result.
 _NEARLY_AGREE = 1.1
 _UPPER = 0.975
 # The three limits below come from the A/A runs in benchmarks/false_alarms.py.
@@ -32,10 +37,8 @@ class Verdicts(NamedTuple):
 
     variance: Floats  # for its test and its interval
     df: Floats  # NaN where it has no test
-    by_jackknife: Mask
     informing: Floats  # about how many clusters inform it
     anytime_variance: Floats
-    anytime_df: Floats
     too_skewed: Mask  # whether its test and its interval cannot be trusted
 
 
@@ -80,16 +83,11 @@ class Support:
     def judge(self, contrasts: Contrasts, variance: Floats, usual_df: float) -> Verdicts:
         """`variance` and `usual_df` are those of the usual test of each contrast."""
         df = np.full(len(contrasts), float(usual_df))
-        informing = anytime_df = df
-        by_jackknife = too_skewed = np.zeros(len(contrasts), bool)
+        informing, too_skewed = df, np.zeros(len(contrasts), bool)
         if self.jackknife is not None:
-            informing = np.minimum(self.jackknife.informing(contrasts), df)
-            anytime_df = np.minimum(self.jackknife.informing_if_alike(contrasts), informing)
-            added = contrasts.variances(self.jackknife.addition) - self.factor_share * variance
-            wider = variance + np.maximum(added, 0)
-            by_jackknife = _disagree(variance, usual_df, wider, anytime_df)
-            variance = np.where(by_jackknife, wider, variance)
-            df = anytime_df = np.where(by_jackknife, anytime_df, df)
+            variance, df, informing = self._by_clusters(
+                self.jackknife, contrasts, variance, usual_df
+            )
         if self.df_by_column is not None:
             least = contrasts.least(self.df_by_column)
             df = np.where(least > 0, np.minimum(least, df), np.nan)
@@ -105,10 +103,23 @@ class Support:
             # A mere bound would raise this for every rare level, and for equal arms too.
             too_skewed |= (size > _VERY_SKEWED) & (self.skewness.bound is None)
             too_skewed &= ~np.isnan(df)
-        anytime_df = np.where(np.isnan(df), np.nan, anytime_df)
-        return Verdicts(
-            variance, df, by_jackknife, informing, anytime_variance, anytime_df, too_skewed
-        )
+        return Verdicts(variance, df, informing, anytime_variance, too_skewed)
+
+    def _by_clusters(
+        self, jackknife: Jackknife, contrasts: Contrasts, variance: Floats, usual_df: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each contrast's variance and degrees of freedom, and how many clusters inform it."""
+        informing, left = jackknife.informing(contrasts)
+        informing = np.minimum(informing, usual_df)
+        if_alike = np.minimum(jackknife.informing_if_alike(contrasts), informing)
+        is_even = (if_alike >= _EVEN * informing) & (informing >= _LEAST_EVEN_DF)
+        added = contrasts.variances(jackknife.addition) - self.factor_share * variance
+        wider = variance + np.maximum(added, 0)
+        by_jackknife = ~is_even & _disagree(variance, usual_df, wider, if_alike)
+
+        df = np.where(by_jackknife, if_alike, usual_df)
+        df[is_even] = _even_df(informing[is_even], left[is_even], usual_df)
+        return np.where(by_jackknife, wider, variance), df, np.where(by_jackknife, informing, df)
 
     def judge_together(self, rows: Floats, covariance: Floats, usual_df: float) -> JointVerdict:
         """The rows are the contrasts, and `covariance` is the usual one of their estimates."""
@@ -132,6 +143,18 @@ class Support:
         if not _disagree(usual_mean, usual_df, max(wider_mean, usual_mean), df):
             return JointVerdict(covariance, usual_df, too_skewed)
         return JointVerdict(wider if wider_mean > usual_mean else covariance, df, too_skewed)
+
+
+def _even_df(informing: Floats, left: Floats, usual_df: float) -> Floats:
+    """The degrees of freedom at which t, with the usual standard error, has the critical value that
+    Bell and McCaffrey's method calls for. The share `left` of the variance is in the residuals."""
+    df = np.full(len(left), float(usual_df))
+    shown = np.minimum(left * (usual_df + 1) / usual_df, 1)  # The factor G/(G − 1) makes up some.
+    short = np.flatnonzero((informing < usual_df) | (shown < 1))
+    due = special.stdtrit(informing[short], _UPPER) / np.sqrt(shown[short])
+    is_far = due > _NEAR_ENOUGH * special.stdtrit(usual_df, _UPPER)
+    df[short[is_far]] = special.stdtridf(_UPPER, due[is_far])
+    return df
 
 
 def _disagree(usual: Floats, usual_df: float, wider: Floats, df: Floats | float) -> Mask:

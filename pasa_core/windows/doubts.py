@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pasa_core.windows.end import End, Present
-from pasa_core.windows.timeline import LATEST, Histogram, Timeline
+from pasa_core.windows.timeline import LATEST, Histogram, Timeline, horizon
 
 # A stray date or two in a stream raise no doubt. A quarter of a partition's latest records do.
 _STILL_COMING = LATEST // 4
@@ -47,7 +47,7 @@ class Doubts:
         count, first = self._records_later(), int(self._histogram.after(self._end.last)[0])
         cause = (
             "Those dates lie in the future. Check the senders' clocks, timezone and time_unit."
-            if first > present.latest
+            if first > present.last_plausible
             else "Too few other records bear those dates out. Check the senders' clocks. If the "
             "dates are right, the window follows once more records have them, or since can start "
             "it there."
@@ -60,22 +60,35 @@ class Doubts:
 
     def _about_a_jump(self) -> list[str]:
         histogram, last, before = self._histogram, self._end.last, self._end.jumped_from
-        if before is None:
+        if before is None or not self._is_doubtful_jump(before):
             return []
         records, records_before = (histogram.records(pane, self._count) for pane in (last, before))
-        panes, panes_before = (
-            len(histogram.occupied(pane, self._count)) for pane in (last, before)
-        )
-        is_thin = records < _THIN * records_before or 2 * panes < panes_before
-        # If it fills far more panes than before, the earlier dates were the odd ones.
-        if not is_thin or panes > 2 * panes_before:
-            return []
         return [
-            f"The time is in doubt: the records' dates jump ahead from {self._show(before + 1)}, "
-            f"and the window has followed them. It holds {records:,} records, where it held "
-            f"{records_before:,} before. That is right after an outage. Otherwise check the "
-            "senders' clocks, or leave the wrong dates out with where."
+            f"The time is in doubt: the records stop or thin out at {self._show(before + 1)}, and "
+            f"the window has followed later dates. It holds {records:,} records, where it held "
+            f"{records_before:,} before. That is right after an outage or a lull. Otherwise check "
+            "the senders' clocks, or leave the wrong dates out with where."
         ]
+
+    def _is_doubtful_jump(self, before: int) -> bool:
+        """Whether the jump from the pane `before` is young, has left the window thin, or is being
+        contradicted by the latest records."""
+        histogram, last, count = self._histogram, self._end.last, self._count
+        panes, panes_before = (len(histogram.occupied(pane, count)) for pane in (last, before))
+        if panes > 2 * panes_before:  # The earlier dates were the odd ones.
+            return False
+        inside = histogram.occupied(last, min(count, last - before))
+        gap = int(inside[0]) - before
+        is_long_gap = 2 * gap > count and gap > histogram.usual_gap(before, horizon(count)) + 1
+        is_young = is_long_gap and last - inside[0] + histogram.usual_gap(last, count) < count
+        is_thin = histogram.records(last, count) < _THIN * histogram.records(before, count)
+        just_after = min(before + count, last - count)
+        behind = (
+            np.count_nonzero((each.latest >= before) & (each.latest <= just_after))
+            for each in self._timelines
+            if last in each.records
+        )
+        return bool(is_young or is_thin or max(behind, default=0) >= _STILL_COMING)
 
     def _about_one_partition(self) -> list[str]:
         """Its clock may be ahead, or the others may have fallen silent: the records cannot tell."""

@@ -3,6 +3,8 @@
 1. Records dated well after the present are set aside.
 2. So are a partition's later dates, if its time has come back from them.
 3. The time then moves from pane to pane, each time that enough records confirm the move.
+4. One partition cannot make such a move alone, if others were busy until then.
+5. Records that have kept pace with the wall clock are followed in any case.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,6 +32,8 @@ _QUORUM = LATEST // 2 + 1
 # The other partitions can hold one back if they had this share of the records. One of two equal
 # partitions has it, with room for chance.
 _OTHERS_SHARE = 1 / 3
+# Traffic is unbroken if this share of its panes have records, as with two or more for each pane.
+_UNBROKEN_SHARE = 0.8
 # Records came in time order if this share of their panes opened after the pane before.
 _IN_ORDER_SHARE = 0.75
 # A partition is still receiving records of some time if this many of its latest are from then.
@@ -39,9 +43,9 @@ _STILL_RECEIVING = LATEST // 16
 class Present(NamedTuple):
     """The wall clock, in panes."""
 
-    now: int
-    earliest: int  # Records from this pane on are recent.
-    latest: int  # Records after this pane are from the future.
+    pane: int
+    first_recent: int  # Records from this pane on are recent.
+    last_plausible: int  # Records after this pane are from the future.
 
     @staticmethod
     def at(seconds: float, panes: Panes) -> "Present":
@@ -71,8 +75,8 @@ def choose_end(
     `is_held` says whether every record of some panes is still at hand. The time does not wait at a
     window that can no longer be fitted.
     """
-    latest = np.inf if present is None else present.latest
-    plausible = [_up_to(timeline.records, latest) for timeline in timelines]
+    last_plausible = np.inf if present is None else present.last_plausible
+    plausible = [_up_to(timeline.records, last_plausible) for timeline in timelines]
     everything = Histogram(plausible)
     if not len(everything.panes):
         return None
@@ -102,8 +106,8 @@ def _live_pane(histogram: Histogram, count: int, present: Present) -> int | None
 
     A single burst that is dated now is not enough: a replay of old data can hold one.
     """
-    recent = histogram.occupied(present.now, max(count, _RATE_PANES) + 1)
-    if len(recent) < _RATE_PANES or recent[-1] < present.earliest:
+    recent = histogram.occupied(present.pane, max(count, _RATE_PANES) + 1)
+    if len(recent) < _RATE_PANES or recent[-1] < present.first_recent:
         return None
     has_lasted = 2 * (recent[-1] - recent[0] + 1) >= count
     return int(recent[-1]) if has_lasted else None
@@ -111,9 +115,7 @@ def _live_pane(histogram: Histogram, count: int, present: Present) -> int | None
 
 def _stops_at(histogram: Histogram, pane: int, count: int, share: float = 0.5) -> bool:
     """Whether traffic falls below a share of itself after a pane, for more than a usual pause."""
-    gaps = np.sort(np.diff(histogram.occupied(pane, horizon(count))))
-    usual_gap = int(gaps[-2]) if len(gaps) > 1 else 1  # The longest may be a single outage.
-    length = usual_gap + 1
+    length = histogram.usual_gap(pane, horizon(count)) + 1
     return histogram.records(pane + length, length) < share * histogram.records(pane, length)
 
 
@@ -180,7 +182,7 @@ def _outranks_later_dates(timeline: Timeline, own: Histogram, pane: int, count: 
 class _Walk:
     """Moves the time through a histogram, from its oldest pane to the last one that is confirmed.
 
-    In its methods, `now` is the newest pane that is believed so far, and `pane` is a later one.
+    In its methods, `believed` is the newest confirmed pane, and `pane` is a later one.
     """
 
     def __init__(self, histogram: Histogram, count: int, is_held: Callable[[range], bool]) -> None:
@@ -192,18 +194,18 @@ class _Walk:
 
     def end(self) -> End:
         panes = self._histogram.panes.tolist()
-        now, jumped_from = panes[0], None
+        believed, jumped_from = panes[0], None
         for pane, is_ordinary in zip(panes[1:], self._ordinary_steps().tolist(), strict=True):
-            if pane == now + 1 and is_ordinary:
-                now = pane
-            elif self._is_confirmed(now, pane) or not self._can_wait_at(now):
-                jumped_from = now if self._is_jump(now, pane) else jumped_from
-                now = pane
-        if jumped_from is not None and self._has_lasted(jumped_from, now):
+            if pane == believed + 1 and is_ordinary:
+                believed = pane
+            elif self._is_confirmed(believed, pane) or not self._can_wait_at(believed):
+                jumped_from = believed if self._is_jump(believed, pane) else jumped_from
+                believed = pane
+        if jumped_from is not None and self._has_lasted(jumped_from, believed):
             jumped_from = None
         # A single record takes the window one step on, so that a new pane counts at once.
-        has_next = self._histogram.records(now + 1, 1) > 0 and self._can_wait_at(now + 1)
-        return End(now + has_next, jumped_from=jumped_from)
+        has_next = self._histogram.records(believed + 1, 1) > 0 and self._can_wait_at(believed + 1)
+        return End(believed + has_next, jumped_from=jumped_from)
 
     def _ordinary_steps(self) -> Mask:
         """The panes that plainly confirm a step from the pane before, found all at once."""
@@ -213,62 +215,76 @@ class _Walk:
         without_the_busiest = counts.sum(axis=0) - counts.max(axis=0) * (len(counts) > 1)
         return np.asarray(without_the_busiest >= _LEAST_SHARE * usual)
 
-    def _can_wait_at(self, now: int) -> bool:
-        return self._is_held(range(now + 1 - self._count, now + 1))
+    def _can_wait_at(self, believed: int) -> bool:
+        return self._is_held(range(believed + 1 - self._count, believed + 1))
 
-    def _rate(self, now: int) -> float:
+    def _rate(self, believed: int) -> float:
         """The records in a pane lately. A flood in one or two panes does not count in full."""
-        if now not in self._rates:
+        if believed not in self._rates:
             histogram = self._histogram
-            typical = np.median(histogram.records_each(histogram.occupied(now, self._horizon), 1))
-            lately = histogram.records(now, _RATE_PANES) / _RATE_PANES
-            self._rates[now] = min(lately, _MOST_OVER_TYPICAL * float(typical))
-        return self._rates[now]
+            typical = np.median(
+                histogram.records_each(histogram.occupied(believed, self._horizon), 1)
+            )
+            lately = histogram.records(believed, _RATE_PANES) / _RATE_PANES
+            self._rates[believed] = min(lately, _MOST_OVER_TYPICAL * float(typical))
+        return self._rates[believed]
 
-    def _is_jump(self, now: int, pane: int) -> bool:
+    def _is_jump(self, believed: int, pane: int) -> bool:
         """Whether too many records are missing between two panes for that to be chance."""
-        return self._rate(now) * (pane - now - 1) >= _QUORUM
+        return self._rate(believed) * (pane - believed - 1) >= _QUORUM
 
-    def _is_confirmed(self, now: int, pane: int) -> bool:
-        length = min(pane - now, max(self._count, _RATE_PANES))
+    def _is_confirmed(self, believed: int, pane: int) -> bool:
+        length = min(pane - believed, max(self._count, _RATE_PANES))
         new = self._histogram.records(pane, length)
-        if self._is_one_partitions_doing(now, pane, length):
+        if self._is_one_partitions_doing(believed, pane, length):
             return False
-        if new >= self._needed(now, pane) or self._has_lasted(now, pane):
+        if new >= self._needed(believed, pane) or self._has_lasted(believed, pane):
+            return True
+        if self._is_a_quiet_spell(believed, pane):
             return True
         # A clock that is stuck fills a single pane, and must not hold back a steady flow.
-        is_stuck = len(self._histogram.occupied(now, self._horizon)) == 1
+        is_stuck = len(self._histogram.occupied(believed, self._horizon)) == 1
         is_steady = len(self._histogram.occupied(pane, length)) >= _RATE_PANES
         return is_stuck and is_steady and new >= _QUORUM
 
-    def _needed(self, now: int, pane: int) -> float:
+    def _needed(self, believed: int, pane: int) -> float:
         """How many records confirm a move: a tenth of what a few panes used to hold.
 
         Where that is very few, it takes a quorum, or a quarter of those that the move passes over.
         """
-        rate = self._rate(now)
-        share_of_usual = _LEAST_SHARE * rate * min(pane - now, _RATE_PANES)
-        passed_over = min(rate * (pane - now - 1), self._histogram.records(now, self._count))
+        rate = self._rate(believed)
+        share_of_usual = _LEAST_SHARE * rate * min(pane - believed, _RATE_PANES)
+        passed_over = min(
+            rate * (pane - believed - 1), self._histogram.records(believed, self._count)
+        )
         return max(share_of_usual, min(_QUORUM, passed_over / 4))
 
-    def _has_lasted(self, now: int, pane: int) -> bool:
+    def _is_a_quiet_spell(self, believed: int, pane: int) -> bool:
+        """Whether thin traffic has run on without a break, and filled a whole window since."""
+        length = pane - believed
+        if length < max(self._count, _RATE_PANES):
+            return False
+        is_unbroken = len(self._histogram.occupied(pane, length)) >= _UNBROKEN_SHARE * length
+        return is_unbroken and self._histogram.records(pane, length) >= _QUORUM
+
+    def _has_lasted(self, believed: int, pane: int) -> bool:
         """Whether records, however few, have come in every window for a whole horizon since."""
         length = self._horizon
-        if pane - now <= length:
+        if pane - believed <= length:
             return False
         occupied = self._histogram.occupied(pane, length)
         return bool(np.diff(occupied, prepend=pane - length).max() <= self._count)
 
-    def _is_one_partitions_doing(self, now: int, pane: int, length: int) -> bool:
+    def _is_one_partitions_doing(self, believed: int, pane: int, length: int) -> bool:
         """Whether one partition has jumped alone, away from others that were busy until then."""
-        before = self._histogram.records_by_partition(now, _RATE_PANES)
+        before = self._histogram.records_by_partition(believed, _RATE_PANES)
         new = self._histogram.records_by_partition(pane, length)
         leader = int(new.argmax())
         others_before = int(before.sum() - before[leader])
         if np.count_nonzero(before) < 2 or others_before < _OTHERS_SHARE * before.sum():
             return False
-        is_newcomer = before[leader] == 0 and self._rate(now) >= _QUORUM
-        if not (is_newcomer or self._is_jump(now, pane)):
+        is_newcomer = before[leader] == 0 and self._rate(believed) >= _QUORUM
+        if not (is_newcomer or self._is_jump(believed, pane)):
             return False
-        others_needed = self._needed(now, pane) * others_before / before.sum()
+        others_needed = self._needed(believed, pane) * others_before / before.sum()
         return bool(new.sum() - new[leader] < others_needed)

@@ -110,10 +110,12 @@ class Retention:
 
         panes = np.array(sorted(held), np.int64)
         spare = panes[~self._needed(panes, now)]
-        expired = spare[spare <= now].tolist()
         waiting_already = np.count_nonzero(np.unique(self.timeline.latest) > now)
-        room = max(_MOST_WAITING - waiting_already, 0)
-        too_far_ahead = spare[spare > now][room:].tolist()
+        surplus = spare[spare > now][max(_MOST_WAITING - waiting_already, 0) :]
+        # The latest records have passed some of those, which are then not from the future.
+        is_passed = surplus < self.timeline.current
+        expired = spare[spare <= now].tolist() + surplus[is_passed].tolist()
+        too_far_ahead = surplus[~is_passed].tolist()
 
         remaining = np.setdiff1d(panes, expired + too_far_ahead)
         if self.timeline.current <= now + 1:
@@ -141,8 +143,8 @@ class Retention:
     def _stops(self, panes: Ints, beside: list[int]) -> list[int]:
         """The panes at which traffic stopped that are worth keeping, besides the given times.
 
-        They are the latest few and, of the well filled ones, the latest to open and the newest.
-        So several runs of wrong dates in a row cannot push out the time that they left.
+        Each is chosen in several ways, so that no series of wrong runs can push out the time that
+        they left: not by being many, nor large, nor long.
         """
         histogram = Histogram([self.timeline.records])
         before = histogram.records_each(panes, _SLACK)
@@ -160,7 +162,13 @@ class Retention:
         worth_keeping = [stop for stop in others if sizes[stop] >= least]
         fullest = max((sizes[stop] for stop in worth_keeping), default=0)
         well_filled = [stop for stop in worth_keeping if 2 * sizes[stop] >= fullest]
-        return [*worth_keeping[-_JUMPS_KEPT:], *well_filled[-1:], *sorted(well_filled)[-1:]]
+        lengths = [len(histogram.occupied(stop, horizon(self.count))) for stop in worth_keeping]
+        long_running = [
+            stop for stop, n in zip(worth_keeping, lengths, strict=True) if 2 * n >= max(lengths)
+        ]
+        latest_jumps = worth_keeping[-_JUMPS_KEPT:]
+        latest_well_filled, newest_well_filled = well_filled[-1:], sorted(well_filled)[-1:]
+        return [*latest_jumps, *latest_well_filled, *newest_well_filled, *long_running[-1:]]
 
     def _erase_dropped_after(self, now: int, remaining: set[int]) -> None:
         """The latest records agree on the time, so later dates that were dropped were wrong. Their

@@ -94,6 +94,11 @@ class Histogram:
         """The panes of a stretch that have records."""
         return self.panes[self._up_to(last - length) : self._up_to(last)]
 
+    def usual_gap(self, last: int, length: int) -> int:
+        """The longest step between a stretch's panes that recurs. A single one may be an outage."""
+        gaps = np.sort(np.diff(self.occupied(last, length)))
+        return int(gaps[-2]) if len(gaps) > 1 else 1
+
     def after(self, pane: int) -> Ints:
         """The later panes that have records."""
         return self.panes[self._up_to(pane) :]

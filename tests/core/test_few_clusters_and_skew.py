@@ -42,7 +42,6 @@ UNEQUAL = {
     "two huge": ([2000] * 2 + [5] * 48, "b" * 2 + "a" * 48, 1),
     "three equal": ([40] * 50, "b" * 3 + "a" * 47, 2.3),
     "one huge of five": ([2000] + [5] * 49, "b" * 5 + "a" * 45, 1),
-    "four against four": ([100] * 8, "ab" * 4, 6),
 }
 
 
@@ -83,6 +82,15 @@ def test_a_balanced_design_keeps_the_usual_test(count, seed):
         )
         assert result[term].anytime_ci is not None
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("count", [6, 10, 16])
+def test_a_few_equal_clusters_get_the_t_test_of_their_means(count):
+    data = placebo([30] * count, "ab" * (count // 2))
+    means = data.group_by("c", "arm").agg(pl.col("y").mean())
+    reference = stats.ttest_ind(*(means.filter(arm=arm)["y"] for arm in "ba"))
+    limits = fit("y ~ arm", data, cluster="c")["arm[T.b]"].ci
+    assert limits == pytest.approx(reference.confidence_interval(), abs=0.003)
 
 
 @pytest.mark.parametrize("huge", [2000, 100_000])

@@ -20,7 +20,7 @@ def by_level(result):
 
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
-@pytest.mark.parametrize("stray", [(0, 1), (1, 1), (20, 150)], ids=str)
+@pytest.mark.parametrize("stray", [(0, 1), (1, 1), (20, 90)], ids=str)
 def test_a_rare_level_does_not_become_the_reference(family, stray):
     data = conversions(a=(3000, 15_000), b=(2100, 15_000), QA=stray)
     effects = by_level(combine([Block(Model("y ~ C(arm)", family, effects="arm")).update(data)]))
@@ -35,6 +35,8 @@ def test_a_pinned_reference_and_a_small_holdout_stay():
     assert fit("y ~ C(arm, ref='QA')", data, effects="arm").effects[0].reference == "QA"
     holdout = conversions(control=(20, 100), new=(5000, 30_000))
     assert fit("y ~ arm", holdout, effects="arm").effects[0].reference == "control"
+    holdout = conversions(a=(20, 130), b=(2000, 15_000), c=(2000, 15_000))
+    assert fit("y ~ arm", holdout, effects="arm").effects[0].reference == "a"
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
@@ -95,9 +97,11 @@ def test_an_arm_with_no_events_among_folded_rows():
 
 def test_a_linear_model_has_a_ratio_for_an_arm_with_no_events():
     data = conversions(a=(300, 4000), b=(0, 4000))
-    (effect,) = fit("y ~ arm", data, effects="arm").effects
-    assert effect.ratio.estimate == pytest.approx(0, abs=1e-9)
-    assert effect.ratio.anytime_ci[1] < 1
+    for robust in (False, True):
+        (effect,) = fit("y ~ arm", data, effects="arm", robust=robust).effects
+        assert effect.ratio.estimate == pytest.approx(0, abs=1e-9)
+        share = stats.binomtest(0, 300).proportion_ci().high
+        assert share / (1 - share) < effect.ratio.ci[1] < effect.ratio.anytime_ci[1] < 1
 
 
 def test_a_difference_with_few_events_is_no_surer_than_the_ratio():
@@ -118,7 +122,10 @@ def spending():
     return pl.DataFrame({"arm": arm, "spend": spend, "treated": (arm == "b") * 1.0})
 
 
-@pytest.mark.parametrize("outcome", ["log(spend)", "log10(spend)", "log2(100 * spend)"])
+@pytest.mark.parametrize(
+    "outcome",
+    ["log(spend)", "log10(spend)", "log2(100 * spend)", "np.log(spend)", "log(spend, base=10)"],
+)
 def test_the_lift_of_a_logged_outcome_is_of_geometric_means(spending, outcome):
     a, b = (np.log(spending.filter(arm=arm)["spend"].to_numpy()) for arm in "ab")
     (effect,) = fit(f"{outcome} ~ arm", spending, effects="arm").effects

@@ -67,6 +67,9 @@ def test_a_table_longer_than_the_search_for_copies_says_so(monkeypatch):
     assert chosen.n == 600
     assert "unique looked 299 rows back, and there are 600" in chosen.warnings[0]
     assert fit("y ~ x", data, unique="id", unique_within=599).warnings == []
+    assert (
+        fit("y ~ x", data, unique="id").model.fingerprint == Model("y ~ x", unique="id").fingerprint
+    )
 
     monkeypatch.setattr("pasa_core.fitting.fit.MAX_ROWS_HELD", 200)
     assert "Sort the rows by id" in fit("y ~ x", data, unique="id").warnings[0]

@@ -47,6 +47,7 @@ WRONG_RUNS = {
     "less than a window ahead": np.full(5000, 1800 + 420),
     "six hours of them": DAY + np.arange(0, DAY // 4, 10),
     "three runs": np.repeat([2 * HOUR, 9 * HOUR, 5 * HOUR], 2000),
+    "five runs": np.repeat(2 * HOUR * np.arange(1, 6), 600),
     "many short runs": np.repeat(DAY + HOUR * np.arange(30), 70),
     "scattered": np.random.default_rng(0).uniform(HOUR, 2 * DAY, 1500),
     "in 2099": np.full(700, 75 * 365 * DAY),
@@ -140,6 +141,26 @@ def test_many_quiet_partitions_move_the_window():
     recent = records(np.linspace(HOUR, HOUR + 599, 110))
     result = stream(records(np.arange(1800)), *(recent[k::11] for k in range(11)))
     assert_fits(result, recent, HOUR + 600)
+
+
+def test_forty_records_that_outweigh_a_slow_stream_are_doubted_until_it_comes_back():
+    honest, wrong = records(np.arange(0, 2400, 10)), records(DAY + np.arange(0, 400, 10), slope=-1)
+    for more in (0, 24):
+        data = pl.concat([honest[:180], wrong, honest[180 : 180 + more]])
+        assert doubts(stream(data)) and doubts(fit("y ~ x", data, **MINUTES))
+    assert_fits(stream(pl.concat([honest[:180], wrong, honest[180:]])), honest, 2400)
+
+
+def test_rows_that_are_dated_by_the_week_raise_no_doubt():
+    data = records(np.repeat(7 * DAY * np.arange(20), 200))
+    assert not doubts(fit("y ~ x", data, time="ts", window="10d", step="1d"))
+
+
+def test_a_quiet_night_is_followed_after_one_window():
+    data = records([*np.arange(0, 1800, 0.1), *np.arange(1800, 2520, 5)])
+    for result in (stream(data), fit("y ~ x", data, **MINUTES)):
+        assert_fits(result, data, 2520)
+        assert result.skipped == {}
 
 
 def test_a_trickle_is_followed_once_it_has_lasted():

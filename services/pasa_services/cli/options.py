@@ -110,7 +110,10 @@ def model_settings(
     unique: Annotated[
         str | None, Option(help="The field with a record's id. Copies are skipped.")
     ] = None,
-    unique_within: Annotated[int, Option(help="How many ids back a copy is found.")] = 100_000,
+    unique_within: Annotated[
+        int | None,
+        Option(help="How many ids back a copy is found: 100,000, or 10 million in a file."),
+    ] = None,
 ) -> dict[str, Any]:
     """A flag for each key of models.toml. A new key needs only its argument here."""
     given = {key: value for key, value in locals().items() if value is not None}
