@@ -12,6 +12,7 @@ from pasa_core.families import FAMILIES, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import (
     about_cluster,
+    about_constant_tests,
     about_dates_as_text,
     about_outcome,
     about_unquoted_dates,
@@ -137,6 +138,7 @@ class Model:
             found += about_cluster(self.cluster_factor.node)
         for factor in self.every_factor:
             found += about_unquoted_dates(factor.node)
+            found += about_constant_tests(factor.node)
         return tuple(dict.fromkeys(found))
 
     @cached_property

@@ -60,7 +60,6 @@ class ClusterScores:
         self._find_keys(hashes[firsts])
         self.of = self._numbers(hashes[firsts]).take(of)
         self.weight = np.concatenate([fit.likelihood.weight for _, fit in pairs])
-        self.records = np.concatenate([_records(kept.batch.rows) for kept in solution.kept])
 
         curved = [(own := _folded(pool.shares[k])) and own.quadratics is not None for k in owners]
         self._remainder = np.concatenate(
@@ -93,6 +92,16 @@ class ClusterScores:
     def squares(self, w: Floats, directions: Floats) -> Floats:
         """[direction, cluster]: Σ w(x'u)² over the rows at hand."""
         return self.design.squares_by(w, self.of, directions, len(self)).T
+
+    def shock_variance(self) -> float:
+        """The variance of η that a cluster's own shock is taken to have: an average row's noise.
+
+        It is less where a sample stands for many rows, or the sample's noise would pass for shocks.
+        """
+        batches = [kept.batch for kept in self._solution.kept]
+        records = sum(batch.counted(batch.rows.records).sum() for batch in batches)
+        squared = sum(batch.counted(batch.counted(batch.rows.records)).sum() for batch in batches)
+        return float(records / self.weight.sum() * records / squared)
 
     def information_of(self, wanted: Ints, at_once: int) -> Iterator[tuple[Ints, Floats]]:
         """The wanted clusters, so many at once, with the information J_g of each."""
@@ -146,11 +155,6 @@ class ClusterScores:
         marked = np.concatenate(aside).astype(np.float64)
         only_aside = (self.sum_by_cluster(marked) > 0) & (self.sum_by_cluster(1 - marked) == 0)
         return len(self) - int(only_aside.sum()), n
-
-
-def _records(rows: Rows) -> Floats:
-    """How many records each row or cell holds."""
-    return np.ones(len(rows)) if rows.within is None else rows.within.records
 
 
 def _design_only(rows: Rows) -> Rows:

@@ -52,8 +52,7 @@ def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unse
     totals = np.zeros((len(clusters), len(inverse)))
     clusters.design.add_cross_by(clusters.weight, clusters.of, totals)
     sizes = np.maximum(totals[:, 0], TINY)
-    # A cluster's shock is taken to be as large as the noise of one row at hand.
-    shock_variance = clusters.weight.sum() / (clusters.weight**2 / clusters.records).sum()
+    shock_variance = clusters.shock_variance()
     shocks = np.sqrt(shock_variance) * totals @ inverse
     alike = inverse + shocks.T @ shocks
 
@@ -71,6 +70,8 @@ def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unse
     directions, leverages, owners, unlisted = _listed(partial, most, len(inverse))
     shock_leverages = DenseContrasts(totals).variances(inverse) / sizes
     large = _largest_shocks(shocks, alike, shock_leverages, notable, most)
+    # A cluster with a coefficient of its own has only rounding for a summed residual.
+    has_residuals = np.median(shock_leverages) <= _WHOLE_LEVERAGE
     jackknife = Jackknife(
         addition=addition,
         independent=inverse,
@@ -81,8 +82,23 @@ def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unse
         unlisted=unlisted,
         shocks=shocks[large],
         shock_leverages=shock_leverages[large],
+        skewness=_skewness(clusters.scores[:, 0], sizes, shock_variance) if has_residuals else 0.0,
     )
     return jackknife, Unseen(unseen, alike) if unseen.any() else None
+
+
+def _skewness(scores: Floats, sizes: Floats, shock_variance: float) -> float:
+    """How skewed the clusters' summed residuals are, as they are if a few have huge counts."""
+    at_hand = sizes > TINY  # A small cluster may have no row in the sample.
+    scores, sizes = scores[at_hand], sizes[at_hand]
+    standardised = scores / np.sqrt(sizes + shock_variance * sizes**2)
+    away = standardised - standardised.mean()
+    variance = float(np.mean(away**2))
+    if not variance > 0:
+        return 0.0
+    size = abs(float(np.mean((away / np.sqrt(variance)) ** 3)))
+    # Among G normal values, a skewness has the standard error √(6/G).
+    return size if size > 3 * np.sqrt(6 / len(scores)) else 0.0
 
 
 def _notable_directions(

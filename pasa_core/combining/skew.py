@@ -72,7 +72,7 @@ def _residuals(pool: Pool, fit: BatchFit) -> _Residuals:
         residual=np.where(weight > 0, batch.rows.y - mean, 0),
         spread=batch.counted(0 * ones if batch.within is None else batch.within.spread),
         precision=np.where(weight > 0, precision, 0),
-        records=batch.counted(ones if batch.within is None else batch.within.records),
+        records=batch.counted(batch.rows.records),
     )
 
 

@@ -1,17 +1,24 @@
 """Gather what a fit's residuals can and cannot support, where its errors rest on them."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from pasa_core.arrays import Ints
+from pasa_core.arrays import Floats, Ints, Mask
 from pasa_core.combining.clustered import ClusterScores
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.leverage import find_jackknife
-from pasa_core.combining.pool import Pool
+from pasa_core.combining.pool import Kept, Pool
 from pasa_core.combining.skew import find_skewness
+from pasa_core.data.design import Design
+from pasa_core.numerics.objective import BatchFit
 from pasa_core.support.verdicts import Support, Unseen
 
 # A row with more leverage than this is fitted exactly. The margin allows for V's sampling error.
 _FITTED_EXACTLY = 1 - 1e-4
+# While no row has more leverage than this, no contrast can lose enough of its variance to matter.
+_NOTABLE = 0.05
 
 
 def find_support(
@@ -22,19 +29,48 @@ def find_support(
         return Support()
     skewness = find_skewness(pool, solution)
     if clusters is None:
-        return Support(unseen=_rows_fitted_exactly(solution), skewness=skewness)
+        unseen, absorbed = _leverage_of_rows(solution)
+        return Support(unseen, skewness=skewness, absorbed=absorbed)
     jackknife, unseen = find_jackknife(clusters, free) or (None, None)
     return Support(unseen, jackknife, skewness)
 
 
-def _rows_fitted_exactly(solution: Solution) -> Unseen | None:
+def _leverage_of_rows(solution: Solution) -> tuple[Unseen | None, Unseen | None]:
+    """What robust errors miss: through rows that are fitted exactly, and through any leverage.
+
+    The second takes a row's variance to be the same whatever its prior weight, as for a survey's
+    weights or for overdispersed trials. A heavy row then counts for more, as a large cluster does.
+    """
     inverse = solution.inverse
-    information = np.zeros_like(inverse)
-    for kept, fit in solution.pairs:
-        batch = kept.batch
-        weight = fit.likelihood.weight / batch.counted(np.ones(len(fit.eta)))
-        alone = weight * batch.design.variances(inverse) > _FITTED_EXACTLY
-        alone &= batch.within.records == 1 if batch.within else True
-        if alone.any():
-            information += batch.design.gram(weight * alone)
-    return Unseen(inverse @ information @ inverse, inverse) if information.any() else None
+    rows = [_Leverage.of(kept, fit, inverse) for kept, fit in solution.pairs]
+    if not any(each.leverage.max() > _NOTABLE for each in rows):
+        return None, None
+
+    def covariance(weights: Callable[[_Leverage], Floats]) -> Floats:
+        return np.asarray(inverse @ sum(each.design.gram(weights(each)) for each in rows) @ inverse)
+
+    alone = covariance(lambda each: each.information * each.is_fitted_exactly)
+    absorbed = covariance(lambda each: each.information * each.prior_weight * each.leverage)
+    whole = covariance(lambda each: each.information * each.prior_weight)
+    return Unseen(alone, inverse) if alone.any() else None, Unseen(absorbed, whole)
+
+
+class _Leverage(NamedTuple):
+    """Each array has an entry for each row or cell of a batch."""
+
+    design: Design
+    information: Floats  # its Fisher weight, times the rows that it stands for
+    prior_weight: Floats  # that of a typical record in it, which is Σw²/Σw
+    leverage: Floats  # of such a record
+    is_fitted_exactly: Mask
+
+    @staticmethod
+    def of(kept: Kept, fit: BatchFit, inverse: Floats) -> "_Leverage":
+        batch, information = kept.batch, fit.likelihood.weight
+        ones, within = np.ones(len(information)), batch.within
+        total = ones if batch.rows.weight is None else batch.rows.weight
+        typical = within.squares.weight / total if within and within.squares else total
+        whole = information / batch.counted(ones) * batch.design.variances(inverse)
+        leverage = np.minimum(whole * typical / total, 1)
+        is_exact = (batch.rows.records == 1) & (whole > _FITTED_EXACTLY)
+        return _Leverage(batch.design, information, typical, leverage, is_exact)

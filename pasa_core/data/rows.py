@@ -62,6 +62,11 @@ class Rows:
         return len(self) if self.moments is None else int(self.moments[0].sum())
 
     @property
+    def records(self) -> Floats:
+        """How many records each row or cell holds."""
+        return np.ones(len(self)) if self.within is None else self.within.records
+
+    @property
     def lead(self) -> int:
         """How many of `lines` come before the numeric factors."""
         return 1 + self.weighted + self.has_offset

@@ -26,8 +26,8 @@ def effect_reference(pool: Pool, place: int, usual: int) -> int:
     if is_pinned or is_ordered or len(levels) < 3:
         return usual
     weights = _level_weights(pool, place)
-    # A binomial weight counts trials. Any other has no unit, so only its shares count.
-    records = weights if pool.family.binary else weights * pool.outcomes.n / pool.outcomes.weight
+    # A binomial weight counts trials. Any other may have no unit, so only its shares count.
+    records = weights * max(pool.outcomes.n / weights.sum(), pool.family.binary)
     second_largest = np.sort(records)[-2]
     is_rare = records < _RARE_SHARE * second_largest
     is_rare |= (records < _FEW_RECORDS) & (records < _SHARE_WITH_FEW * second_largest)
@@ -35,11 +35,14 @@ def effect_reference(pool: Pool, place: int, usual: int) -> int:
 
 
 def _level_weights(pool: Pool, place: int) -> Floats:
-    """About how much prior weight each level has."""
+    """About how much prior weight, or exposure, each level has."""
     count = len(pool.levels[place])
     weights = np.zeros(count)
     for kept in pool.kept:
-        weights += np.bincount(kept.batch.rows.codes[place], kept.batch.weight, count)
+        rows, weight = kept.batch.rows, kept.batch.weight
+        if rows.offset is not None and pool.model.link == "log":  # The offset is an exposure.
+            weight = np.exp(rows.offset) * (1 if weight is None else weight)
+        weights += np.bincount(rows.codes[place], weight, count)
     spans = (s for s in pool.layout.sparse if place in s.categorical and not s.numeric)
     if not pool.corrects and pool.family.linear and (span := next(spans, None)):
         # No sample stands for the folded rows, but a linear model's sums have their weights.

@@ -52,7 +52,7 @@ _STATISTICS: dict[str, Callable[[Floats], list[float]]] = {
     r"var(?:iance)?": lambda terms: [deviation**2 for deviation in _deviations(terms)],
     r"min(?:imum)?": lambda terms: [terms.min()],
     r"max(?:imum)?": lambda terms: [terms.max()],
-    r"count": lambda terms: [len(terms)],
+    r"count|n": lambda terms: [len(terms)],
 }
 _LABEL = rf"(?:{'|'.join(_STATISTICS)})[.:]?"
 _LABEL_IN_TEXT = rf'(?im)(?:^|[,;|\t])[ "]*{_LABEL}[ "]*(?:$|[,;|\t])'

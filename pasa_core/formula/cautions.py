@@ -67,6 +67,18 @@ def about_unquoted_dates(node: Node) -> Iterator[str]:
                 )
 
 
+def about_constant_tests(node: Node) -> Iterator[str]:
+    """In a == 1 or 2, the 2 is a test of its own, and always true."""
+    for part in node.walk():
+        if part.is_binary("|", "&") and bare(part.args[0]).is_binary("==", "!="):
+            (field, value), other = bare(part.args[0]).args, bare(part.args[1])
+            if other.kind == "number" and float(other.text) not in (0, 1):
+                yield (
+                    f"In {part}, the {other} stands alone and is always true. To test for several "
+                    f"values, write {field} %in% c({value}, {other})."
+                )
+
+
 def about_dates_as_text(node: Node) -> Iterator[str]:
     """Only a fit to a table can see that the field in ts == '2026-03-01' holds times."""
     dated = {name: text for name, text in written_levels(node) if looks_like_a_date(text)}

@@ -14,7 +14,7 @@ from pasa_core.effects.reference import effect_reference
 from pasa_core.formula.variables import Variable
 from pasa_core.reporting.inference import Inference
 from pasa_core.reporting.no_events import ExtremeLevels
-from pasa_core.reporting.ratios import logged, ratio_of
+from pasa_core.reporting.ratios import counts_events, logged, ratio_of
 from pasa_core.results.parts import Contrast, Effect, Interval, number
 from pasa_core.results.wording import TOO_SKEWED, in_words
 
@@ -132,8 +132,7 @@ class _LevelComparison:
         return replace(effect, difference=difference, ratio=ratio, note=note)
 
     def _has_few_events(self, ratio: Contrast) -> bool:
-        counts_events = self._model.distribution.link.reaches_zero
-        return counts_events and (ratio.std_error or 0) > _FEW_EVENTS * ratio.estimate
+        return counts_events(self._model) and (ratio.std_error or 0) > _FEW_EVENTS * ratio.estimate
 
     def _only_difference_differs(self, difference: Contrast, ratio: Contrast) -> bool:
         """Whether the difference is significant, and the ratio, which is surer, is not."""

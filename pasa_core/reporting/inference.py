@@ -14,7 +14,7 @@ from pasa_core.model import Model
 from pasa_core.numerics.factorise import squared_distance
 from pasa_core.results.intervals import anytime_value, critical_value, p_value, usual_df, wald_test
 from pasa_core.results.parts import Coefficient, Contrast, Interval, TermTest, number
-from pasa_core.results.wording import TOO_SKEWED, why_untested
+from pasa_core.results.wording import why_distrusted, why_untested
 from pasa_core.support.contrasts import DenseContrasts
 from pasa_core.support.verdicts import Verdicts
 
@@ -112,7 +112,7 @@ class Inference:
                 ci=_interval(value, usual[i]),
                 anytime_ci=_interval(value, anytime[i]),
             )
-            note = TOO_SKEWED if verdicts.too_skewed[i] else None
+            note = why_distrusted(verdicts.too_skewed[i], verdicts.too_few_rows[i])
             if np.isnan(df[i]) or (found.meat is not None and found.meat.count < 2):
                 note = self._untested
             judged.append(Judged(contrast, number(statistics[i]), number(df[i]), note))
@@ -147,7 +147,7 @@ class Inference:
         statistic = p = np.nan
         if q and np.isfinite(covariance).all() and covariance.any():
             rows = found.coding.report[which]
-            covariance, df, _ = found.support.judge_together(rows, covariance, self._usual)
+            covariance, df, *_ = found.support.judge_together(rows, covariance, self._usual)
             statistic, rank = squared_distance(self._estimates[which], covariance)
             q = rank if found.meat is None else q
             clusters = found.meat.count if found.meat else None

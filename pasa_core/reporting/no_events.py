@@ -40,6 +40,7 @@ class ExtremeLevels:
     place: int
     rows: Rows  # those at hand, each with the weight that it stands for
     outcomes: dict[int, float]  # for each such level, its 0 or its 1
+    fitted_share: float  # the share of all records that are not separated
 
     @staticmethod
     def find(fit: Fit, pool: Pool, place: int) -> "ExtremeLevels | None":
@@ -53,7 +54,11 @@ class ExtremeLevels:
             y = rows.y[own]
             if is_separated[own].all() and y.min() == y.max() and y[0] in pool.family.ends:
                 outcomes[level] = float(y[0])
-        return ExtremeLevels(fit, place, rows, outcomes) if outcomes else None
+        records = np.concatenate(
+            [kept.batch.counted(kept.batch.rows.records) for kept in pool.kept]
+        )
+        fitted_share = float(records[~is_separated].sum() / records.sum())
+        return ExtremeLevels(fit, place, rows, outcomes, fitted_share) if outcomes else None
 
     def compare(self, level: int, other: int, mean: Contrast) -> Compared | None:
         """The extreme `level` against the `other`, whose adjusted mean and its intervals are given.
@@ -68,10 +73,7 @@ class ExtremeLevels:
         rate = abs(mean.estimate - end)  # of events, or of failures if the level has none of those
         if mean.ci is None or not (mean.std_error and rate > 0 and observed > 0):
             return None
-        # Overdispersion and clusters make the events worth fewer, as the mean's variance shows.
-        events = (rate / mean.std_error) ** 2
-        if not self.fit.model.distribution.estimates_dispersion:
-            events = min(events, observed)
+        events = self._events(rate, mean.std_error, observed)
         exposure = min(expected / observed, self._most_informing(level) / events)
         alpha = 1 - self.fit.model.level
 
@@ -91,6 +93,19 @@ class ExtremeLevels:
         )
         anytime_ci = mean.anytime_ci and (0.0, anytime_limit)
         return Compared(difference, Contrast(0.0, None, 0.0, p_value, (0.0, limit), anytime_ci))
+
+    def _events(self, rate: float, std_error: float, observed: float) -> float:
+        """How many independent events the other level's rate is worth, as its precision shows.
+
+        That allows for overdispersion, clusters and weights, in whatever unit they are.
+        """
+        model = self.fit.model
+        events = (rate / std_error) ** 2 * (1 - rate if model.binary else 1)
+        by_residuals = model.robust or model.cluster is not None
+        if model.distribution.estimates_dispersion and not by_residuals:
+            return events * self.fitted_share  # The separated rows dilute the dispersion.
+        has_own_unit = by_residuals and (model.weighted or not model.binary)
+        return events if has_own_unit else min(events, observed)
 
     def _expected(self, level: int, other: int, end: float) -> float:
         """How far from `end` a level's rows would be in all, if they were at the other level."""

@@ -72,6 +72,11 @@ def _is_rescaled(node: Node) -> bool:
     return carries and any(map(_is_rescaled, node.args))
 
 
+def counts_events(model: Model) -> bool:
+    """Whether a mean near 0 stands for few events. Otherwise it may lie on either side of 0."""
+    return model.distribution.link.reaches_zero and model.family != "gaussian"
+
+
 def ratio_of(
     model: Model, mean: Average, base: Average, difference: Contrast, inference: Inference
 ) -> Ratio:
@@ -81,7 +86,7 @@ def ratio_of(
         return Ratio(None, _RESCALED)
     if base.value <= 0 or mean.value < -_ROUNDING * base.value:
         return Ratio(None, _NOT_POSITIVE)
-    if not model.distribution.link.reaches_zero:  # Its means can lie on either side of 0.
+    if not counts_events(model):
         mean_error, base_error = inference.standard_errors([mean, base])
         if base.value < _NEAR_ZERO * base_error:
             return Ratio(None, _NEAR_ZERO_NOTE)

@@ -49,6 +49,7 @@ def about(
         *_about_support(result),
         *_about_widening(result),
         *_about_skew(result, verdicts),
+        *_about_leverage(result, verdicts),
         *_about_drift(result),
         *_about_outcomes(model, found, outcomes),
         *about_records(model, result.n, result.skipped, result.window),
@@ -186,6 +187,16 @@ def _about_widening(result: ResultFields) -> list[str]:
     ] * bool(thin)
 
 
+def _about_leverage(result: ResultFields, verdicts: Verdicts) -> list[str]:
+    pairs = zip(result.coefficients, verdicts.too_few_rows, strict=True)
+    terms = [c.term for c, too_few_rows in pairs if too_few_rows and c.status == "ok"]
+    return [
+        f"These rest on a few rows of high leverage or weight: {listed(terms)}. Robust standard "
+        "errors are too small there, and so are the p-values. For intervals that allow for it, "
+        "set cluster to a field that is different in every row."
+    ] * bool(terms)
+
+
 def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
     """The intercept is a mean, which is skewed even in equal arms. It is seldom what is tested."""
     has_terms = len(result.coefficients) > 1
@@ -200,10 +211,10 @@ def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
         if TOO_SKEWED in (effect.note or "")
     ]
     return [
-        f"The outcome is skewed, and few rows inform: {listed(skewed)}. A small group usually "
-        "lacks its share of the rare large values, so it looks lower and more certain than it is. "
-        "Do not trust these p-values and ordinary intervals yet. Anytime intervals allow for it. "
-        "Collect more data, even out the groups, or cap the outcome with pmin()."
+        f"The outcome is skewed, and few rows or clusters inform: {listed(skewed)}. A small group "
+        "usually lacks its share of the rare large values, so it looks lower and more certain than "
+        "it is. Do not trust these p-values and ordinary intervals yet. Anytime intervals allow "
+        "for it. Collect more data, even out the groups, or cap the outcome with pmin()."
     ] * bool(skewed)
 
 

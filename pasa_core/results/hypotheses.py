@@ -13,7 +13,7 @@ from pasa_core.results.constraints import parse_hypotheses
 from pasa_core.results.fields import ResultFields, degrees_of_freedom, fitted
 from pasa_core.results.intervals import critical_value, wald_test
 from pasa_core.results.parts import Interval, number
-from pasa_core.results.wording import TOO_SKEWED, why_untested
+from pasa_core.results.wording import why_distrusted, why_untested
 
 _NO_ERRORS = "The fit has no standard errors to test it by."
 
@@ -56,7 +56,7 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
         test = replace(test, estimate=number(estimates[0]), std_error=_error(result, weights[0]))
     if not np.isfinite(total).all():
         return replace(test, note=_NO_ERRORS)
-    total, df, too_skewed = fit.support.judge_together(directions, total, usual)
+    total, df, too_skewed, too_few_rows = fit.support.judge_together(directions, total, usual)
     if np.isnan(df):
         return replace(test, note=why_untested(result.clusters is not None))
     if not (total.diagonal() > 0).all():
@@ -74,7 +74,7 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
         statistic=number(judged.statistic),
         p_value=number(judged.p_value),
         df_denominator=number(judged.df),
-        note=judged.note or (TOO_SKEWED if too_skewed else None),
+        note=judged.note or why_distrusted(too_skewed, too_few_rows),
     )
 
 

@@ -23,6 +23,7 @@ _SEPARATED = "not estimable: such rows were predicted perfectly (separation)"
 _UNBOUNDED = "the interval is unbounded on one side"
 _UNSUPPORTED = "no interval: too few rows or clusters show how uncertain it is"
 _SKEWED = "the interval may be too narrow: the outcome is skewed, and few rows inform this mean"
+_FEW_ROWS = "the interval may be too narrow: it rests on a few rows of high leverage or weight"
 _INVALID = "the linear predictor is outside what the family and link allow"
 
 
@@ -91,6 +92,7 @@ class Fitted:
         notes[np.isinf(values).any(axis=0)] = _UNBOUNDED
         notes[np.isnan(verdicts.df) & ~notes.astype(bool)] = _UNSUPPORTED
         notes[verdicts.too_skewed & ~notes.astype(bool)] = _SKEWED
+        notes[verdicts.too_few_rows & ~notes.astype(bool)] = _FEW_ROWS
         return values, notes
 
     def to_dict(self) -> dict[str, Any]:

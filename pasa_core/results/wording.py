@@ -5,9 +5,17 @@ from collections.abc import Callable
 from pasa_core.results.parts import Contrast, Effect
 
 TOO_SKEWED = (
-    "The outcome is skewed and few rows inform this estimate, so its p-value and its ordinary "
-    "interval cannot be trusted yet."
+    "The outcome is skewed and few rows or clusters inform this estimate, so its p-value and its "
+    "ordinary interval cannot be trusted yet."
 )
+TOO_FEW_ROWS = (
+    "It rests on a few rows of high leverage or weight, so its robust standard error is likely too "
+    "small."
+)
+
+
+def why_distrusted(too_skewed: bool, too_few_rows: bool) -> str | None:
+    return TOO_FEW_ROWS if too_few_rows else TOO_SKEWED if too_skewed else None
 
 
 def why_untested(clustered: bool) -> str:

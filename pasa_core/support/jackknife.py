@@ -37,6 +37,8 @@ class Jackknife:
     # Each row is the move in β from one cluster's shock, and has that cluster's leverage.
     shocks: Floats
     shock_leverages: Floats
+    # The size of the skewness of the clusters' mean residuals, or 0 if chance could explain it.
+    skewness: float
 
     def informing(self, contrasts: Contrasts) -> tuple[Floats, Floats]:
         """The degrees of freedom for independent rows, which is about how many clusters inform each

@@ -29,6 +29,7 @@ class _StoredJackknife(msgspec.Struct):
     unlisted: _Matrix
     shocks: _Matrix
     shock_leverages: list[float]
+    skewness: float
 
 
 class _StoredSkewness(msgspec.Struct):
@@ -43,6 +44,7 @@ class StoredSupport(msgspec.Struct):
     unseen: _StoredUnseen | None
     jackknife: _StoredJackknife | None
     skewness: _StoredSkewness | None
+    absorbed: _StoredUnseen | None
     factor_share: float
 
 
@@ -63,6 +65,7 @@ def store_support(support: Support) -> dict[str, Any]:
             "unseen": plain(support.unseen),
             "jackknife": plain(support.jackknife),
             "skewness": plain(support.skewness),
+            "absorbed": plain(support.absorbed),
             "factor_share": support.factor_share,
         },
     }
@@ -81,9 +84,11 @@ def load_support(
     def square(values: _Matrix) -> Floats:
         return np.reshape(values, (width, width))
 
-    unseen = jackknife = skewness = None
-    if stored.unseen is not None:
-        unseen = Unseen(square(stored.unseen.part), square(stored.unseen.whole))
+    unseen, absorbed = (
+        None if each is None else Unseen(square(each.part), square(each.whole))
+        for each in (stored.unseen, stored.absorbed)
+    )
+    jackknife = skewness = None
     if (own := stored.jackknife) is not None:
         jackknife = Jackknife(
             addition=square(own.addition),
@@ -95,6 +100,7 @@ def load_support(
             unlisted=square(own.unlisted),
             shocks=np.reshape(own.shocks, (len(own.shock_leverages), width)),
             shock_leverages=np.array(own.shock_leverages),
+            skewness=own.skewness,
         )
     if (skew := stored.skewness) is not None:
         skewness = Skewness(
@@ -104,4 +110,4 @@ def load_support(
             cubes=None if skew.bound else np.reshape(skew.cubes or [], (width, width, width)),
             bound=square(skew.bound) if skew.bound else None,
         )
-    return Support(unseen, jackknife, skewness, stored.factor_share, df_by_column)
+    return Support(unseen, jackknife, skewness, absorbed, stored.factor_share, df_by_column)

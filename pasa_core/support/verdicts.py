@@ -30,6 +30,10 @@ LEAST_SKEWNESS = 0.05
 _RATHER_SKEWED, _TOO_SMALL = 0.15, 0.8
 # Past this one, a 95% interval misses in over 7% of runs whatever its variance.
 _VERY_SKEWED = 0.35
+# Skewed clusters matter while fewer than this inform a contrast. With more, the rows' rule serves.
+_FEW_SKEWED_CLUSTERS = 60
+# Robust errors that lack this share of the variance, as in an arm of 17 rows, reject over 7%.
+_MOST_ABSORBED = 0.06
 
 
 class Verdicts(NamedTuple):
@@ -39,7 +43,9 @@ class Verdicts(NamedTuple):
     df: Floats  # NaN where it has no test
     informing: Floats  # about how many clusters inform it
     anytime_variance: Floats
-    too_skewed: Mask  # whether its test and its interval cannot be trusted
+    # Two reasons not to trust its test and its interval.
+    too_skewed: Mask
+    too_few_rows: Mask
 
 
 class JointVerdict(NamedTuple):
@@ -47,13 +53,14 @@ class JointVerdict(NamedTuple):
 
     covariance: Floats
     df: float  # that of the weakest of them, or NaN if there is no test
-    too_skewed: bool
+    too_skewed: bool = False
+    too_few_rows: bool = False
 
 
 @dataclass(frozen=True)
 class Unseen:
-    """The part of β's covariance that comes from rows or clusters with leverage 1, out of the
-    `whole`. Fitting forces their residuals to 0, so nothing shows that part."""
+    """A part of β's covariance that the residuals do not show, out of the `whole`. Fitting pulls a
+    row's or a cluster's residuals towards 0, by as much as it has leverage."""
 
     part: Floats
     whole: Floats
@@ -71,9 +78,10 @@ class Unseen:
 class Support:
     """What a fit knows of where its standard errors fall short. Any part may be absent."""
 
-    unseen: Unseen | None = None
+    unseen: Unseen | None = None  # from rows or clusters with leverage 1
     jackknife: Jackknife | None = None
     skewness: Skewness | None = None
+    absorbed: Unseen | None = None  # from any row's leverage, under `robust`
     # The share of the clustered covariance that is the small-sample factor's doing.
     factor_share: float = 0.0
     # All that a result saved in format 2 has: the most degrees of freedom for whatever uses each
@@ -83,11 +91,15 @@ class Support:
     def judge(self, contrasts: Contrasts, variance: Floats, usual_df: float) -> Verdicts:
         """`variance` and `usual_df` are those of the usual test of each contrast."""
         df = np.full(len(contrasts), float(usual_df))
-        informing, too_skewed = df, np.zeros(len(contrasts), bool)
+        informing, usual_variance = df, variance
+        too_skewed = np.zeros(len(contrasts), bool)
         if self.jackknife is not None:
-            variance, df, informing = self._by_clusters(
+            variance, df, clusters = self._by_clusters(
                 self.jackknife, contrasts, variance, usual_df
             )
+            too_skewed = self.jackknife.skewness > _VERY_SKEWED * np.sqrt(clusters)
+            too_skewed &= clusters < _FEW_SKEWED_CLUSTERS
+            informing = np.where(variance > usual_variance, clusters, df)
         if self.df_by_column is not None:
             least = contrasts.least(self.df_by_column)
             df = np.where(least > 0, np.minimum(least, df), np.nan)
@@ -99,11 +111,21 @@ class Support:
             anytime_variance = np.where(
                 size > LEAST_SKEWNESS, np.maximum(variance, pooled), variance
             )
-            too_skewed = (size > _RATHER_SKEWED) & (variance < _TOO_SMALL * pooled)
+            too_skewed |= (size > _RATHER_SKEWED) & (variance < _TOO_SMALL * pooled)
             # A mere bound would raise this for every rare level, and for equal arms too.
             too_skewed |= (size > _VERY_SKEWED) & (self.skewness.bound is None)
-            too_skewed &= ~np.isnan(df)
-        return Verdicts(variance, df, informing, anytime_variance, too_skewed)
+        too_few_rows = np.zeros(len(contrasts), bool)
+        if self.absorbed is not None:
+            too_few_rows = self.absorbed.share(contrasts) > _MOST_ABSORBED
+        has_test = ~np.isnan(df)
+        return Verdicts(
+            variance,
+            df,
+            informing,
+            anytime_variance,
+            too_skewed & has_test,
+            too_few_rows & has_test,
+        )
 
     def _by_clusters(
         self, jackknife: Jackknife, contrasts: Contrasts, variance: Floats, usual_df: float
@@ -119,20 +141,20 @@ class Support:
 
         df = np.where(by_jackknife, if_alike, usual_df)
         df[is_even] = _even_df(informing[is_even], left[is_even], usual_df)
-        return np.where(by_jackknife, wider, variance), df, np.where(by_jackknife, informing, df)
+        return np.where(by_jackknife, wider, variance), df, informing
 
     def judge_together(self, rows: Floats, covariance: Floats, usual_df: float) -> JointVerdict:
         """The rows are the contrasts, and `covariance` is the usual one of their estimates."""
         each = self.judge(DenseContrasts(rows), covariance.diagonal(), usual_df)
-        too_skewed = bool(each.too_skewed.any())
+        doubts = bool(each.too_skewed.any()), bool(each.too_few_rows.any())
         if len(rows) == 1:
-            return JointVerdict(each.variance[:, None], float(each.df[0]), too_skewed)
+            return JointVerdict(each.variance[:, None], float(each.df[0]), *doubts)
         if self.df_by_column is not None:
-            return JointVerdict(covariance, float(each.df.min()), too_skewed)
+            return JointVerdict(covariance, float(each.df.min()), *doubts)
         if self.unseen is not None and self.unseen.largest_share(rows) > _MOST_UNSEEN:
-            return JointVerdict(covariance, np.nan, False)
+            return JointVerdict(covariance, np.nan)
         if self.jackknife is None:
-            return JointVerdict(covariance, usual_df, too_skewed)
+            return JointVerdict(covariance, usual_df, *doubts)
         df = min(self.jackknife.weakest(rows), usual_df)
         wider = (1 - self.factor_share) * covariance + rows @ self.jackknife.addition @ rows.T
         # The mean variance of orthonormal contrasts is the same whichever rows span them.
@@ -141,8 +163,8 @@ class Support:
             DenseContrasts(to_basis).variances(matrix).mean() for matrix in (covariance, wider)
         )
         if not _disagree(usual_mean, usual_df, max(wider_mean, usual_mean), df):
-            return JointVerdict(covariance, usual_df, too_skewed)
-        return JointVerdict(wider if wider_mean > usual_mean else covariance, df, too_skewed)
+            return JointVerdict(covariance, usual_df, *doubts)
+        return JointVerdict(wider if wider_mean > usual_mean else covariance, df, *doubts)
 
 
 def _even_df(informing: Floats, left: Floats, usual_df: float) -> Floats:

@@ -136,6 +136,42 @@ def test_a_lone_row_as_the_reference_blocks_no_other_robust_test():
     assert result.predict({"arm": [*"abc"]})["lower"].is_null().to_list() == [True, False, False]
 
 
+@pytest.mark.parametrize("terms", ["arm", "arm + x"])
+def test_a_heavy_row_warns_under_robust_errors(terms):
+    data = placebo([1] * 200, "ab" * 100).with_columns(w=1 + 399 * (pl.col("c") == 1))
+    model = Model(f"y ~ C({terms[:3]}){terms[3:]}", weights="w", robust=True, batch_size=50)
+    result = Result.from_dict(combine([Block(model).update(data)]).to_dict())
+    assert "high leverage" in result.warnings[0] and "arm" in result.warnings[0]
+    assert "high leverage" in result.test("C(arm)[T.b] = 0").note
+    notes = result.predict({"arm": ["a", "b"], "x": [0.0, 0.0]})["note"]
+    assert [bool(note) for note in notes] == [False, True]
+    assert fit(f"y ~ {terms}", data, robust=True).warnings == []
+
+
+def test_a_row_of_many_trials_is_a_large_cluster():
+    trials, rng = np.array([2000] + [20] * 49), np.random.default_rng(0)
+    hits = rng.binomial(trials, rng.beta(5, 5, 50))
+    data = {"s": hits, "f": trials - hits, "t": np.arange(50) % 2, "id": np.arange(50)}
+    assert fit("cbind(s, f) ~ t", data, "binomial", cluster="id")["t"].df < 2
+
+
+def test_a_few_clusters_with_huge_counts_warn():
+    rng, c = np.random.default_rng(0), np.repeat(np.arange(40), 20)
+    normal_scores = stats.norm.ppf((np.arange(40) + 0.5) / 40)
+    for spread, warns in ((1.5, True), (0.2, False)):
+        y = rng.poisson(np.exp(1 + spread * normal_scores)[c])
+        result = fit("y ~ t", {"y": y, "t": c % 2, "c": c}, "poisson", cluster="c")
+        assert any("skewed" in warning for warning in result.warnings) == warns
+
+
+def test_clusters_that_the_sample_lacks_do_no_harm():
+    data = placebo([8] * 1000, "ab" * 500)
+    model = Model("y ~ C(arm) + x", cluster="c", sample_size=256, batch_size=1000)
+    result = combine([Block(model).update(data)])
+    assert result["C(arm)[T.b]"].df == 999
+    assert not any("skewed" in warning for warning in result.warnings)
+
+
 def test_many_small_groups_are_widened_though_too_many_to_list():
     arms = np.repeat([f"g{k}" for k in range(120)], 3)
     result = fit("y ~ arm", placebo([6] * 360, arms), cluster="c")

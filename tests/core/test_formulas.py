@@ -256,3 +256,9 @@ def test_pandas_habits():
     ).skipped == {"missing": 2}
     with pytest.raises(PasaError, match="name of a column"):
         fit("y ~ a", DATA, weights=DATA["b"])
+
+
+def test_a_value_that_stands_alone_after_or_is_refused():
+    data = {"y": [1.0, 2, 4], "a": [1, 2, 3]}
+    with pytest.raises(PasaError, match=r"a %in% c\(1, 2\)"):
+        fit("y ~ 1", data, where="a == 1 or 2")

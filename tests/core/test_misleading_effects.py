@@ -59,6 +59,28 @@ def test_an_arm_with_no_events_has_the_exact_conditional_limits(family, records)
     assert "100.0% lower" in effect.text
 
 
+@pytest.mark.parametrize(
+    ("outcome", "family", "settings"),
+    [
+        ("y", "binomial", {"weights": "w", "robust": True}),
+        ("I(y / 100)", "poisson", {"robust": True}),
+        ("I(y * 100)", "quasipoisson", {}),
+        ("y", "quasibinomial", {}),
+    ],
+)
+def test_no_events_mean_the_same_in_any_unit(outcome, family, settings):
+    data = conversions(a=(30, 400), b=(0, 400)).with_columns(w=1 / 800)
+    (effect,) = fit(f"{outcome} ~ arm", data, family, effects="arm", **settings).effects
+    share = stats.binomtest(0, 30).proportion_ci().high
+    assert effect.ratio.ci[1] == pytest.approx(share / (1 - share), rel=0.1)
+
+
+def test_a_level_with_little_exposure_is_rare():
+    totals = {"arm": ["QA", "a", "b"], "s": [1, 30, 20], "t": [1, 400, 400]}
+    result = fit("s ~ arm + offset(log(t))", totals, "poisson", effects="arm")
+    assert by_level(result)["b"].ratio.estimate == pytest.approx(2 / 3)
+
+
 def test_a_reference_with_no_events_and_an_arm_with_nothing_else():
     def effect_of(**arms):
         return fit("y ~ arm", conversions(**arms), "binomial", effects="arm").effects[0]
