@@ -1,7 +1,7 @@
 """How often is a true null rejected with no warning: with unequal clusters, and in a small arm?
 
-Each run asks in four ways: the coefficient, the effect, `test`, and whether `predict` misses the
-arm's true mean. A table gives the worst of those, and `--each` gives all four.
+Each run asks in five ways: the coefficient, the effect's difference and its ratio, `test`, and
+whether `predict` misses the arm's true mean. A table gives the worst, and `--each` gives them all.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from benchmarks.replicate import print_table, replicate
 from pasa_core import Block, Model, Result, combine, fit
 
 FAMILIES = {"linear": "gaussian", "logistic": "binomial", "Poisson": "poisson"}
-WAYS = ("coefficient", "effect", "test", "predict")
+WAYS = ("coefficient", "difference", "ratio", "test", "predict")
 TERM = "C(arm)[T.b]"
 
 SHOCK, HUGE, SMALL = 0.5, 2000, 5
@@ -52,9 +52,6 @@ def answers(result: Result, true_mean: float) -> list[Answer]:
     """Only the warnings that name the arm count, and a prediction or a test must have its own."""
     warned = any("arm" in warning for warning in result.warnings)
     (effect,) = result.effects
-    of_effect = [
-        c.p_value for c in (effect.difference, effect.ratio) if c and c.p_value is not None
-    ]
     test = result.test(f"{TERM} = 0")
     row = result.predict(pl.DataFrame({"arm": ["b"], "x": [0.0]})).row(0, named=True)
     has_limits = row["lower"] is not None
@@ -65,7 +62,8 @@ def answers(result: Result, true_mean: float) -> list[Answer]:
 
     return [
         of(result[TERM].p_value, warned),
-        of(min(of_effect, default=None), warned),
+        of(effect.difference and effect.difference.p_value, warned),
+        of(effect.ratio and effect.ratio.p_value, warned),
         of(test.p_value, bool(test.note)),
         Answer(has_limits, misses, bool(row["note"])),
     ]

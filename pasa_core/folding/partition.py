@@ -118,16 +118,21 @@ class PartitionState:
             if pane < review.now - 1 and len(block.tail or ()) > _SHORT_TAIL:
                 block.finish_batch()
 
-    def holds_all_of(self, panes: range) -> bool:
-        """Whether every record that has come with a date in these panes is still in a block."""
+    def lacks(self, panes: range) -> int:
+        """How many records have come with a date in these panes, and have been dropped since.
+
+        Where even their count is forgotten, it is taken to be as many as are held now.
+        """
         if self.retention is None:
-            return True
+            return 0
         timeline = self.retention.timeline
-        return not timeline.has_forgotten(panes) and all(
-            pane in self.blocks and self.blocks[pane].n == timeline.records[pane]
-            for pane in panes
-            if pane in timeline.records
-        )
+        if timeline.has_forgotten(panes):
+            return max(self.n, 1)
+        return sum(timeline.records.get(pane, 0) for pane in panes) - self.holds(panes)
+
+    def holds(self, panes: range) -> int:
+        """How many records of these panes are in its blocks."""
+        return sum(block.n for pane, block in self.blocks.items() if pane in panes)
 
     def merge(self, other: "PartitionState") -> None:
         """Add another's records, of the same model and span. The other is spent."""

@@ -38,9 +38,9 @@ _MOVED_MOST = 3
 
 
 def without_estimate(model: Model, partitions: Sequence[PartitionState], why: str) -> Result:
-    blocks, window, doubts = in_window(model, partitions)
+    blocks, window, about_the_window = in_window(model, partitions)
     n, skipped = sum(placed.block.n for placed in blocks), _skipped(partitions)
-    notes = [why, *doubts, *warnings.about_records(model, n, skipped, window)]
+    notes = [why, *about_the_window, *warnings.about_records(model, n, skipped, window)]
     return Result(model, n, skipped, notes, window=window)
 
 
@@ -90,7 +90,7 @@ class Report:
         references: Sequence[str] = (),
     ) -> None:
         self._model, self._skipped = model, _skipped(partitions)
-        blocks, self._window, self._doubts = in_window(model, partitions, choice)
+        blocks, self._window, self._about_the_window = in_window(model, partitions, choice)
         self.found: Estimate | None = None
         if blocks:
             with np.errstate(all="ignore"):
@@ -110,7 +110,7 @@ class Report:
     def result(self) -> Result:
         model, skipped, window = self._model, self._skipped, self._window
         if self.found is None:
-            notes = self._doubts + warnings.about_records(model, 0, skipped, window)
+            notes = self._about_the_window + warnings.about_records(model, 0, skipped, window)
             return Result(
                 model, 0, skipped, ["There are no usable records yet.", *notes], window=window
             )
@@ -120,7 +120,7 @@ class Report:
             about_the_fit = warnings.about(
                 result, self.found, inference.verdicts, self._pool.outcomes
             )
-            return replace(result, warnings=self._doubts + about_the_fit)
+            return replace(result, warnings=self._about_the_window + about_the_fit)
 
     def _numbers(self, found: Estimate, inference: Inference) -> Result:
         model, pool, meat = self._model, self._pool, found.meat

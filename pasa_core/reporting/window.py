@@ -22,10 +22,14 @@ _ALL_IN_THE_FUTURE = (
 
 
 class WindowChoice(NamedTuple):
-    """The panes of a window, and the warnings that wrong dates may have chosen them."""
+    """The panes of a window, and the warnings that wrong dates may have chosen them.
+
+    `left_out` warns of a file's later rows, where those raise no doubt about its end.
+    """
 
     panes: range
     doubts: list[str]
+    left_out: Sequence[str] = ()
 
 
 class InWindow(NamedTuple):
@@ -33,7 +37,7 @@ class InWindow(NamedTuple):
 
     blocks: list[Placed]
     window: Window | None
-    doubts: list[str]
+    warnings: list[str]
 
 
 def choose_for_a_file(model: Model, panes: Panes, timelines: Sequence[Timeline]) -> WindowChoice:
@@ -42,9 +46,8 @@ def choose_for_a_file(model: Model, panes: Panes, timelines: Sequence[Timeline])
     end = choose_end(timelines, panes.count, present)
     if end is None:
         return _without_an_end(panes, timelines, present)
-    return WindowChoice(
-        _ending(panes, end), _doubts(model, panes, timelines, end).of_a_file(present)
-    )
+    doubts = _doubts(model, panes, timelines, end)
+    return WindowChoice(_ending(panes, end), doubts.warnings(present), doubts.left_out())
 
 
 def choose_for_a_stream(
@@ -52,12 +55,12 @@ def choose_for_a_stream(
 ) -> WindowChoice:
     timelines = [each.retention.timeline for each in partitions if each.retention]
     present = Present.at(time.time(), panes)
-    end = choose_end(timelines, panes.count, present, partial(_is_held, partitions))
+    end = choose_end(timelines, panes.count, present, partial(_is_mostly_held, partitions))
     if end is None:
         return _without_an_end(panes, timelines, present)
     span = _ending(panes, end)
-    doubts = _doubts(model, panes, timelines, end).of_a_stream(present)
-    if not _is_held(partitions, span):
+    doubts = _doubts(model, panes, timelines, end).warnings(present)
+    if any(each.lacks(span) for each in partitions):
         doubts.append(
             "The window lacks some of its records. They were dropped while a partition's dates "
             "ran far ahead of it. Check the senders' clocks. The window is whole again once it "
@@ -66,8 +69,9 @@ def choose_for_a_stream(
     return WindowChoice(span, doubts)
 
 
-def _is_held(partitions: Sequence[PartitionState], panes: range) -> bool:
-    return all(each.holds_all_of(panes) for each in partitions)
+def _is_mostly_held(partitions: Sequence[PartitionState], panes: range) -> bool:
+    lacking = sum(each.lacks(panes) for each in partitions)
+    return lacking <= sum(each.holds(panes) for each in partitions)
 
 
 def _ending(panes: Panes, end: End) -> range:
@@ -100,7 +104,7 @@ def in_window(
     ]
     if model.panes is None or (choice is None and not every):
         return InWindow(every, None, [])
-    panes, doubts = choice or choose_for_a_stream(model, model.panes, partitions)
+    panes, doubts, left_out = choice or choose_for_a_stream(model, model.panes, partitions)
     before = sum(placed.block.n for placed in every if placed.pane < panes.start)
     after = sum(placed.block.n for placed in every if placed.pane >= panes.stop)
     window = Window(
@@ -111,7 +115,9 @@ def in_window(
         waiting=after + sum(each.after_span for each in partitions),
         in_doubt=bool(doubts),
     )
-    return InWindow([placed for placed in every if placed.pane in panes], window, doubts)
+    return InWindow(
+        [placed for placed in every if placed.pane in panes], window, [*doubts, *left_out]
+    )
 
 
 def _late_before(partition: PartitionState, start: int) -> int:

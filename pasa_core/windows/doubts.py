@@ -11,8 +11,8 @@ from pasa_core.windows.timeline import LATEST, Histogram, Timeline, horizon
 _STILL_COMING = LATEST // 4
 # After a jump, a window is thin while it has under this share of the records that it had before.
 _THIN = 0.25
-# A window rests on one partition if that has this share of its records.
-_NEARLY_ALL = 0.9
+# Partitions that have stopped raise a doubt if they were this many times as busy as the rest.
+_FAR_BUSIER = 2
 
 
 class Doubts:
@@ -27,17 +27,25 @@ class Doubts:
         self._end = end
         self._show = show
 
-    def of_a_stream(self, present: Present) -> list[str]:
-        later = (np.count_nonzero(each.latest > self._end.last) for each in self._timelines)
-        are_still_coming = max(later) >= _STILL_COMING
-        are_most = self._records_later() > self._histogram.records(self._end.last, self._count)
-        about_later = self._about_later_dates(present) if are_still_coming or are_most else []
-        return about_later + self._about_a_jump() + self._about_one_partition()
+    def warnings(self, present: Present) -> list[str]:
+        about_later = self._about_later_dates(present) if self._later_dates_raise_doubt() else []
+        about_the_end = self._about_a_jump() or self._about_going_back()
+        return about_later + about_the_end + self._about_stopped_partitions()
 
-    def of_a_file(self, present: Present) -> list[str]:
-        """No more records will come to settle it, so any that are left out are mentioned."""
-        about_later = self._about_later_dates(present) if self._records_later() else []
-        return about_later + self._about_a_jump() + self._about_one_partition()
+    def left_out(self) -> list[str]:
+        """A file gets no more records, so it also mentions a few later ones."""
+        if not (count := self._records_later()) or self._later_dates_raise_doubt():
+            return []
+        return [
+            f"The window ends at {self._show(self._end.last + 1)}, and leaves out {count:,} "
+            f"record{'s' * (count > 1)} dated after that, since too few others bear those dates "
+            "out. If they are right, choose a longer step."
+        ]
+
+    def _later_dates_raise_doubt(self) -> bool:
+        later = (np.count_nonzero(each.latest > self._end.last) for each in self._timelines)
+        are_most = self._records_later() > self._histogram.records(self._end.last, self._count)
+        return bool(max(later) >= _STILL_COMING or are_most)
 
     def _records_later(self) -> int:
         histogram = self._histogram
@@ -90,20 +98,38 @@ class Doubts:
         )
         return bool(is_young or is_thin or max(behind, default=0) >= _STILL_COMING)
 
-    def _about_one_partition(self) -> list[str]:
-        """Its clock may be ahead, or the others may have fallen silent: the records cannot tell."""
+    def _about_going_back(self) -> list[str]:
+        """A backfill and a clock that has been put right look the same, but for the present."""
+        last = self._end.last
+        for timeline in [] if self._end.is_live else self._timelines:
+            if last not in timeline.records or len(timeline.latest) < LATEST:
+                continue
+            current = timeline.current
+            are_together = np.count_nonzero(np.abs(timeline.latest - current) <= 1) > LATEST // 2
+            was_seen_before = timeline.opened_at.get(current, 0) < timeline.opened_at[last]
+            if current <= last - self._count and are_together and was_seen_before:
+                return [
+                    f"The time is in doubt: the latest records are dated {self._show(current)}, "
+                    f"and the window stays at {self._show(last + 1)}. That is right if old records "
+                    "are being sent again. If a fast clock has been put right, leave its dates out "
+                    "with where."
+                ]
+        return []
+
+    def _about_stopped_partitions(self) -> list[str]:
+        """Some clocks may be ahead, or the rest may have fallen silent: the records cannot tell."""
         if self._end.is_live:
             return []
-        inside = self._histogram.records_by_partition(self._end.last, self._count)
-        leader = int(inside.argmax())
-        others = [each for k, each in enumerate(self._timelines) if k != leader and each.records]
-        if len(others) < 2 or inside[leader] < _NEARLY_ALL * inside.sum():
-            return []
-        theirs = sorted(max(each.records) for each in others)[len(others) // 2]
-        if theirs > self._end.last - self._count / 2:
+        histogram, count = self._histogram, self._count
+        ends = [max(each.records, default=self._end.last) for each in self._timelines]
+        stopped = [k for k, own in enumerate(ends) if own <= self._end.last - count / 2]
+        used_to_hold = sum(histogram.records_by_partition(ends[k], count)[k] for k in stopped)
+        running = np.delete(histogram.records_by_partition(self._end.last, count), stopped)
+        if used_to_hold <= _FAR_BUSIER * running.sum():
             return []
         return [
-            "The time is in doubt: nearly all the window's records are from one partition, and "
-            f"most of the others have none after {self._show(theirs + 1)}. That is right if they "
-            "are silent or still catching up. Otherwise check that partition's clocks."
+            "The time is in doubt: the window has followed a few partitions, and those that had "
+            f"most of the records have none after {self._show(max(ends[k] for k in stopped) + 1)}. "
+            "That is right if they are silent or still catching up. Otherwise check the clocks of "
+            "the few."
         ]

@@ -3,8 +3,8 @@
 1. Records dated well after the present are set aside.
 2. So are a partition's later dates, if its time has come back from them.
 3. The time then moves from pane to pane, each time that enough records confirm the move.
-4. One partition cannot make such a move alone, if others were busy until then.
-5. Records that have kept pace with the wall clock are followed in any case.
+4. One partition cannot jump alone, and a few cannot run on from where most traffic stopped.
+5. If records have kept pace with the wall clock, the window ends there in any case.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,6 +32,8 @@ _QUORUM = LATEST // 2 + 1
 # The other partitions can hold one back if they had this share of the records. One of two equal
 # partitions has it, with room for chance.
 _OTHERS_SHARE = 1 / 3
+# Partitions that stop together hold the time back if they had over this share of the records.
+_NEARLY_ALL = 0.75
 # Traffic is unbroken if this share of its panes have records, as with two or more for each pane.
 _UNBROKEN_SHARE = 0.8
 # Records came in time order if this share of their panes opened after the pane before.
@@ -72,7 +74,7 @@ def choose_end(
 ) -> End | None:
     """The end of a window of `count` panes, or None if no record has a date that can be believed.
 
-    `is_held` says whether every record of some panes is still at hand. The time does not wait at a
+    `is_held` says whether most records of some panes are still at hand. The time does not wait at a
     window that can no longer be fitted.
     """
     last_plausible = np.inf if present is None else present.last_plausible
@@ -92,7 +94,14 @@ def choose_end(
     live = None if present is None else _live_pane(everything, count, present)
     if live is None:
         return end
-    return End(live if end is None else max(live, end.last), is_live=True)
+    if end is None or end.last <= live:
+        return End(live, is_live=True)
+    ordered = [each for each in timelines if len(each.latest)]
+    # Where most clocks are a little fast, traffic runs on past the present without a drop.
+    most_are_fast = 2 * sum(each.current > live for each in ordered) > len(ordered)
+    runs_on = not any(_stops_at(everything, pane, count) for pane in (live, live + 1))
+    follows = runs_on or (most_are_fast and end.last == live + 1)
+    return End(end.last if follows else live, is_live=True)
 
 
 def _up_to(records: dict[int, int], last: float) -> dict[int, int]:
@@ -204,16 +213,18 @@ class _Walk:
         if jumped_from is not None and self._has_lasted(jumped_from, believed):
             jumped_from = None
         # A single record takes the window one step on, so that a new pane counts at once.
-        has_next = self._histogram.records(believed + 1, 1) > 0 and self._can_wait_at(believed + 1)
+        next_pane = range(believed + 1, believed + 2)
+        has_next = self._histogram.records(believed + 1, 1) > 0 and self._is_held(next_pane)
         return End(believed + has_next, jumped_from=jumped_from)
 
     def _ordinary_steps(self) -> Mask:
         """The panes that plainly confirm a step from the pane before, found all at once."""
         histogram = self._histogram
         usual = histogram.records_each(histogram.panes[:-1], _RATE_PANES) / _RATE_PANES
-        counts = histogram.counts[:, 1:]
+        counts, earlier = histogram.counts[:, 1:], histogram.counts[:, :-1]
         without_the_busiest = counts.sum(axis=0) - counts.max(axis=0) * (len(counts) > 1)
-        return np.asarray(without_the_busiest >= _LEAST_SHARE * usual)
+        many_stop = 2 * (earlier * (counts == 0)).sum(axis=0) > earlier.sum(axis=0)
+        return np.asarray((without_the_busiest >= _LEAST_SHARE * usual) & ~many_stop)
 
     def _can_wait_at(self, believed: int) -> bool:
         return self._is_held(range(believed + 1 - self._count, believed + 1))
@@ -238,6 +249,8 @@ class _Walk:
         new = self._histogram.records(pane, length)
         if self._is_one_partitions_doing(believed, pane, length):
             return False
+        if self._have_most_stopped(believed, pane):
+            return self._has_lasted(believed, pane)
         if new >= self._needed(believed, pane) or self._has_lasted(believed, pane):
             return True
         if self._is_a_quiet_spell(believed, pane):
@@ -274,6 +287,19 @@ class _Walk:
             return False
         occupied = self._histogram.occupied(pane, length)
         return bool(np.diff(occupied, prepend=pane - length).max() <= self._count)
+
+    def _have_most_stopped(self, believed: int, pane: int) -> bool:
+        """Whether the partitions with nearly all the traffic end here, and a few run on as before.
+
+        That is how a few steadily fast clocks look. New partitions that take over do not count.
+        """
+        before = self._histogram.records_by_partition(believed, _RATE_PANES)
+        since = self._histogram.records_by_partition(
+            pane + _RATE_PANES, pane + _RATE_PANES - believed
+        )
+        is_from_the_few = 2 * since[before > 0].sum() > since.sum()
+        have_stopped = before[since == 0].sum() > _NEARLY_ALL * before.sum()
+        return bool(self._rate(believed) >= _QUORUM and have_stopped and is_from_the_few)
 
     def _is_one_partitions_doing(self, believed: int, pane: int, length: int) -> bool:
         """Whether one partition has jumped alone, away from others that were busy until then."""

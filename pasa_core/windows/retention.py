@@ -162,13 +162,20 @@ class Retention:
         worth_keeping = [stop for stop in others if sizes[stop] >= least]
         fullest = max((sizes[stop] for stop in worth_keeping), default=0)
         well_filled = [stop for stop in worth_keeping if 2 * sizes[stop] >= fullest]
-        lengths = [len(histogram.occupied(stop, horizon(self.count))) for stop in worth_keeping]
-        long_running = [
-            stop for stop, n in zip(worth_keeping, lengths, strict=True) if 2 * n >= max(lengths)
+        lengths = [self._unbroken_length(histogram, stop) for stop in worth_keeping]
+        longest_running = [
+            stop for stop, n in zip(worth_keeping, lengths, strict=True) if n == max(lengths)
         ]
         latest_jumps = worth_keeping[-_JUMPS_KEPT:]
         latest_well_filled, newest_well_filled = well_filled[-1:], sorted(well_filled)[-1:]
-        return [*latest_jumps, *latest_well_filled, *newest_well_filled, *long_running[-1:]]
+        return [*latest_jumps, *latest_well_filled, *newest_well_filled, *longest_running[-1:]]
+
+    def _unbroken_length(self, histogram: Histogram, stop: int) -> int:
+        """For how many whole windows traffic had run up to a stop, with no long pause."""
+        panes = histogram.occupied(stop, horizon(self.count))
+        pauses = np.flatnonzero(2 * np.diff(panes) > max(self.count, 2))
+        first = panes[pauses[-1] + 1] if len(pauses) else panes[0]
+        return int(stop + 1 - first) // self.count
 
     def _erase_dropped_after(self, now: int, remaining: set[int]) -> None:
         """The latest records agree on the time, so later dates that were dropped were wrong. Their

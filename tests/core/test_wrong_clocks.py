@@ -48,6 +48,7 @@ WRONG_RUNS = {
     "six hours of them": DAY + np.arange(0, DAY // 4, 10),
     "three runs": np.repeat([2 * HOUR, 9 * HOUR, 5 * HOUR], 2000),
     "five runs": np.repeat(2 * HOUR * np.arange(1, 6), 600),
+    "four full windows": np.concatenate([k * HOUR + np.arange(600) for k in range(2, 6)]),
     "many short runs": np.repeat(DAY + HOUR * np.arange(30), 70),
     "scattered": np.random.default_rng(0).uniform(HOUR, 2 * DAY, 1500),
     "in 2099": np.full(700, 75 * 365 * DAY),
@@ -112,7 +113,8 @@ def test_a_few_wrong_dates_at_the_end_of_a_file(order):
     result = fit("y ~ x", data, cluster="floor(ts / 10)", **MINUTES)
     assert_fits(result, honest, 1800)
     assert (result.window.waiting, result.clusters.count) == (40, 60)
-    assert "leaves out 40 records" in doubts(result)[0]
+    assert "leaves out 40 records" in result.warnings[0]
+    assert result.window.in_doubt == (order == "as they came")
 
 
 def test_a_jump_after_an_outage_is_in_doubt_until_it_has_lasted():
@@ -181,14 +183,37 @@ def test_a_backfill_does_not_take_the_time_back():
     data = records([*np.arange(3600), *np.arange(0, 1200, 0.5)])
     result = stream(data)
     assert_fits(result, data, 3600)
-    assert (result.window.late, doubts(result)) == (2400, [])
+    assert result.window.late == 2400
+    for result in (stream(data), fit("y ~ x", data, **MINUTES)):
+        assert "being sent again" in doubts(result)[0]
+    assert not doubts(stream(pl.concat([data, records(np.arange(3600, 3660))])))
+
+
+@pytest.mark.parametrize("fast", [1, 2])
+def test_a_few_partitions_whose_clocks_are_steadily_ahead(fast):
+    honest = [records(np.arange(3600))] * 8
+    result = stream(*honest, *[records(np.arange(0, 3600, 2) + 1500)] * fast)
+    assert result.window.end <= START + 3660
+    assert result.n >= 8 * 540 and doubts(result)
+
+
+@pytest.mark.parametrize("share", [0.1, 1.0], ids=["one sender", "every sender"])
+def test_a_short_window_and_clocks_that_are_a_few_minutes_fast(share):
+    model, now = Model("y ~ x", time="ts", window="2m", step="10s"), time.time()
+    seconds = np.arange(-900, 0, 0.1)
+    is_fast = np.random.default_rng(0).random(len(seconds)) < share
+    data = records(seconds + 240 * is_fast, start=now)
+    parts = [data.filter(is_fast), data.filter(~is_fast)]
+    result = combine(Block(model, k).update(part) for k, part in enumerate(parts))
+    assert result.window.end - now == pytest.approx(240 if share == 1 else 0, abs=30)
+    assert result.n > 800
 
 
 def test_a_partition_that_runs_on_alone_is_followed_with_a_warning():
     partitions = [records(np.arange(3600)), *[records(np.arange(1200))] * 3]
     result = stream(*partitions)
     assert_fits(result, partitions[0], 3600)
-    assert "from one partition" in doubts(result)[0]
+    assert "followed a few partitions" in doubts(result)[0]
 
 
 @pytest.mark.parametrize("seed", range(6))

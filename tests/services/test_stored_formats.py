@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from pasa_core import Block, Result, combine, framing
+from pasa_core.results.text import moment
 from pasa_services.consumer import checkpointing
 from pasa_services.models_file import load_models
 from pasa_services.producer import json_lines
@@ -21,7 +22,7 @@ FORMULA = "late ~ C(origin) + hour"
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
 def folder(request):
     return FIXTURES / request.param
 
@@ -81,6 +82,20 @@ def test_a_window_with_clusters_and_remembered_ids(flights):
         terms = reference.params.index
         off = abs(column(result, "estimate", terms) - reference.params)
         assert (off < 4 * column(result, "approx_error", terms)).all()
+
+
+def test_a_window_with_its_timeline_and_a_result_with_its_jackknife(flights):
+    folder, data = FIXTURES / "format-3", flights[::1000].drop_nulls("late")
+    model = load_models(folder / "window.toml")["recent"]
+    stored = (folder / "window.bin").read_bytes()
+    block, saved = Block.from_bytes(stored, model), Result.load(folder / "window.json")
+    fresh = combine([block])
+    inside = data.filter(pl.col("ts") >= moment(fresh.window.start, model.timezone)[:10])
+    assert (fresh.n, saved.n) == (len(inside), len(inside))
+    assert distance(fresh, glm(FORMULA, inside)) < 1e-6
+    new = {"origin": ["JFK"], "hour": [9]}
+    assert saved.predict(new).row(0) == pytest.approx(fresh.predict(new).row(0))
+    assert saved.test("hour = 0").df_denominator == pytest.approx(fresh["hour"].df)
 
 
 @pytest.mark.parametrize("has_bend", [True, False], ids=["with its bend", "as format 1 lacks it"])

@@ -165,6 +165,8 @@ def test_an_open_transaction(scene, local_kafka, monkeypatch):
     producer.produce(scene.stack.topic, b'{"y": 1, "x": 1}')
     producer.flush(60)
     scene.stack.publish(RECORDS)
+    fitted = run_pasa("fit", "y ~ x", "--kafka", local_kafka.address, "--topic", scene.stack.topic)
+    assert "lacks the last 31 offsets" in " ".join((fitted.stdout + fitted.stderr).split())
     with scene.consuming(local_kafka.address, {}) as metrics:
         assert "holds reading at offset 30" in scene.warning("open transaction")
         assert 'kind="open_transaction"' in scene.api.get("/metrics").text

@@ -38,7 +38,7 @@ class FinishedPanes:
         for last in sorted(panes, reverse=True):
             window = range(last + 1 - self._count, last + 1)
             is_new = previous <= last < self._finished_before
-            if is_new and all(state.holds_all_of(window) for state in remembered):
+            if is_new and not any(state.lacks(window) for state in remembered):
                 yield window, remembered
 
     def _reached(self, partition: int) -> float:

@@ -12,13 +12,14 @@ from typing import Any
 from confluent_kafka import (
     OFFSET_INVALID,
     Consumer,
+    IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec  # type: ignore[attr-defined]
 
 from pasa_services.consumer import refusals
 from pasa_services.consumer.source import Delivery, TopicInfo
@@ -204,6 +205,16 @@ class KafkaFetcher:
         if found is None or min(found) < 0:
             raise UnavailableError(f"Kafka gave no offsets for partition {partition}.")
         return found
+
+    def written_ends(self, partitions: int) -> list[int]:
+        """Each partition's end with its open transactions, once the topic has been described."""
+        asked = {TopicPartition(self._topic, k): OffsetSpec.latest() for k in range(partitions)}
+        with self._reaching_kafka():
+            answers = self._admin.list_offsets(
+                asked, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=_TIMEOUT
+            )
+            ends = {place.partition: answer.result().offset for place, answer in answers.items()}
+        return [ends[k] for k in range(partitions)]
 
     def close(self) -> None:
         with suppress(KafkaException):

@@ -21,6 +21,7 @@ class TopicSnapshot:
         for tried in range(1, _CONNECTING_TRIES + 1):
             try:
                 self._topic = fetcher.describe()
+                self._written_ends = fetcher.written_ends(self._topic.partitions)
                 self.spans = [range(*fetcher.watermarks(k)) for k in range(self._topic.partitions)]
                 return
             except UnavailableError as error:
@@ -30,6 +31,18 @@ class TopicSnapshot:
     @property
     def compacted(self) -> bool:
         return self._topic.compacted
+
+    def held_back(self) -> dict[int, int]:
+        """The offsets that each partition had behind a transaction which is still open."""
+        behind = (
+            written - span.stop
+            for written, span in zip(self._written_ends, self.spans, strict=True)
+        )
+        return {
+            partition: offsets
+            for partition, offsets in enumerate(behind)
+            if offsets > 0 and self._fetcher.watermarks(partition)[1] == self.spans[partition].stop
+        }
 
     def batches(self, partition: int, most: int | None = None) -> Iterator[list[Any]]:
         """`most` limits the offsets."""

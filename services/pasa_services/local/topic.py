@@ -74,6 +74,14 @@ def _itself(prepared: Prepared) -> Prepared:
     return prepared
 
 
+def _about_transactions(snapshot: TopicSnapshot) -> list[str]:
+    return [
+        f"The fit lacks the last {offsets:,} offsets of partition {partition}. "
+        + problems.open_transaction(snapshot.spans[partition].stop).message
+        for partition, offsets in snapshot.held_back().items()
+    ]
+
+
 class Topic:
     """A topic that is read without a consumer group."""
 
@@ -99,7 +107,8 @@ class Topic:
         with closing(KafkaFetcher(self.broker)) as fetcher, start_workers(blocks) as workers:
             snapshot = TopicSnapshot(fetcher)
             if not any(spans := snapshot.spans):
-                raise DataError(f"The topic {self.broker.topic} holds no records. Check --topic.")
+                empty = f"The topic {self.broker.topic} holds no records. Check --topic."
+                raise DataError(" ".join(_about_transactions(snapshot)) or empty)
             reading = _Reading(model, snapshot, self.registry(), progress)
             try:
                 source = _TopicSource(reading.chunks, workers, blocks, reading)
@@ -108,7 +117,10 @@ class Topic:
                 if reading.found_rows:
                     raise
                 raise DataError(f"{error} {self.advise(model)}") from error
-        warnings = result.warnings + warnings_about(reading.remarks, migrated=False)
+            about_transactions = _about_transactions(snapshot)
+        warnings = (
+            about_transactions + result.warnings + warnings_about(reading.remarks, migrated=False)
+        )
         if snapshot.compacted:
             warnings.insert(0, problems.COMPACTED)
         if expired := sum(span.start for span in spans):

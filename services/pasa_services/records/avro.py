@@ -66,7 +66,10 @@ class AvroSchema:
 
     def read(self, body: bytes) -> list[Item]:
         try:
-            wrapped: Any = fastavro.schemaless_reader(BytesIO(body), self._wrapper)
+            # A string that is not UTF-8 then spoils only its own field, if a model reads that.
+            wrapped: Any = fastavro.schemaless_reader(
+                BytesIO(body), self._wrapper, handle_unicode_errors="surrogateescape"
+            )
             return items_of(wrapped["value"])
         except Exception:  # Broken bytes can fail anywhere in the library.
             return ["malformed"]

@@ -96,3 +96,15 @@ def test_avro_references_and_versions(server, registry):
     ]
     assert field("user.age", messages * 2, registry) == ["30", "41"] * 2
     assert field("note", messages, registry) == ["missing", "é"]
+
+
+def test_avro_text_that_is_not_utf8_spoils_only_its_own_field(server, registry):
+    number = server.add(record("Latin", y="double", x="double", g="string", unused="string"))
+    as_bytes = record("Latin", y="double", x="double", g="bytes", unused="bytes")
+    bodies = [
+        avro_body({"y": 1, "x": 2, "g": g, "unused": b"caf\xe9"}, as_bytes) for g in (b"a", b"\xe9")
+    ]
+    assert meanings([framed(number, body) for body in bodies], registry=registry) == [
+        ROW,
+        "wrong_type",
+    ]
