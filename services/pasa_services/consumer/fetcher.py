@@ -208,7 +208,8 @@ class KafkaFetcher:
 
     def written_ends(self, partitions: int) -> list[int]:
         """Each partition's end with its open transactions, once the topic has been described."""
-        asked = {TopicPartition(self._topic, k): OffsetSpec.latest() for k in range(partitions)}
+        latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+        asked = {TopicPartition(self._topic, k): latest for k in range(partitions)}
         with self._reaching_kafka():
             answers = self._admin.list_offsets(
                 asked, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=_TIMEOUT
