@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from benchmarks.replicate import print_table, replicate
 from pasa_core import Block, Model, combine
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_services.demo.flights import load_flights
 from tests.support.reference import column, glm
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 
 PAPER_ROWS = 3_367_000
 

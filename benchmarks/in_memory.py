@@ -12,7 +12,7 @@ from benchmarks.datasets import PAPER_ROWS, click_table, distance, formula_of, m
 from benchmarks.peers import PEERS, fit_clustered, fit_groups, fit_peer, fit_polars_ds
 from benchmarks.replicate import print_table
 from benchmarks.timing import Timed, interleave, verdict
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_services.demo.flights import load_flights
 
 FLOOR = "floor: "

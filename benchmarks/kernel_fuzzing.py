@@ -23,8 +23,8 @@ import numpy as np
 import pasa_core
 from benchmarks.fuzzing import BUILD, ROOT, compile_sanitized, sanitized_environment
 from hatch_build import X86
-from pasa_core.arrays import Floats
-from pasa_core.families import FAMILY_LINKS
+from pasa_core.basics.arrays import Floats
+from pasa_core.glm.families import FAMILY_LINKS
 from pasa_core.kernels import library, lines
 from pasa_core.native import design, grouping
 

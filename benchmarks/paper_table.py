@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from benchmarks.replicate import print_table, replicate
 from pasa_core import Model
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.prepare import prepare
 from pasa_core.folding.partition import PartitionState

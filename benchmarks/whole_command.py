@@ -17,7 +17,7 @@ from benchmarks.datasets import distance, formula_of, mle, normal_table
 from benchmarks.peers import LOGISTIC
 from benchmarks.replicate import print_table
 from benchmarks.timing import interleave, verdict
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 
 ROWS = 10_000_000
 

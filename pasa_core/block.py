@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from pasa_core import framing
+from pasa_core.basics import framing
 from pasa_core.data.columns import record_columns
 from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import ModelError, NoRowsError

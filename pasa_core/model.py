@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP, of_message, shown
 from pasa_core.errors import FormulaError, ModelError
-from pasa_core.families import FAMILIES, Family, make_family
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import (
     about_cluster,
@@ -28,7 +28,7 @@ from pasa_core.formula.settings import (
     weight_in,
 )
 from pasa_core.formula.variables import carrying
-from pasa_core.message_fields import MESSAGE_TIMESTAMP, of_message, shown
+from pasa_core.glm.families import FAMILIES, Family, make_family
 from pasa_core.model_checks import Anchor, check_settings
 from pasa_core.times.clock import Clock
 from pasa_core.times.panes import Panes

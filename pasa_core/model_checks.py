@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from datetime import date
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
+from pasa_core.basics.limits import MAX_CLUSTERS, MAX_ROWS_HELD
 from pasa_core.errors import FormulaError, ModelError, suggest
-from pasa_core.families import FAMILY_LINKS
 from pasa_core.formula import Formula
 from pasa_core.formula.expressions import written_times
-from pasa_core.limits import MAX_CLUSTERS, MAX_ROWS_HELD
+from pasa_core.glm.families import FAMILY_LINKS
 from pasa_core.times.clock import TIME_UNITS
 from pasa_core.times.spellings import DATE_ORDERS
 from pasa_core.times.zones import zone_named

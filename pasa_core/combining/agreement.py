@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
 from pasa_core.combining.clustered import ClusterScores
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Pool, total

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Ints
+from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Pool, Share
 from pasa_core.combining.spread import along, relative_error

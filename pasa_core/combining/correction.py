@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats, Ints, Mask
+from pasa_core.basics.arrays import TINY, Floats, Ints, Mask
 from pasa_core.combining.edges import from_inside, touches_edge, usable_information
 from pasa_core.combining.pool import Kept, Pool, Share, total
 from pasa_core.combining.start import Start

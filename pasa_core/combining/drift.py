@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.agreement import Comparison
 from pasa_core.combining.spread import along
 from pasa_core.data.coding import Coding

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Pool
 from pasa_core.data.coding import Coding
 from pasa_core.numerics.newton import climb

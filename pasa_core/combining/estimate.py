@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Mask
+from pasa_core.basics.arrays import Floats, Mask
 from pasa_core.combining.agreement import ChiSquared, Comparison
 from pasa_core.combining.clustered import ClusterScores, Meat
 from pasa_core.combining.correction import Solution, aic_error, best_solution, rough_dispersion

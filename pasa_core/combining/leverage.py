@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats, Ints
+from pasa_core.basics.arrays import TINY, Floats, Ints
 from pasa_core.combining.clustered import ClusterScores
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.support.contrasts import DenseContrasts, orthonormal

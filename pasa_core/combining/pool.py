@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels, factor_levels, positions
 from pasa_core.data.rows import Rows
-from pasa_core.families import Likelihood
 from pasa_core.folding.alignment import Basis
 from pasa_core.folding.block import BlockState
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.sums import Sums
+from pasa_core.glm.families import Likelihood
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
 from pasa_core.numerics.batch import Batch, constant_sum

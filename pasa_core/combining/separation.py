@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.start import Start
-from pasa_core.families import Binomial
-from pasa_core.links import Logit
+from pasa_core.glm.families import Binomial
+from pasa_core.glm.links import Logit
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.newton import climb

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats
+from pasa_core.basics.arrays import TINY, Floats
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Pool
 from pasa_core.folding.outcomes import CentralMoments

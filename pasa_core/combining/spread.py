@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.pool import Kept, Pool
 from pasa_core.data.coding import Coding

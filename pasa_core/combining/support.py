@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.clustered import ClusterScores
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.leverage import find_jackknife

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.data.layout import Layout, Span
 from pasa_core.data.levels import Levels, reference_of
 from pasa_core.formula import Factor, Formula, Term

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
+from pasa_core.basics.message_fields import MESSAGE_HEADER as MESSAGE_HEADER
+from pasa_core.basics.message_fields import MESSAGE_KEY as MESSAGE_KEY
+from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP as MESSAGE_TIMESTAMP
+from pasa_core.basics.message_fields import of_message
 from pasa_core.data.levels import level_name
 from pasa_core.data.missing import RECORD_MARKERS, is_absent
 from pasa_core.data.reasons import CODE
-from pasa_core.limits import MAX_LEVEL_LENGTH
-from pasa_core.message_fields import MESSAGE_HEADER as MESSAGE_HEADER
-from pasa_core.message_fields import MESSAGE_KEY as MESSAGE_KEY
-from pasa_core.message_fields import MESSAGE_TIMESTAMP as MESSAGE_TIMESTAMP
-from pasa_core.message_fields import of_message
 
 if TYPE_CHECKING:
     from pasa_core.files import Kind

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Lines, Mask
+from pasa_core.basics.arrays import Floats, Ints, Lines, Mask
 from pasa_core.data.layout import Layout, Span
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family, Likelihood
+from pasa_core.glm.families import Family, Likelihood
 
 
 def _product(span: Span, rows: Rows) -> Floats:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Mask
+from pasa_core.basics.arrays import Floats, Hashes, Mask
+from pasa_core.basics.hashing import mix, padded_rows
+from pasa_core.basics.limits import MAX_MAGNITUDE
 from pasa_core.data.columns import Faults, Labels, Texts, labels_of
 from pasa_core.data.fields import Fields, hashes_of, is_tame
 from pasa_core.data.levels import level_name, positions, text_level
@@ -19,8 +21,6 @@ from pasa_core.formula.arguments import level_in
 from pasa_core.formula.bases import BASES, basis_of
 from pasa_core.formula.groupings import WRAPPERS, Cut, crossed, unwrap
 from pasa_core.formula.syntax import COMPARISONS, TRUTHS, Node
-from pasa_core.hashing import mix, padded_rows
-from pasa_core.limits import MAX_MAGNITUDE
 from pasa_core.times.calendar import CALENDAR, DAY
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {

@@ -4,15 +4,15 @@ from functools import cache
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Lines, Mask
+from pasa_core.basics.arrays import Floats, Hashes, Lines, Mask
+from pasa_core.basics.hashing import hash_rows, padded_rows
+from pasa_core.basics.limits import MAX_MAGNITUDE
+from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP
 from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts, TypedColumns
 from pasa_core.data.levels import truth_of
 from pasa_core.data.reasons import CODE
 from pasa_core.formula.expressions import Read
-from pasa_core.hashing import hash_rows, padded_rows
 from pasa_core.kernels.lines import sum_of_squares
-from pasa_core.limits import MAX_MAGNITUDE
-from pasa_core.message_fields import MESSAGE_TIMESTAMP
 from pasa_core.model import Model
 
 _TAME = MAX_MAGNITUDE**2 / 2

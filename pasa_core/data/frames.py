@@ -6,13 +6,13 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
+from pasa_core.basics.message_fields import of_message
 from pasa_core.data.columns import Labels, Numbers, Spelling, Texts, labels_of
 from pasa_core.data.levels import level_name, text_level
 from pasa_core.data.missing import RECORD_MARKERS
 from pasa_core.data.reasons import CODE
-from pasa_core.limits import MAX_LEVEL_LENGTH
-from pasa_core.message_fields import of_message
 from pasa_core.times.calendar import DAY
 
 _TEXT = (pl.String, pl.Enum, pl.Categorical)

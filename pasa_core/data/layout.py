@@ -11,13 +11,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
+from pasa_core.basics.limits import MAX_COLUMNS
 from pasa_core.data.disguises import REMEDIES, disguise_of
 from pasa_core.data.levels import Levels
 from pasa_core.errors import TooManyColumnsError
 from pasa_core.formula import Formula, Term
 from pasa_core.formula.terms import term_name
-from pasa_core.limits import MAX_COLUMNS
 
 
 @dataclass(frozen=True)

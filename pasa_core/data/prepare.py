@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Ints, Mask
+from pasa_core.basics.arrays import Floats, Hashes, Ints, Mask
+from pasa_core.basics.limits import MAX_MAGNITUDE
+from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP, shown
 from pasa_core.data.columns import Columns, Faults, Labels
 from pasa_core.data.evaluation import Evaluator, faults_in
 from pasa_core.data.fields import Fields, are_tame, is_tame
@@ -16,8 +18,6 @@ from pasa_core.formula.bases import BASES
 from pasa_core.formula.expressions import Read
 from pasa_core.formula.settings import id_reads
 from pasa_core.formula.terms import term_name
-from pasa_core.limits import MAX_MAGNITUDE
-from pasa_core.message_fields import MESSAGE_TIMESTAMP, shown
 from pasa_core.model import Model
 from pasa_core.times.calendar import DAY
 

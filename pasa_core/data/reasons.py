@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.limits import MAX_LEVEL_LENGTH
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 
 REASONS = {
     "missing": "a field the model needs is absent or null. Check the names in the formula",

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Ints, Lines, Mask
+from pasa_core.basics.arrays import Floats, Hashes, Ints, Lines, Mask
 from pasa_core.kernels.lines import gathered, tally
 
 

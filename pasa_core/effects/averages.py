@@ -6,7 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
+from pasa_core.basics.limits import MAX_EFFECT_LEVELS
 from pasa_core.combining.pool import Pool
 from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
@@ -16,7 +17,6 @@ from pasa_core.effects.means import LevelMean
 from pasa_core.effects.population import Average, Fit, NoAverageError, Population
 from pasa_core.effects.slopes import Slope
 from pasa_core.formula.variables import Variable, variable_named
-from pasa_core.limits import MAX_EFFECT_LEVELS
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.quadratic import Quadratic
 

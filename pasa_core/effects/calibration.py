@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.combining.pool import Kept, Pool
 from pasa_core.effects.population import Average, Population, Values
 

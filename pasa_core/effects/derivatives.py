@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import Labels, Numbers, Texts
 from pasa_core.data.evaluation import Evaluator
 from pasa_core.data.fields import Fields

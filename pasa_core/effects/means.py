@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.effects.population import Fit, NoAverageError, Population, Values
 
 # Less than this share of a sum's terms is rounding. One row in a billion is more.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.design import Design
+from pasa_core.data.predictor import Predictor
 from pasa_core.data.rows import Rows
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
-from pasa_core.predictor import Predictor
 
 
 class NoAverageError(Exception):

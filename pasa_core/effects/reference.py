@@ -6,7 +6,7 @@ record with the arm "QA" would otherwise become the yardstick for every real arm
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.combining.pool import Pool
 from pasa_core.data.levels import reference_of
 

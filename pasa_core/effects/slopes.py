@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Mask
+from pasa_core.basics.arrays import Floats, Mask
 from pasa_core.data.design import Design
 from pasa_core.data.layout import Span
 from pasa_core.effects.derivatives import derivative
@@ -13,7 +13,7 @@ from pasa_core.effects.population import Fit, NoAverageError, Population, Values
 from pasa_core.formula import Factor
 from pasa_core.formula.expressions import bare
 from pasa_core.formula.variables import Variable
-from pasa_core.links import Link
+from pasa_core.glm.links import Link
 from pasa_core.native.design import make_design
 from pasa_core.numerics.factorise import dependencies, inverse_root
 

@@ -13,7 +13,7 @@ from itertools import groupby
 import numpy as np
 import polars as pl
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.files.excerpt import Excerpt
 
 # These rows are made in spreadsheets, so a table longer than any sheet is not searched.

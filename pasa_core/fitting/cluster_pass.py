@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes
+from pasa_core.basics.arrays import Floats, Hashes
 from pasa_core.combining.clustered import Meat
 from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
-from pasa_core.families import Family
 from pasa_core.fitting.dealer import Chunk
 from pasa_core.fitting.workers import Workers
+from pasa_core.glm.families import Family
 from pasa_core.native.design import make_design
 from pasa_core.native.grouping import group
 from pasa_core.results.prediction import Fitted

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+from pasa_core.basics.limits import MAX_ROWS_HELD
 from pasa_core.data.levels import lookalikes
 from pasa_core.errors import ModelError, suggest
 from pasa_core.files import ReadOptions, open_table
@@ -21,7 +22,6 @@ from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.time_binding import with_times
 from pasa_core.fitting.weighted_trials import with_likelihood_of_trials
 from pasa_core.fitting.workers import start_workers
-from pasa_core.limits import MAX_ROWS_HELD
 from pasa_core.model import Model
 from pasa_core.model_checks import check_count
 from pasa_core.results.result import Result

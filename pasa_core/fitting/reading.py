@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.frames import FrameColumns
 from pasa_core.data.levels import number_level
@@ -16,7 +17,6 @@ from pasa_core.errors import DataError
 from pasa_core.files import Kind, Table
 from pasa_core.files.reader import ReadingWarning
 from pasa_core.fitting.dealer import chunk_rows
-from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.model import Model
 from pasa_core.results.result import Result
 from pasa_core.times.clock import SERIAL_DATE_OF_1970

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from pasa_core.basics.limits import MAX_ROLLING_PANES
 from pasa_core.combining.pool import Placed, all_levels
 from pasa_core.data.levels import reference_of
 from pasa_core.errors import ModelError
@@ -15,7 +16,6 @@ from pasa_core.fitting.source import LocalSource, Pass
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.workers import start_workers
 from pasa_core.folding.partition import PartitionState
-from pasa_core.limits import MAX_ROLLING_PANES
 from pasa_core.model import Model
 from pasa_core.reporting.path import PathPoint, comparable, point_of, references_of
 from pasa_core.reporting.report import Report, earlier_window

@@ -12,7 +12,6 @@ from pasa_core.combining.clustered import Meat
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages
 from pasa_core.effects.population import Fit
-from pasa_core.families import Family
 from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.effects_pass import exact_averages
@@ -20,6 +19,7 @@ from pasa_core.fitting.scratch import Scratch
 from pasa_core.fitting.theta_profile import HeldProfile, Profile
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
+from pasa_core.glm.families import Family
 from pasa_core.model import Model
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result

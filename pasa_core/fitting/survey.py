@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.levels import truth_of
 from pasa_core.data.prepare import selected_levels, selected_numbers
 from pasa_core.files import Table

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
 from pasa_core.errors import DataError

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.evaluation import Evaluator
 from pasa_core.data.fields import Fields

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.layout import Layout
 from pasa_core.numerics.quadratic import Embedding
 

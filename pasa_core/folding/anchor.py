@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from pasa_core.arrays import Floats
-from pasa_core.families import Family
+from pasa_core.basics.arrays import Floats
 from pasa_core.folding.ridge import Ridge
+from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import Climb, Stop, climb

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import Layout, layout_of
 from pasa_core.data.levels import Levels

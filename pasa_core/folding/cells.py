@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.folding.alignment import LevelMaps
 from pasa_core.folding.plan import Plan

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Ints
+from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
 from pasa_core.folding.plan import Plan
 from pasa_core.native.grouping import distinct, group

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.folding.anchor import find_anchor, linear_anchor, renew

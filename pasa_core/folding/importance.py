@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats
+from pasa_core.basics.arrays import TINY, Floats
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.ridge import Ridge
 from pasa_core.folding.sums import Sums

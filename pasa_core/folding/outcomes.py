@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.arrays import weighted_sum
+from pasa_core.basics.arrays import weighted_sum
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family
+from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import Batch
 
 _ROUNDING = 2e-14  # a hundred times a double's own, since sums add to it

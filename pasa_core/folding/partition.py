@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
-from pasa_core import framing
-from pasa_core.arrays import Ints
+from pasa_core.basics import framing
+from pasa_core.basics.arrays import Ints
 from pasa_core.data.levels import Levels
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from pasa_core.families import Family
+from pasa_core.data.predictor import Predictor
 from pasa_core.formula import Formula
+from pasa_core.glm.families import Family
 from pasa_core.model import Model
-from pasa_core.predictor import Predictor
 
 # The table holds this many cells for each row of the sample, unless they would pass the bytes.
 _CELLS_PER_SAMPLED = 4

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.rows import Moments, Rows, Squares, concatenate
 from pasa_core.folding.plan import Plan
 from pasa_core.native.grouping import Groups, Powers, add_powers

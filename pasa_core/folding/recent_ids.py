@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Hashes, Ints, Mask
+from pasa_core.basics.arrays import Hashes, Ints, Mask
+from pasa_core.basics.framing import damaged
 from pasa_core.data.prepare import Prepared
-from pasa_core.framing import damaged
 
 _PREFIX, _STORED = "ids.", np.dtype("<u8")
 _PARTS = 8  # More would lengthen every manifest, and fewer would keep more ids than are needed.

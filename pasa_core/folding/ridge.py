@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.layout import Layout
-from pasa_core.families import Family
 from pasa_core.folding.outcomes import Outcomes
+from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.quadratic import Quadratic
 

@@ -4,7 +4,7 @@ The anchor, and all that importance needs, come from the rows before. The batch'
 show whether that was good enough. If it was not, nothing is kept and the batch is folded as usual.
 """
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.folding.anchor import as_anchor
 from pasa_core.folding.importance import allowance, scales_of, usual_pearson
 from pasa_core.folding.outcomes import Outcomes

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.layout import layout_of
 from pasa_core.errors import DataError
 from pasa_core.folding.alignment import Basis

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from pasa_core.basics.limits import MAX_COLUMNS, MAX_MAGNITUDE
 from pasa_core.errors import FormulaError
 from pasa_core.formula.syntax import TRUTHS, Node
-from pasa_core.limits import MAX_COLUMNS, MAX_MAGNITUDE
 
 _FLAGS = {**TRUTHS, "T": 1.0, "F": 0.0}
 # patsy's spellings, and our own shorter ones.

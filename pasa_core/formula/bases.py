@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.errors import DataError
 from pasa_core.formula.arguments import Arguments
 from pasa_core.formula.syntax import Node

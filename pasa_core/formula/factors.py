@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from pasa_core.basics.message_fields import shown
 from pasa_core.errors import FormulaError
 from pasa_core.formula.bases import BASES, Basis, basis_of
 from pasa_core.formula.dates import is_day_of_field
@@ -18,7 +19,6 @@ from pasa_core.formula.expressions import (
 )
 from pasa_core.formula.groupings import WRAPPERS, Cut, unwrap
 from pasa_core.formula.syntax import Node
-from pasa_core.message_fields import shown
 
 Fields = tuple[tuple[str, bool], ...]
 

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from pasa_core.basics.limits import MAX_COLUMNS, MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
+from pasa_core.basics.message_fields import MESSAGE_HEADER, MESSAGE_KEY, shown
 from pasa_core.errors import FormulaError
-from pasa_core.limits import MAX_COLUMNS, MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
-from pasa_core.message_fields import MESSAGE_HEADER, MESSAGE_KEY, shown
 
 _LETTER = r"[A-Za-z_]|[^\x00-\x7f\s]"
 _NAME = rf"(?:{_LETTER})(?:{_LETTER}|[0-9.])*"

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 
+from pasa_core.basics.limits import MAX_COLUMNS
 from pasa_core.errors import FormulaError
 from pasa_core.formula.bases import Basis
 from pasa_core.formula.expressions import LOGIC, is_logical, lists_values
 from pasa_core.formula.factors import Factor, numeric_factor, predictor_factor
 from pasa_core.formula.syntax import Node, parse
-from pasa_core.limits import MAX_COLUMNS
 
 Term = tuple[Factor, ...]
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from pasa_core.basics.message_fields import shown
 from pasa_core.errors import ModelError, suggest
 from pasa_core.formula.factors import Factor, numeric_factor
 from pasa_core.formula.syntax import Node
 from pasa_core.formula.terms import Formula
-from pasa_core.message_fields import shown
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Lines
+from pasa_core.basics.arrays import Floats, Ints, Lines
 from pasa_core.kernels.library import KERNELS
 
 _SMALL = 256

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.data.design import Design, Sweep
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family, Likelihood
+from pasa_core.glm.families import Family, Likelihood
 from pasa_core.kernels.library import KERNELS, DesignStruct, SweepStruct
 from pasa_core.kernels.lines import Addresses, address
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes
+from pasa_core.basics.arrays import Floats, Hashes
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

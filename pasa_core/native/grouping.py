@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Hashes, Ints
+from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
 from pasa_core.kernels.library import KERNELS
 from pasa_core.kernels.lines import Addresses, address

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
 from pasa_core.kernels.lines import address
 from pasa_core.native.scan_plans import PADDING, Nodes, Plan, Step
 from pasa_core.native.scanned import CELL, ScannedColumns

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats, Ints
+from pasa_core.basics.arrays import TINY, Floats, Ints
 from pasa_core.data.design import Design, Sweep
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family
+from pasa_core.glm.families import Family
 from pasa_core.kernels.library import SamplingStruct, TotalsStruct
 from pasa_core.kernels.lines import address
 from pasa_core.native.design import CompiledDesign, SweepCall, is_compiled

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats, weighted_sum
+from pasa_core.basics.arrays import TINY, Floats, weighted_sum
 from pasa_core.data.design import Design
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family, Likelihood
+from pasa_core.glm.families import Family, Likelihood
 
 
 def saturated_sum(family: Family, rows: Rows, multiples: Floats | None = None) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 
 # A column is dependent when the others explain all but this share of its sum of squares.
 _DEPENDENT = 1e-11

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.objective import Point
 

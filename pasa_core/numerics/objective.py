@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.design import Sweep
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.quadratic import Quadratic

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.combining.estimate import Estimate
 from pasa_core.effects.population import Average
 from pasa_core.formula import Formula

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import TINY
+from pasa_core.basics.arrays import TINY
 from pasa_core.combining.pool import Pool
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.effects.averages import weighted_rows

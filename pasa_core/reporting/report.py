@@ -8,14 +8,14 @@ import numpy as np
 
 from pasa_core.combining.estimate import Estimate, estimate
 from pasa_core.combining.pool import Pool, all_levels
+from pasa_core.data.predictor import Predictor
 from pasa_core.effects.averages import over_state
 from pasa_core.effects.population import Fit
 from pasa_core.errors import DataError
-from pasa_core.families import Totals
 from pasa_core.folding.partition import PartitionState
+from pasa_core.glm.families import Totals
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.predictor import Predictor
 from pasa_core.reporting import warnings
 from pasa_core.reporting.effects import effects_of
 from pasa_core.reporting.inference import Inference

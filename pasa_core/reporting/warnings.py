@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pasa_core.basics.message_fields import shown
 from pasa_core.combining.estimate import Estimate
 from pasa_core.data.reasons import REASONS
 from pasa_core.folding.outcomes import Outcomes
-from pasa_core.message_fields import shown
 from pasa_core.model import Model
 from pasa_core.results.fields import ResultFields
 from pasa_core.results.parts import Coefficient, Window, worst_approximation

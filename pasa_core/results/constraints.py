@@ -5,9 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
+from pasa_core.basics.limits import (
+    MAX_COLUMNS,
+    MAX_FORMULA_DEPTH,
+    MAX_HYPOTHESIS_LENGTH,
+    MAX_MAGNITUDE,
+)
 from pasa_core.errors import ModelError, suggest
-from pasa_core.limits import MAX_COLUMNS, MAX_FORMULA_DEPTH, MAX_HYPOTHESIS_LENGTH, MAX_MAGNITUDE
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SYMBOL = re.compile(r"==|[-+*/(),=]|\Z")

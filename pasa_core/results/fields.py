@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import Columns
 from pasa_core.errors import ModelError
 from pasa_core.model import Model

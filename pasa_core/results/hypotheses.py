@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Mask
+from pasa_core.basics.arrays import Floats, Mask
 from pasa_core.data.coding import make_coding
 from pasa_core.errors import ModelError
 from pasa_core.numerics.factorise import dependencies, squared_distance

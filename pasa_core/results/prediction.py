@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import Columns
 from pasa_core.data.design import Design
 from pasa_core.data.levels import positions
+from pasa_core.data.predictor import Predictor
 from pasa_core.data.prepare import Prepared, prepare_predictors
-from pasa_core.families import Family
+from pasa_core.glm.families import Family
 from pasa_core.model import Model
-from pasa_core.predictor import Predictor
 from pasa_core.results.intervals import critical_value
 from pasa_core.results.parts import number
 from pasa_core.support.stored import store_support

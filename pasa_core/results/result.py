@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from pasa_core.data.predictor import Predictor
 from pasa_core.errors import suggest
-from pasa_core.predictor import Predictor
 from pasa_core.results import notebook, stored
 from pasa_core.results.fields import ResultFields, fitted
 from pasa_core.results.hypotheses import HypothesisTest, judge_hypotheses

@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
+from pasa_core.data.predictor import Predictor
 from pasa_core.errors import NewerFormatError, StateError
 from pasa_core.model import Model
-from pasa_core.predictor import Predictor
 from pasa_core.results.fields import ResultFields, degrees_of_freedom
 from pasa_core.results.parts import (
     Agreement,

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from itertools import combinations
 
+from pasa_core.basics.limits import MAX_COLUMNS
 from pasa_core.errors import DataError
 from pasa_core.formula import Term
 from pasa_core.formula.terms import term_name
-from pasa_core.limits import MAX_COLUMNS
 from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Floats, weighted_sum
+from pasa_core.basics.arrays import Floats, weighted_sum
 from pasa_core.data.rows import Rows
-from pasa_core.families import Family
+from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import saturated_sum
 
 

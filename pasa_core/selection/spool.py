@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from pasa_core.arrays import Mask
+from pasa_core.basics.arrays import Mask
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.recode import recode
 from pasa_core.data.rows import Rows

@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
+from pasa_core.basics.limits import MAX_COLUMNS
 from pasa_core.data.layout import Layout
+from pasa_core.data.predictor import Predictor
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
@@ -19,10 +21,8 @@ from pasa_core.folding.block import BlockState
 from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import Plan
 from pasa_core.formula import Term
-from pasa_core.limits import MAX_COLUMNS
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
-from pasa_core.predictor import Predictor
 from pasa_core.reporting.report import combine_states
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms

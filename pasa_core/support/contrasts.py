@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 
 
 class Contrasts(Protocol):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats, Ints
+from pasa_core.basics.arrays import TINY, Floats, Ints
 from pasa_core.support.contrasts import Contrasts, DenseContrasts, orthonormal
 
 # This many directions are multiplied by the contrasts at once, which bounds the memory.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pasa_core.arrays import TINY, Floats
+from pasa_core.basics.arrays import TINY, Floats
 from pasa_core.support.contrasts import Contrasts
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.support.jackknife import Jackknife
 from pasa_core.support.skewness import Skewness
 from pasa_core.support.verdicts import Support, Unseen

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import TINY, Floats, Mask
+from pasa_core.basics.arrays import TINY, Floats, Mask
 from pasa_core.support.contrasts import Contrasts, DenseContrasts, orthonormal
 from pasa_core.support.jackknife import Jackknife
 from pasa_core.support.skewness import Skewness

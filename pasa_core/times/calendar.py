@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 
 MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
 FIRST_MONDAY = 4 * DAY

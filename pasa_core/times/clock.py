@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints, Mask
+from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.errors import ModelError
 from pasa_core.times.calendar import DAY, EARLIEST, LATEST
 from pasa_core.times.spellings import days_of, read_one, read_spelled

@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
+from pasa_core.basics.limits import MAX_PANES
 from pasa_core.errors import ModelError
-from pasa_core.limits import MAX_PANES
 from pasa_core.times.calendar import DAY, FIRST_MONDAY, HOUR, MINUTE, WEEK
 from pasa_core.times.zones import Zone, zone_named
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Floats, Ints, Mask
-from pasa_core.hashing import hash_rows, padded_rows
+from pasa_core.basics.arrays import Floats, Ints, Mask
+from pasa_core.basics.hashing import hash_rows, padded_rows
 from pasa_core.times.calendar import DAY, HOUR, MINUTE
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Ints, Mask
+from pasa_core.basics.arrays import Ints, Mask
 from pasa_core.times.panes import Panes
 from pasa_core.windows.timeline import LATEST, Histogram, Timeline, horizon
 

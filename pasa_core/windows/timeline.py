@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
 
 # This many of the latest records say where a partition's time is at the moment.
 LATEST = 64

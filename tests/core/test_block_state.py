@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pasa_core import Block, Model, PasaError, combine, framing
+from pasa_core import Block, Model, PasaError, combine
+from pasa_core.basics import framing
 from pasa_core.errors import NewerFormatError, StateError, TooManyColumnsError
 from pasa_core.folding.partition import PartitionState
 from pasa_core.native.draws import uniforms

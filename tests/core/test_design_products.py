@@ -14,7 +14,7 @@ from pasa_core import Model
 from pasa_core.data.design import Design
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
-from pasa_core.families import FAMILY_LINKS
+from pasa_core.glm.families import FAMILY_LINKS
 from pasa_core.kernels import library, lines
 from pasa_core.native.design import CompiledDesign
 from pasa_core.native.draws import uniforms

@@ -7,7 +7,8 @@ import statsmodels.formula.api as smf
 from fastapi.testclient import TestClient
 from numpy.testing import assert_allclose
 
-from pasa_core import Block, Model, combine, fit, framing, select
+from pasa_core import Block, Model, combine, fit, select
+from pasa_core.basics import framing
 from pasa_core.errors import DataError, ModelError, StateError, TooManyColumnsError
 from pasa_services.aggregator.app import make_app
 from pasa_services.store.connection import Store

@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from pasa_core import Model, framing
+from pasa_core import Model
+from pasa_core.basics import framing
 from pasa_services.consumer import checkpointing
 from pasa_services.store.connection import Store
 from tests.support.processes import run_pasa

@@ -7,7 +7,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from pasa_core import Block, Result, combine, framing
+from pasa_core import Block, Result, combine
+from pasa_core.basics import framing
 from pasa_core.results.text import moment
 from pasa_services.consumer import checkpointing
 from pasa_services.models_file import load_models

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from pasa_core.basics.limits import MAX_FILE_COLUMNS
 from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.delimited.quotes import doubled
@@ -17,7 +18,6 @@ from pasa_core.files.fields.names import fold
 from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.storage.text_file import TextFile, drop_lines
-from pasa_core.limits import MAX_FILE_COLUMNS
 
 if TYPE_CHECKING:
     from _csv import Reader as CellReader

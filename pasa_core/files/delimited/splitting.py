@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pasa_core.basics.limits import MAX_LINE_BYTES
 from pasa_core.errors import DataError
 from pasa_core.files.delimited.dialect import Dialect, cell_reader
 from pasa_core.files.delimited.quotes import doubled, refuse_swallowed
 from pasa_core.files.delimited.row_ends import RowEnds, scan
 from pasa_core.files.storage.text_file import TextFile, drop_lines
-from pasa_core.limits import MAX_LINE_BYTES
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from pasa_core.basics.json_text import TooDeepError, parse_json
+from pasa_core.basics.limits import MAX_JSON_DEPTH
 from pasa_core.errors import DataError
-from pasa_core.json_text import TooDeepError, parse_json
-from pasa_core.limits import MAX_JSON_DEPTH
 
 _LINE = re.compile(rb"\S[^\n]*")
 _HALF_EMOJI = re.compile(rb"\\u[dD][89a-fA-F]")

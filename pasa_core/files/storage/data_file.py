@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from pasa_core.basics.limits import MAX_PACKING_RATIO, MAX_TIGHTLY_PACKED_BYTES
 from pasa_core.errors import DataError
 from pasa_core.files.storage.packing import is_damage, unpacked
-from pasa_core.limits import MAX_PACKING_RATIO, MAX_TIGHTLY_PACKED_BYTES
 
 # Unpacking is far quicker than parsing. So when a file that is packed this tightly has given so
 # many bytes, the limit is tried by unpacking alone.

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+from pasa_core.basics.limits import MAX_LINE_BYTES
 from pasa_core.errors import DataError
 from pasa_core.files.storage.data_file import DataFile
-from pasa_core.limits import MAX_LINE_BYTES
 
 PASSAGE_BYTES = 8 << 20
 FIRST_PASSAGE_BYTES = 256 << 10  # detection reads this passage only, so opening a file is quick

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pasa_core.json_text import parse_json
+from pasa_core.basics.json_text import parse_json
 
 
 @dataclass(frozen=True)

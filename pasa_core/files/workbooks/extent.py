@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 
 import polars as pl
 
+from pasa_core.basics.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from pasa_core.errors import DataError
-from pasa_core.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 
 # A cell that holds something. One that is only formatted closes at once, as <c/> or as <c></c>.
 _CELL = r'<(?:\w+:)?c (?:[^>]* )?r="[A-Z]{1,3}[0-9]{1,9}"(?:[^>]*[^/>])?>\s*<[^/]'

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
 
+from pasa_core.basics.limits import MAX_FILE_COLUMNS, MAX_SHEET_CELLS
 from pasa_core.errors import DataError
 from pasa_core.files.workbooks.extent import SheetExtent
 from pasa_core.files.workbooks.merged_cells import MergedRange
-from pasa_core.limits import MAX_FILE_COLUMNS, MAX_SHEET_CELLS
 
 _TABLE = "urn:oasis:names:tc:opendocument:xmlns:table:1.0 "
 _OFFICE = "urn:oasis:names:tc:opendocument:xmlns:office:1.0 "

@@ -8,14 +8,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 from pasa_core.combining.clustered import Meat
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages, over_rows, with_variables
 from pasa_core.effects.population import Average, Fit
 from pasa_core.errors import ModelError
-from pasa_core.families import Family
 from pasa_core.files import Table
 from pasa_core.fitting.cluster_pass import Scores, cluster_scores, meat_of, summed
 from pasa_core.fitting.dealer import growth_of
@@ -26,6 +25,7 @@ from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.source import Pass
 from pasa_core.fitting.theta_profile import InterpolatedProfile, Profile, theta_sums
 from pasa_core.folding.partition import PartitionState
+from pasa_core.glm.families import Family
 from pasa_core.model import Model
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pasa_core.basics.framing import damaged
 from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.errors import TooManyColumnsError
 from pasa_core.folding.plan import Plan
-from pasa_core.framing import damaged
 
 _WHOLE = ("i1", "<i2", "<i4")
 

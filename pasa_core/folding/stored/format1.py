@@ -8,14 +8,14 @@ from typing import Annotated
 
 import msgspec
 
-from pasa_core import framing
+from pasa_core.basics import framing
+from pasa_core.basics.framing import Count, damaged
 from pasa_core.data.rows import Rows
 from pasa_core.folding.block import BlockState
 from pasa_core.folding.plan import Plan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.stored.arrays import checked, level_counts, to_array, variable_count
 from pasa_core.folding.stored.sums import StoredSums, load_drawn, load_sums
-from pasa_core.framing import Count, damaged
 
 
 class _Rows(msgspec.Struct):

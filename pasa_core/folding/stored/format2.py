@@ -20,6 +20,8 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from pasa_core.basics.framing import Count, damaged, unpack
+from pasa_core.basics.limits import MAX_ROWS_HELD
 from pasa_core.data.rows import Rows
 from pasa_core.folding.block import BlockState
 from pasa_core.folding.cells import Cells
@@ -36,8 +38,6 @@ from pasa_core.folding.stored.sums import (
     store_priorities,
     store_sums,
 )
-from pasa_core.framing import Count, damaged, unpack
-from pasa_core.limits import MAX_ROWS_HELD
 
 Pane = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
 _RowCount = Annotated[int, msgspec.Meta(ge=0, le=MAX_ROWS_HELD)]

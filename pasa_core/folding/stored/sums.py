@@ -6,6 +6,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from pasa_core.basics.framing import damaged
 from pasa_core.data.layout import layout_of
 from pasa_core.data.rows import Rows
 from pasa_core.folding.alignment import Basis
@@ -14,7 +15,6 @@ from pasa_core.folding.plan import Plan
 from pasa_core.folding.sample import Drawn
 from pasa_core.folding.stored.arrays import to_array, to_bytes
 from pasa_core.folding.sums import Sums
-from pasa_core.framing import damaged
 from pasa_core.numerics.quadratic import Quadratic
 
 

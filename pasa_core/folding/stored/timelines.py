@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import msgspec
 import numpy as np
 
+from pasa_core.basics.framing import Count, damaged, unpack
 from pasa_core.folding.stored.arrays import to_array, to_bytes
 from pasa_core.folding.stored.format2 import About, Pane
-from pasa_core.framing import Count, damaged, unpack
 from pasa_core.windows.retention import Retention
 from pasa_core.windows.timeline import LATEST, Timeline
 

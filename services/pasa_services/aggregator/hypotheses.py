@@ -5,8 +5,8 @@ from typing import Any
 
 from fastapi import HTTPException
 
+from pasa_core.basics.json_text import parse_json
 from pasa_core.errors import PasaError
-from pasa_core.json_text import parse_json
 from pasa_core.results.result import Result
 
 BODY_SCHEMA = {

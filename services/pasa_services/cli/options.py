@@ -47,7 +47,7 @@ def _choices(key: str) -> str:
     """The families load NumPy, so they are listed only when a command's help is asked for."""
     if "--help" not in sys.argv[2:]:
         return f"The {key}."
-    from pasa_core.families import FAMILIES, LINKS
+    from pasa_core.glm.families import FAMILIES, LINKS
 
     return f"One of {', '.join(FAMILIES if key == 'family' else LINKS)}."
 

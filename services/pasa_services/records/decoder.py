@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
 from pasa_core.data.columns import Faults, MessageColumns
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE

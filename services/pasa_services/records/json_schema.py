@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import unquote
 
-from pasa_core.json_text import parse_json
+from pasa_core.basics.json_text import parse_json
 from pasa_core.native.scan_plans import ROOT, Nodes, Plan
 from pasa_services.records.connect import DECIMAL, VARIABLE_DECIMAL, plan_for, unit_named
 from pasa_services.records.message import read_json

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
 from pasa_core.data.columns import Labels, MessageColumns, Numbers, Texts
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pasa_core.json_text import TooDeepError, parse_json
+from pasa_core.basics.json_text import TooDeepError, parse_json
 from pasa_services.records.connect import with_types
 from pasa_services.records.plain import Item, Timed
 

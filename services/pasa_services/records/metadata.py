@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.arrays import Ints
+from pasa_core.basics.arrays import Ints
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 from pasa_core.data.columns import (
     MESSAGE_HEADER,
     MESSAGE_KEY,
@@ -20,7 +21,6 @@ from pasa_core.data.columns import (
     ValueColumns,
 )
 from pasa_core.kernels.library import KERNELS
-from pasa_core.limits import MAX_LEVEL_LENGTH
 from pasa_core.native.scanned import ScannedColumns
 
 Headers = list[tuple[str, bytes | None]] | None

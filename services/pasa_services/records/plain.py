@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.arrays import Floats, Ints
+from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, nested
 
 # A record, or the reason it is skipped.

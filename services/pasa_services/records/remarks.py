@@ -10,11 +10,11 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 from pasa_core.data.columns import Columns, MessageColumns
 from pasa_core.data.disguises import REMEDIES, disguise_of
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
-from pasa_core.limits import MAX_LEVEL_LENGTH
 
 Remark = tuple[str, str]
 

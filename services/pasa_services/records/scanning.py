@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pasa_core.arrays import Ints
-from pasa_core.json_text import parse_json
+from pasa_core.basics.arrays import Ints
+from pasa_core.basics.json_text import parse_json
 from pasa_core.native.scan_plans import PAYLOAD, Plan
 from pasa_core.native.scanner import Scanned, Scanner, Status
 from pasa_services.records.connect import plan_for

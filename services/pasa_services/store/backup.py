@@ -6,10 +6,10 @@ from pathlib import Path
 
 import msgspec
 
-from pasa_core import framing
+from pasa_core.basics import framing
+from pasa_core.basics.framing import Count
 from pasa_core.errors import StateError
 from pasa_core.folding.partition import owner_of
-from pasa_core.framing import Count
 from pasa_services.store import manifest, protocol
 from pasa_services.store.backend import Fields
 from pasa_services.store.connection import Store

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import msgspec
 
-from pasa_core import framing
+from pasa_core.basics import framing
+from pasa_core.basics.framing import Count
 from pasa_core.folding.partition import PartitionState
-from pasa_core.framing import Count
 from pasa_core.model import Model
 
 

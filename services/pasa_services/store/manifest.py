@@ -13,7 +13,7 @@ from typing import Annotated
 
 import msgspec
 
-from pasa_core import framing
+from pasa_core.basics import framing
 from pasa_services.store.backend import Fields
 from pasa_services.store.checkpoint import Place
 

@@ -8,7 +8,8 @@ import uuid
 import msgspec
 import pytest
 
-from pasa_core import Model, framing
+from pasa_core import Model
+from pasa_core.basics import framing
 from pasa_core.data.prepare import prepare
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.remarks import warnings_about

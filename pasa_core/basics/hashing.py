@@ -7,7 +7,7 @@ little-endian and padded with zeros, then make it mix(h xor word).
 import numpy as np
 from numpy.typing import NDArray
 
-from pasa_core.arrays import Hashes, Ints
+from pasa_core.basics.arrays import Hashes, Ints
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _LOW_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from pasa_core.limits import MAX_JSON_DEPTH
+from pasa_core.basics.limits import MAX_JSON_DEPTH
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _ENDS = {b"{": b"}", b"[": b"]"}

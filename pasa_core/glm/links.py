@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from pasa_core.arrays import Floats
+from pasa_core.basics.arrays import Floats
 
 # e to this power is about the smallest double that keeps all its digits.
 _LEAST_EXPONENT = -700

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from pasa_core import links
-from pasa_core.arrays import TINY, Floats, Mask, weighted_sum
+from pasa_core.basics.arrays import TINY, Floats, Mask, weighted_sum
+from pasa_core.basics.limits import MAX_MAGNITUDE
+from pasa_core.glm import links
 from pasa_core.kernels.lines import logs
-from pasa_core.limits import MAX_MAGNITUDE
 
 
 class Likelihood(NamedTuple):
