@@ -1,5 +1,5 @@
 # `docker compose up`, then open http://127.0.0.1:8000. PASA_DEMO=0 leaves the flights out.
-# docs/deployment.md lists the other variables.
+# docs/guides/deployment.md lists the other variables.
 name: pasa
 
 x-pasa: &pasa

@@ -63,7 +63,7 @@ def _formula(form: str) -> str:
 
 
 def _connectors(postgres: Postgres, registry: Apicurio) -> dict[str, dict[str, object]]:
-    """With the settings that docs/records.md asks for."""
+    """With the settings that docs/reference/records.md asks for."""
     json = {
         "value.converter": "org.apache.kafka.connect.json.JsonConverter",
         "value.converter.replace.null.with.default": "false",

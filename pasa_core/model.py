@@ -48,7 +48,7 @@ def _parsed(key: str, text: str | None, parse: Callable[[str], Factor]) -> Facto
 
 @dataclass(frozen=True)
 class Model:
-    """What to fit. The fields are the keys of models.toml: see docs/models.md."""
+    """What to fit. The fields are the keys of models.toml: see docs/reference/models.md."""
 
     formula: str
     family: str = "gaussian"

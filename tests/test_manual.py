@@ -18,7 +18,7 @@ from pasa_services.producer import json_lines
 from tests.support.processes import PASA, ROOT, free_port, run_pasa, wait_for
 from tests.support.reference import distance, glm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 ON_FILES = re.compile(r"pasa (fit|select|predict|demo --write \S+$)(?!.*--kafka)")
 
@@ -57,7 +57,7 @@ def test_examples_on_files(page, tmp_path, flights):
 
 
 def test_the_models_file(tmp_path):
-    (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/models.md", "toml")[0])
+    (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/reference/models.md", "toml")[0])
     assert list(load_models(tmp_path / "m.toml")) == ["late", "claims", "recent"]
 
 
@@ -114,7 +114,7 @@ def test_the_tables_are_complete():
         "library.md": pasa_core.__all__,
     }
     for page, names in expected.items():
-        text = (ROOT / "docs" / page).read_text("utf-8")
+        text = (ROOT / "docs/reference" / page).read_text("utf-8")
         assert [name for name in names if f"`{name}`" not in text] == [], page
 
 

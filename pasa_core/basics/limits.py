@@ -1,4 +1,4 @@
-"""Limits that keep time and memory bounded. docs/records.md lists them for users."""
+"""Limits that keep time and memory bounded. docs/reference/records.md lists them for users."""
 
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_DEPTH = 40

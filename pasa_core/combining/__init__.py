@@ -1,1 +1,1 @@
-"""Blocks into an estimate. `estimate.py` has the steps in the order of docs/method.md."""
+"""Blocks into an estimate. `estimate.py` follows the steps of docs/explanation/method.md."""

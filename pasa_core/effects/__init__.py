@@ -1,1 +1,1 @@
-"""Average predictions and slopes over a model's rows, as docs/effects.md describes them."""
+"""Average predictions and slopes over a model's rows, as docs/guides/effects.md describes them."""

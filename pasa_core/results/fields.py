@@ -25,7 +25,7 @@ from pasa_core.results.prediction import Fitted, Predictions
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultFields:
-    """docs/api.md describes each field. `covariance` is NaN where a coefficient has none."""
+    """See docs/reference/api.md. `covariance` is NaN where a coefficient has none."""
 
     model: Model
     n: int

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Result(ResultFields):
-    """docs/api.md describes each field."""
+    """docs/reference/api.md describes each field."""
 
     def __repr__(self) -> str:
         return f"<Result {self.model.formula!r}, {self.model.family}, n={self.n}>"

@@ -2,5 +2,5 @@
 
 A fit leaves a `Support`, which is small enough to save. Coefficients, effects, `test` and `predict`
 all ask it about their contrasts, so they agree with each other under any reference level.
-combining/support.py builds it, and docs/dependence.md has the method.
+combining/support.py builds it, and docs/explanation/dependence.md has the method.
 """

@@ -73,7 +73,7 @@ def test_the_host_is_told_the_port_that_kafka_is_published_on():
 
 
 def test_the_manual_gives_every_variable_with_its_default():
-    page = (ROOT / "docs/deployment.md").read_text()
+    page = (ROOT / "docs/guides/deployment.md").read_text()
     documented = re.findall(r"^\| `(PASA_\w+)` \| `(.*?)` \|", page, re.MULTILINE)
     assert set(documented) == set(VARIABLE.findall(COMPOSE.read_text()))
 

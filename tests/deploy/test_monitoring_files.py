@@ -31,6 +31,6 @@ def test_the_manual_lists_every_metric_and_alert():
     families = [*SnapshotCollector(list).collect(), *Metrics().registry.collect()]
     names = {f.name + "_total" * (f.type == "counter") for f in families}
     exported = {n for n in names if n.startswith("pasa_") and not n.endswith("_created")}
-    page = (ROOT / "docs/deployment.md").read_text()
+    page = (ROOT / "docs/guides/deployment.md").read_text()
     assert set(re.findall(r"`(pasa_[a-z_]+)`", page)) == exported
     assert set(re.findall(r"`(Pasa\w+)`", page)) == alert_names()
