@@ -25,7 +25,8 @@ from benchmarks.fuzzing import BUILD, ROOT, compile_sanitized, sanitized_environ
 from hatch_build import X86
 from pasa_core.basics.arrays import Floats
 from pasa_core.glm.families import FAMILY_LINKS
-from pasa_core.kernels import library, lines
+from pasa_core.kernels import columns as column_kernels
+from pasa_core.kernels import library
 from pasa_core.native import design, grouping
 
 _FAMILIES = [(family, link) for family, links in FAMILY_LINKS.items() for link in links]
@@ -71,7 +72,7 @@ class CountedKernels:
 def _using(kernels: CountedKernels | None) -> ExitStack:
     """Have fits use these kernels, or NumPy alone, for as long as the block lasts."""
     stack = ExitStack()
-    for module in (lines, design, grouping):
+    for module in (column_kernels, design, grouping):
         stack.enter_context(patch.object(module, "KERNELS", kernels))
     return stack
 

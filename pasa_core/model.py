@@ -17,8 +17,8 @@ from pasa_core.formula.cautions import (
     about_outcome,
     about_unquoted_dates,
 )
-from pasa_core.formula.expressions import Read, local_time_fields, written_levels
-from pasa_core.formula.factors import Fields, fields_of
+from pasa_core.formula.expressions import FieldRead, local_time_fields, written_levels
+from pasa_core.formula.factors import FieldKinds, fields_of
 from pasa_core.formula.settings import (
     cluster_in,
     condition_in,
@@ -27,15 +27,15 @@ from pasa_core.formula.settings import (
     unique_in,
     weight_in,
 )
-from pasa_core.formula.variables import carrying
+from pasa_core.formula.variables import with_slope_fields
 from pasa_core.glm.families import FAMILIES, Family, make_family
 from pasa_core.model_checks import Anchor, check_settings
-from pasa_core.times.clock import Clock
+from pasa_core.times.clock import ModelClock
 from pasa_core.times.panes import Panes
 from pasa_core.times.spellings import read_one
 
 
-def _reads(factors: Iterable[Factor]) -> tuple[Read, ...]:
+def _reads(factors: Iterable[Factor]) -> tuple[FieldRead, ...]:
     return tuple(dict.fromkeys(read for factor in factors for read in factor.reads))
 
 
@@ -107,7 +107,7 @@ class Model:
 
     @cached_property
     def parsed(self) -> Formula:
-        return carrying(parse_formula(self.formula, tuple(self.categorical)), self.effects)
+        return with_slope_fields(parse_formula(self.formula, tuple(self.categorical)), self.effects)
 
     @cached_property
     def distribution(self) -> Family:
@@ -126,7 +126,7 @@ class Model:
     @property
     def rows_sampled(self) -> int:
         """The sample's size, or 0 where the estimator has no use for one."""
-        plain = self.distribution.linear and not (self.robust or self.parsed.carried)
+        plain = self.distribution.linear and not (self.robust or self.parsed.slope_fields)
         unused = self.estimator == "paper" or plain
         return 0 if unused else self.sample_size
 
@@ -170,8 +170,8 @@ class Model:
         return _parsed("unique", self.unique, unique_in)
 
     @cached_property
-    def clock(self) -> Clock:
-        return Clock(self.timezone, self.time_unit, self.date_order)
+    def clock(self) -> ModelClock:
+        return ModelClock(self.timezone, self.time_unit, self.date_order)
 
     @cached_property
     def panes(self) -> Panes | None:
@@ -204,39 +204,39 @@ class Model:
         return [*self.parsed.every_factor, *(factor for factor in others if factor)]
 
     @cached_property
-    def predictor_reads(self) -> tuple[Read, ...]:
+    def predictor_reads(self) -> tuple[FieldRead, ...]:
         return _reads(self.parsed.factors + self.parsed.offsets)
 
     @cached_property
-    def formula_reads(self) -> tuple[Read, ...]:
+    def formula_reads(self) -> tuple[FieldRead, ...]:
         """Those of the outcome, the weights and the predictors."""
         outcome = self.parsed.outcome
-        own = (Read(str(outcome.column), "level"),) if self.outcome_levels else outcome.reads
+        own = (FieldRead(str(outcome.column), "level"),) if self.outcome_levels else outcome.reads
         return tuple(dict.fromkeys(own + _reads(self.weight_factors) + self.predictor_reads))
 
     @cached_property
-    def selection_reads(self) -> tuple[Read, ...]:
+    def selection_reads(self) -> tuple[FieldRead, ...]:
         """Those of `where`, `since` and `window`."""
         times = [self.time_field, MESSAGE_TIMESTAMP if self.window else None]
         tested = self.condition.reads if self.condition else ()
-        return (*tested, *(Read(name, "time") for name in times if name))
+        return (*tested, *(FieldRead(name, "time") for name in times if name))
 
     @cached_property
-    def _id_reads(self) -> tuple[Read, ...]:
+    def _id_reads(self) -> tuple[FieldRead, ...]:
         factors = filter(None, (self.cluster_factor, self.unique_factor))
         return tuple(read for factor in factors for read in id_reads(factor.node))
 
     @property
-    def reads(self) -> tuple[Read, ...]:
+    def reads(self) -> tuple[FieldRead, ...]:
         return self.formula_reads + self.selection_reads + self._id_reads
 
     @cached_property
-    def fields(self) -> Fields:
+    def fields(self) -> FieldKinds:
         """Each field read, and whether it is read as text."""
         return fields_of(self.reads)
 
     @cached_property
-    def predictor_fields(self) -> Fields:
+    def predictor_fields(self) -> FieldKinds:
         return fields_of(self.predictor_reads)
 
     @cached_property
@@ -299,6 +299,6 @@ class Model:
             "timezone": self.timezone if zoned else None,
             "time_unit": self.time_unit if in_records else None,
             "date_order": self.date_order if in_records else None,
-            "carried": [factor.key for factor in self.parsed.carried] or None,
+            "carried": [factor.key for factor in self.parsed.slope_fields] or None,
         }
         return {key: value for key, value in settings.items() if value is not None}

@@ -9,8 +9,8 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
-# A table's lines: one array, or an array for each, which spares copying them side by side.
-Lines = Floats | tuple[Floats, ...]
+# A table's columns: one array, or an array for each, which spares copying them side by side.
+ColumnArrays = Floats | tuple[Floats, ...]
 
 # Stands in for 0 under a log or a division, where the result is then multiplied by 0.
 TINY = 1e-300

@@ -160,4 +160,4 @@ class ClusterScores:
 def _design_only(rows: Rows) -> Rows:
     """Alike for rows and for cells."""
     values = rows.values[rows.lead - 1 :]
-    return replace(rows, lines=values, weighted=False, has_offset=False, moments=None)
+    return replace(rows, columns=values, weighted=False, has_offset=False, moments=None)

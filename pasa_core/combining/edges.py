@@ -51,7 +51,7 @@ def from_inside(pool: Pool, point: Point, start: Floats, free: Ints) -> Point:
         for batch in objective.batches:
             values = batch.rows.values.copy()
             values[0] += pull * (mean - values[0])
-            batches.append(replace(batch, rows=replace(batch.rows, lines=values)))
+            batches.append(replace(batch, rows=replace(batch.rows, columns=values)))
         if not (inside := replace(objective, batches=batches).at(beta)).valid:
             return point
         beta = climb(inside, lambda _, step, promised: promised < _NEAR, free).point.beta

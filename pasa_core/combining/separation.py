@@ -93,7 +93,7 @@ class SeparationSearch:
         for batch, pull in zip(self._batches, pulls, strict=True):
             outcome = ((1 + pull) / 2)[None]
             rows = replace(
-                batch.rows, lines=outcome, weighted=False, has_offset=False, moments=None
+                batch.rows, columns=outcome, weighted=False, has_offset=False, moments=None
             )
             batches.append(Batch(logistic, rows, batch.design))
         origin = np.zeros(self._pool.layout.width)

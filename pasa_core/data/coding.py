@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from pasa_core.basics.arrays import Floats, Ints, Mask
-from pasa_core.data.layout import Layout, Span
+from pasa_core.data.layout import Layout, TermSpan
 from pasa_core.data.levels import Levels, reference_of
 from pasa_core.formula import Factor, Formula, Term
 from pasa_core.formula.terms import term_name
@@ -51,7 +51,7 @@ def _reference(factor: Factor, names: list[str], warnings: list[str]) -> int:
 
 
 def _code_term(
-    formula: Formula, span: Span, levels: Levels, references: list[int]
+    formula: Formula, span: TermSpan, levels: Levels, references: list[int]
 ) -> tuple[list[str], Ints]:
     labels, choices = [], []
     for factor in span.term:
@@ -63,7 +63,7 @@ def _code_term(
         chosen = [j for j in range(len(levels[i])) if not (contrast and j == references[i])]
         labels.append([f"{factor.name}[{'T.' * contrast}{levels[i][j]}]" for j in chosen])
         choices.append(chosen)
-    return [":".join(parts[::-1]) for parts in product(*labels[::-1])], span.cells(choices)
+    return [":".join(parts[::-1]) for parts in product(*labels[::-1])], span.columns_at(choices)
 
 
 def make_coding(layout: Layout, levels: list[list[str]], centre: Floats) -> Coding:

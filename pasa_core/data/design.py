@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.basics.arrays import Floats, Ints, Lines, Mask
-from pasa_core.data.layout import Layout, Span
+from pasa_core.basics.arrays import ColumnArrays, Floats, Ints, Mask
+from pasa_core.data.layout import Layout, TermSpan
 from pasa_core.data.rows import Rows
 from pasa_core.glm.families import Family, Likelihood
 
 
-def _product(span: Span, rows: Rows) -> Floats:
-    value: Floats = rows.lines[rows.lead + span.numeric[0]]
+def _product(span: TermSpan, rows: Rows) -> Floats:
+    value: Floats = rows.columns[rows.lead + span.numeric[0]]
     for i in span.numeric[1:]:
-        value = value * rows.lines[rows.lead + i]
+        value = value * rows.columns[rows.lead + i]
     return value
 
 
-def _raw(layout: Layout, rows: Rows) -> Lines:
+def _raw(layout: Layout, rows: Rows) -> ColumnArrays:
     """The dense columns but the constant, uncentred. Plain variables are not copied."""
     if layout.dense_is_plain:
-        return rows.lines[rows.lead : rows.lead + len(layout.dense)]
+        return rows.columns[rows.lead : rows.lead + len(layout.dense)]
     return tuple(_product(span, rows) for span in layout.dense)
 
 

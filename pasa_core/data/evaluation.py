@@ -12,7 +12,7 @@ from pasa_core.basics.arrays import Floats, Hashes, Mask
 from pasa_core.basics.hashing import mix, padded_rows
 from pasa_core.basics.limits import MAX_MAGNITUDE
 from pasa_core.data.columns import Faults, Labels, Texts, labels_of
-from pasa_core.data.fields import Fields, hashes_of, is_tame
+from pasa_core.data.fields import BatchFields, hashes_of, is_within_limit
 from pasa_core.data.levels import level_name, positions, text_level
 from pasa_core.data.reasons import CODE
 from pasa_core.formula import dates
@@ -20,7 +20,7 @@ from pasa_core.formula import expressions as ex
 from pasa_core.formula.arguments import level_in
 from pasa_core.formula.bases import BASES, basis_of
 from pasa_core.formula.groupings import WRAPPERS, Cut, crossed, unwrap
-from pasa_core.formula.syntax import COMPARISONS, TRUTHS, Node
+from pasa_core.formula.syntax import COMPARISONS, TRUTHS, SyntaxNode
 from pasa_core.times.calendar import CALENDAR, DAY
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -55,22 +55,22 @@ class Evaluator:
     pass over records of another kind.
     """
 
-    def __init__(self, fields: Fields, decisive: bool = False) -> None:
+    def __init__(self, fields: BatchFields, decisive: bool = False) -> None:
         self._fields, self._decisive = fields, decisive
-        self._bases: dict[Node, Floats] = {}
+        self._bases: dict[SyntaxNode, Floats] = {}
 
-    def numbers(self, node: Node) -> Floats:
+    def numbers(self, node: SyntaxNode) -> Floats:
         values: Floats = self._value(node)
         return values if values.ndim else np.full(self._fields.size, values)
 
-    def columns(self, call: Node) -> Floats:
+    def columns(self, call: SyntaxNode) -> Floats:
         """Those of a spline or a polynomial, with one array row for each."""
         if call not in self._bases:
             basis = basis_of(call)
             self._bases[call] = basis.columns(self.numbers(basis.x))
         return self._bases[call]
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: SyntaxNode) -> Any:
         """An array, or a scalar for a constant."""
         if node.kind == "name":
             return self._fields.numbers(node.text).values
@@ -92,7 +92,7 @@ class Evaluator:
             _tested("==", inner, 0) if node.text == "!" else -inner if node.text == "-" else inner
         )
 
-    def _operate(self, left: Any, link: Node) -> Any:
+    def _operate(self, left: Any, link: SyntaxNode) -> Any:
         right = self._value(link.args[1])
         if link.text not in ex.LOGIC:
             return _OPERATORS[link.text](left, right)
@@ -103,7 +103,7 @@ class Evaluator:
         settled = (np.abs(np.sign(left)) == enough) | (np.abs(np.sign(right)) == enough)
         return np.where(settled, enough, result)
 
-    def _call(self, call: Node, name: str) -> Any:
+    def _call(self, call: SyntaxNode, name: str) -> Any:
         if name in dates.TIME_CALLS:
             return self._moment(dates.time_argument(call), in_days=name in dates.DAY_CALLS)
         if name in CALENDAR:
@@ -126,7 +126,7 @@ class Evaluator:
             return reduce(ex.EXTREMES[name], map(self._value, call.args))
         return ex.FUNCTIONS[name](self._value(call.args[0]))
 
-    def _is_missing(self, node: Node) -> Any:
+    def _is_missing(self, node: SyntaxNode) -> Any:
         """It is unknown where an expression lacks a value because a field cannot be read."""
         if node.kind == "name":
             return self._fields.is_missing(node.text) * 1.0
@@ -142,7 +142,7 @@ class Evaluator:
                 found = _unless(found, own * (is_junk & lacking))
         return found
 
-    def _is_among(self, test: Node) -> Any:
+    def _is_among(self, test: SyntaxNode) -> Any:
         """A missing value is not among those listed. A time that cannot be read may be."""
         found = reduce(np.logical_or, (self._compare(one) == 1 for one in ex.alternatives(test)))
         for read in ex.number_reads(test):
@@ -150,7 +150,7 @@ class Evaluator:
                 found = _unless(found, faults * (faults != CODE["missing"]))
         return np.asarray(found, np.float64)
 
-    def _compare(self, test: Node) -> Any:
+    def _compare(self, test: SyntaxNode) -> Any:
         if (read := ex.time_equality(test)) and read.versus is not None:
             is_at = self._fields.is_at(read.name, read.versus).values
             return is_at if test.text == "==" else 1 - is_at
@@ -167,7 +167,7 @@ class Evaluator:
             a, b = 0, self._beyond(right.text, int(str(left)))
         return _tested(test.text, a, b)
 
-    def _moment(self, node: Node, in_days: bool) -> Any:
+    def _moment(self, node: SyntaxNode, in_days: bool) -> Any:
         """A field, a text, or a call that makes a time of one, in seconds or days since 1970."""
         clock = self._fields.clock
         source = dates.time_argument(node) if node.kind == "call" else node
@@ -193,7 +193,7 @@ class Evaluator:
             signs[tied] = np.array([_sign_beyond(text.decode(), whole) for text in spelled])[codes]
         return signs
 
-    def _same_level(self, left: Node, right: Node) -> Any:
+    def _same_level(self, left: SyntaxNode, right: SyntaxNode) -> Any:
         if _is_literal(left):
             left, right = right, left
         if _is_literal(right):
@@ -202,18 +202,18 @@ class Evaluator:
         places, own = (np.array(positions(found.levels, b.levels)) for found in (a, b))
         return _unless((places[a.codes] == own[b.codes]) * 1.0, a.faults, b.faults)
 
-    def is_level(self, node: Node, written: str) -> Floats:
+    def is_level(self, node: SyntaxNode, written: str) -> Floats:
         codes, levels, faults = self.labels(node)
         matches = np.array(positions(levels, [self._spelling(node)(written)])) == 0
         found: Floats = _unless(np.where(matches[codes], 1.0, 0.0), faults)
         return found
 
-    def _spelling(self, node: Node) -> Callable[[str], str]:
+    def _spelling(self, node: SyntaxNode) -> Callable[[str], str]:
         """How a level in a formula is spelled, to match those of this expression."""
         names = [part.text for part in node.walk() if part.kind == "name"]
         return text_level if any(map(self._fields.holds_text, names)) else level_name
 
-    def _same_value(self, left: Node, right: Node) -> Any:
+    def _same_value(self, left: SyntaxNode, right: SyntaxNode) -> Any:
         """Two fields agree as numbers where both are numbers, and otherwise as levels."""
         fields, names = self._fields, (left.text, right.text)
         a, b = (fields.numbers(name) for name in names)
@@ -228,7 +228,7 @@ class Evaluator:
         levels = _unless(hashes_of(first) == hashes_of(second), first.faults, second.faults)
         return np.where(by_level, levels, same)
 
-    def labels(self, node: Node) -> Labels:
+    def labels(self, node: SyntaxNode) -> Labels:
         if node.kind == "name":
             return self._fields.labels(node.text)
         if not ex.is_text(node):
@@ -245,7 +245,7 @@ class Evaluator:
         test, *branches = ex.choice(node)
         return _chosen(self.numbers(test), *map(self.labels, branches))
 
-    def among(self, node: Node, only: Sequence[str]) -> Labels:
+    def among(self, node: SyntaxNode, only: Sequence[str]) -> Labels:
         """The levels, of which those that `only` lacks are out of bounds, unless it is empty."""
         found = self.labels(node)
         if not only:
@@ -254,7 +254,7 @@ class Evaluator:
         outside = (places[found.codes] < 0) * CODE["out_of_bounds"]
         return Labels(found.codes, found.levels, _first(found.faults, outside))
 
-    def _labels_of_numbers(self, node: Node) -> Labels:
+    def _labels_of_numbers(self, node: SyntaxNode) -> Labels:
         values = self.numbers(node)
         faults = faults_in(node, values)
         if faults is not None:
@@ -275,7 +275,7 @@ class Evaluator:
         faults = _first(faults_in(cut.x, x), outside * CODE["out_of_bounds"])
         return Labels(np.clip(codes, 0, last), list(cut.labels), faults)
 
-    def hashes(self, node: Node) -> tuple[Hashes, Faults | None]:
+    def hashes(self, node: SyntaxNode) -> tuple[Hashes, Faults | None]:
         """Of each record's level, where there may be as many levels as records."""
         if node.is_call("interaction"):
             parts, faults = zip(*map(self.hashes, crossed(node)[0]), strict=True)
@@ -285,9 +285,9 @@ class Evaluator:
         return hashes_of(texts), texts.faults
 
 
-def faults_in(node: Node, values: Floats) -> Faults | None:
+def faults_in(node: SyntaxNode, values: Floats) -> Faults | None:
     """Why an expression has no usable value, whatever its fields lack."""
-    if is_tame(values):
+    if is_within_limit(values):
         return None
     has_na = any((part.kind, part.text) == ("constant", "NA") for part in node.walk())
     causes = [np.isnan(values) & has_na, ~np.isfinite(values), np.abs(values) > MAX_MAGNITUDE]
@@ -318,7 +318,7 @@ def _round(x: Any, digits: int) -> Any:
     return np.where(has_such_digits, np.copysign(np.where(goes_down, low, high), x), x)
 
 
-def _is_literal(node: Node) -> bool:
+def _is_literal(node: SyntaxNode) -> bool:
     return node.kind != "name" and level_in(node) is not None
 
 

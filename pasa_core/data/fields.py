@@ -4,15 +4,15 @@ from functools import cache
 
 import numpy as np
 
-from pasa_core.basics.arrays import Floats, Hashes, Lines, Mask
+from pasa_core.basics.arrays import ColumnArrays, Floats, Hashes, Mask
 from pasa_core.basics.hashing import hash_rows, padded_rows
 from pasa_core.basics.limits import MAX_MAGNITUDE
 from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP
 from pasa_core.data.columns import Columns, Faults, Labels, Numbers, Texts, TypedColumns
 from pasa_core.data.levels import truth_of
 from pasa_core.data.reasons import CODE
-from pasa_core.formula.expressions import Read
-from pasa_core.kernels.lines import sum_of_squares
+from pasa_core.formula.expressions import FieldRead
+from pasa_core.kernels.columns import sum_of_squares
 from pasa_core.model import Model
 
 _TAME = MAX_MAGNITUDE**2 / 2
@@ -23,7 +23,7 @@ def hashes_of(texts: Texts) -> Hashes:
     return hash_rows(padded_rows(texts.data, texts.starts, texts.lengths), texts.lengths)
 
 
-class Fields:
+class BatchFields:
     """A number or a time is NaN where the record has none."""
 
     def __init__(self, model: Model, columns: Columns) -> None:
@@ -130,7 +130,7 @@ class Fields:
             missing &= without_level is not None and without_level > 0
         return missing
 
-    def faults(self, read: Read) -> Faults | None:
+    def faults(self, read: FieldRead) -> Faults | None:
         """Why each record has no value for this use of a field."""
         if read.kind == "presence":
             return None
@@ -151,18 +151,18 @@ def _timed(seconds: Floats, absent: Mask, ambiguous: Mask) -> Numbers:
     return Numbers(seconds, np.select([absent, ambiguous, lacking], reasons, CODE[""]))
 
 
-def is_tame(values: Floats) -> bool:
+def is_within_limit(values: Floats) -> bool:
     """One fast pass which shows that every value is finite and within the limit."""
     return bool(values @ values <= _TAME)
 
 
-def are_tame(lines: Lines, length: int) -> bool:
-    return sum_of_squares(lines, length) <= _TAME
+def are_within_limit(columns: ColumnArrays, length: int) -> bool:
+    return sum_of_squares(columns, length) <= _TAME
 
 
 def _number_faults(numbers: Numbers) -> Faults | None:
     values, faults, _ = numbers
-    if is_tame(values):
+    if is_within_limit(values):
         return faults
     found = np.zeros(len(values), np.uint8)
     odd = np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE))

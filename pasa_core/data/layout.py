@@ -13,7 +13,7 @@ import numpy as np
 
 from pasa_core.basics.arrays import Ints
 from pasa_core.basics.limits import MAX_COLUMNS
-from pasa_core.data.disguises import REMEDIES, disguise_of
+from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.data.levels import Levels
 from pasa_core.errors import TooManyColumnsError
 from pasa_core.formula import Formula, Term
@@ -21,7 +21,7 @@ from pasa_core.formula.terms import term_name
 
 
 @dataclass(frozen=True)
-class Span:
+class TermSpan:
     """One term's columns. The first categorical factor varies fastest."""
 
     term: Term
@@ -38,7 +38,7 @@ class Span:
     def columns(self) -> slice:
         return slice(self.start, self.start + self.width)
 
-    def cells(self, choices: Sequence[Sequence[int] | Ints]) -> Ints:
+    def columns_at(self, choices: Sequence[Sequence[int] | Ints]) -> Ints:
         """The column of each combination of the given levels, or −1 if one of them is −1."""
         index, known, stride = np.array([self.start]), np.array([True]), 1
         for chosen, size in zip(choices, self.shape, strict=True):
@@ -59,7 +59,7 @@ class Layout:
             numeric = tuple(formula.numeric.index(f) for f in term if not f.categorical)
             categorical = tuple(formula.categorical.index(f) for f in term if f.categorical)
             shape = tuple(counts[i] for i in categorical)
-            spans[term] = Span(term, numeric, categorical, shape, self.width)
+            spans[term] = TermSpan(term, numeric, categorical, shape, self.width)
             self.width += spans[term].width
         self.spans = [spans[term] for term in formula.terms]
         self.dense = [span for span in self.spans if not span.categorical]
@@ -71,7 +71,7 @@ class Layout:
         if self.width > MAX_COLUMNS:
             widest = max(self.spans, key=lambda span: span.width)
             most = max((levels[i] for i in widest.categorical if levels), key=len, default=())
-            alike = set(map(disguise_of, most[:10]))
+            alike = set(map(encoding_of, most[:10]))
             found = alike.pop() if len(alike) == 1 and not widest.term[0].node.args else None
             remedy = (
                 f"It holds {REMEDIES[found]}"
@@ -86,7 +86,7 @@ class Layout:
     def columns_in(self, other: "Layout", maps: Sequence[Sequence[int]] | None = None) -> Ints:
         """Where each column stands in a layout of the same terms. `maps` translates levels."""
         maps = maps or [range(count) for count in self.counts]
-        cells = [span.cells([maps[i] for i in span.categorical]) for span in other.sparse]
+        cells = [span.columns_at([maps[i] for i in span.categorical]) for span in other.sparse]
         return np.concatenate([np.arange(self.dense_width), *cells])
 
     def columns_of(self, part: "Layout") -> Ints:

@@ -10,12 +10,12 @@ from pasa_core.basics.limits import MAX_MAGNITUDE
 from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP, shown
 from pasa_core.data.columns import Columns, Faults, Labels
 from pasa_core.data.evaluation import Evaluator, faults_in
-from pasa_core.data.fields import Fields, are_tame, is_tame
+from pasa_core.data.fields import BatchFields, are_within_limit, is_within_limit
 from pasa_core.data.reasons import CODE, NAMES
 from pasa_core.data.rows import Rows
 from pasa_core.formula import Factor
 from pasa_core.formula.bases import BASES
-from pasa_core.formula.expressions import Read
+from pasa_core.formula.expressions import FieldRead
 from pasa_core.formula.settings import id_reads
 from pasa_core.formula.terms import term_name
 from pasa_core.model import Model
@@ -73,7 +73,7 @@ def prepare(
     """
     model.check_constants()
     with np.errstate(all="ignore"):
-        screen = _Screen(model, columns, faults)
+        screen = _RecordChecker(model, columns, faults)
         screen.select(latest)
         screen.read(model.formula_reads)
         return screen.finish(screen.outcome_and_weight(), whole=True, in_place=in_place)
@@ -82,7 +82,7 @@ def prepare(
 def prepare_predictors(model: Model, columns: Columns) -> Prepared:
     """For prediction, where records need no outcome, weight, cluster or time."""
     with np.errstate(all="ignore"):
-        screen = _Screen(model, columns, None)
+        screen = _RecordChecker(model, columns, None)
         screen.read(model.predictor_reads)
         return screen.finish([np.zeros(columns.size)], whole=False)
 
@@ -90,7 +90,7 @@ def prepare_predictors(model: Model, columns: Columns) -> Prepared:
 def selected_numbers(model: Model, columns: Columns, factor: Factor) -> Floats:
     """One factor's usable values, in the records that `where` and `since` keep."""
     with np.errstate(all="ignore"):
-        screen = _Screen(model, columns, None)
+        screen = _RecordChecker(model, columns, None)
         screen.select(None)
         screen.read(factor.reads)
         values = screen.compute(factor)
@@ -100,16 +100,16 @@ def selected_numbers(model: Model, columns: Columns, factor: Factor) -> Floats:
 def selected_levels(model: Model, columns: Columns, name: str) -> set[str]:
     """One field's levels, in the records that `where` and `since` keep."""
     with np.errstate(all="ignore"):
-        screen = _Screen(model, columns, None)
+        screen = _RecordChecker(model, columns, None)
         screen.select(None)
         codes, levels, _ = columns.labels(name)
         return {levels[code] for code in np.flatnonzero(np.bincount(codes[screen.usable]))} - {""}
 
 
-class _Screen:
+class _RecordChecker:
     def __init__(self, model: Model, columns: Columns, faults: Faults | None) -> None:
         self._model, self._size = model, columns.size
-        self._fields = Fields(model, columns)
+        self._fields = BatchFields(model, columns)
         self._evaluator = Evaluator(self._fields)
         self._faults = np.zeros(columns.size, np.uint8) if faults is None else faults.copy()
         self._blamed = np.zeros(columns.size, np.int16)
@@ -128,14 +128,16 @@ class _Screen:
         if where.any():
             self._mark(field, where * CODE[reason])
 
-    def _explain(self, factor: Factor, faults: Faults | None, reads: Sequence[Read] = ()) -> None:
+    def _explain(
+        self, factor: Factor, faults: Faults | None, reads: Sequence[FieldRead] = ()
+    ) -> None:
         """Where a factor has no value, blame a field that has none, or else the factor itself."""
         if faults is not None and faults.any():
             for read, own in self._faults_of(reads or factor.reads):
                 self._mark(read.name, own * (faults > 0))
             self._mark(factor.name, faults)
 
-    def _faults_of(self, reads: Sequence[Read]) -> Iterable[tuple[Read, Faults]]:
+    def _faults_of(self, reads: Sequence[FieldRead]) -> Iterable[tuple[FieldRead, Faults]]:
         # Text is no fault in a field that is compared as a number or else as an id.
         ids = {read.name for read in reads if read.kind == "id"}
         for read in reads:
@@ -166,10 +168,12 @@ class _Screen:
                 self._mark(read.name, own * (unknown & (own != CODE["missing"])))
         self._refuse("where", unknown | (holds == 0), "filtered")
 
-    def read(self, reads: Sequence[Read]) -> None:
+    def read(self, reads: Sequence[FieldRead]) -> None:
         """A single pass usually shows all the numbers to be sound."""
         names = dict.fromkeys(read.name for read in reads if read.kind == "number")
-        tame = are_tame(tuple(self._fields.numbers(name).values for name in names), self._size)
+        tame = are_within_limit(
+            tuple(self._fields.numbers(name).values for name in names), self._size
+        )
         for read in reads:
             if read.needed and not (tame and read.kind == "number"):
                 self._mark(read.name, self._fields.faults(read))
@@ -231,7 +235,7 @@ class _Screen:
     def _check_products(self, numbers: dict[Factor, Floats]) -> None:
         for term in self._model.parsed.terms:
             parts = [numbers[f] for f in term if not f.categorical] if len(term) > 1 else []
-            if len(parts) > 1 and not is_tame(product := np.prod(parts, axis=0)):
+            if len(parts) > 1 and not is_within_limit(product := np.prod(parts, axis=0)):
                 self._refuse(term_name(term), ~(np.abs(product) <= MAX_MAGNITUDE), "too_large")
 
     def _hashes(self, factor: Factor | None) -> Hashes | None:
@@ -268,6 +272,6 @@ class _Screen:
             usable = np.flatnonzero(self.usable)
             rows, ids = rows[usable], None if ids is None else ids[usable]
         elif not in_place:
-            rows = replace(rows, lines=rows.values)
+            rows = replace(rows, columns=rows.values)
         levels = [label.levels for label in labels]
         return Prepared(rows, levels, self._faults, self._blamed, list(self._names), ids)

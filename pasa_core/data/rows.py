@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pasa_core.basics.arrays import Floats, Hashes, Ints, Lines, Mask
-from pasa_core.kernels.lines import gathered, tally
+from pasa_core.basics.arrays import ColumnArrays, Floats, Hashes, Ints, Mask
+from pasa_core.kernels.columns import gathered, tally
 
 
 class Squares(NamedTuple):
     """What robust errors need of a cell's records."""
 
     weight: Floats  # Σw²
-    lean: Floats  # Σw²(y − ȳ)
+    residual_sum: Floats  # Σw²(y − ȳ)
     spread: Floats  # Σw²(y − ȳ)²
 
 
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
 class Rows:
     """One array row per variable, so that each variable is contiguous.
 
-    `lines` holds the outcome, the weight and the offset where the model has them, and then the
+    `columns` holds the outcome, the weight and the offset where the model has them, and then the
     formula's numeric factors. `codes` holds each categorical factor's place among its levels.
     Under `cluster` each row has its cluster's hash, and under `window` its pane's number.
 
@@ -40,7 +40,7 @@ class Rows:
     with their Σw as its weight and their mean as its outcome.
     """
 
-    lines: Lines
+    columns: ColumnArrays
     codes: Ints
     weighted: bool
     has_offset: bool
@@ -49,12 +49,12 @@ class Rows:
     moments: Floats | None = None
 
     def __len__(self) -> int:
-        return len(self.lines[0])
+        return len(self.columns[0])
 
     @property
     def values(self) -> Floats:
-        """`lines` as one array, which is a copy if they lie apart."""
-        return np.asarray(self.lines)
+        """`columns` as one array, which is a copy if they lie apart."""
+        return np.asarray(self.columns)
 
     @property
     def n(self) -> int:
@@ -68,7 +68,7 @@ class Rows:
 
     @property
     def lead(self) -> int:
-        """How many of `lines` come before the numeric factors."""
+        """How many of `columns` come before the numeric factors."""
         return 1 + self.weighted + self.has_offset
 
     @property
@@ -89,9 +89,9 @@ class Rows:
         return self._variable(1 + self.weighted) if self.has_offset else None
 
     @property
-    def predictors(self) -> Lines:
+    def predictors(self) -> ColumnArrays:
         """The offset and the numeric factors."""
-        return self.lines[1 + self.weighted :]
+        return self.columns[1 + self.weighted :]
 
     @property
     def within(self) -> Moments | None:
@@ -101,45 +101,49 @@ class Rows:
         return Moments(records, spread, saturated, Squares(*squares) if squares else None)
 
     def _variable(self, index: int) -> Floats:
-        variable: Floats = self.lines[index]
+        variable: Floats = self.columns[index]
         return variable
 
     def _arrays(self) -> tuple[Any, ...]:
-        """All but the lines."""
+        """All but the columns."""
         return self.codes, self.clusters, self.panes, self.moments
 
-    def _from_arrays(self, lines: Lines, codes: Any, *rest: Any) -> "Rows":
-        return Rows(lines, codes, self.weighted, self.has_offset, *rest)
+    def _from_arrays(self, columns: ColumnArrays, codes: Any, *rest: Any) -> "Rows":
+        return Rows(columns, codes, self.weighted, self.has_offset, *rest)
 
     def __getitem__(self, which: slice | Ints | Mask) -> "Rows":
         if isinstance(which, slice):
             cut = (a if a is None else a[..., which] for a in self._arrays())
-            return self._from_arrays(_cut(self.lines, which), *cut)
+            return self._from_arrays(_cut(self.columns, which), *cut)
         index: Any = np.flatnonzero(which) if which.dtype == bool else which
         taken = (a if a is None else a.take(index, -1) for a in self._arrays())
-        return self._from_arrays(gathered(self.lines, index), *taken)
+        return self._from_arrays(gathered(self.columns, index), *taken)
 
     def recoded(self, maps: Sequence[Sequence[int] | Ints]) -> "Rows":
         codes = np.empty(self.codes.shape, np.int16)
         for new, old, table in zip(codes, self.codes, maps, strict=True):
             new[:] = np.asarray(table, np.int16).take(old)
-        return self._from_arrays(self.lines, codes, *self._arrays()[1:])
+        return self._from_arrays(self.columns, codes, *self._arrays()[1:])
 
     def without_panes(self) -> "Rows":
-        return Rows(self.lines, self.codes, self.weighted, self.has_offset, self.clusters)
+        return Rows(self.columns, self.codes, self.weighted, self.has_offset, self.clusters)
 
     def only(self, numeric: Sequence[int], categorical: Sequence[int]) -> "Rows":
         """The same rows with just the given factors."""
         kept = [*range(self.lead), *(self.lead + i for i in numeric)]
-        lines = np.array([self.lines[i] for i in kept])
-        return replace(self, lines=lines, codes=self.codes[list(categorical)])
+        columns = np.array([self.columns[i] for i in kept])
+        return replace(self, columns=columns, codes=self.codes[list(categorical)])
 
 
-def _cut(lines: Lines, which: slice) -> Lines:
-    return tuple(line[which] for line in lines) if isinstance(lines, tuple) else lines[:, which]
+def _cut(columns: ColumnArrays, which: slice) -> ColumnArrays:
+    return (
+        tuple(column[which] for column in columns)
+        if isinstance(columns, tuple)
+        else columns[:, which]
+    )
 
 
-def _joined(pieces: Sequence[Lines]) -> Floats:
+def _joined(pieces: Sequence[ColumnArrays]) -> Floats:
     if not any(isinstance(piece, tuple) for piece in pieces):
         return np.concatenate(pieces, -1)
     in_order = [part for parts in zip(*pieces, strict=True) for part in parts]
@@ -150,8 +154,8 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
     """Of plain rows, or of cells, but not of both."""
     if len(pieces) == 1:
         return pieces[0]
-    lines = _joined([piece.lines for piece in pieces])
+    columns = _joined([piece.columns for piece in pieces])
     arrays = zip(*(piece._arrays() for piece in pieces), strict=True)
     return pieces[0]._from_arrays(
-        lines, *(a[0] if a[0] is None else np.concatenate(a, -1) for a in arrays)
+        columns, *(a[0] if a[0] is None else np.concatenate(a, -1) for a in arrays)
     )

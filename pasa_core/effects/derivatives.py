@@ -5,7 +5,7 @@ import numpy as np
 from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import Labels, Numbers, Texts
 from pasa_core.data.evaluation import Evaluator
-from pasa_core.data.fields import Fields
+from pasa_core.data.fields import BatchFields
 from pasa_core.formula import Factor
 from pasa_core.formula.bases import BASES
 from pasa_core.model import Model
@@ -35,7 +35,7 @@ class _RawColumns:
 
 
 def _computed(model: Model, factor: Factor, raw: dict[str, Floats]) -> Floats:
-    evaluator = Evaluator(Fields(model, _RawColumns(raw)))
+    evaluator = Evaluator(BatchFields(model, _RawColumns(raw)))
     if factor.node.is_call(*BASES):
         column: Floats = evaluator.columns(factor.node)[factor.part or 0]
         return column

@@ -6,7 +6,7 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats, Mask
 from pasa_core.data.design import Design
-from pasa_core.data.layout import Span
+from pasa_core.data.layout import TermSpan
 from pasa_core.effects.derivatives import derivative
 from pasa_core.effects.means import ROUNDING
 from pasa_core.effects.population import Fit, NoAverageError, Population, Values
@@ -108,7 +108,7 @@ class Slope:
         return found
 
     def _differentiated(self, factor: Factor, over: Population, raw: dict[str, Floats]) -> Design:
-        rows = replace(over.rows, lines=over.rows.values.copy())
+        rows = replace(over.rows, columns=over.rows.values.copy())
         rows.values[rows.lead + self._formula.numeric.index(factor)] = self._derivative(factor, raw)
         return make_design(self._layout, rows, np.zeros(self._layout.dense_width))
 
@@ -129,7 +129,7 @@ class Slope:
             raise NoAverageError(_ALIASED)
         return float(gradient @ fit.predictor.beta), gradient
 
-    def _differentiated_sums(self, span: Span, factor: Factor, sums: Floats) -> Floats | None:
+    def _differentiated_sums(self, span: TermSpan, factor: Factor, sums: Floats) -> Floats | None:
         """The derivative of x is 1, and that of x² is 2x."""
         numeric, node = self._formula.numeric, bare(factor.node)
         rest = [i for i in span.numeric if numeric[i] != factor]
@@ -141,7 +141,7 @@ class Slope:
             return None if margin is None else 2 * margin
         return None
 
-    def _margin(self, numeric: list[int], cells: Span, sums: Floats) -> Floats | None:
+    def _margin(self, numeric: list[int], cells: TermSpan, sums: Floats) -> Floats | None:
         """The sum of a product of numeric factors in each of a term's cells."""
         if not numeric and not cells.categorical:
             return sums[:1]

@@ -8,7 +8,7 @@ from pasa_core.files.delimited.csv_reader import CsvReader
 from pasa_core.files.json_lines.arrays import array_as_lines
 from pasa_core.files.json_lines.json_reader import JsonReader
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.reader import Reader
+from pasa_core.files.reader import TableReader
 from pasa_core.files.statistical.labelled import LabelledReader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.text_file import TextFile, wide_encoding
@@ -41,7 +41,9 @@ _JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 _JSON_NAME = re.compile(r"(?i)\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zstd?))?$")
 
 
-def open_file(file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack) -> Reader:
+def open_file(
+    file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack
+) -> TableReader:
     """The reader that reads `file`."""
     head = file.head()
     if not head:
@@ -63,7 +65,7 @@ def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
     return options.format is None and file.label.lower().endswith(".parquet")
 
 
-def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> Reader:
+def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> TableReader:
     """polars reads a local file, unless one of its columns has a type that only pyarrow knows."""
     if file.path is not None:
         try:
@@ -74,7 +76,7 @@ def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> Rea
     return open_parquet_with_pyarrow(file, options, notes)
 
 
-def _open_text(file: DataFile, options: ReadOptions, notes: list[str]) -> Reader:
+def _open_text(file: DataFile, options: ReadOptions, notes: list[str]) -> TableReader:
     text = TextFile(file, options.encoding, notes)
     start = text.start()
     looks_like_json = _JSON_NAME.search(file.label) or _JSON_START.match(start)

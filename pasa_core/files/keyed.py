@@ -11,12 +11,12 @@ from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import fold, matches
 from pasa_core.files.options import Kind
-from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.reader import CodesAmong, TableReader
 from pasa_core.files.storage.file_names import folder_keys
 from pasa_core.files.typed.memory import MemoryReader
 
 
-def with_folder_keys(parts: Sequence[Reader], paths: Sequence[str]) -> list[Reader]:
+def with_folder_keys(parts: Sequence[TableReader], paths: Sequence[str]) -> list[TableReader]:
     """Each part with the keys on its path. A file's own column of that name comes first."""
     found = [folder_keys(path) for path in paths]
     columns = {
@@ -24,7 +24,7 @@ def with_folder_keys(parts: Sequence[Reader], paths: Sequence[str]) -> list[Read
         for key in dict.fromkeys(key for keys in found for key in keys)
     }
     constant = {key for key in columns if len({keys[key] for keys in found if key in keys}) == 1}
-    keyed: list[Reader] = []
+    keyed: list[TableReader] = []
     for k, (part, keys) in enumerate(zip(parts, found, strict=True)):
         values = [columns[key].slice(k, 1) for key in keys if not matches(key, part.names)]
         keyed.append(KeyedReader(part, values, constant) if values else part)
@@ -46,10 +46,12 @@ def _typed(text: pl.Series, missing: Markers) -> pl.Series:
     return text
 
 
-class KeyedReader(Reader):
+class KeyedReader(TableReader):
     """A file, with one value in each of some further columns."""
 
-    def __init__(self, file: Reader, values: list[pl.Series], constant: Collection[str]) -> None:
+    def __init__(
+        self, file: TableReader, values: list[pl.Series], constant: Collection[str]
+    ) -> None:
         self._file = file
         loaders = {value.name: partial(pl.Series.clone, value) for value in values}
         routes = [(key,) for key in loaders]
@@ -104,7 +106,7 @@ class KeyedReader(Reader):
         row, _ = next(self._keys.records(codes))
         return ((_beside(frame, row), done) for frame, done in self._file.records(codes))
 
-    def _owner(self, name: str) -> Reader:
+    def _owner(self, name: str) -> TableReader:
         return self._keys if fold(name) in self._folded else self._file
 
     def _divide(self, names: Sequence[str]) -> tuple[list[str], list[str]]:

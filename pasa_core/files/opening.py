@@ -8,7 +8,7 @@ from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.formats import open_file
 from pasa_core.files.keyed import with_folder_keys
 from pasa_core.files.options import ReadOptions, checked_options
-from pasa_core.files.reader import Reader
+from pasa_core.files.reader import TableReader
 from pasa_core.files.storage.data_file import DataFile
 from pasa_core.files.storage.file_names import is_marker, listed
 from pasa_core.files.storage.locations import locate
@@ -43,8 +43,8 @@ def open_table(data: object, options: ReadOptions | None = None) -> Table:
 
 def _open_files(
     files: list[DataFile], options: ReadOptions, notes: list[str], cleanup: ExitStack
-) -> list[Reader]:
-    def attempt(file: DataFile) -> Reader | None:
+) -> list[TableReader]:
+    def attempt(file: DataFile) -> TableReader | None:
         try:
             return open_file(file, options, notes, cleanup)
         except EmptyFileError:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import polars as pl
 
-from pasa_core.data.disguises import REMEDIES, disguise_of
+from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.errors import DataError
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
@@ -30,7 +30,7 @@ class ReadingWarning(str):
     """A note on a reading that may well be wrong. A fit shows it among its warnings."""
 
 
-class Reader(ABC):
+class TableReader(ABC):
     """One file or in-memory table."""
 
     is_untyped = False  # whether numbers and text are stored alike, as in CSV
@@ -223,8 +223,8 @@ class Reader(ABC):
 
 
 def _stray(value: str, column: pl.Series, expected: str) -> str:
-    if disguise := disguise_of(value):
-        return f"which is {REMEDIES[disguise]}"
+    if encoding := encoding_of(value):
+        return f"which is {REMEDIES[encoding]}"
     if re.fullmatch(r"[0-9]+-", value):
         return (
             f"which is not a number. If its minus comes last, write -{value[:-1]}. "

@@ -19,7 +19,7 @@ from pasa_core.files.fields.spelling import (
     typed_text,
 )
 from pasa_core.files.options import Kind
-from pasa_core.files.reader import Reader, ReadingWarning
+from pasa_core.files.reader import ReadingWarning, TableReader
 from pasa_core.files.statistical.waves import common_codes
 
 OnProgress = Callable[[float], None]
@@ -33,7 +33,7 @@ class Table:
     of the rows and the columns.
     """
 
-    def __init__(self, parts: Sequence[Reader], notes: list[str], cleanup: ExitStack) -> None:
+    def __init__(self, parts: Sequence[TableReader], notes: list[str], cleanup: ExitStack) -> None:
         self._parts = parts
         self._notes = notes
         self._cleanup = cleanup
@@ -165,7 +165,7 @@ class Table:
         self.label_codes(wanted)
         times = {name: self._time_type(name) for name, kind in wanted.items() if kind == "text"}
 
-        def read(part: Reader) -> _Frames:
+        def read(part: TableReader) -> _Frames:
             for frame, done in part.batches(wanted):
                 yield self._spelled(frame, part, times), done
 
@@ -188,11 +188,11 @@ class Table:
         labels = {name for part in self._parts for name in part.row_labels}
         return [name for name in _union(names) if name not in labels]
 
-    def _waves(self, name: str) -> list[tuple[Reader, str]]:
+    def _waves(self, name: str) -> list[tuple[TableReader, str]]:
         """Each part that has a column, with its own name for it."""
         return [(part, column) for part in self._parts for column in matches(name, part.names)[:1]]
 
-    def _column(self, part: Reader, name: str) -> str:
+    def _column(self, part: TableReader, name: str) -> str:
         try:
             return part.resolve(name)
         except DataError:
@@ -219,7 +219,7 @@ class Table:
         return pl.Datetime("us", None if None in zones else "UTC")
 
     def _spelled(
-        self, frame: pl.DataFrame, part: Reader, times: Mapping[str, pl.Datetime | None]
+        self, frame: pl.DataFrame, part: TableReader, times: Mapping[str, pl.Datetime | None]
     ) -> pl.DataFrame:
         columns = {name: frame[name] for name in frame.columns}
         untyped = [columns[n] for n in times if part.is_untyped and columns[n].dtype == pl.String]
@@ -243,7 +243,7 @@ class Table:
                 yield not part.is_untyped, (frame for frame, _ in frames)
 
     def _read(
-        self, read: Callable[[Reader], _Frames], on_progress: OnProgress | None
+        self, read: Callable[[TableReader], _Frames], on_progress: OnProgress | None
     ) -> Iterator[pl.DataFrame]:
         report = on_progress or (lambda _: None)
         total, before, rows = sum(part.size for part in self._parts), 0, 0

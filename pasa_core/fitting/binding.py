@@ -13,7 +13,7 @@ from pasa_core.fitting.survey import Survey
 from pasa_core.formula import parse_formula
 from pasa_core.formula.cautions import joined_fields
 from pasa_core.formula.settings import cluster_in, field_in, unique_in, weight_in
-from pasa_core.formula.syntax import Node, fill_dot, parse, quote, with_columns_for_constants
+from pasa_core.formula.syntax import SyntaxNode, fill_dot, parse, quote, with_columns_for_constants
 from pasa_core.model import Model
 
 
@@ -34,7 +34,7 @@ def spell_out(formula: str, survey: Survey, settings: Mapping[str, object]) -> s
     return fill_dot(formula, [name for name in columns if name not in of_outcome | of_settings])
 
 
-def _names_in(node: Node) -> list[str]:
+def _names_in(node: SyntaxNode) -> list[str]:
     """The names in an expression, but for those of a call's arguments, such as base in log()."""
     keys = {part.args[0] for part in node.walk() if part.is_binary("=")}
     return [

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pasa_core.errors import DataError
 from pasa_core.fitting.scratch import Scratch
 from pasa_core.fitting.survey import Survey
-from pasa_core.formula.bases import BASES, Basis
+from pasa_core.formula.bases import BASES, CurveBasis
 from pasa_core.formula.factors import numeric_factor
 from pasa_core.formula.syntax import parse, rewrite
 from pasa_core.model import Model
@@ -35,7 +35,7 @@ def about_constants(model: Model) -> list[str]:
     return [f"For a stream, paste this into models.toml: formula = {formula}"]
 
 
-def _first_pass(model: Model, survey: Survey, bases: Sequence[Basis]) -> dict[str, str]:
+def _first_pass(model: Model, survey: Survey, bases: Sequence[CurveBasis]) -> dict[str, str]:
     """Each call, and the same with its constants."""
     factors = [numeric_factor(basis.x) for basis in bases]
     with ExitStack() as cleanup:
@@ -46,7 +46,7 @@ def _first_pass(model: Model, survey: Survey, bases: Sequence[Basis]) -> dict[st
         return {str(b.call): _completed(b, s) for b, s in zip(bases, kept, strict=True)}
 
 
-def _completed(basis: Basis, scratch: Scratch) -> str:
+def _completed(basis: CurveBasis, scratch: Scratch) -> str:
     values = scratch.values()
     if not len(values) or values.min() == values.max():
         raise DataError(

@@ -9,7 +9,15 @@ from pasa_core.errors import DataError
 from pasa_core.fitting.survey import Survey
 from pasa_core.formula.dates import INSTANT_CALLS, is_day_of_field, written_time
 from pasa_core.formula.expressions import EQUALITIES, bare, comparisons
-from pasa_core.formula.syntax import FOUND_DATE, FOUND_TIME, Node, Span, parse, quote, rewrite
+from pasa_core.formula.syntax import (
+    FOUND_DATE,
+    FOUND_TIME,
+    SyntaxNode,
+    TextRange,
+    parse,
+    quote,
+    rewrite,
+)
 from pasa_core.model import Model
 from pasa_core.times.spellings import read_one
 
@@ -35,15 +43,15 @@ def with_times(model: Model, survey: Survey, has_timezone: bool) -> Model:
     return model
 
 
-def _rewritten(text: str, tree: Node, survey: Survey) -> str:
-    changes: dict[Span, str] = {}
+def _rewritten(text: str, tree: SyntaxNode, survey: Survey) -> str:
+    changes: dict[TextRange, str] = {}
     for node, call in _to_read_as_times(tree, survey):
         start, end = node.span
         changes[node.span] = f"{call}({text[start:end]})"
     return rewrite(text, changes)
 
 
-def _to_read_as_times(tree: Node, survey: Survey) -> Iterator[tuple[Node, str]]:
+def _to_read_as_times(tree: SyntaxNode, survey: Survey) -> Iterator[tuple[SyntaxNode, str]]:
     """Each field or text that has to be read as a time, with the call to write round it."""
     for part in tree.walk():
         if part.is_call("as.numeric", "as.double", "as.integer") and len(part.args) == 1:
@@ -57,7 +65,9 @@ def _to_read_as_times(tree: Node, survey: Survey) -> Iterator[tuple[Node, str]]:
                 yield from _in_test(test.text, field, other, survey)
 
 
-def _in_test(operator: str, field: Node, other: Node, survey: Survey) -> Iterator[tuple[Node, str]]:
+def _in_test(
+    operator: str, field: SyntaxNode, other: SyntaxNode, survey: Survey
+) -> Iterator[tuple[SyntaxNode, str]]:
     is_equality = operator in EQUALITIES
     if other.kind == "string" and is_equality and _names_a_time(other.text, field.text, survey):
         yield other, FOUND_TIME

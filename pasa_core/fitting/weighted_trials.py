@@ -14,7 +14,7 @@ from scipy import special
 from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import wanted_kinds
 from pasa_core.data.evaluation import Evaluator
-from pasa_core.data.fields import Fields
+from pasa_core.data.fields import BatchFields
 from pasa_core.files import Table
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.survey import Survey
@@ -54,7 +54,7 @@ def _saturated(model: Model, window: Window | None, table: Table) -> Iterator[Fl
     recent = RecentIds(model.unique_within)
     for columns in table_columns(table, model):
         prepared = recent.screen(prepare_strictly(model, columns))
-        fields = Fields(model, columns)
+        fields = BatchFields(model, columns)
         with np.errstate(all="ignore"):
             found = [Evaluator(fields).numbers(factor.node) for factor in model.weight_factors]
         trials, weight = (values[prepared.faults == 0] for values in found)

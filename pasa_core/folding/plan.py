@@ -61,7 +61,7 @@ class Plan:
         """With an offset, the null deviance takes a fit of its own: of the model with no terms."""
         if self.is_null or not self.formula.offsets:
             return None
-        formula = replace(self.formula, terms=(), carried=())
+        formula = replace(self.formula, terms=(), slope_fields=())
         return replace(self, formula=formula, max_clusters=0, is_null=True)
 
     @property

@@ -20,7 +20,7 @@ def as_cells(plan: Plan, rows: Rows) -> Rows:
     moments: list[Floats] = [ones, 0 * ones, saturated]
     moments += [weight**2, 0 * ones, 0 * ones] if plan.robust else []
     values = np.vstack([rows.y, weight, *rows.predictors])
-    return replace(rows, lines=values, weighted=True, moments=np.array(moments))
+    return replace(rows, columns=values, weighted=True, moments=np.array(moments))
 
 
 def as_plain(plan: Plan, rows: Rows) -> Rows:
@@ -28,7 +28,7 @@ def as_plain(plan: Plan, rows: Rows) -> Rows:
     if rows.moments is None or rows.n > len(rows):
         return rows
     values = rows.values if plan.weighted else np.delete(rows.values, 1, axis=0)
-    return replace(rows, lines=values, weighted=plan.weighted, moments=None)
+    return replace(rows, columns=values, weighted=plan.weighted, moments=None)
 
 
 def joined(plan: Plan, pieces: list[Rows]) -> Rows:
@@ -66,7 +66,7 @@ def _updated(plan: Plan, table: Rows, rows: Rows, groups: Groups) -> Rows:
 
 
 def _sums_of(cells: Rows) -> list[Floats]:
-    return [*cells.lines[:2], *(() if cells.moments is None else cells.moments)]
+    return [*cells.columns[:2], *(() if cells.moments is None else cells.moments)]
 
 
 def _summed(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
@@ -93,9 +93,9 @@ def _summed(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
     shift = total.first / total.weight
     moments = [total.records, np.maximum(total.second - shift * total.first, 0), total.saturated]
     if plan.robust:
-        lean = total.squared_first - shift * total.squared_weight
-        spread = total.squared_second - shift * (total.squared_first + lean)
-        moments += [total.squared_weight, lean, np.maximum(spread, 0)]
+        residual_sum = total.squared_first - shift * total.squared_weight
+        spread = total.squared_second - shift * (total.squared_first + residual_sum)
+        moments += [total.squared_weight, residual_sum, np.maximum(spread, 0)]
     cells.values[0] += shift
     cells.values[1] = total.weight
     return replace(cells, moments=np.array(moments))
@@ -104,7 +104,7 @@ def _summed(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
 def _powers(weight: Floats, within: Moments, distance: Floats) -> Powers:
     """Of cells whose means are at some distance from the origin."""
     own = within.squares or Squares(*np.zeros((3, len(weight))))
-    lean = own.lean + own.weight * distance
+    residual_sum = own.residual_sum + own.weight * distance
     return Powers(
         records=within.records,
         saturated=within.saturated,
@@ -112,6 +112,6 @@ def _powers(weight: Floats, within: Moments, distance: Floats) -> Powers:
         first=weight * distance,
         second=within.spread + weight * distance**2,
         squared_weight=own.weight,
-        squared_first=lean,
-        squared_second=own.spread + (own.lean + lean) * distance,
+        squared_first=residual_sum,
+        squared_second=own.spread + (own.residual_sum + residual_sum) * distance,
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pasa_core.basics.limits import MAX_COLUMNS, MAX_MAGNITUDE
 from pasa_core.errors import FormulaError
-from pasa_core.formula.syntax import TRUTHS, Node
+from pasa_core.formula.syntax import TRUTHS, SyntaxNode
 
 _FLAGS = {**TRUTHS, "T": 1.0, "F": 0.0}
 # patsy's spellings, and our own shorter ones.
@@ -22,9 +22,11 @@ _SEQ_TOLERANCE = 1e-10
 class Arguments:
     """`names` are the function's parameters, of which the first `needed` must be given."""
 
-    def __init__(self, call: Node, names: Sequence[str], example: str, needed: int = 1) -> None:
+    def __init__(
+        self, call: SyntaxNode, names: Sequence[str], example: str, needed: int = 1
+    ) -> None:
         self._call, self._example = call, example
-        self._given: dict[str, Node] = {}
+        self._given: dict[str, SyntaxNode] = {}
         for key, value in (arg.args for arg in call.args if arg.is_binary("=")):
             name = _SYNONYMS.get(str(key), str(key))
             if name not in names or name in self._given:
@@ -41,7 +43,7 @@ class Arguments:
     def __contains__(self, name: str) -> bool:
         return name in self._given
 
-    def __getitem__(self, name: str) -> Node:
+    def __getitem__(self, name: str) -> SyntaxNode:
         return self._given[name]
 
     def refuse(self, cause: str) -> FormulaError:
@@ -87,11 +89,11 @@ class Arguments:
         return levels
 
 
-def is_vector(node: Node) -> bool:
+def is_vector(node: SyntaxNode) -> bool:
     return node.kind == "list" or node.is_call("c", "found", "seq") or _range(node) is not None
 
 
-def items(node: Node) -> tuple[Node, ...]:
+def items(node: SyntaxNode) -> tuple[SyntaxNode, ...]:
     """The items of c(1, 2), [1, 2], 1:2 or seq(1, 2). Anything else is one item."""
     if (whole := _range(node)) is not None:
         return tuple(map(_number_node, whole))
@@ -105,21 +107,21 @@ def items(node: Node) -> tuple[Node, ...]:
     return found
 
 
-def _too_long(node: Node) -> FormulaError:
+def _too_long(node: SyntaxNode) -> FormulaError:
     return FormulaError(
         f"{node} is too long to list: the limit is {MAX_COLUMNS:,} values. "
         "Write (x >= low) & (x <= high)."
     )
 
 
-def _number_node(value: float) -> Node:
+def _number_node(value: float) -> SyntaxNode:
     """The tree that a number has when it is typed."""
     size = abs(value)
-    digits = Node("number", str(int(size)) if size % 1 == 0 else repr(size))
-    return Node("unary", "-", (digits,)) if value < 0 else digits
+    digits = SyntaxNode("number", str(int(size)) if size % 1 == 0 else repr(size))
+    return SyntaxNode("unary", "-", (digits,)) if value < 0 else digits
 
 
-def _range(node: Node) -> range | None:
+def _range(node: SyntaxNode) -> range | None:
     if not (node.is_binary(":") and all(map(_is_whole, node.args))):
         return None
     first, last = (float(str(arg)) for arg in node.args)
@@ -129,12 +131,12 @@ def _range(node: Node) -> range | None:
     return range(int(first), int(last) + step, step)
 
 
-def _is_whole(node: Node) -> bool:
+def _is_whole(node: SyntaxNode) -> bool:
     digits = node.args[0] if (node.kind, node.text) == ("unary", "-") else node
     return digits.kind == "number" and digits.text.isdigit()
 
 
-def _sequence(call: Node) -> list[float]:
+def _sequence(call: SyntaxNode) -> list[float]:
     """The values of R's seq(from, to, by) or seq(from, to, length.out)."""
     given = Arguments(call, ("from", "to", "by", "length.out"), "seq(0, 100, by=10)", needed=0)
     first, last, step = (given.number(name) for name in ("from", "to", "by"))
@@ -175,7 +177,7 @@ def _counted(
     return [first + k * step for k in range(count)]
 
 
-def number_in(node: Node) -> float | None:
+def number_in(node: SyntaxNode) -> float | None:
     """The value of a number as typed, with its sign."""
     if node.kind == "unary" and node.text != "!":
         inner = number_in(node.args[0])
@@ -185,7 +187,7 @@ def number_in(node: Node) -> float | None:
     return math.inf if node.kind == "name" and node.text in ("Inf", "inf", "np.inf") else None
 
 
-def level_in(node: Node) -> str | None:
+def level_in(node: SyntaxNode) -> str | None:
     """The level that text, a number, or true or false stands for."""
     if node.kind == "number" and "." in node.text:
         return repr(float(node.text))

@@ -15,7 +15,7 @@ import numpy as np
 from pasa_core.basics.arrays import Floats
 from pasa_core.errors import DataError
 from pasa_core.formula.arguments import Arguments
-from pasa_core.formula.syntax import Node
+from pasa_core.formula.syntax import SyntaxNode
 
 # Far beyond any use, and low enough that no power overflows.
 _MOST_DEGREE = 20
@@ -25,7 +25,7 @@ _CHUNK = 2**16  # Values may be a file's whole column, so sums are taken by the 
 Constants = dict[str, Sequence[float]]
 
 
-class Basis(ABC):
+class CurveBasis(ABC):
     """`lacking` names the arguments that a first pass has to find."""
 
     example: str
@@ -33,7 +33,7 @@ class Basis(ABC):
     width: int
     lacking: list[str]
 
-    def __init__(self, call: Node) -> None:
+    def __init__(self, call: SyntaxNode) -> None:
         self.call, self._given = call, Arguments(call, self.parameters, self.example)
         self.x = self._given["x"]
 
@@ -56,12 +56,12 @@ def _total(values: Floats, of: Callable[[Floats], Any]) -> Any:
     return sum(of(values[i : i + _CHUNK]) for i in range(0, len(values), _CHUNK))
 
 
-class Scale(Basis):
+class Scale(CurveBasis):
     example = "scale(x, center=10, scale=2)"
     parameters = ("x", "center", "scale")
     width = 1
 
-    def __init__(self, call: Node) -> None:
+    def __init__(self, call: SyntaxNode) -> None:
         super().__init__(call)
         self.lacking = []
         self._centre, self._spread = self._constant("center", 0.0), self._constant("scale", 1.0)
@@ -86,13 +86,13 @@ class Scale(Basis):
         return {name: [found[name]] for name in self.lacking}
 
 
-class Polynomial(Basis):
+class Polynomial(CurveBasis):
     """Powers, or p[k+1] = (x − alpha[k])·p[k] − norm2[k]/norm2[k−1]·p[k−1], each over √norm2."""
 
     example = "poly(x, 2, raw=TRUE)"
     parameters = ("x", "degree", "alpha", "norm2", "raw")
 
-    def __init__(self, call: Node) -> None:
+    def __init__(self, call: SyntaxNode) -> None:
         super().__init__(call)
         given = self._given
         self.width, self._raw = given.count("degree", 1, _MOST_DEGREE), given.flag("raw", False)
@@ -138,14 +138,14 @@ def _monic(x: Floats, alpha: Sequence[float], norm2: Sequence[float]) -> Floats:
     return np.array(found)
 
 
-class BSpline(Basis):
+class BSpline(CurveBasis):
     """Beyond the bounds, the outermost pieces go on."""
 
     example = "bs(x, knots=c(10, 20), Boundary.knots=c(0, 50))"
     parameters: tuple[str, ...] = ("x", "df", "knots", "degree", "intercept", "Boundary.knots")
     _constraints = 0
 
-    def __init__(self, call: Node) -> None:
+    def __init__(self, call: SyntaxNode) -> None:
         super().__init__(call)
         given = self._given
         self._degree = given.count("degree", 3, _MOST_DEGREE)
@@ -238,7 +238,7 @@ class NaturalSpline(BSpline):
         return super().columns(inside) + beyond
 
 
-BASES: dict[str, type[Basis]] = {
+BASES: dict[str, type[CurveBasis]] = {
     "bs": BSpline,
     "ns": NaturalSpline,
     "poly": Polynomial,
@@ -247,5 +247,5 @@ BASES: dict[str, type[Basis]] = {
 
 
 @lru_cache(maxsize=1024)
-def basis_of(call: Node) -> Basis:
+def basis_of(call: SyntaxNode) -> CurveBasis:
     return BASES[call.text.removeprefix("np.")](call)

@@ -6,7 +6,7 @@ from itertools import permutations
 
 from pasa_core.formula.dates import is_day_of_field, looks_like_a_date
 from pasa_core.formula.expressions import bare, compared_as, comparisons, is_long, written_levels
-from pasa_core.formula.syntax import COMPARISONS, Node, has_field, quote
+from pasa_core.formula.syntax import COMPARISONS, SyntaxNode, has_field, quote
 from pasa_core.formula.terms import Formula
 
 # A difference, such as year - age for a cohort, means nothing else in any program.
@@ -27,7 +27,7 @@ def about_outcome(formula: Formula) -> Iterator[str]:
         )
 
 
-def about_cluster(cluster: Node) -> Iterator[str]:
+def about_cluster(cluster: SyntaxNode) -> Iterator[str]:
     """Other programs join the fields of a cluster with ^, * or +. Here those are arithmetic."""
     for part in cluster.args if cluster.is_call("interaction") else [cluster]:
         joined = joined_fields(part, *_JOINING)
@@ -40,7 +40,7 @@ def about_cluster(cluster: Node) -> Iterator[str]:
             )
 
 
-def joined_fields(node: Node, *operators: str) -> list[Node]:
+def joined_fields(node: SyntaxNode, *operators: str) -> list[SyntaxNode]:
     """The operands that these operators join. It is empty if one of them is a constant, as in
     state * 100 + month, which is plainly arithmetic."""
     operands, waiting = [], [node]
@@ -54,7 +54,7 @@ def joined_fields(node: Node, *operators: str) -> list[Node]:
     return [] if is_arithmetic else operands
 
 
-def about_unquoted_dates(node: Node) -> Iterator[str]:
+def about_unquoted_dates(node: SyntaxNode) -> Iterator[str]:
     """Without quotes, 2026-03-01 is the number 2022."""
     for test in comparisons(node):
         for side, other in permutations(map(bare, test.args)):
@@ -67,7 +67,7 @@ def about_unquoted_dates(node: Node) -> Iterator[str]:
                 )
 
 
-def about_constant_tests(node: Node) -> Iterator[str]:
+def about_constant_tests(node: SyntaxNode) -> Iterator[str]:
     """In a == 1 or 2, the 2 is a test of its own, and always true."""
     for part in node.walk():
         if part.is_binary("|", "&") and bare(part.args[0]).is_binary("==", "!="):
@@ -79,7 +79,7 @@ def about_constant_tests(node: Node) -> Iterator[str]:
                 )
 
 
-def about_dates_as_text(node: Node) -> Iterator[str]:
+def about_dates_as_text(node: SyntaxNode) -> Iterator[str]:
     """Only a fit to a table can see that the field in ts == '2026-03-01' holds times."""
     dated = {name: text for name, text in written_levels(node) if looks_like_a_date(text)}
     for name, text in dated.items():
@@ -102,7 +102,7 @@ def about_format_1(formula: Formula) -> Iterator[str]:
             )
 
 
-def _as_before(test: Node) -> str | None:
+def _as_before(test: SyntaxNode) -> str | None:
     sides = [bare(arg) for arg in test.args]
     if any(side.kind == "constant" for side in sides):
         return "took true or false for the name of a field"

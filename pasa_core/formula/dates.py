@@ -8,7 +8,7 @@ one. Those two mean as.POSIXct() and date(), but the names of terms leave them o
 import re
 
 from pasa_core.errors import FormulaError
-from pasa_core.formula.syntax import FOUND_DATE, FOUND_TIME, Node
+from pasa_core.formula.syntax import FOUND_DATE, FOUND_TIME, SyntaxNode
 from pasa_core.times.spellings import read_one
 
 DAY_CALLS = ("date", "as.Date", FOUND_DATE)
@@ -18,7 +18,7 @@ TIME_CALLS = (*DAY_CALLS, *INSTANT_CALLS)
 _CODE_LIKE = re.compile(r"[0-9]{4}-[0-9]{2}|[0-9]{1,2}[-.][0-9]{1,2}[-.][0-9]{2}")
 
 
-def time_argument(call: Node) -> Node:
+def time_argument(call: SyntaxNode) -> SyntaxNode:
     """The field or the text that one of the `TIME_CALLS` reads."""
     if [arg.kind for arg in call.args] not in (["name"], ["string"]):
         raise FormulaError(
@@ -31,14 +31,14 @@ def time_argument(call: Node) -> Node:
     return argument
 
 
-def written_time(node: Node) -> str | None:
+def written_time(node: SyntaxNode) -> str | None:
     """The text of a time that is written out, such as as.Date('2026-03-01')."""
     if node.is_call(*TIME_CALLS) and (argument := time_argument(node)).kind == "string":
         return argument.text
     return None
 
 
-def is_day_of_field(node: Node) -> bool:
+def is_day_of_field(node: SyntaxNode) -> bool:
     """Whether it is a call such as date(ts)."""
     return node.is_call(*DAY_CALLS) and written_time(node) is None
 

@@ -19,7 +19,7 @@ from pasa_core.formula.dates import (
     written_time,
 )
 from pasa_core.formula.groupings import GROUPINGS, WRAPPERS, Cut, crossed, unwrap
-from pasa_core.formula.syntax import COMPARISONS, Node
+from pasa_core.formula.syntax import COMPARISONS, SyntaxNode
 from pasa_core.times.calendar import CALENDAR
 from pasa_core.times.spellings import read_one
 
@@ -65,7 +65,7 @@ LONG = 2**53
 _MOST_DIGITS = 22
 
 
-class Read(NamedTuple):
+class FieldRead(NamedTuple):
     """One use of a field. A record is skipped for lack of it only where it is `needed`, or
     where that leaves an expression without a value. An `id` is a level among very many. A read
     of `presence` asks only whether the field has a value. Where a time is tested for being
@@ -78,14 +78,14 @@ class Read(NamedTuple):
     versus: str | None = None
 
 
-def bare(node: Node) -> Node:
+def bare(node: SyntaxNode) -> SyntaxNode:
     """Without the brackets or I() round it."""
     while node.kind == "group" or (node.is_call("I") and len(node.args) == 1):
         node = node.args[0]
     return node
 
 
-def is_logical(node: Node) -> bool:
+def is_logical(node: SyntaxNode) -> bool:
     node = bare(node)
     if node.is_call("ifelse"):
         return all(is_logical(branch) or branch.kind == "constant" for branch in choice(node)[1:])
@@ -94,7 +94,7 @@ def is_logical(node: Node) -> bool:
     return node.is_binary(*COMPARISONS, *LOGIC, "%in%") or (node.kind, node.text) == ("unary", "!")
 
 
-def is_text(node: Node) -> bool:
+def is_text(node: SyntaxNode) -> bool:
     """Whether its values are levels, and no numbers."""
     node = bare(node)
     if node.is_call("ifelse"):
@@ -102,14 +102,14 @@ def is_text(node: Node) -> bool:
     return node.kind == "string" or node.is_call(*GROUPINGS)
 
 
-def is_long(node: Node) -> bool:
+def is_long(node: SyntaxNode) -> bool:
     """Whether it is a whole number, written out, that a double would round."""
     digits = node.args[0] if (node.kind, node.text) == ("unary", "-") else node
     whole = digits.kind == "number" and re.fullmatch("[0-9]{16,40}", digits.text)
     return bool(whole) and int(digits.text) >= LONG
 
 
-def has_steps(node: Node) -> bool:
+def has_steps(node: SyntaxNode) -> bool:
     """Whether the last digit of a field can change its value by a jump."""
     return any(
         part.is_binary(*COMPARISONS, "%in%", "%", "//") or part.is_call("cut", "round", *_STEPS)
@@ -117,12 +117,12 @@ def has_steps(node: Node) -> bool:
     )
 
 
-def asks_for_missing(node: Node) -> bool:
+def asks_for_missing(node: SyntaxNode) -> bool:
     """Whether it holds is.na(). Then & and | follow R, where true | NA is true."""
     return any(part.is_call("is.na") for part in node.walk())
 
 
-def rounding(call: Node) -> tuple[Node, int]:
+def rounding(call: SyntaxNode) -> tuple[SyntaxNode, int]:
     """The argument of round(), and the number of decimals to keep."""
     given = Arguments(call, ("x", "digits"), "round(x, 2)")
     digits = given.number("digits") or 0
@@ -131,29 +131,29 @@ def rounding(call: Node) -> tuple[Node, int]:
     return given["x"], int(digits)
 
 
-def choice(call: Node) -> tuple[Node, Node, Node]:
+def choice(call: SyntaxNode) -> tuple[SyntaxNode, SyntaxNode, SyntaxNode]:
     given = Arguments(call, ("test", "yes", "no"), "ifelse(x > 0, x, 0)", needed=3)
     return given["test"], given["yes"], given["no"]
 
 
-def logarithm(call: Node) -> list[Node]:
+def logarithm(call: SyntaxNode) -> list[SyntaxNode]:
     """The argument of log(), and its base if it has one."""
     given = Arguments(call, ("x", "base"), "log(x), or log(x, 2)")
     return [given[name] for name in ("x", "base") if name in given]
 
 
-def alternatives(test: Node) -> list[Node]:
+def alternatives(test: SyntaxNode) -> list[SyntaxNode]:
     """x %in% c(1, 2) as x == 1 and x == 2."""
     right = test.args[1]
     listed = items(right)
     if right.is_call(*TIME_CALLS) and len(right.args) == 1:  # as.Date(c('2026-03-01', ...))
-        listed = tuple(Node("call", right.text, (item,)) for item in items(right.args[0]))
+        listed = tuple(SyntaxNode("call", right.text, (item,)) for item in items(right.args[0]))
     if not listed or any(level_in(item) is None and written_time(item) is None for item in listed):
         raise FormulaError(f"Cannot read {test}. Write the values out: x %in% c('a', 'b').")
-    return [Node("binary", "==", (test.args[0], item)) for item in listed]
+    return [SyntaxNode("binary", "==", (test.args[0], item)) for item in listed]
 
 
-def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day"]:
+def compared_as(test: SyntaxNode) -> Literal["number", "level", "either", "time", "day"]:
     """How a comparison reads its two sides."""
     left, right = sides = [bare(arg) for arg in test.args]
     kinds, equality = {left.kind, right.kind}, test.text in EQUALITIES
@@ -175,7 +175,7 @@ def compared_as(test: Node) -> Literal["number", "level", "either", "time", "day
     raise FormulaError(f"Cannot compute {test}. Test text like x == 'text'.{hint}")
 
 
-def comparisons(node: Node) -> Iterator[Node]:
+def comparisons(node: SyntaxNode) -> Iterator[SyntaxNode]:
     """Every comparison in a formula or an expression, with those that %in% stands for."""
     for part in node.walk():
         if part.is_binary(*COMPARISONS):
@@ -184,23 +184,23 @@ def comparisons(node: Node) -> Iterator[Node]:
             yield from alternatives(part)
 
 
-def lists_values(node: Node) -> bool:
+def lists_values(node: SyntaxNode) -> bool:
     """Whether %in% before it is a test. Among terms, a %in% b is an interaction."""
     if node.is_call(*TIME_CALLS) and len(node.args) == 1:
         node = node.args[0]
     return is_vector(node) or node.kind in ("string", "number")
 
 
-def time_equality(test: Node) -> Read | None:
+def time_equality(test: SyntaxNode) -> FieldRead | None:
     """The read of a test such as ts == as.Date('2026-03-01'), or None for any other test."""
     if test.text in EQUALITIES:
         for field, other in permutations(map(bare, test.args)):
             if field.kind == "name" and (text := written_time(other)) is not None:
-                return Read(field.text, "time", needed=False, versus=text)
+                return FieldRead(field.text, "time", needed=False, versus=text)
     return None
 
 
-def _tests_of_text(node: Node) -> Iterator[tuple[str, Node, str]]:
+def _tests_of_text(node: SyntaxNode) -> Iterator[tuple[str, SyntaxNode, str]]:
     """How each test against text compares, its other side, and the text."""
     for test in comparisons(node):
         for text, other in permutations(map(bare, test.args)):
@@ -208,7 +208,7 @@ def _tests_of_text(node: Node) -> Iterator[tuple[str, Node, str]]:
                 yield compared_as(test), other, text.text
 
 
-def written_times(node: Node) -> Iterator[str]:
+def written_times(node: SyntaxNode) -> Iterator[str]:
     """The text in ts >= '2026-03-01' and in as.Date('2026-03-01'), but for that of a
     `time_equality`, which may leave the order of day and month open."""
     yield from (text for how, _, text in _tests_of_text(node) if how in ("time", "day"))
@@ -223,7 +223,7 @@ def written_times(node: Node) -> Iterator[str]:
             waiting += part.args
 
 
-def local_time_fields(node: Node) -> Iterator[str]:
+def local_time_fields(node: SyntaxNode) -> Iterator[str]:
     """The fields whose timezone matters: for their days or hours, or for a test against a time
     that is written without an offset."""
     for part in node.walk():
@@ -236,23 +236,23 @@ def local_time_fields(node: Node) -> Iterator[str]:
                 yield from (part.text for part in parts if part.kind == "name")
 
 
-def written_levels(node: Node) -> Iterator[tuple[str, str]]:
+def written_levels(node: SyntaxNode) -> Iterator[tuple[str, str]]:
     """The field and the text in tests such as code == '250.10'."""
     tests = _tests_of_text(node)
     return ((side.text, text) for how, side, text in tests if (how, side.kind) == ("level", "name"))
 
 
-def _optional(reads: Iterator[Read]) -> Iterator[Read]:
+def _optional(reads: Iterator[FieldRead]) -> Iterator[FieldRead]:
     return (read._replace(needed=False) for read in reads)
 
 
-def _cannot_compute(node: Node) -> FormulaError:
+def _cannot_compute(node: SyntaxNode) -> FormulaError:
     return FormulaError(
         f"Cannot compute {node}. Use arithmetic, comparisons, or a test like x == 'text'."
     )
 
 
-def number_reads(node: Node) -> Iterator[Read]:
+def number_reads(node: SyntaxNode) -> Iterator[FieldRead]:
     """What it takes to compute an expression as numbers. Refuses what cannot be computed."""
     first, links = node.chain(*ARITHMETIC, *LOGIC)
     if links:
@@ -260,7 +260,7 @@ def number_reads(node: Node) -> Iterator[Read]:
         for operand in (first, *(link.args[1] for link in links)):
             yield from _optional(number_reads(operand)) if may_lack else number_reads(operand)
     elif node.kind == "name":
-        yield Read(node.text, "number")
+        yield FieldRead(node.text, "number")
     elif node.kind in ("group", "unary"):
         yield from number_reads(node.args[0])
     elif node.kind == "call":
@@ -271,10 +271,10 @@ def number_reads(node: Node) -> Iterator[Read]:
         raise _cannot_compute(node)
 
 
-def level_reads(node: Node) -> Iterator[Read]:
+def level_reads(node: SyntaxNode) -> Iterator[FieldRead]:
     """What it takes to compute an expression as levels."""
     if node.kind == "name":
-        yield Read(node.text, "level")
+        yield FieldRead(node.text, "level")
     elif not is_text(node):
         yield from number_reads(node)
     elif (node := bare(node)).is_call(*WRAPPERS):
@@ -291,7 +291,7 @@ def level_reads(node: Node) -> Iterator[Read]:
             yield from _optional(level_reads(branch))
 
 
-def _test_reads(test: Node) -> Iterator[Read]:
+def _test_reads(test: SyntaxNode) -> Iterator[FieldRead]:
     if test.args[0].is_binary(*(["%in%"] if test.text == "%in%" else COMPARISONS)):
         raise FormulaError(f"{test} chains comparisons. Join them: (0 < x) & (x < 1).")
     if test.text == "%in%":  # As in R, a missing value is simply not among those listed.
@@ -307,25 +307,25 @@ def _test_reads(test: Node) -> Iterator[Read]:
         if how in ("time", "day") and side.kind == "string":
             continue
         if how == "time" and side.kind == "name":
-            yield Read(side.text, "time", needed=False)
+            yield FieldRead(side.text, "time", needed=False)
         elif how == "either":
-            yield from (Read(side.text, "number", False), Read(side.text, "id", False))
+            yield from (FieldRead(side.text, "number", False), FieldRead(side.text, "id", False))
         else:
             yield from level_reads(side) if how == "level" else number_reads(side)
         if how == "number" and side.kind == "name" and any(map(is_long, sides)):
-            yield Read(side.text, "id", needed=False)
+            yield FieldRead(side.text, "id", needed=False)
 
 
-def _way_of_reading(item: Node) -> tuple[object, ...]:
+def _way_of_reading(item: SyntaxNode) -> tuple[object, ...]:
     """The items of %in% that agree in this need the same reads."""
     return item.kind, is_long(item), written_time(item)
 
 
-def _call_reads(call: Node) -> Iterator[Read]:
+def _call_reads(call: SyntaxNode) -> Iterator[FieldRead]:
     name = call.text.removeprefix("np.")
     if name in TIME_CALLS:
         if (argument := time_argument(call)).kind == "name":
-            yield Read(argument.text, "time", needed=False)
+            yield FieldRead(argument.text, "time", needed=False)
         return
     if name in _REFUSED:
         raise FormulaError(f"{name}() {_REFUSED[name]}")
@@ -339,7 +339,7 @@ def _call_reads(call: Node) -> Iterator[Read]:
     if name in CALENDAR:
         if [arg.kind for arg in call.args] != ["name"]:
             raise FormulaError(f"Cannot read {call}. It takes one field, as in {name}(ts).")
-        yield Read(call.args[0].text, "time", needed=False)
+        yield FieldRead(call.args[0].text, "time", needed=False)
     elif name == "is.na":
         yield from _presence_reads(call)
     elif name == "ifelse":
@@ -352,17 +352,17 @@ def _call_reads(call: Node) -> Iterator[Read]:
             yield from number_reads(operand)
 
 
-def _presence_reads(call: Node) -> Iterator[Read]:
+def _presence_reads(call: SyntaxNode) -> Iterator[FieldRead]:
     if len(call.args) != 1:
         raise FormulaError(f"is.na() takes one argument, but {call} gives {len(call.args)}.")
     asked = bare(call.args[0])
     if asked.kind == "name":
-        yield Read(asked.text, "presence", needed=False)
+        yield FieldRead(asked.text, "presence", needed=False)
     else:
         yield from _optional(level_reads(asked))
 
 
-def _operands(call: Node, name: str) -> list[Node]:
+def _operands(call: SyntaxNode, name: str) -> list[SyntaxNode]:
     if name in BASES:
         if basis_of(call).width > 1:
             raise FormulaError(

@@ -6,10 +6,10 @@ from functools import cached_property
 
 from pasa_core.basics.message_fields import shown
 from pasa_core.errors import FormulaError
-from pasa_core.formula.bases import BASES, Basis, basis_of
+from pasa_core.formula.bases import BASES, CurveBasis, basis_of
 from pasa_core.formula.dates import is_day_of_field
 from pasa_core.formula.expressions import (
-    Read,
+    FieldRead,
     bare,
     has_steps,
     is_logical,
@@ -18,12 +18,12 @@ from pasa_core.formula.expressions import (
     number_reads,
 )
 from pasa_core.formula.groupings import WRAPPERS, Cut, unwrap
-from pasa_core.formula.syntax import Node
+from pasa_core.formula.syntax import SyntaxNode
 
-Fields = tuple[tuple[str, bool], ...]
+FieldKinds = tuple[tuple[str, bool], ...]
 
 
-def fields_of(reads: Iterable[Read]) -> Fields:
+def fields_of(reads: Iterable[FieldRead]) -> FieldKinds:
     """Each field read, and whether it is read as text. is.na() makes do with either."""
     every = list(reads)
     with_value = {read.name for read in every if read.kind != "presence"}
@@ -42,7 +42,7 @@ class Factor:
 
     written: str
     categorical: bool
-    node: Node = field(compare=False)
+    node: SyntaxNode = field(compare=False)
     label: str = field(compare=False)
     reference: str | None = None
     only: tuple[str, ...] = ()
@@ -81,7 +81,7 @@ class Factor:
         return self.only or (Cut.of(inner).labels if inner.is_call("cut") else ())
 
     @cached_property
-    def reads(self) -> tuple[Read, ...]:
+    def reads(self) -> tuple[FieldRead, ...]:
         if self.categorical:
             return tuple(dict.fromkeys(level_reads(self.node)))
         node = basis_of(self.node).x if self.node.is_call(*BASES) else self.node
@@ -92,7 +92,7 @@ class Factor:
         return self.categorical or has_steps(self.node)
 
     @property
-    def unsettled(self) -> list[Basis]:
+    def unsettled(self) -> list[CurveBasis]:
         """The calls in it that lack constants."""
         calls = (basis_of(node) for node in self.node.walk() if node.is_call(*BASES))
         return [basis for basis in calls if basis.lacking]
@@ -102,18 +102,18 @@ class Factor:
         return [replace(self, part=i) for i in range(width)] if width > 1 else [self]
 
 
-def numeric_factor(node: Node) -> Factor:
+def numeric_factor(node: SyntaxNode) -> Factor:
     """One column of numbers, as an outcome, a weight or an offset is."""
     list(number_reads(node))
     return _checked(Factor(str(node), False, node, _label(node)))
 
 
-def level_factor(node: Node) -> Factor:
+def level_factor(node: SyntaxNode) -> Factor:
     inner = unwrap(node)
     return _checked(Factor(str(node), True, inner.node, _label(node), inner.reference, inner.only))
 
 
-def predictor_factor(node: Node, categorical: Collection[str]) -> Factor:
+def predictor_factor(node: SyntaxNode, categorical: Collection[str]) -> Factor:
     """`categorical` names the columns that are categorical without C()."""
     if node.is_call(*WRAPPERS) or (node.kind == "name" and node.text in categorical):
         return level_factor(node)
@@ -122,7 +122,7 @@ def predictor_factor(node: Node, categorical: Collection[str]) -> Factor:
     return _checked(Factor(str(node), levels, node, label))
 
 
-def _label(node: Node) -> str:
+def _label(node: SyntaxNode) -> str:
     return shown(node.text) if node.kind == "name" else node.spelled(brief=True)
 
 

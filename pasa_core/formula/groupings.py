@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from pasa_core.errors import FormulaError
 from pasa_core.formula.arguments import Arguments, level_in
-from pasa_core.formula.syntax import Node
+from pasa_core.formula.syntax import SyntaxNode
 
 WRAPPERS = ("C", "factor", "as.factor", "relevel")
 GROUPINGS = (*WRAPPERS, "interaction", "cut")
@@ -18,12 +18,12 @@ class Wrapped:
     `only` are the levels of factor(x, levels=...), in order. Any other counts as missing.
     """
 
-    node: Node
+    node: SyntaxNode
     reference: str | None = None
     only: tuple[str, ...] = ()
 
 
-def unwrap(node: Node) -> Wrapped:
+def unwrap(node: SyntaxNode) -> Wrapped:
     if node.is_call("C"):
         inner = unwrap(_first(node))
         reference = _reference(node) if len(node.args) > 1 else inner.reference
@@ -45,13 +45,13 @@ def unwrap(node: Node) -> Wrapped:
     return Wrapped(node)
 
 
-def _first(call: Node) -> Node:
+def _first(call: SyntaxNode) -> SyntaxNode:
     if not call.args:
         raise FormulaError(f"{call} needs a column, as in C(x).")
     return call.args[0]
 
 
-def _reference(call: Node) -> str:
+def _reference(call: SyntaxNode) -> str:
     """The level in C(x, ref='a'), C(x, Treatment('a')) or C(x, Treatment(reference='a'))."""
     node = call.args[1]
     if node.is_call("Treatment") and len(node.args) == 1:
@@ -63,10 +63,10 @@ def _reference(call: Node) -> str:
     return level
 
 
-def crossed(call: Node) -> tuple[list[Node], str]:
+def crossed(call: SyntaxNode) -> tuple[list[SyntaxNode], str]:
     """The variables of interaction(), and what stands between their levels."""
     parts = [arg for arg in call.args if not arg.is_binary("=")]
-    named = Node("call", call.text, tuple(arg for arg in call.args if arg.is_binary("=")))
+    named = SyntaxNode("call", call.text, tuple(arg for arg in call.args if arg.is_binary("=")))
     # Combinations that never occur are always dropped, as glm drops them.
     given = Arguments(named, ("sep", "drop"), "interaction(a, b, sep='_')", needed=0)
     if not parts or ("sep" in given and given["sep"].kind != "string"):
@@ -78,14 +78,14 @@ def crossed(call: Node) -> tuple[list[Node], str]:
 class Cut:
     """Intervals between `breaks`. Each holds its right end or its left; `ends` closes both ends."""
 
-    x: Node
+    x: SyntaxNode
     breaks: tuple[float, ...]
     labels: tuple[str, ...]
     right: bool
     ends: bool
 
     @staticmethod
-    def of(call: Node) -> "Cut":
+    def of(call: SyntaxNode) -> "Cut":
         names = ("x", "breaks", "labels", "include.lowest", "right", "dig.lab")
         given = Arguments(call, names, "cut(x, breaks=c(0, 10, 20, Inf))", needed=2)
         breaks = tuple(sorted(given.numbers("breaks", finite=False)))

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 
 from pasa_core.errors import FormulaError
-from pasa_core.formula.expressions import Read, bare, is_logical, level_reads
+from pasa_core.formula.expressions import FieldRead, bare, is_logical, level_reads
 from pasa_core.formula.factors import Factor, level_factor, numeric_factor
 from pasa_core.formula.groupings import crossed
-from pasa_core.formula.syntax import Node, parse
+from pasa_core.formula.syntax import SyntaxNode, parse
 
 
 def field_in(text: str) -> str:
@@ -19,14 +19,16 @@ def field_in(text: str) -> str:
 def weight_in(text: str) -> Factor:
     if text.startswith("I(") and text.endswith(")"):
         return numeric_factor(parse(text))
-    return numeric_factor(Node("name", text if text.startswith("`") else field_in(text)))
+    return numeric_factor(SyntaxNode("name", text if text.startswith("`") else field_in(text)))
 
 
-def _id_in(text: str) -> Node:
+def _id_in(text: str) -> SyntaxNode:
     """Words with only spaces or hyphens between them, such as user-id, are one field's name."""
-    node = Node("name", text) if re.fullmatch(r"[\w.]+([- ][\w.]+)*", text) else parse(text)
+    node = SyntaxNode("name", text) if re.fullmatch(r"[\w.]+([- ][\w.]+)*", text) else parse(text)
     first, links = node.chain(":")
-    return Node("call", "interaction", (first, *(k.args[1] for k in links))) if links else node
+    return (
+        SyntaxNode("call", "interaction", (first, *(k.args[1] for k in links))) if links else node
+    )
 
 
 def unique_in(text: str) -> Factor:
@@ -51,13 +53,13 @@ def cluster_in(text: str) -> Factor:
     return factor
 
 
-def id_reads(node: Node) -> Iterator[Read]:
+def id_reads(node: SyntaxNode) -> Iterator[FieldRead]:
     """What it takes to tell an expression's values apart, where they may be very many."""
     if node.is_call("interaction"):
         for part in crossed(node)[0]:
             yield from id_reads(part)
     else:
-        yield from [Read(node.text, "id")] if node.kind == "name" else level_reads(node)
+        yield from [FieldRead(node.text, "id")] if node.kind == "name" else level_reads(node)
 
 
 def condition_in(text: str) -> Factor:

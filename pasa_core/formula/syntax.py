@@ -46,11 +46,11 @@ _CONSTANTS_OF = {
 # A fit to a table writes these round what it has found to be a time: see dates.py.
 FOUND_TIME, FOUND_DATE = "found_time", "found_date"
 
-Span = tuple[int, int]
+TextRange = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class SyntaxNode:
     """One of: name, number, string, constant, dot, list, group, call, unary or binary.
 
     A long sum leans left, so code follows that side by a loop, with `chain`, and never by
@@ -59,8 +59,8 @@ class Node:
 
     kind: str
     text: str
-    args: tuple["Node", ...] = field(default=(), repr=False)
-    span: Span = (0, 0)
+    args: tuple["SyntaxNode", ...] = field(default=(), repr=False)
+    span: TextRange = (0, 0)
     backticks: bool = False
 
     def __str__(self) -> str:
@@ -99,7 +99,7 @@ class Node:
     def is_call(self, *functions: str) -> bool:
         return self.kind == "call" and self.text.removeprefix("np.") in functions
 
-    def chain(self, *operators: str) -> tuple["Node", list["Node"]]:
+    def chain(self, *operators: str) -> tuple["SyntaxNode", list["SyntaxNode"]]:
         """The leftmost operand, and the operations that follow it. By default, of any operator."""
         node, links = self, []
         while node.kind == "binary" and (not operators or node.text in operators):
@@ -107,7 +107,7 @@ class Node:
             node = node.args[0]
         return node, links[::-1]
 
-    def walk(self) -> Iterator["Node"]:
+    def walk(self) -> Iterator["SyntaxNode"]:
         """This node and all below it, from left to right."""
         waiting = [self]
         while waiting:
@@ -122,7 +122,7 @@ def quote(name: str) -> str:
     return f"`{name}`"
 
 
-def rewrite(text: str, changes: Mapping[Span, str]) -> str:
+def rewrite(text: str, changes: Mapping[TextRange, str]) -> str:
     """The text with some spans replaced, and the rest as it was typed."""
     for (start, end), new in sorted(changes.items(), reverse=True):
         text = text[:start] + new + text[end:]
@@ -145,13 +145,13 @@ def fill_dot(text: str, columns: Sequence[str]) -> str:
     return rewrite(text, dict.fromkeys(dots, written))
 
 
-def parse(text: str) -> Node:
+def parse(text: str) -> SyntaxNode:
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters and the limit is {MAX_FORMULA_LENGTH:,}. "
             "Use fewer terms or shorter names."
         )
-    parser = _Parser(text)
+    parser = _FormulaParser(text)
     tree = parser.expression(0, 0)
     parser.expect("")
     return tree
@@ -164,25 +164,27 @@ def _stray(character: str, place: int) -> FormulaError:
     )
 
 
-def _tokens(text: str) -> Iterator[Node]:
+def _tokens(text: str) -> Iterator[SyntaxNode]:
     for found in _TOKEN.finditer(text):
         kind, span = str(found.lastgroup), found.span()
         if kind == "other":
             raise _stray(found[0], found.start())
         if kind in ("quoted", "string"):
-            yield Node("name" if kind == "quoted" else kind, found[0][1:-1], span=span)
+            yield SyntaxNode("name" if kind == "quoted" else kind, found[0][1:-1], span=span)
         else:
-            yield Node(kind, _SYNONYMS.get(found[0], found[0]), span=span)
+            yield SyntaxNode(kind, _SYNONYMS.get(found[0], found[0]), span=span)
 
 
-def _as_constant(node: Node, constants: Sequence[str]) -> Node:
+def _as_constant(node: SyntaxNode, constants: Sequence[str]) -> SyntaxNode:
     if node.kind != "name" or node.text not in constants or node.backticks:
         return node
     bare = node.span[1] - node.span[0] == len(node.text)
     return replace(node, kind="constant") if bare else replace(node, backticks=True)
 
 
-def _with_truths(operator: str, left: Node, right: Node) -> tuple[Node, Node]:
+def _with_truths(
+    operator: str, left: SyntaxNode, right: SyntaxNode
+) -> tuple[SyntaxNode, SyntaxNode]:
     """In flag == true it is a constant. In true == guess, and beside no field, it is a column."""
     if operator not in ("==", "!="):
         return left, right
@@ -191,13 +193,13 @@ def _with_truths(operator: str, left: Node, right: Node) -> tuple[Node, Node]:
     return left, _as_constant(right, (*TRUTHS,)) if has_field(left) else right
 
 
-def _operator_of(token: Node) -> str | None:
+def _operator_of(token: SyntaxNode) -> str | None:
     """The operator that a word such as `and` stands for. In backticks it is always a name."""
     is_bare = token.kind == "name" and token.span[1] - token.span[0] == len(token.text)
     return _WORDS.get(token.text.lower()) if is_bare else None
 
 
-def has_field(node: Node) -> bool:
+def has_field(node: SyntaxNode) -> bool:
     return any(part.kind == "name" for part in node.walk())
 
 
@@ -207,22 +209,22 @@ def with_columns_for_constants(text: str, columns: Sequence[str]) -> str:
     return rewrite(text, {n.span: f"`{n.text}`" for n in constants if n.text in columns})
 
 
-def _field(call: Node) -> Node:
+def _field(call: SyntaxNode) -> SyntaxNode:
     """Q('name'), key() and header('name') each name a field."""
     kinds = [arg.kind for arg in call.args]
     if call.text in ("Q", "header") and kinds == ["string"]:
         prefix = MESSAGE_HEADER if call.text == "header" else ""
-        return Node("name", prefix + call.args[0].text, span=call.span)
+        return SyntaxNode("name", prefix + call.args[0].text, span=call.span)
     if call.text == "key" and not kinds:
-        return Node("name", MESSAGE_KEY, span=call.span)
+        return SyntaxNode("name", MESSAGE_KEY, span=call.span)
     if call.text in ("key", "header"):
         raise FormulaError(f"Cannot read {call}. Write key(), or header('name') with quotes.")
     return call
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str) -> None:
-        self._ahead = [Node("symbol", ""), *reversed(list(_tokens(text)))]
+        self._ahead = [SyntaxNode("symbol", ""), *reversed(list(_tokens(text)))]
         self._constants: tuple[str, ...] = ()  # those of the calls that are open
 
     def _accept(self, symbol: str) -> bool:
@@ -248,7 +250,7 @@ class _Parser:
             raise self._unexpected(repr(symbol) if symbol else "an operator")
         return end
 
-    def expression(self, floor: int, nesting: int) -> Node:
+    def expression(self, floor: int, nesting: int) -> SyntaxNode:
         if nesting > MAX_FORMULA_DEPTH:
             raise FormulaError(
                 f"The formula nests more than {MAX_FORMULA_DEPTH} deep. Simplify it."
@@ -264,7 +266,7 @@ class _Parser:
                 return left
             self._ahead.pop()
             right = self.expression(precedence - (operator == "**"), nesting + 1)
-            left = Node("binary", operator, _with_truths(operator, left, right))
+            left = SyntaxNode("binary", operator, _with_truths(operator, left, right))
 
     def _next_operator(self) -> str:
         """The next token as an operator between two operands, or "" if it cannot be one."""
@@ -280,7 +282,7 @@ class _Parser:
             word = _operator_of(self._ahead[-2])
         return word == "%in%"
 
-    def _membership(self, left: Node, nesting: int) -> Node:
+    def _membership(self, left: SyntaxNode, nesting: int) -> SyntaxNode:
         """Python's `x in [1, 2]` and SQL's `x not in (1, 2)`, as the tree that %in% gives."""
         if left.is_binary(*COMPARISONS, "%in%") or (left.kind, left.text) == ("unary", "!"):
             raise FormulaError(f"`in` follows the test {left}. Join tests with `and` or `or`.")
@@ -288,13 +290,13 @@ class _Parser:
         if is_negated:
             self._ahead.pop()
         if self._accept("("):
-            listed = Node("list", "", self._items("c", ")", nesting)[0])
+            listed = SyntaxNode("list", "", self._items("c", ")", nesting)[0])
         else:
             listed = self.expression(_PRECEDENCE["%in%"], nesting)
         if left.kind == "binary":
-            left = Node("group", "", (left,))
-        test = Node("binary", "%in%", (left, listed))
-        return Node("unary", "!", (test,)) if is_negated else test
+            left = SyntaxNode("group", "", (left,))
+        test = SyntaxNode("binary", "%in%", (left, listed))
+        return SyntaxNode("unary", "!", (test,)) if is_negated else test
 
     def _is_at_negation(self) -> bool:
         """Whether `not` comes next with an operand after it. Otherwise it is a field's name."""
@@ -305,30 +307,32 @@ class _Parser:
             return following.text in ("(", "!")
         return _operator_of(following) in (None, "!")
 
-    def _operand(self, nesting: int) -> Node:
+    def _operand(self, nesting: int) -> SyntaxNode:
         if self._is_at_negation():
             self._ahead.pop()
-            return Node("unary", "!", (self.expression(_PREFIXES["!"], nesting),))
+            return SyntaxNode("unary", "!", (self.expression(_PREFIXES["!"], nesting),))
         for sign, floor in _PREFIXES.items():
             if self._accept(sign):
-                return Node("unary", sign, (self.expression(floor, nesting),))
+                return SyntaxNode("unary", sign, (self.expression(floor, nesting),))
         if self._accept("."):
-            return Node("dot", ".")
+            return SyntaxNode("dot", ".")
         if self._accept("("):
             inner = self.expression(0, nesting)
             self.expect(")")
-            return Node("group", "", (inner,))
+            return SyntaxNode("group", "", (inner,))
         if self._accept("["):
-            return Node("list", "", self._items("c", "]", nesting)[0])
+            return SyntaxNode("list", "", self._items("c", "]", nesting)[0])
         if self._ahead[-1].kind == "symbol":
             raise self._unexpected("a name or a number")
         token = self._ahead.pop()
         if token.kind != "name" or not self._accept("("):
             return _as_constant(token, self._constants)
         args, end = self._items(token.text, ")", nesting)
-        return _field(Node("call", token.text, args, (token.span[0], end)))
+        return _field(SyntaxNode("call", token.text, args, (token.span[0], end)))
 
-    def _items(self, function: str, closer: str, nesting: int) -> tuple[tuple[Node, ...], int]:
+    def _items(
+        self, function: str, closer: str, nesting: int
+    ) -> tuple[tuple[SyntaxNode, ...], int]:
         outer, items = self._constants, []
         self._constants += _CONSTANTS_OF.get(function, ())
         if (self._ahead[-1].kind, self._ahead[-1].text) != ("symbol", closer):

@@ -8,10 +8,10 @@ from itertools import product
 
 from pasa_core.basics.limits import MAX_COLUMNS
 from pasa_core.errors import FormulaError
-from pasa_core.formula.bases import Basis
+from pasa_core.formula.bases import CurveBasis
 from pasa_core.formula.expressions import LOGIC, is_logical, lists_values
 from pasa_core.formula.factors import Factor, numeric_factor, predictor_factor
-from pasa_core.formula.syntax import Node, parse
+from pasa_core.formula.syntax import SyntaxNode, parse
 
 Term = tuple[Factor, ...]
 
@@ -26,7 +26,7 @@ class Formula:
     """Terms stand in R's order: by degree, then as written.
 
     Under cbind(successes, failures), the outcome is the share of successes among the `trials`.
-    The `carried` fields are in no term: rows hold them so that `effects` can take slopes.
+    The `slope_fields` fields are in no term: rows hold them so that `effects` can take slopes.
     """
 
     outcome: Factor
@@ -34,7 +34,7 @@ class Formula:
     intercept: bool
     offsets: tuple[Factor, ...]
     trials: Factor | None = None
-    carried: tuple[Factor, ...] = ()
+    slope_fields: tuple[Factor, ...] = ()
 
     def __deepcopy__(self, memo: object) -> "Formula":
         """A formula never changes, so the copies of a state share it."""
@@ -55,13 +55,15 @@ class Formula:
         return (self.outcome, *self.factors, *self.offsets)
 
     @cached_property
-    def unsettled(self) -> tuple[Basis, ...]:
+    def unsettled(self) -> tuple[CurveBasis, ...]:
         """The calls that leave constants to the data."""
         return tuple(dict.fromkeys(b for factor in self.every_factor for b in factor.unsettled))
 
     @cached_property
     def numeric(self) -> tuple[Factor, ...]:
-        return tuple(factor for factor in self.factors if not factor.categorical) + self.carried
+        return (
+            tuple(factor for factor in self.factors if not factor.categorical) + self.slope_fields
+        )
 
     @cached_property
     def categorical(self) -> tuple[Factor, ...]:
@@ -108,14 +110,14 @@ def parse_formula(text: str, categorical: tuple[str, ...] = ()) -> Formula:
     return Formula(outcome, by_column, expansion.intercept, tuple(expansion.offsets), trials)
 
 
-def _outcome(node: Node) -> tuple[Factor, Factor | None]:
+def _outcome(node: SyntaxNode) -> tuple[Factor, Factor | None]:
     if not node.is_call("cbind"):
         return numeric_factor(node), None
     if len(node.args) != 2:
         raise FormulaError("cbind() takes two counts, as in cbind(successes, failures) ~ x.")
-    successes, failures = (Node("group", "", (a,)) if a.args else a for a in node.args)
-    trials = Node("call", "I", (Node("binary", "+", (successes, failures)),))
-    share = numeric_factor(Node("binary", "/", (successes, trials)))
+    successes, failures = (SyntaxNode("group", "", (a,)) if a.args else a for a in node.args)
+    trials = SyntaxNode("call", "I", (SyntaxNode("binary", "+", (successes, failures)),))
+    share = numeric_factor(SyntaxNode("binary", "/", (successes, trials)))
     return replace(share, written=str(node), label=str(node)), numeric_factor(trials)
 
 
@@ -135,7 +137,7 @@ def _named_apart(terms: list[Term], intercept: bool) -> list[Term]:
     return [tuple(renamed.get(factor, factor) for factor in term) for term in terms]
 
 
-def _is_test(node: Node) -> bool:
+def _is_test(node: SyntaxNode) -> bool:
     """Whether brackets in a formula hold a test, as (x > 20) does, and no terms."""
     first, links = node.chain(*LOGIC)
     operands = [first, *(link.args[1] for link in links)]
@@ -153,7 +155,7 @@ def _too_many() -> FormulaError:
     return FormulaError(f"The formula expands to more than {MAX_COLUMNS:,} terms. Use fewer.")
 
 
-def _no_term(node: Node) -> FormulaError:
+def _no_term(node: SyntaxNode) -> FormulaError:
     return FormulaError(
         f"{node} is not a term. Put arithmetic and comparisons inside I(...), "
         "and backticks round a name that starts with a digit."
@@ -176,7 +178,7 @@ class _Expansion:
         self.intercept = True
         self.offsets: list[Factor] = []
 
-    def sum(self, node: Node, outermost: bool = False) -> list[Term]:
+    def sum(self, node: SyntaxNode, outermost: bool = False) -> list[Term]:
         terms: dict[frozenset[Factor], Term] = {}
         for added, part in _signed_parts(node):
             if outermost and part.kind == "number" and part.text in ("0", "1"):
@@ -193,7 +195,7 @@ class _Expansion:
                 raise _too_many()
         return list(terms.values())
 
-    def _offset(self, call: Node) -> None:
+    def _offset(self, call: SyntaxNode) -> None:
         if len(call.args) != 1:
             raise FormulaError("offset() takes one argument, as in offset(log(exposure)).")
         if (offset := numeric_factor(call.args[0])) not in self.offsets:
@@ -205,7 +207,7 @@ class _Expansion:
             raise _too_many()
         return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
-    def _product(self, node: Node, chain: int = 0) -> list[Term]:
+    def _product(self, node: SyntaxNode, chain: int = 0) -> list[Term]:
         if node.kind == "group" and not _is_test(node.args[0]):
             return self.sum(node.args[0])
         # Unbracketed, !a + b would negate the sum, and a + b > 2 compare it.
@@ -228,7 +230,7 @@ class _Expansion:
         crossed = self._cross(left, right)
         return _distinct(left + right + crossed) if node.text == "*" else crossed
 
-    def _power(self, terms: list[Term], exponent: Node) -> list[Term]:
+    def _power(self, terms: list[Term], exponent: SyntaxNode) -> list[Term]:
         if exponent.kind != "number" or exponent.text not in map(str, range(1, 13)):
             raise FormulaError(
                 "** takes a whole number up to 12, as in (a + b + c)**2. "
@@ -246,7 +248,7 @@ class _Expansion:
         return result
 
 
-def _signed_parts(node: Node) -> list[tuple[bool, Node]]:
+def _signed_parts(node: SyntaxNode) -> list[tuple[bool, SyntaxNode]]:
     """The parts of a sum from left to right, each with whether it is added."""
     parts = []
     while node.kind == "binary" and node.text in ("+", "-"):

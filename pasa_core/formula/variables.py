@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pasa_core.basics.message_fields import shown
 from pasa_core.errors import ModelError, suggest
 from pasa_core.formula.factors import Factor, numeric_factor
-from pasa_core.formula.syntax import Node
+from pasa_core.formula.syntax import SyntaxNode
 from pasa_core.formula.terms import Formula
 
 
@@ -69,9 +69,9 @@ def _field(name: str, users: list[Factor], needed: set[str]) -> Variable:
     return Variable(name, through=tuple(users))
 
 
-def carrying(formula: Formula, names: Sequence[str]) -> Formula:
+def with_slope_fields(formula: Formula, names: Sequence[str]) -> Formula:
     """The formula whose rows also hold the raw values that these effects need."""
     needed = {field for name in names for field in variable_named(formula, name).fields}
     lacking = sorted(needed - {factor.column for factor in formula.numeric})
-    carried = tuple(numeric_factor(Node("name", field)) for field in lacking)
-    return replace(formula, carried=carried) if carried else formula
+    slope_fields = tuple(numeric_factor(SyntaxNode("name", field)) for field in lacking)
+    return replace(formula, slope_fields=slope_fields) if slope_fields else formula

@@ -16,7 +16,7 @@ from scipy import special
 from pasa_core.basics.arrays import TINY, Floats, Mask, weighted_sum
 from pasa_core.basics.limits import MAX_MAGNITUDE
 from pasa_core.glm import links
-from pasa_core.kernels.lines import logs
+from pasa_core.kernels.columns import logs
 
 
 class Likelihood(NamedTuple):

@@ -10,8 +10,8 @@ from pasa_core.data.design import Design, Sweep
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
 from pasa_core.glm.families import Family, Likelihood
+from pasa_core.kernels.columns import Addresses, address
 from pasa_core.kernels.library import KERNELS, DesignStruct, SweepStruct
-from pasa_core.kernels.lines import Addresses, address
 
 # In the order that likelihood.h has them. Any other family or link is left to NumPy.
 _VARIANCES = ("constant", "binomial", "negative_binomial", "power")

@@ -6,8 +6,8 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
+from pasa_core.kernels.columns import Addresses, address
 from pasa_core.kernels.library import KERNELS
-from pasa_core.kernels.lines import Addresses, address
 
 
 class Groups(NamedTuple):
@@ -18,7 +18,7 @@ class Groups(NamedTuple):
 
 
 def _stir(hashes: Hashes, columns: Any, dtype: Any) -> None:
-    """`columns` are lines of 8-byte values."""
+    """`columns` are arrays of 8-byte values."""
     if KERNELS is not None:
         addresses = Addresses(columns, len(hashes), dtype)
         KERNELS.stir(addresses.table, len(columns), len(hashes), address(hashes))
@@ -71,7 +71,7 @@ class Powers(NamedTuple):
 
 
 def add_powers(sums: Floats, of: Ints, origins: Floats, rows: Rows, saturated: Floats) -> None:
-    """Add plain rows to `sums`, which has a line of `Powers` for each group."""
+    """Add plain rows to `sums`, which has a row of `Powers` for each group."""
     if KERNELS is None:
         w, d = np.ones(len(rows)) if rows.weight is None else rows.weight, rows.y - origins.take(of)
         each = (None, w * saturated, w, w * d, w * d * d, w * w, w * w * d, (w * d) ** 2)

@@ -11,7 +11,7 @@ from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 from pasa_core.data.columns import Labels, Numbers, Texts, ValueColumns, labels_of
 from pasa_core.data.reasons import CODE
-from pasa_core.kernels.lines import address
+from pasa_core.kernels.columns import address
 from pasa_core.native.scan_plans import PADDING, UNITS
 
 # As in scan.h. `bits` is an integer, a double, or the address of `length` bytes of text.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pasa_core.basics.arrays import Ints
-from pasa_core.kernels.lines import address
+from pasa_core.kernels.columns import address
 from pasa_core.native.scan_plans import PADDING, Nodes, Plan, Step
 from pasa_core.native.scanned import CELL, ScannedColumns
 

@@ -9,8 +9,8 @@ from pasa_core.basics.arrays import TINY, Floats, Ints
 from pasa_core.data.design import Design, Sweep
 from pasa_core.data.rows import Rows
 from pasa_core.glm.families import Family
+from pasa_core.kernels.columns import address
 from pasa_core.kernels.library import SamplingStruct, TotalsStruct
-from pasa_core.kernels.lines import address
 from pasa_core.native.design import CompiledDesign, SweepCall, is_compiled
 from pasa_core.native.draws import PAGE, page_keys, uniforms
 

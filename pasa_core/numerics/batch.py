@@ -80,7 +80,9 @@ class Batch:
             prior = 1.0 if self.rows.weight is None else self.rows.weight
             return self.counted((prior * score) ** 2)
         response, own = self.family.response(eta), within.squares
-        squares = own.weight * score**2 + response * (2 * score * own.lean + response * own.spread)
+        squares = own.weight * score**2 + response * (
+            2 * score * own.residual_sum + response * own.spread
+        )
         return self.counted(np.maximum(squares, 0))
 
     def restraints(self) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasa_core.effects.population import Average
 from pasa_core.formula.expressions import bare, logarithm
-from pasa_core.formula.syntax import Node
+from pasa_core.formula.syntax import SyntaxNode
 from pasa_core.model import Model
 from pasa_core.reporting.inference import Inference
 from pasa_core.results.parts import Contrast, Interval
@@ -39,7 +39,7 @@ class Ratio(NamedTuple):
 class Logged(NamedTuple):
     """An outcome that is the logarithm of an `argument`. `unit` is the natural log of its base."""
 
-    argument: Node
+    argument: SyntaxNode
     unit: float
 
 
@@ -61,7 +61,7 @@ def logged(model: Model) -> Logged | None:
     return Logged(argument, float(np.log(base)))
 
 
-def _is_rescaled(node: Node) -> bool:
+def _is_rescaled(node: SyntaxNode) -> bool:
     """Whether its values are on another scale than its fields'. A mere test of one is not."""
     node = bare(node)
     if node.is_call(*_RESCALING) or node.is_binary("**"):

@@ -36,7 +36,7 @@ def _in_range(seconds: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Clock:
+class ModelClock:
     """Each value is read by itself, whatever its neighbours are."""
 
     timezone: str = "UTC"
@@ -48,7 +48,7 @@ class Clock:
         return zone_named(self.timezone)
 
     @cached_property
-    def in_either_order(self) -> tuple["Clock", ...]:
+    def in_either_order(self) -> tuple["ModelClock", ...]:
         """One that takes the day first and one that takes the month first, unless that is set."""
         if self.date_order is not None:
             return (self,)
@@ -106,7 +106,7 @@ class Clock:
         """A time in a setting or a formula. `unit` is the data's, and says nothing of it."""
         data = text.encode(errors="replace")
         try:
-            found = Clock(self.timezone).from_numbers(np.array([float(text)]))
+            found = ModelClock(self.timezone).from_numbers(np.array([float(text)]))
         except ValueError:
             found = self.from_text(data, np.array([0]), np.array([len(data)]))
         if np.isnan(found.seconds[0]):

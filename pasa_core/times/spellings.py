@@ -65,7 +65,7 @@ def read_spelled(data: bytes, starts: Ints, lengths: Ints, order: str | None) ->
     shapes = text - digits * (digits < 10)
     for first, rows in _alike(shapes, lengths):
         if layout := _layout(shapes[first, : lengths[first]].tobytes()):
-            parts = _Fields(layout, digits[rows]).read(order)
+            parts = _TimeParts(layout, digits[rows]).read(order)
             found.seconds[rows], found.local[rows], found.ambiguous[rows] = parts
     return found
 
@@ -125,7 +125,7 @@ def _full_year(year: Ints) -> Ints:
     return year + np.where(year < 69, 2000, 1900)
 
 
-class _Fields:
+class _TimeParts:
     """The numbers in rows of one shape."""
 
     def __init__(self, layout: re.Match[str], digits: Digits) -> None:

@@ -15,7 +15,8 @@ from pasa_core.data.design import Design
 from pasa_core.data.layout import Layout
 from pasa_core.data.rows import Rows
 from pasa_core.glm.families import FAMILY_LINKS
-from pasa_core.kernels import library, lines
+from pasa_core.kernels import columns as column_kernels
+from pasa_core.kernels import library
 from pasa_core.native.design import CompiledDesign
 from pasa_core.native.draws import uniforms
 from pasa_core.native.skim import Sampling, Scales, skim
@@ -108,7 +109,10 @@ def test_a_skim_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
     drawn = np.flatnonzero(priority > threshold)
 
     sampling = Sampling(root @ root.T, Scales(0.3, 0.01, 0.7, 2, 500), threshold, 40, 9, 4000)
-    family, apart = Model("y ~ 1", "poisson").distribution, replace(rows, lines=tuple(rows.lines))
+    family, apart = (
+        Model("y ~ 1", "poisson").distribution,
+        replace(rows, columns=tuple(rows.columns)),
+    )
     swept, scored, drawing = skim(make(layout, apart, centre), family, beta, apart, sampling, True)
     assert list(drawing.places) == list(drawn)
     assert drawing.too_heavy == (weight.max() >= 40)
@@ -124,20 +128,20 @@ def test_a_skim_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
 @pytest.mark.parametrize("variant", [None, *library.variants()])
 def test_lines_are_read_where_they_lie(variant, monkeypatch):
     kernels = variant and (library.load(variant) or unavailable("the kernels are not built"))
-    monkeypatch.setattr(lines, "KERNELS", kernels)
+    monkeypatch.setattr(column_kernels, "KERNELS", kernels)
     rng = np.random.default_rng(0)
     table, places = rng.normal(size=(3, 1003)), rng.integers(1003, size=77)
     for given in (table, tuple(table), tuple(np.asfortranarray(table))):
-        assert (lines.gathered(given, places) == table[:, places]).all()
-        assert lines.sum_of_squares(given, 1003) == pytest.approx((table**2).sum())
+        assert (column_kernels.gathered(given, places) == table[:, places]).all()
+        assert column_kernels.sum_of_squares(given, 1003) == pytest.approx((table**2).sum())
         with pytest.raises(IndexError):
-            lines.gathered(given, np.array([1003]))
+            column_kernels.gathered(given, np.array([1003]))
     counts = rng.poisson(3, 1003).astype(float)
-    assert_allclose(lines.tally(counts), np.unique(counts, return_counts=True))
+    assert_allclose(column_kernels.tally(counts), np.unique(counts, return_counts=True))
     for other in (-1, 0.5, 256, 1e300, np.nan):
-        assert lines.tally(np.r_[counts, other]) is None
+        assert column_kernels.tally(np.r_[counts, other]) is None
     sizes = np.geomspace(1e-300, 1e300, 1003)
-    assert_allclose(lines.logs(sizes), np.log(sizes), rtol=1e-14, atol=1e-15)
+    assert_allclose(column_kernels.logs(sizes), np.log(sizes), rtol=1e-14, atol=1e-15)
 
 
 def test_the_logistic_tails(make):

@@ -18,7 +18,7 @@ from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.read_ahead import parse_ahead
-from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, Reader, ReadingWarning
+from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, ReadingWarning, TableReader
 from pasa_core.files.storage.text_file import TextFile
 from pasa_core.files.summary_rows import LABEL_COLUMNS, find_summary_row, has_summary_label
 
@@ -26,7 +26,7 @@ _END_BYTES = 1 << 13  # enough for the summary rows under a table
 _TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
-class CsvReader(Reader):
+class CsvReader(TableReader):
     """`known_marks` has the decimal mark of each column, where the text need not show them."""
 
     is_untyped = True

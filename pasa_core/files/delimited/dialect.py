@@ -49,7 +49,7 @@ class _Row:
 
 
 @dataclass(frozen=True)
-class _Head:
+class _FileStart:
     """The first lines that may hold the header, and the number of lines above them."""
 
     lines: list[str]
@@ -94,7 +94,7 @@ def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
     return Dialect(delimiter, _header(rows), rows[0].last_line + 1, options.quotes)
 
 
-def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _Head:
+def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _FileStart:
     data, above = b"", 0
     for passage, _ in text.passages():
         if not data:
@@ -116,7 +116,7 @@ def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _Head:
         other = _first_lines(doubled(data))
         if options.quotes or _well_quoted(other) > _well_quoted(lines):
             lines = other
-    return _Head(lines, above)
+    return _FileStart(lines, above)
 
 
 def _first_lines(data: bytes) -> list[str]:
@@ -134,7 +134,7 @@ def _well_quoted(lines: list[str]) -> int:
     return max(counts.values(), default=0)
 
 
-def _parse(head: _Head, delimiter: str, has_quotes: bool) -> list[_Row]:
+def _parse(head: _FileStart, delimiter: str, has_quotes: bool) -> list[_Row]:
     reader = cell_reader(head.lines, delimiter, has_quotes=has_quotes)
     rows: list[_Row] = []
     start = 0

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from pasa_core.kernels.columns import address
 from pasa_core.kernels.library import KERNELS
-from pasa_core.kernels.lines import address
 
 _DELIMITERS = (",", ";", "\t", "|")  # None of these can be part of a number.
 

@@ -8,14 +8,14 @@ import polars as pl
 from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import FEW_WORDS, Tally
 from pasa_core.files.fields.spelling import as_number_levels
-from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.reader import CodesAmong, TableReader
 
 # A leading zero, or more digits than a double holds, marks an identifier.
 _IDENTIFIER = r"^[-+]?(?:0[0-9]+|[0-9]{16,}(?:\.0)?)$"
 
 
 def natural_records(
-    reader: Reader, columns: Sequence[str], codes_among: CodesAmong
+    reader: TableReader, columns: Sequence[str], codes_among: CodesAmong
 ) -> Iterator[tuple[pl.DataFrame, float]]:
     """The columns as numbers, true and false, or text, with the share of the rows read."""
     tallies = reader.tallies(columns)
@@ -34,7 +34,7 @@ def natural_records(
 
 
 def _natural(
-    reader: Reader, excerpt: Excerpt, text: pl.Series, tally: Tally, is_codes: bool
+    reader: TableReader, excerpt: Excerpt, text: pl.Series, tally: Tally, is_codes: bool
 ) -> pl.Series:
     if tally.kind == "number" and len(tally.words) <= FEW_WORDS:
         numbers = _numbers(reader, excerpt, text)
@@ -45,7 +45,7 @@ def _natural(
     return text
 
 
-def _numbers(reader: Reader, excerpt: Excerpt, text: pl.Series) -> pl.Series:
+def _numbers(reader: TableReader, excerpt: Excerpt, text: pl.Series) -> pl.Series:
     spelled = reader.missing.from_spelled(text)
     numbers = spelled.cast(pl.Float64, strict=False)
     words = numbers.is_null() & spelled.is_not_null()

@@ -18,7 +18,7 @@ from pasa_core.files.json_lines.json_passage import JsonPassage
 from pasa_core.files.json_lines.whole_records import json_records
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.read_ahead import parse_ahead
-from pasa_core.files.reader import CodesAmong, Reader
+from pasa_core.files.reader import CodesAmong, TableReader
 from pasa_core.files.storage.text_file import TextFile, drop_lines
 
 _HEAD_RECORDS = 1000
@@ -26,7 +26,7 @@ _HEAD_RECORDS = 1000
 _LONGHAND = r"^-?(?:0\.0000[0-9]+|[0-9]{17,}000)$"
 
 
-class JsonReader(Reader):
+class JsonReader(TableReader):
     def __init__(self, text: TextFile, size: int, options: ReadOptions, notes: list[str]) -> None:
         super().__init__(text.label, [], size, Markers(options), notes)
         self._text = text

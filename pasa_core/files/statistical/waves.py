@@ -6,10 +6,10 @@ If one file gave labels and another gave codes, each category would be fitted as
 from collections.abc import Sequence
 
 from pasa_core.data.levels import level_name
-from pasa_core.files.reader import Reader, ReadingWarning
+from pasa_core.files.reader import ReadingWarning, TableReader
 
 # A file's reader, and its name for the column.
-Wave = tuple[Reader, str]
+Wave = tuple[TableReader, str]
 
 
 def common_codes(name: str, waves: Sequence[Wave], notes: list[str]) -> dict[str, float | str]:
@@ -33,7 +33,7 @@ def common_codes(name: str, waves: Sequence[Wave], notes: list[str]) -> dict[str
     }
 
 
-def _gives_codes(reader: Reader, column: str) -> bool:
+def _gives_codes(reader: TableReader, column: str) -> bool:
     """Text in another format, such as CSV, is taken for the labels themselves."""
     if reader.may_have_labels:
         return not reader.value_labels(column)

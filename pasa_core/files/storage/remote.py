@@ -37,7 +37,7 @@ def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[Locate
     return [LocatedFile(file, file.label, store.files_in) for file in files]
 
 
-class _Store:
+class _RemoteStorage:
     def __init__(self, client: Any, service: str) -> None:
         self.client, self._service = client, service
         # Opening a file looks at its start and its end several times.
@@ -60,7 +60,7 @@ class _Store:
         return bytes(self.client.get(path, options=options).bytes())
 
 
-class _Bucket(_Store):
+class _Bucket(_RemoteStorage):
     """A store whose objects can be listed."""
 
     def __init__(self, client: Any, service: str, root: str) -> None:
@@ -102,7 +102,7 @@ class _Bucket(_Store):
 def _web_file(url: str, label: str, cleanup: ExitStack) -> DataFile:
     if "*" in label:
         raise DataError(f"{label} is a pattern, and a web server lists no files. Name each one.")
-    store = _Store(open_store(url, "http", label), "http")
+    store = _RemoteStorage(open_store(url, "http", label), "http")
     with explained("http", label):
         try:
             # Not HEAD, which an address that is signed for GET does not allow.

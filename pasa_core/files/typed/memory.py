@@ -10,7 +10,7 @@ from pasa_core.errors import DataError
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import Route, leaves, pick, record_routes
 from pasa_core.files.options import Kind, ReadOptions
-from pasa_core.files.reader import Reader
+from pasa_core.files.reader import TableReader
 from pasa_core.files.totals import may_end_in_total
 from pasa_core.files.typed.arrow_types import foreign_type_error, is_foreign
 from pasa_core.files.typed.dictionaries import as_enum, ordered_columns, pandas_metadata
@@ -66,7 +66,7 @@ class MemoryReader(TypedReader):
             yield whole.slice(start, _SLICE_ROWS), min((start + _SLICE_ROWS) / whole.height, 1.0)
 
 
-def open_memory(data: Any, options: ReadOptions, notes: list[str]) -> Reader:
+def open_memory(data: Any, options: ReadOptions, notes: list[str]) -> TableReader:
     """The reader of an in-memory table."""
     missing = Markers(options, defaults=False)
     if isinstance(data, pl.LazyFrame):

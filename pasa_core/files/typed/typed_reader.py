@@ -14,14 +14,14 @@ from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.nesting import Route, dotted, pick
 from pasa_core.files.fields.spelling import typed_text
-from pasa_core.files.reader import CodesAmong, Reader, ReadingWarning
+from pasa_core.files.reader import CodesAmong, ReadingWarning, TableReader
 from pasa_core.files.typed.extensions import MIXED, decoded, is_text, plain_dtype, unwrapped
 
 _SAMPLE = 2000  # The type says text, so a few values are enough to see numbers saved as text.
 _SAVED_INDEX = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
-class TypedReader(Reader):
+class TypedReader(TableReader):
     def __init__(
         self, label: str, routes: Sequence[Route], size: int, missing: Markers, notes: list[str]
     ) -> None:

@@ -152,7 +152,7 @@ def _designs(rows: Rows) -> _Designs:
 
 def _moments(rows: Rows) -> _Moments:
     within = [] if rows.moments is None else list(map(narrowed, rows.moments))
-    return _Moments(list(map(narrowed, rows.lines[: 1 + rows.weighted])), within)
+    return _Moments(list(map(narrowed, rows.columns[: 1 + rows.weighted])), within)
 
 
 def _load_rows(designs: _Designs, moments: _Moments, plan: Plan, counts: Sequence[int]) -> Rows:
@@ -162,7 +162,7 @@ def _load_rows(designs: _Designs, moments: _Moments, plan: Plan, counts: Sequenc
     if len(moments.outcomes + designs.predictors) != arrays.variable_count(plan, weighted):
         raise damaged("its rows do not match the formula")
     rows = Rows(
-        lines=widened(moments.outcomes + designs.predictors, count),
+        columns=widened(moments.outcomes + designs.predictors, count),
         codes=to_array(designs.codes, len(counts), count, dtype="<i2"),
         weighted=weighted,
         has_offset=bool(plan.formula.offsets),

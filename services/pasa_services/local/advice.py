@@ -9,7 +9,7 @@ from typing import Any
 from pasa_core.data.columns import record_columns
 from pasa_core.data.prepare import prepare
 from pasa_core.data.reasons import CODE
-from pasa_core.formula.expressions import Read
+from pasa_core.formula.expressions import FieldRead
 from pasa_core.formula.syntax import quote
 from pasa_core.model import Model
 from pasa_core.reporting.warnings import listed
@@ -131,7 +131,7 @@ def _kept_by_where(model: Model, records: Sequence[Record]) -> Sequence[Record]:
     return [record for record, fault in pairs if fault != CODE["filtered"]]
 
 
-def _names_of(reads: Sequence[Read], kinds: Mapping[str, str]) -> list[str]:
+def _names_of(reads: Sequence[FieldRead], kinds: Mapping[str, str]) -> list[str]:
     """The fields that are read, and that some record has."""
     return list(dict.fromkeys(read.name for read in reads if read.name in kinds))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pasa_core.basics.limits import MAX_LEVEL_LENGTH
 from pasa_core.data.columns import Columns, MessageColumns
-from pasa_core.data.disguises import REMEDIES, disguise_of
+from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
 
@@ -85,8 +85,8 @@ def texts_for_numbers(
         if field not in fields:
             continue
         for text in columns.levels_at(field, rows):
-            if disguise := disguise_of(text):
-                yield field, disguise
+            if encoding := encoding_of(text):
+                yield field, encoding
 
 
 def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Remark]:

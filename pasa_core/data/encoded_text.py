@@ -19,6 +19,6 @@ REMEDIES = {
 }
 
 
-def disguise_of(text: str) -> str | None:
+def encoding_of(text: str) -> str | None:
     """A key of `REMEDIES`, if the text looks like one of those."""
     return next((key for key, pattern in _PATTERNS.items() if pattern.fullmatch(text)), None)

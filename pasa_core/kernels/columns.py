@@ -1,11 +1,11 @@
-"""Hand a table's lines to the kernels where they lie."""
+"""Hand a table's columns to the kernels where they lie."""
 
 import ctypes
 from typing import Any
 
 import numpy as np
 
-from pasa_core.basics.arrays import Floats, Ints, Lines
+from pasa_core.basics.arrays import ColumnArrays, Floats, Ints
 from pasa_core.kernels.library import KERNELS
 
 _SMALL = 256
@@ -19,20 +19,20 @@ def address(array: Any) -> Any:
 
 
 class Addresses:
-    """Where each line of 8-byte values starts. It keeps the lines alive, copied if need be."""
+    """Where each column of 8-byte values starts. It keeps the columns alive, copied if need be."""
 
-    def __init__(self, lines: Any, length: int, dtype: Any = np.float64) -> None:
-        if isinstance(lines, tuple):
-            self._lines: Any = [_readable(line, dtype) for line in lines]
-            self._starts = np.array(list(map(address, self._lines)), np.intp)
-            shapes = {line.shape for line in self._lines}
+    def __init__(self, columns: Any, length: int, dtype: Any = np.float64) -> None:
+        if isinstance(columns, tuple):
+            self._columns: Any = [_readable(column, dtype) for column in columns]
+            self._starts = np.array(list(map(address, self._columns)), np.intp)
+            shapes = {column.shape for column in self._columns}
         else:
-            self._lines = table = _readable(lines, dtype)
+            self._columns = table = _readable(columns, dtype)
             self._starts = np.arange(len(table), dtype=np.intp) * table.strides[0]
             self._starts += address(table)
             shapes = {table.shape[1:]}
         if shapes - {(length,)}:
-            raise IndexError("The lines are not as long as was said.")
+            raise IndexError("The columns are not as long as was said.")
         self.table = address(self._starts)
 
 
@@ -42,22 +42,22 @@ def _readable(array: Any, dtype: Any) -> Any:
     return np.array(array, dtype, order="C")
 
 
-def sum_of_squares(lines: Lines, length: int) -> float:
+def sum_of_squares(columns: ColumnArrays, length: int) -> float:
     if KERNELS is None:
-        return sum(float(line @ line) for line in lines)
-    addresses = Addresses(lines, length)
-    return float(KERNELS.sum_of_squares(addresses.table, len(lines), length))
+        return sum(float(column @ column) for column in columns)
+    addresses = Addresses(columns, length)
+    return float(KERNELS.sum_of_squares(addresses.table, len(columns), length))
 
 
-def gathered(lines: Lines, index: Ints) -> Floats:
-    """Some places of every line, as one array."""
+def gathered(columns: ColumnArrays, index: Ints) -> Floats:
+    """Some places of every column, as one array."""
     if KERNELS is None:
-        return np.array([line.take(index) for line in lines])
-    places, length = np.ascontiguousarray(index, np.int64), len(lines[0])
+        return np.array([column.take(index) for column in columns])
+    places, length = np.ascontiguousarray(index, np.int64), len(columns[0])
     if places.ndim != 1 or (len(places) and places.view(np.uint64).max() >= length):
-        raise IndexError("The places do not belong to the lines.")
-    addresses, result = Addresses(lines, length), np.empty((len(lines), len(places)))
-    KERNELS.gather(addresses.table, len(lines), len(places), address(places), address(result))
+        raise IndexError("The places do not belong to the columns.")
+    addresses, result = Addresses(columns, length), np.empty((len(columns), len(places)))
+    KERNELS.gather(addresses.table, len(columns), len(places), address(places), address(result))
     return result
 
 
