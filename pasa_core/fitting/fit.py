@@ -23,7 +23,7 @@ from pasa_core.fitting.time_binding import with_times
 from pasa_core.fitting.weighted_trials import with_likelihood_of_trials
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
-from pasa_core.model_checks import check_count
+from pasa_core.model.checks import check_count
 from pasa_core.results.result import Result
 
 

@@ -14,7 +14,7 @@ from pasa_core.fitting.source import Pass, Source
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.plan import Plan
 from pasa_core.model import Model
-from pasa_core.model_checks import check_count
+from pasa_core.model.checks import check_count
 from pasa_core.reporting.effects import roughness
 from pasa_core.reporting.report import Report, own_estimate
 from pasa_core.reporting.warnings import ROUGH_AIC

@@ -12,7 +12,7 @@ from typing import Any
 
 from pasa_core.fitting.theta_profile import Profile
 from pasa_core.model import Model
-from pasa_core.model_checks import spelled_as_ours
+from pasa_core.model.checks import spelled_as_ours
 from pasa_core.results.result import Result
 
 FIRST_THETA = 1.0

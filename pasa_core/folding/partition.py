@@ -17,7 +17,7 @@ from pasa_core.folding.plan import Plan
 from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.folding.stored import format1, format2, timelines
 from pasa_core.model import Model
-from pasa_core.model_checks import check_count
+from pasa_core.model.checks import check_count
 from pasa_core.windows.retention import Retention
 
 # A finished pane's tail of up to this many rows costs too little to be worth a batch of its own.

@@ -8,7 +8,7 @@ from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import Columns
 from pasa_core.errors import ModelError
 from pasa_core.model import Model
-from pasa_core.model_checks import check_share
+from pasa_core.model.checks import check_share
 from pasa_core.results.intervals import usual_df
 from pasa_core.results.parts import (
     Agreement,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pasa_core.model_checks import check_share
+from pasa_core.model.checks import check_share
 from pasa_core.results.fields import ResultFields, degrees_of_freedom
 from pasa_core.results.intervals import critical_value
 from pasa_core.results.parts import Coefficient

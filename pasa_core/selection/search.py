@@ -18,7 +18,7 @@ from pasa_core.fitting.reading import wanted_from
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
-from pasa_core.model_checks import check_count, check_share
+from pasa_core.model.checks import check_count, check_share
 from pasa_core.native.draws import uniforms
 from pasa_core.reporting.warnings import about_skipped
 from pasa_core.results.result import Result

@@ -12,7 +12,7 @@ from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource, timeline_of
 from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
-from pasa_core.model_checks import check_count
+from pasa_core.model.checks import check_count
 from pasa_core.results.result import Result
 from pasa_core.windows.timeline import Timeline
 from pasa_services import problems

@@ -29,7 +29,7 @@ from pasa_core.formula.settings import (
 )
 from pasa_core.formula.variables import with_slope_fields
 from pasa_core.glm.families import FAMILIES, Family, make_family
-from pasa_core.model_checks import Anchor, check_settings
+from pasa_core.model.checks import Anchor, check_settings
 from pasa_core.times.clock import ModelClock
 from pasa_core.times.panes import Panes
 from pasa_core.times.spellings import read_one
