@@ -10,7 +10,7 @@ from pasa_core.combining.edges import from_inside, touches_edge, usable_informat
 from pasa_core.combining.pool import Kept, Pool, Share, total
 from pasa_core.combining.start import Start
 from pasa_core.numerics.factorise import inverse_root
-from pasa_core.numerics.newton import Climb, Stop, climb
+from pasa_core.numerics.newton import NewtonResult, StoppingRule, maximise
 from pasa_core.numerics.objective import BatchFit, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
@@ -74,7 +74,7 @@ def rough_dispersion(pool: Pool, point: Point) -> float:
     return abs(point.deviance) / pool.outcomes.n
 
 
-def _stop(pool: Pool) -> Stop:
+def _stop(pool: Pool) -> StoppingRule:
     tolerance = _NEAR_ENOUGH if pool.folded and not pool.family.linear else _EXACT
     promises: list[float] = []
 
@@ -97,9 +97,12 @@ def _unsampled(share: Share, point: Floats) -> Quadratic:
 def _unsampled_bend(share: Share, sample: Kept, point: Floats) -> Quadratic:
     """Its tangent at the point, so that the information stays Fisher's, as `glm` has it."""
     tangent = Quadratic.zero(point)
-    if share.sums is None or share.sums.bend is None or share.embedding is None:
+    if share.sums is None or share.sums.excess_curvature is None or share.embedding is None:
         return tangent
-    whole, (move, taken) = share.embedding.quadratic(share.sums.bend, point), sample.bent(point)
+    whole, (move, taken) = (
+        share.embedding.quadratic(share.sums.excess_curvature, point),
+        sample.bent(point),
+    )
     gradient = whole.gradient + sample.batch.design.cross(taken)
     return replace(tangent, deviance=whole.deviance - float(taken @ move), gradient=gradient)
 
@@ -137,7 +140,7 @@ def solve(
     if first is None:
         return None
     near = start.information if pool.folded and not sample_alone else None
-    found = climb(first, _stop(pool), free, near=near)
+    found = maximise(first, _stop(pool), free, near=near)
     if not found.converged or touches_edge(pool, found.point):
         found = _retried(pool, found, start, free)
     point = found.point
@@ -159,13 +162,13 @@ def solve(
     )
 
 
-def _retried(pool: Pool, found: Climb, start: Start, free: Ints) -> Climb:
+def _retried(pool: Pool, found: NewtonResult, start: Start, free: Ints) -> NewtonResult:
     """A climb that may have stalled at the edge of the means' range, or one from inside it."""
     if pool.family.link.reaches_one or not (pool.family.link.touches_zero or pool.family.binary):
         return found
     point = found.point
     valid = (beta for beta in start.candidates[::-1] if point.objective.at(beta).valid)
-    again = climb(from_inside(pool, point, next(valid), free), _stop(pool), free)
+    again = maximise(from_inside(pool, point, next(valid), free), _stop(pool), free)
     return again if again.point.deviance < point.deviance else found
 
 

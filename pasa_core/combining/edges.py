@@ -7,7 +7,7 @@ import numpy as np
 from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.pool import Pool
 from pasa_core.data.coding import Coding
-from pasa_core.numerics.newton import climb
+from pasa_core.numerics.newton import maximise
 from pasa_core.numerics.objective import BatchFit, Point
 
 # A mean this close to an end, relative to the usual one, is there but for the last steps.
@@ -54,7 +54,7 @@ def from_inside(pool: Pool, point: Point, start: Floats, free: Ints) -> Point:
             batches.append(replace(batch, rows=replace(batch.rows, columns=values)))
         if not (inside := replace(objective, batches=batches).at(beta)).valid:
             return point
-        beta = climb(inside, lambda _, step, promised: promised < _NEAR, free).point.beta
+        beta = maximise(inside, lambda _, step, promised: promised < _NEAR, free).point.beta
     return objective.at(beta)
 
 

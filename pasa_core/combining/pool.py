@@ -11,9 +11,9 @@ from pasa_core.data.design import choose_centre
 from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels, factor_levels, positions
 from pasa_core.data.rows import Rows
-from pasa_core.folding.alignment import Basis
-from pasa_core.folding.block import BlockState
+from pasa_core.folding.alignment import Coordinates
 from pasa_core.folding.outcomes import Outcomes
+from pasa_core.folding.summary import Summary
 from pasa_core.folding.sums import Sums
 from pasa_core.glm.families import Likelihood
 from pasa_core.model import Model
@@ -32,7 +32,7 @@ class Placed(NamedTuple):
 
     partition: int
     pane: int
-    block: BlockState
+    block: Summary
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Kept:
     batch: Batch
     anchors: Floats | None = None
     folded: Likelihood | None = None
-    bend: float = 0.0  # `Family.bend`, if the block's sums have it
+    bend: float = 0.0  # `Family.excess_curvature`, if the block's sums have it
 
     @property
     def chance(self) -> Floats | None:
@@ -129,10 +129,10 @@ class Pool:
         each = [*(sums.outcomes for sums, _ in self.folded), *map(Outcomes.of, self.exact)]
         self.outcomes = sum(each, Outcomes())
 
-    def _choose_centre(self, block: BlockState) -> Floats:
+    def _choose_centre(self, block: Summary) -> Floats:
         if rows := None if block.sums else block.cells.table or block.tail:
             return choose_centre(self.layout, rows)
-        return block.sums.basis.centre if block.sums else np.zeros(self.layout.dense_width)
+        return block.sums.coordinates.centre if block.sums else np.zeros(self.layout.dense_width)
 
     def _line_up(self, placed: Placed) -> Share:
         block = placed.block
@@ -152,9 +152,9 @@ class Pool:
             sample = batch(drawn.rows, drawn.multiples)
             with np.errstate(all="ignore"):
                 folded = sample.likelihood(drawn.anchors)
-            bend = self.family.bend if block.sums.bend else 0.0
+            bend = self.family.excess_curvature if block.sums.excess_curvature else 0.0
             kept.append(Kept(sample, drawn.anchors, folded, bend))
-        embedding = block.sums.basis.into(Basis(self.layout, self.centre), maps)
+        embedding = block.sums.coordinates.into(Coordinates(self.layout, self.centre), maps)
         return Share(placed, kept, block.sums, embedding)
 
     def rescale(self, scales: Sequence[float]) -> None:

@@ -11,7 +11,7 @@ from pasa_core.glm.families import Binomial
 from pasa_core.glm.links import Logit
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import dependencies, inverse_root
-from pasa_core.numerics.newton import climb
+from pasa_core.numerics.newton import maximise
 from pasa_core.numerics.objective import Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
@@ -47,8 +47,8 @@ class SeparationSearch:
     def __init__(self, pool: Pool, start: Start) -> None:
         self._pool, self._start = pool, start
         self._batches = [kept.batch for kept in pool.kept]
-        folded = [embedding.sums(sums.restraints) for sums, embedding in pool.folded]
-        self._restraints: Floats = np.sum([*folded, *start.restraints], axis=0)
+        folded = [embedding.sums(sums.bounding_sums) for sums, embedding in pool.folded]
+        self._bounding_sums: Floats = np.sum([*folded, *start.bounding_sums], axis=0)
 
     def by_cells(self) -> Separation | None:
         """Levels, or cells of an interaction, with one extreme outcome throughout. Exact."""
@@ -64,20 +64,20 @@ class SeparationSearch:
         is_cell[0] = layout.formula.spans_constant
         for span in layout.sparse:
             is_cell[span.columns] = not span.numeric
-        held_up, held_down = self._restraints > 0
+        held_up, held_down = self._bounding_sums > 0
         return np.eye(layout.width).compress(is_cell & (held_up != held_down), axis=0)
 
     def by_direction(self, earlier: Separation | None) -> Separation | None:
         """Any other direction. It is found on the kept rows and checked on all rows' sums."""
         family = self._pool.family
-        pulls = [np.subtract(*family.restrains(batch.rows.y)) for batch in self._batches]
+        pulls = [np.subtract(*family.bounds_eta(batch.rows.y)) for batch in self._batches]
         step = self._runaway_step(pulls)
         moves = [batch.design.times(step) for batch in self._batches]
         rows = [pull * move > _MOVES for pull, move in zip(pulls, moves, strict=True)]
         strays = (np.abs(m[~marked]).max(initial=0) for m, marked in zip(moves, rows, strict=True))
         if not any(marked.any() for marked in rows) or max(strays) > _MOVES:
             return None
-        held_up, held_down = self._restraints @ step
+        held_up, held_down = self._bounding_sums @ step
         if self._pool.folded and (held_up < -_MOVES_IN_ALL or held_down > _MOVES_IN_ALL):
             return None
         moved = np.concatenate([np.abs(m[marked]) for m, marked in zip(moves, rows, strict=True)])
@@ -100,8 +100,8 @@ class SeparationSearch:
         point = Objective(Quadratic.zero(origin), batches, self._pool.mapper).at(origin)
         dependent, _ = dependencies(point.information(), self._start.free)
         free = self._start.free[~dependent]
-        point = climb(point, lambda point, step, promised: promised < _SETTLED, free).point
-        return climb(point, lambda point, step, promised: True, free).step
+        point = maximise(point, lambda point, step, promised: promised < _SETTLED, free).point
+        return maximise(point, lambda point, step, promised: True, free).step
 
     def _describe(self, rows: list[Mask], pushes: Floats) -> Separation:
         free, width = self._start.free, self._pool.layout.width

@@ -22,11 +22,11 @@ class Start:
     free: Ints
     aliased: Mask
     aliases: Floats
-    restraints: list[Floats]  # of each exact batch, if the family is separable
+    bounding_sums: list[Floats]  # of each exact batch, if the family is separable
 
 
 def find_start(pool: Pool, coding: Coding) -> Start:
-    separable = pool.family.separable  # One read then gives the information and the restraints.
+    separable = pool.family.separable  # One read then gives the information and the bounding_sums.
     with_exact = list(pool.mapper(lambda batch: batch.design.extremes(), pool.exact))
     folded = [embedding.extremes(sums.extremes) for sums, embedding in pool.folded]
     batches = [kept.batch for kept in pool.kept]
@@ -57,7 +57,7 @@ def find_start(pool: Pool, coding: Coding) -> Start:
         free=free,
         aliased=aliased,
         aliases=aliases,
-        restraints=[fit.restraints() for fit in point.fits],
+        bounding_sums=[fit.bounding_sums() for fit in point.fits],
     )
 
 

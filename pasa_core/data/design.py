@@ -45,7 +45,7 @@ class Sweep(NamedTuple):
     kernel_sum: float
     gradient: Floats
     information: Floats | None = None
-    restraints: Floats | None = None
+    bounding_sums: Floats | None = None
 
 
 class Design:

@@ -25,7 +25,7 @@ def _controls(kept: Kept, beta: Floats, directions: Floats) -> Floats:
     batch, folded = kept.batch, kept.folded
     assert folded is not None and batch.weight is not None
     score = kept.remainder(batch.eta(beta), np.zeros(len(batch.rows))) * -1
-    ways = batch.family.restrains(batch.rows.y) * batch.family.separable
+    ways = batch.family.bounds_eta(batch.rows.y) * batch.family.separable
     controls = [batch.weight, batch.weight * batch.rows.y]
     for along in map(batch.design.times, directions):
         curved = folded.weight * along
@@ -37,7 +37,7 @@ def _totals(pool: Pool, beta: Floats, directions: Floats) -> Floats:
     found = np.zeros(2 + 5 * len(directions))
     for sums, embedding in pool.folded:
         quadratic, seen = embedding.quadratic(sums.quadratic, beta), sums.outcomes
-        linear = [quadratic.information[0], quadratic.gradient, *embedding.sums(sums.restraints)]
+        linear = [quadratic.information[0], quadratic.gradient, *embedding.sums(sums.bounding_sums)]
         squares = np.einsum("ij,ij->i", directions @ quadratic.information, directions)
         found[:2] += seen.weight, seen.weight * seen.mean
         found[2:] += np.column_stack([directions @ np.transpose(linear), squares]).ravel()

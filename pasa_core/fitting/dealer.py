@@ -8,10 +8,10 @@ from pasa_core.data.levels import Levels
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.block import NO_GROWTH, Growth
 from pasa_core.folding.partition import PartitionState
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.recent_ids import RecentIds
+from pasa_core.folding.summary import NO_GROWTH, Growth
 from pasa_core.model import Model
 
 # Checked at once, and folded at once: enough to repay Python's calls, and few enough to keep memory
@@ -63,7 +63,7 @@ class Dealer:
         self._blocks = [
             PartitionState(model, k, growth=self._growth, span=span) for k in range(count)
         ]
-        self._size, self._workers = Plan.of(model).batch_size, workers
+        self._size, self._workers = FoldPlan.of(model).batch_size, workers
         self._turn = 0  # the block that is being dealt to
         self._length = self._room = self._size  # of this round's batches, and left in this one
         self._each = self._size  # the rows that every block has by the end of the round
@@ -128,7 +128,7 @@ def _wind_up(earlier: "Future[None]", state: PartitionState) -> None:
     """The combine would read a long tail at every step. Here it is read once, unless that
     could end a block's exactness."""
     earlier.result()
-    for block in state.blocks.values():
+    for block in state.summaries.values():
         is_long = len(block.tail or ()) > block.plan.batch_size
         if is_long and (block.sums is not None or block.cells.are_few):
             block.finish_batch()

@@ -12,7 +12,7 @@ from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.source import Pass, Source
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.model import Model
 from pasa_core.model.checks import check_count
 from pasa_core.reporting.effects import roughness
@@ -63,7 +63,7 @@ def no_usable_row(empty: Result) -> DataError:
 
 def _is_settled(result: Result, found: Estimate) -> bool:
     """Whether another pass would change nothing that matters, or could not be judged."""
-    if result.std_error_accuracy is None or not Plan.of(result.model).sample_size:
+    if result.std_error_accuracy is None or not FoldPlan.of(result.model).sample_size:
         return True
     ratio, _ = worst_approximation(result.coefficients)
     close = ratio < TARGET and found.spread.error < _TARGET_ERRORS

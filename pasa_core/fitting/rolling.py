@@ -73,7 +73,7 @@ def _lasting_references(
 
     It is the pinned one or else, of the levels that are in the most windows, the first.
     """
-    blocks = [Placed(0, pane, block) for pane, block in state.blocks.items()]
+    blocks = [Placed(0, pane, block) for pane, block in state.summaries.items()]
     every_level = all_levels(model, blocks)
     references, notes = [], []
     for place, (factor, levels) in enumerate(
@@ -86,7 +86,7 @@ def _lasting_references(
             continue
         windows_with = Counter[str]()
         for window in windows:
-            inside = (state.blocks[pane] for pane in window if pane in state.blocks)
+            inside = (state.summaries[pane] for pane in window if pane in state.summaries)
             windows_with.update({level for block in inside for level in block.levels[place]})
         references.append(max(levels, key=windows_with.__getitem__))
         if references[-1] != levels[0]:

@@ -12,13 +12,13 @@ LevelMaps = Sequence[Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Basis:
+class Coordinates:
     """The columns of some sums: a layout, and what is subtracted from its dense columns."""
 
     layout: Layout
     centre: Floats
 
-    def into(self, wider: "Basis", maps: LevelMaps | None = None) -> Embedding:
+    def into(self, wider: "Coordinates", maps: LevelMaps | None = None) -> Embedding:
         """Without `maps`, the levels keep their places."""
         if maps is not None:
             maps = [table[:n] for table, n in zip(maps, self.layout.counts, strict=True)]

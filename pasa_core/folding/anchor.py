@@ -7,7 +7,7 @@ from pasa_core.folding.ridge import Ridge
 from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import inverse_root
-from pasa_core.numerics.newton import Climb, Stop, climb
+from pasa_core.numerics.newton import NewtonResult, StoppingRule, maximise
 from pasa_core.numerics.objective import Mapper, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
@@ -29,7 +29,7 @@ _TRACE = 1e-7
 _SPENT_WEIGHT, _LOST_VARIANCE = 1e-4, 1e3
 
 
-def _close_enough(family: Family, ridge: Ridge, judged: int) -> Stop:
+def _close_enough(family: Family, ridge: Ridge, judged: int) -> StoppingRule:
     """Only the first `judged` batches need to be near the anchor."""
     n = ridge.n
 
@@ -48,14 +48,16 @@ def _close_enough(family: Family, ridge: Ridge, judged: int) -> Stop:
     return stop
 
 
-def _from_best_start(objective: Objective, ridge: Ridge, guess: Floats | None, stop: Stop) -> Climb:
+def _from_best_start(
+    objective: Objective, ridge: Ridge, guess: Floats | None, stop: StoppingRule
+) -> NewtonResult:
     linear = all(batch.family.linear for batch in objective.batches)
     point = objective.at(ridge.start if guess is None else guess)
     if guess is not None:
-        if point.valid and (first := climb(point, stop, limit=0)).converged:
+        if point.valid and (first := maximise(point, stop, limit=0)).converged:
             return first
         point = min(point, objective.at(ridge.start), key=lambda each: each.deviance)
-    return climb(point, stop, limit=3 if linear else 100)
+    return maximise(point, stop, limit=3 if linear else 100)
 
 
 def find_anchor(
@@ -67,7 +69,7 @@ def find_anchor(
     *,
     beside: Sequence[Batch] = (),
     mapper: Mapper = map,
-) -> Climb:
+) -> NewtonResult:
     """Roughly maximise the prior quadratic plus the batches' likelihood, less the ridge.
 
     The rows `beside` them help to place the anchor, but will not be folded there.
@@ -76,17 +78,19 @@ def find_anchor(
     return _from_best_start(objective, ridge, guess, _close_enough(family, ridge, len(batches)))
 
 
-def as_anchor(point: Point, prior: Quadratic, ridge: Ridge) -> Climb | None:
+def as_anchor(point: Point, prior: Quadratic, ridge: Ridge) -> NewtonResult | None:
     """The point, if the searches here would take it as it is for its one batch."""
     family = point.fits[0].batch.family
     if family.linear:
         stays = point.deviance <= _WORTH_A_LOOK * prior.deviance
-        return Climb(point, 0 * point.beta, True) if stays else None
-    found = climb(point, _close_enough(family, ridge, 1), limit=0)
+        return NewtonResult(point, 0 * point.beta, True) if stays else None
+    found = maximise(point, _close_enough(family, ridge, 1), limit=0)
     return found if found.converged else None
 
 
-def linear_anchor(prior: Quadratic, batch: Batch, ridge: Ridge, previous: Floats | None) -> Climb:
+def linear_anchor(
+    prior: Quadratic, batch: Batch, ridge: Ridge, previous: Floats | None
+) -> NewtonResult:
     """For least squares any anchor is exact, and each move adds rounding.
 
     So it moves only to a fit so close that its sum of squares would otherwise cancel away.
@@ -106,7 +110,7 @@ def linear_anchor(prior: Quadratic, batch: Batch, ridge: Ridge, previous: Floats
     return found._replace(step=0 * found.step)
 
 
-def renew(prior: Quadratic, batch: Batch, ridge: Ridge, guess: Floats | None) -> Climb:
+def renew(prior: Quadratic, batch: Batch, ridge: Ridge, guess: Floats | None) -> NewtonResult:
     """Solve the published renewal equation, with the ridge only if it has no finite solution."""
     family = batch.family
     if family.linear:

@@ -7,7 +7,7 @@ import numpy as np
 from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.folding.alignment import LevelMaps
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.pooling import as_plain, pooled
 from pasa_core.native.grouping import design_hashes, group
 
@@ -39,7 +39,7 @@ class Cells:
     `resting` is how many more rows go straight to the sums before hashing is tried again.
     """
 
-    plan: Plan
+    plan: FoldPlan
     table: Rows | None = None
     resting: int = 0
 
@@ -109,5 +109,5 @@ class Cells:
         self.resting = 0
         return self.take(other.table)
 
-    def restricted(self, plan: Plan, numeric: list[int], categorical: list[int]) -> "Cells":
+    def restricted(self, plan: FoldPlan, numeric: list[int], categorical: list[int]) -> "Cells":
         return Cells(plan, self.table and self.table.only(numeric, categorical))

@@ -7,13 +7,13 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.data.rows import Rows
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.native.grouping import distinct, group
 from pasa_core.numerics.objective import BatchFit
 from pasa_core.numerics.quadratic import Embedding
 
 
-def buckets(plan: Plan, hashes: Hashes) -> Hashes:
+def buckets(plan: FoldPlan, hashes: Hashes) -> Hashes:
     """Unions of clusters, the same in every block. A bucket's own bucket is itself."""
     return hashes % np.uint64(plan.max_clusters)
 
@@ -46,14 +46,14 @@ class Quadratics:
 class Clusters:
     """Every table has a row for each key, and is changed in place."""
 
-    plan: Plan
+    plan: FoldPlan
     keys: Hashes  # in order: the hash of each cluster seen, or each bucket
     merged: bool  # whether the keys are buckets
     scores: Floats  # at the anchors
     quadratics: Quadratics | None  # None once they have outgrown the plan's bytes
 
     @staticmethod
-    def empty(plan: Plan) -> "Clusters":
+    def empty(plan: FoldPlan) -> "Clusters":
         quadratics = Quadratics(np.zeros((0, 0)), np.zeros((0, 0)))
         return Clusters(plan, np.zeros(0, np.uint64), False, np.zeros((0, 0)), quadratics)
 

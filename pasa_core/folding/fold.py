@@ -12,7 +12,7 @@ from pasa_core.folding.anchor import find_anchor, linear_anchor, renew
 from pasa_core.folding.clusters import Clusters
 from pasa_core.folding.importance import importance_of, usual_pearson
 from pasa_core.folding.outcomes import Outcomes
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.ridge import Ridge, make_ridge
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.steady import fold_steadily
@@ -20,7 +20,7 @@ from pasa_core.folding.sums import Sums
 from pasa_core.native.design import make_design
 from pasa_core.native.draws import uniforms
 from pasa_core.numerics.batch import Batch
-from pasa_core.numerics.newton import Climb
+from pasa_core.numerics.newton import NewtonResult
 from pasa_core.numerics.objective import Objective
 
 # After this many rows the ridge hardly moves an anchor, so a column's first extremes will do.
@@ -33,7 +33,7 @@ class Folded(NamedTuple):
 
 
 def fold(
-    plan: Plan,
+    plan: FoldPlan,
     rows: Rows,
     *,
     sums: Sums,
@@ -41,11 +41,11 @@ def fold(
     clusters: Clusters | None,
     staying: Rows | None,
     levels: Levels,
-    stream: int,
+    seed: int,
     steady: bool = False,
 ) -> Folded:
     """The cells that are `staying` only help to place the anchor. `steady` expects it to stay."""
-    family, (layout, centre) = plan.family, (sums.basis.layout, sums.basis.centre)
+    family, (layout, centre) = plan.family, (sums.coordinates.layout, sums.coordinates.centre)
     batches = [
         Batch(family, each, make_design(layout, each, centre), folded=True)
         for each in ([rows] if staying is None else [rows, staying])
@@ -65,7 +65,7 @@ def fold(
             sample=sample,
             ridge=ridge,
             given=given,
-            stream=stream,
+            seed=seed,
         )
         if grown is not None:
             return Folded(grown, True)
@@ -79,25 +79,25 @@ def fold(
         mean_weight = (weight + grown.quadratic.information[0, 0] + ridge.unit) / ridge.n
         dispersion = usual_pearson(plan, grown, anchor.point.deviance / ridge.n)
         importance = importance_of(plan, anchor, ridge, pearson, mean_weight, dispersion)
-        sample.take(rows, fit.eta, importance, uniforms(stream, sums.outcomes.n, len(rows)))
+        sample.take(rows, fit.eta, importance, uniforms(seed, sums.outcomes.n, len(rows)))
     if clusters is not None:
         clusters.take(rows, fit)
     stayed = given is not None or np.array_equal(fit.beta, sums.next_anchor)
     return Folded(grown, not sums.outcomes.n or (stayed and not steady))
 
 
-def _can_be_steady(plan: Plan, rows: Rows, staying: Rows | None) -> bool:
+def _can_be_steady(plan: FoldPlan, rows: Rows, staying: Rows | None) -> bool:
     plain = rows.moments is None and staying is None and not plan.needs_residuals
     return plain and (plan.sample_size > 0 or plan.family.linear)
 
 
-def _is_least_squares(plan: Plan) -> bool:
+def _is_least_squares(plan: FoldPlan) -> bool:
     return plan.family.linear and not plan.needs_residuals
 
 
 def _anchor(
-    plan: Plan, sums: Sums, batches: list[Batch], ridge: Ridge, given: Floats | None
-) -> Climb:
+    plan: FoldPlan, sums: Sums, batches: list[Batch], ridge: Ridge, given: Floats | None
+) -> NewtonResult:
     batch, guess = batches[0], sums.next_anchor if sums.outcomes.n else None
     if _is_least_squares(plan):
         return linear_anchor(sums.quadratic, batch, ridge, guess)
@@ -108,14 +108,14 @@ def _anchor(
         # One row far outside the anchor's data could otherwise swamp the sums.
         heaviest = ridge.heaviest * (batch.within.records if batch.within else 1)
         if point.valid and np.all(point.fits[0].likelihood.weight < heaviest):
-            return Climb(point, 0 * given, True)
+            return NewtonResult(point, 0 * given, True)
     return find_anchor(plan.family, sums.quadratic, [batch], ridge, guess, beside=batches[1:])
 
 
-def _given_anchor(plan: Plan, sums: Sums, levels: Levels) -> Floats | None:
+def _given_anchor(plan: FoldPlan, sums: Sums, levels: Levels) -> Floats | None:
     if plan.anchor is None:
         return None
     if not plan.is_null:
-        return plan.anchor.beta_for(sums.basis.layout, levels, sums.basis.centre)
+        return plan.anchor.beta_for(sums.coordinates.layout, levels, sums.coordinates.centre)
     intercept = plan.anchor.null_intercept
     return None if intercept is None else np.array([intercept])

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pasa_core.basics.arrays import TINY, Floats
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.ridge import Ridge
 from pasa_core.folding.sums import Sums
-from pasa_core.native.skim import Scales
+from pasa_core.native.sampling import Scales
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import inverse_root
-from pasa_core.numerics.newton import Climb
+from pasa_core.numerics.newton import NewtonResult
 from pasa_core.numerics.objective import BatchFit
 
 # An anchor whose η has this variance doubles a row's importance: its quadratic is then poor.
@@ -38,7 +38,7 @@ def scales_of(
     )
 
 
-def usual_pearson(plan: Plan, sums: Sums, mean_deviance: float) -> float:
+def usual_pearson(plan: FoldPlan, sums: Sums, mean_deviance: float) -> float:
     """A usual squared Pearson residual."""
     if plan.sums_pearson:
         return sums.pearson / sums.outcomes.n
@@ -46,7 +46,12 @@ def usual_pearson(plan: Plan, sums: Sums, mean_deviance: float) -> float:
 
 
 def importance_of(
-    plan: Plan, anchor: Climb, ridge: Ridge, pearson: Floats, mean_weight: float, dispersion: float
+    plan: FoldPlan,
+    anchor: NewtonResult,
+    ridge: Ridge,
+    pearson: Floats,
+    mean_weight: float,
+    dispersion: float,
 ) -> Floats:
     """The larger of a row's share in the estimate and its share in the standard errors."""
     fit, information = anchor.point.fits[0], anchor.point.information()

@@ -12,10 +12,10 @@ from pasa_core.data.levels import Levels
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.errors import StateError
-from pasa_core.folding.block import NO_GROWTH, BlockState, Growth
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.folding.stored import format1, format2, timelines
+from pasa_core.folding.summary import NO_GROWTH, Growth, Summary
 from pasa_core.model import Model
 from pasa_core.model.checks import check_count
 from pasa_core.windows.retention import Retention
@@ -37,8 +37,8 @@ class PartitionState:
     ) -> None:
         check_count("partition", partition, 0, 2**31 - 1)
         self.model, self.partition, self.span = model, partition, span
-        self._plan, self._growth = Plan.of(model), growth
-        self.blocks: dict[int, BlockState] = {}
+        self._plan, self._growth = FoldPlan.of(model), growth
+        self.summaries: dict[int, Summary] = {}
         self.skipped: Counter[str] = Counter()
         # Only a stream under a window has to decide which panes to keep.
         self.retention = Retention(model.panes.count) if model.panes and span is None else None
@@ -49,7 +49,7 @@ class PartitionState:
 
     @property
     def n(self) -> int:
-        return sum(block.n for block in self.blocks.values())
+        return sum(block.n for block in self.summaries.values())
 
     def take(self, prepared: Prepared) -> Prepared:
         """Gives the batch back with its duplicates marked."""
@@ -82,7 +82,7 @@ class PartitionState:
     def _add_and_review(
         self, retention: Retention, rows: Rows, panes: Ints, levels: Levels
     ) -> None:
-        for run, review_is_due in retention.runs(panes, self.blocks):
+        for run, review_is_due in retention.runs(panes, self.summaries):
             self._to_panes(rows[run], panes[run], levels)
             retention.note(panes[run])
             if review_is_due:
@@ -98,23 +98,23 @@ class PartitionState:
             self._to_pane(int(panes[index[0]]), rows[index], levels)
 
     def _to_pane(self, pane: int, rows: Rows, levels: Levels) -> None:
-        block = self.blocks.get(pane) or self._new_block(pane)
+        block = self.summaries.get(pane) or self._new_block(pane)
         block.take(rows, levels)
-        self.blocks[pane] = block
+        self.summaries[pane] = block
 
-    def _new_block(self, pane: int) -> BlockState:
+    def _new_block(self, pane: int) -> Summary:
         # Each partition and pane has draws of its own.
-        return BlockState(self._plan, self.partition + (pane % 2**30 << 33), self._growth)
+        return Summary(self._plan, self.partition + (pane % 2**30 << 33), self._growth)
 
     def _review(self, retention: Retention) -> None:
         """Drop the panes that no window can need, and close the batches of the finished ones."""
-        review = retention.review(self.blocks)
+        review = retention.review(self.summaries)
         self.late += review.late
         for pane in review.expired:
-            self.expired += self.blocks.pop(pane).n
+            self.expired += self.summaries.pop(pane).n
         for pane in review.too_far_ahead:
-            self.skipped["from_the_future"] += self.blocks.pop(pane).n
-        for pane, block in self.blocks.items():
+            self.skipped["from_the_future"] += self.summaries.pop(pane).n
+        for pane, block in self.summaries.items():
             if pane < review.now - 1 and len(block.tail or ()) > _SHORT_TAIL:
                 block.finish_batch()
 
@@ -132,13 +132,13 @@ class PartitionState:
 
     def holds(self, panes: range) -> int:
         """How many records of these panes are in its blocks."""
-        return sum(block.n for pane, block in self.blocks.items() if pane in panes)
+        return sum(block.n for pane, block in self.summaries.items() if pane in panes)
 
     def merge(self, other: "PartitionState") -> None:
         """Add another's records, of the same model and span. The other is spent."""
-        for pane, block in other.blocks.items():
-            if self.blocks.setdefault(pane, block) is not block:
-                self.blocks[pane].merge(block)
+        for pane, block in other.summaries.items():
+            if self.summaries.setdefault(pane, block) is not block:
+                self.summaries[pane].merge(block)
         self.skipped.update(other.skipped)
         self.expired += other.expired
         self.after_span += other.after_span
@@ -146,7 +146,9 @@ class PartitionState:
     def restricted(self, model: Model) -> "PartitionState":
         """The state of a model with only some of this one's terms."""
         other = PartitionState(model, self.partition, span=self.span)
-        other.blocks = {pane: block.restricted(other._plan) for pane, block in self.blocks.items()}
+        other.summaries = {
+            pane: block.restricted(other._plan) for pane, block in self.summaries.items()
+        }
         return other
 
     def stored_parts(self) -> dict[str, bytes]:
@@ -155,7 +157,7 @@ class PartitionState:
             fingerprint=self.model.fingerprint,
             partition=self.partition,
             skipped=dict(sorted(self.skipped.items())),
-            panes=sorted(self.blocks),
+            panes=sorted(self.summaries),
             expired=self.expired,
             late=self.late,
             ids=self._ids.count,
@@ -165,7 +167,7 @@ class PartitionState:
         if self.retention is not None and self.retention.timeline.total:
             parts[timelines.PART] = timelines.store(self.retention)
         for pane in about.panes:
-            block = self.blocks[pane]
+            block = self.summaries[pane]
             # With `sample_size = 0` no row may be stored.
             block = block if self.model.sample_size else block.without_tail()
             parts |= format2.store_block(block, f"{pane}.")
@@ -192,13 +194,13 @@ class PartitionState:
         for pane in about.panes:
             block = state._new_block(pane)
             if "about" in parts:
-                before = earlier.blocks.get(pane) if earlier else None
+                before = earlier.summaries.get(pane) if earlier else None
                 format2.load_block(block, parts, f"{pane}.", before)
             else:
                 format1.load_block(block, parts)
-            state.blocks |= {pane: block} if block.n else {}
+            state.summaries |= {pane: block} if block.n else {}
         if model.panes:
-            held = {pane: block.n for pane, block in state.blocks.items()}
+            held = {pane: block.n for pane, block in state.summaries.items()}
             state.retention = timelines.load(model.panes.count, parts, about, held)
         return state
 

@@ -18,7 +18,7 @@ _LEAST_PANE_SAMPLE = 1024
 
 
 @dataclass(frozen=True)
-class Plan:
+class FoldPlan:
     """A limit of 0 means that the block lacks that part."""
 
     formula: Formula
@@ -35,14 +35,14 @@ class Plan:
     is_null: bool = False
 
     @staticmethod
-    def of(model: Model) -> "Plan":
+    def of(model: Model) -> "FoldPlan":
         family, formula, paper = model.distribution, model.parsed, model.estimator == "paper"
         clustered = model.cluster is not None
         sampled = model.sample_size if clustered else model.rows_sampled
         share = min(1, _BLOCKS_PER_WINDOW / model.panes.count) if model.panes else 1
         sampled = min(sampled, max(_LEAST_PANE_SAMPLE, round(share * sampled)))
         cell_bytes = 8 * (6 + len(formula.numeric)) + 2 * len(formula.categorical)
-        return Plan(
+        return FoldPlan(
             formula=formula,
             family=family,
             weighted=model.weighted,
@@ -57,7 +57,7 @@ class Plan:
         )
 
     @property
-    def null(self) -> "Plan | None":
+    def null(self) -> "FoldPlan | None":
         """With an offset, the null deviance takes a fit of its own: of the model with no terms."""
         if self.is_null or not self.formula.offsets:
             return None
@@ -70,9 +70,9 @@ class Plan:
         return self.family.estimates_dispersion and not self.family.linear
 
     @property
-    def bends(self) -> bool:
+    def sums_excess_curvature(self) -> bool:
         """Whether the sums hold what observed information adds to Fisher's."""
-        return bool(self.family.bend and self.sample_size)
+        return bool(self.family.excess_curvature and self.sample_size)
 
     @property
     def needs_residuals(self) -> bool:

@@ -6,11 +6,11 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.data.rows import Moments, Rows, Squares, concatenate
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.native.grouping import Groups, Powers, add_powers
 
 
-def as_cells(plan: Plan, rows: Rows) -> Rows:
+def as_cells(plan: FoldPlan, rows: Rows) -> Rows:
     """Each plain row as a cell of its own."""
     if rows.moments is not None:
         return rows
@@ -23,7 +23,7 @@ def as_cells(plan: Plan, rows: Rows) -> Rows:
     return replace(rows, columns=values, weighted=True, moments=np.array(moments))
 
 
-def as_plain(plan: Plan, rows: Rows) -> Rows:
+def as_plain(plan: FoldPlan, rows: Rows) -> Rows:
     """Cells of one record each as plain rows, which cost less. Others stay as they are."""
     if rows.moments is None or rows.n > len(rows):
         return rows
@@ -31,13 +31,13 @@ def as_plain(plan: Plan, rows: Rows) -> Rows:
     return replace(rows, columns=values, weighted=plan.weighted, moments=None)
 
 
-def joined(plan: Plan, pieces: list[Rows]) -> Rows:
+def joined(plan: FoldPlan, pieces: list[Rows]) -> Rows:
     if any(piece.moments is not None for piece in pieces):
         pieces = [as_cells(plan, piece) for piece in pieces]
     return concatenate(pieces)
 
 
-def pooled(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
+def pooled(plan: FoldPlan, pieces: list[Rows], groups: Groups) -> Rows:
     """One cell for each group. The groups number the pieces' rows one after another."""
     if len(groups.firsts) == len(groups.of):
         return joined(plan, pieces)
@@ -48,7 +48,7 @@ def pooled(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
     return _summed(plan, pieces, groups)
 
 
-def _updated(plan: Plan, table: Rows, rows: Rows, groups: Groups) -> Rows:
+def _updated(plan: FoldPlan, table: Rows, rows: Rows, groups: Groups) -> Rows:
     """Only the cells that the rows meet are worked out again."""
     own, is_met = len(table), np.zeros(len(groups.firsts), bool)
     is_met[groups.of[own:]] = True
@@ -69,7 +69,7 @@ def _sums_of(cells: Rows) -> list[Floats]:
     return [*cells.columns[:2], *(() if cells.moments is None else cells.moments)]
 
 
-def _summed(plan: Plan, pieces: list[Rows], groups: Groups) -> Rows:
+def _summed(plan: FoldPlan, pieces: list[Rows], groups: Groups) -> Rows:
     ends = np.cumsum([len(piece) for piece in pieces])
     places, size = np.split(groups.of, ends[:-1]), len(groups.firsts)
     firsts = np.split(groups.firsts, np.searchsorted(groups.firsts, ends[:-1]))

@@ -7,7 +7,7 @@ import numpy as np
 from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.data.rows import Rows
 from pasa_core.folding.alignment import LevelMaps
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.pooling import as_plain, joined
 
 
@@ -46,7 +46,7 @@ def _raised(threshold: float, priorities: list[Floats], capacity: int) -> float:
     return max(threshold, float(every[-capacity - 1]))
 
 
-def top(plan: Plan, pieces: list[Drawn], capacity: int) -> Drawn:
+def top(plan: FoldPlan, pieces: list[Drawn], capacity: int) -> Drawn:
     """The rows of highest priority, in their order."""
     if len(pieces) == 1 and len(pieces[0].rows) <= capacity:
         return pieces[0]
@@ -65,7 +65,7 @@ def top(plan: Plan, pieces: list[Drawn], capacity: int) -> Drawn:
 class Sample:
     """Rows are weeded out only when they have piled up, or are read. That changes no result."""
 
-    def __init__(self, plan: Plan, drawn: Drawn | None = None) -> None:
+    def __init__(self, plan: FoldPlan, drawn: Drawn | None = None) -> None:
         self._plan = plan
         self._pieces = [] if drawn is None else [drawn]
         self._thinned: tuple[Drawn, int, Drawn] | None = None
@@ -119,6 +119,6 @@ class Sample:
         self._pieces += other._pieces
         self.drawn()
 
-    def restricted(self, plan: Plan, numeric: list[int], categorical: list[int]) -> "Sample":
+    def restricted(self, plan: FoldPlan, numeric: list[int], categorical: list[int]) -> "Sample":
         drawn = self.drawn()
         return Sample(plan, drawn and replace(drawn, rows=drawn.rows.only(numeric, categorical)))

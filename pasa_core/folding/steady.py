@@ -8,14 +8,14 @@ from pasa_core.basics.arrays import Floats
 from pasa_core.folding.anchor import as_anchor
 from pasa_core.folding.importance import allowance, scales_of, usual_pearson
 from pasa_core.folding.outcomes import Outcomes
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.ridge import Ridge
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.sums import Sums
-from pasa_core.native.skim import Drawing, Sampling, skim
+from pasa_core.native.sampling import Drawing, Sampling, sweep_and_sample
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import inverse_root
-from pasa_core.numerics.newton import Climb
+from pasa_core.numerics.newton import NewtonResult
 from pasa_core.numerics.objective import BatchFit, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
@@ -25,7 +25,7 @@ _NOVEL = 1.5
 
 
 def fold_steadily(
-    plan: Plan,
+    plan: FoldPlan,
     batch: Batch,
     outcomes: Outcomes,
     *,
@@ -33,20 +33,20 @@ def fold_steadily(
     sample: Sample,
     ridge: Ridge,
     given: Floats | None,
-    stream: int,
+    seed: int,
 ) -> Sums | None:
     """Gives the new sums, or None. `given` is an anchor that the model sets."""
     prior, beta = ridge.quadratic() + sums.quadratic, sums.next_anchor if given is None else given
-    sampling = _sampling(plan, sums, prior, ridge, sample, stream) if plan.sample_size else None
+    sampling = _sampling(plan, sums, prior, ridge, sample, seed) if plan.sample_size else None
     if plan.sample_size and sampling is None:
         return None
-    swept, scored, drawing = skim(
-        batch.design, plan.family, beta, batch.rows, sampling, sums.bend is not None
+    swept, scored, drawing = sweep_and_sample(
+        batch.design, plan.family, beta, batch.rows, sampling, sums.excess_curvature is not None
     )
     point = Point(Objective(prior, [batch]), beta, [BatchFit(batch, beta, swept)])
     if not point.valid or (drawing and not _is_as_usual(batch, drawing)):
         return None
-    anchor: Climb | None = Climb(point, 0 * beta, True)
+    anchor: NewtonResult | None = NewtonResult(point, 0 * beta, True)
     if given is None:
         anchor = as_anchor(point, sums.quadratic, ridge)
     if anchor is None:
@@ -60,7 +60,7 @@ def fold_steadily(
 
 
 def _sampling(
-    plan: Plan, sums: Sums, prior: Quadratic, ridge: Ridge, sample: Sample, stream: int
+    plan: FoldPlan, sums: Sums, prior: Quadratic, ridge: Ridge, sample: Sample, seed: int
 ) -> Sampling | None:
     n, information = sums.outcomes.n, prior.information
     if (root := inverse_root(information)) is None:
@@ -68,7 +68,7 @@ def _sampling(
     dispersion = usual_pearson(plan, sums, prior.at(sums.next_anchor).deviance / n)
     mean_weight = (sums.quadratic.information[0, 0] + ridge.unit) / n
     scales = scales_of(ridge, n, information, mean_weight, dispersion)
-    return Sampling(n * root.T @ root, scales, sample.threshold, ridge.heaviest, stream, n)
+    return Sampling(n * root.T @ root, scales, sample.threshold, ridge.heaviest, seed, n)
 
 
 def _is_as_usual(batch: Batch, drawing: Drawing) -> bool:

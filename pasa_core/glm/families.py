@@ -109,7 +109,7 @@ class Family(ABC):
         return response
 
     @property
-    def bend(self) -> float:
+    def excess_curvature(self) -> float:
         """c, where a row's observed information is its Fisher weight plus c times its score.
 
         It is 0 for a canonical link, and where no such constant is known.
@@ -135,7 +135,7 @@ class Family(ABC):
         """The outcomes that are best fitted as η → −∞, and as η → +∞, where it is `separable`."""
         return 0.0, 1.0 if self.link.reaches_one else np.inf
 
-    def restrains(self, y: Floats) -> Floats:
+    def bounds_eta(self, y: Floats) -> Floats:
         """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
         return np.array([y != end for end in self.ends], np.float64)
 
@@ -289,7 +289,7 @@ class Tweedie(Family):
         return "power", self.power
 
     @property
-    def bend(self) -> float:
+    def excess_curvature(self) -> float:
         return self.power - 1 if self.link.is_log else 0.0
 
     def variance(self, mean: Floats) -> Any:

@@ -59,9 +59,9 @@ class SweepCall:
         self.struct = ctypes.byref(struct)
 
     def found(self, each: Floats, kernels: float) -> Sweep:
-        restraints = None if self._information is None else self._sums[1:]
+        bounding_sums = None if self._information is None else self._sums[1:]
         likelihood = Likelihood(*each[1:])
-        return Sweep(each[0], likelihood, kernels, self._sums[0], self._information, restraints)
+        return Sweep(each[0], likelihood, kernels, self._sums[0], self._information, bounding_sums)
 
 
 class CompiledDesign(Design):

@@ -18,18 +18,18 @@ def _mixed(bits: Hashes) -> Hashes:
 PAGE = _mixed(np.arange(1, 8193, dtype=np.uint64))
 
 
-def page_keys(stream: int, start: int, count: int) -> Hashes:
+def page_keys(seed: int, start: int, count: int) -> Hashes:
     pages = np.arange(start // len(PAGE), (start + count - 1) // len(PAGE) + 1, dtype=np.uint64)
-    return _mixed(pages + _mixed(np.array([2**32 + stream], np.uint64)))
+    return _mixed(pages + _mixed(np.array([2**32 + seed], np.uint64)))
 
 
-def uniforms(stream: int, start: int, count: int) -> Floats:
+def uniforms(seed: int, start: int, count: int) -> Floats:
     """Draws in (0, 1].
 
     A full hash of every position would take a tenth of a fit's time. So one page of hashes is
-    reused, scrambled by a hash of the stream and the page's number.
+    reused, scrambled by a hash of the seed and the page's number.
     """
-    keys, skip = page_keys(stream, start, count), start % len(PAGE)
+    keys, skip = page_keys(seed, start, count), start % len(PAGE)
     bits = (keys[:, None] ^ PAGE[: skip + count]).ravel()[skip : skip + count]
     bits *= _GOLDEN
     bits >>= np.uint64(12)

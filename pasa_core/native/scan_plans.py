@@ -29,7 +29,7 @@ class UnscannableError(Exception):
     """The wanted fields of a schema are of a kind that only the plain reader knows."""
 
 
-class Step(ctypes.Structure):
+class ScanStep(ctypes.Structure):
     _fields_ = (
         ("name", ctypes.c_char_p),
         *((name, ctypes.c_int32) for name in ("type", "node", "first", "count")),
@@ -39,20 +39,20 @@ class Step(ctypes.Structure):
     )
 
     @staticmethod
-    def symbol(name: str, number: int = 0) -> "Step":
-        return Step(name=name.encode() + PADDING, count=len(name.encode()), number=number)
+    def symbol(name: str, number: int = 0) -> "ScanStep":
+        return ScanStep(name=name.encode() + PADDING, count=len(name.encode()), number=number)
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScanPlan:
     """How to scan the messages that start with `key`, or whose Connect schema is `key`."""
 
     key: bytes
     format: Format = Format.UNSCANNED
-    steps: Sequence[Step] = ()
+    steps: Sequence[ScanStep] = ()
 
 
-class Nodes:
+class WantedNodes:
     """The places in a message where the named columns may stand, in any envelope, numbered."""
 
     def __init__(self, names: Sequence[str]) -> None:

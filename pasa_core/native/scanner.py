@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from pasa_core.basics.arrays import Ints
 from pasa_core.kernels.columns import address
-from pasa_core.native.scan_plans import PADDING, Nodes, Plan, Step
+from pasa_core.native.scan_plans import PADDING, ScanPlan, ScanStep, WantedNodes
 from pasa_core.native.scanned import CELL, ScannedColumns
 
-Status = IntEnum("Status", "SCANNED LEFT NEW_SCHEMA NO_ROOM", start=0)
-Change = IntEnum("Change", "NO_CHANGE INSERT CHANGE FLAT_CHANGE", start=0)
+ScanStatus = IntEnum("ScanStatus", "SCANNED LEFT NEW_SCHEMA NO_ROOM", start=0)
+ChangeMark = IntEnum("ChangeMark", "NO_CHANGE INSERT CHANGE FLAT_CHANGE", start=0)
 
 _MOST_CELLS = 2**23  # 128 MiB. Arrays of records that would take more are left.
 _SPARE_PER_CELL = 20  # A date or a 64-bit integer, spelled.
@@ -32,7 +32,7 @@ class _Node(ctypes.Structure):
 class _Plan(ctypes.Structure):
     _fields_ = (
         ("key", ctypes.c_char_p),
-        ("steps", ctypes.POINTER(Step)),
+        ("steps", ctypes.POINTER(ScanStep)),
         *((name, _INT) for name in ("length", "format", "count")),
     )
 
@@ -73,7 +73,7 @@ class Scanner:
     def __init__(self, kernels: ctypes.CDLL, names: Sequence[str]) -> None:
         kernels.index_nodes.argtypes = [_POINTER]
         kernels.scan.argtypes = [*[_POINTER] * 4, _LONG]
-        self._kernels, self.nodes = kernels, Nodes(names)
+        self._kernels, self.nodes = kernels, WantedNodes(names)
         self._nodes = (_Node * len(self.nodes.places))()
         for node, (parent, key) in enumerate(self.nodes.places):
             name = key.encode(errors="surrogatepass")
@@ -85,11 +85,11 @@ class Scanner:
         self.use([])
         kernels.index_nodes(ctypes.byref(self._start()))
 
-    def use(self, plans: Sequence[Plan]) -> None:
+    def use(self, plans: Sequence[ScanPlan]) -> None:
         self.plans = plans
         self._plans = (_Plan * len(plans))()
         for i, plan in enumerate(plans):
-            steps = (Step * len(plan.steps))(*plan.steps)
+            steps = (ScanStep * len(plan.steps))(*plan.steps)
             self._plans[i] = _Plan(plan.key, steps, len(plan.key), plan.format, len(steps))
 
     def scan(self, values: list[bytes], lengths: Ints, headers: Ints) -> Scanned:
@@ -103,7 +103,7 @@ class Scanner:
         while True:
             capacity = min(most, len(values) * self._records_per_message)
             scanned = self._scan(text, lengths, headers, capacity)
-            if capacity == most or scanned.statuses.max() < Status.NO_ROOM:
+            if capacity == most or scanned.statuses.max() < ScanStatus.NO_ROOM:
                 break
             self._records_per_message *= 4
         needed = scanned.columns.size / len(values)

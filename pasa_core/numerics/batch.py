@@ -85,8 +85,8 @@ class Batch:
         )
         return self.counted(np.maximum(squares, 0))
 
-    def restraints(self) -> Floats:
+    def bounding_sums(self) -> Floats:
         """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
         if not self.family.separable:
             return np.zeros((2, self.design.width))
-        return np.array([self.design.cross(way) for way in self.family.restrains(self.rows.y)])
+        return np.array([self.design.cross(way) for way in self.family.bounds_eta(self.rows.y)])

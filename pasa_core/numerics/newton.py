@@ -10,13 +10,13 @@ from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.objective import Point
 
 # Given a point, the step from it and the fall in deviance that the step promises.
-Stop = Callable[[Point, Floats, float], bool]
+StoppingRule = Callable[[Point, Floats, float], bool]
 
 # An old information matrix serves for as long as each step shrinks the promise this much.
 _FAST = 0.02
 
 
-class Climb(NamedTuple):
+class NewtonResult(NamedTuple):
     """`step` is the next one, not taken. `root` is the inverse root at `point`, if known."""
 
     point: Point
@@ -25,9 +25,13 @@ class Climb(NamedTuple):
     root: Floats | None = None
 
 
-def climb(
-    point: Point, stop: Stop, free: Ints | None = None, limit: int = 100, near: Floats | None = None
-) -> Climb:
+def maximise(
+    point: Point,
+    stop: StoppingRule,
+    free: Ints | None = None,
+    limit: int = 100,
+    near: Floats | None = None,
+) -> NewtonResult:
     """Raise the likelihood from a valid point, moving only the free columns.
 
     `near` is an information matrix close to the point's own, which saves computing that one.
@@ -43,12 +47,12 @@ def climb(
         white = root @ point.gradient
         promised, step = float(white @ white), white @ root
         if stop(point, step, promised):
-            return Climb(point, step, True, root if fresh else None)
+            return NewtonResult(point, step, True, root if fresh else None)
         better = _search(point, step) if taken < limit else None
         if better is None:
             break
         point = better
-    return Climb(point, step, False)
+    return NewtonResult(point, step, False)
 
 
 def _promise(root: Floats, point: Point) -> float:

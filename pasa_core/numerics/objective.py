@@ -26,7 +26,7 @@ class BatchFit:
                 swept = batch.design.sweep(batch.family, beta, batch.rows, batch.weight, whole)
         self.eta, self.likelihood, self.gradient = swept.eta, swept.likelihood, swept.gradient
         self.deviance = swept.kernel_sum + batch.saturated
-        self._restraints = swept.restraints
+        self._bounding_sums = swept.bounding_sums
         self._information = swept.information if whole else batch.fixed_information
 
     def quadratic(self) -> Quadratic:
@@ -37,8 +37,8 @@ class BatchFit:
             self.batch.fixed_information = self._information
         return Quadratic(self.beta, self.deviance, self.gradient, self._information)
 
-    def restraints(self) -> Floats:
-        return self.batch.restraints() if self._restraints is None else self._restraints
+    def bounding_sums(self) -> Floats:
+        return self.batch.bounding_sums() if self._bounding_sums is None else self._bounding_sums
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def in_window(
         # The published estimator takes the tail as one more batch.
         Placed(each.partition, pane, block.without_tail() if block.plan.paper else block)
         for each in partitions
-        for pane, block in sorted(each.blocks.items())
+        for pane, block in sorted(each.summaries.items())
     ]
     if model.panes is None or (choice is None and not every):
         return InWindow(every, None, [])

@@ -13,7 +13,7 @@ from pasa_core.data.recode import recode
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
 from pasa_core.folding.cells import Cells
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.model import Model
 from pasa_core.reporting.warnings import about_filter
 
@@ -33,7 +33,7 @@ class Share:
         self.levels, self._model, self._file = levels, model, file
         self._sizes: list[int] = []
         self.total = 0.0  # of the outcome
-        plan = replace(Plan.of(model), robust=False, max_cells=_MOST_CELLS)
+        plan = replace(FoldPlan.of(model), robust=False, max_cells=_MOST_CELLS)
         self._cells: Cells | None = Cells(plan)
 
     @property

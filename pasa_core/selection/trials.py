@@ -17,9 +17,9 @@ from pasa_core.fitting.dealer import Chunk, Dealer
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import Workers
-from pasa_core.folding.block import BlockState
 from pasa_core.folding.partition import PartitionState
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
+from pasa_core.folding.summary import Summary
 from pasa_core.formula import Term
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
@@ -101,8 +101,8 @@ class Trials:
 
     def _holding(self, model: Model, cells: Rows) -> PartitionState:
         state, (cut, levels) = PartitionState(model), self.training.view(model)
-        state.blocks[0] = BlockState(Plan.of(model), 0)
-        state.blocks[0].hold(cut(cells), levels)
+        state.summaries[0] = Summary(FoldPlan.of(model), 0)
+        state.summaries[0].hold(cut(cells), levels)
         return state
 
     def score(self, sets: Sequence[tuple[Model, list[Predictor]]], stage: str) -> list[float]:

@@ -19,7 +19,7 @@ from pasa_core.kernels import columns as column_kernels
 from pasa_core.kernels import library
 from pasa_core.native.design import CompiledDesign
 from pasa_core.native.draws import uniforms
-from pasa_core.native.skim import Sampling, Scales, skim
+from pasa_core.native.sampling import Sampling, Scales, sweep_and_sample
 from tests.support.needs import unavailable
 
 
@@ -89,8 +89,8 @@ def test_products(make, n, numeric, factors):
         if swept.information is not None:
             close(swept.information, (x.T * weight) @ x)
     close(swept.kernel_sum, -2 * w @ (y * log_expit(eta) + (1 - y) * log_expit(-eta)))
-    if swept.restraints is not None:
-        close(swept.restraints, np.array([y != 0, y != 1]) @ x)
+    if swept.bounding_sums is not None:
+        close(swept.bounding_sums, np.array([y != 0, y != 1]) @ x)
 
 
 @pytest.mark.parametrize("n", [1, 385, 5000])
@@ -113,7 +113,9 @@ def test_a_skim_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
         Model("y ~ 1", "poisson").distribution,
         replace(rows, columns=tuple(rows.columns)),
     )
-    swept, scored, drawing = skim(make(layout, apart, centre), family, beta, apart, sampling, True)
+    swept, scored, drawing = sweep_and_sample(
+        make(layout, apart, centre), family, beta, apart, sampling, True
+    )
     assert list(drawing.places) == list(drawn)
     assert drawing.too_heavy == (weight.max() >= 40)
     for found, expected in (

@@ -64,7 +64,7 @@ def test_one_pass_finds_the_jackknife_from_its_sample():
     data = placebo([20_000] + [300] * 49, "b" * 5 + "a" * 45)
     model = Model("y ~ C(arm) + x", cluster="c", sample_size=1024, batch_size=1024)
     block = Block(model).update(data)
-    assert block._state.blocks[0].sample.drawn().threshold > 0
+    assert block._state.summaries[0].sample.drawn().threshold > 0
     arm = combine([block])["C(arm)[T.b]"]
     assert error_behind(arm) == pytest.approx(leave_one_out_error(data), rel=0.25)
     assert arm.df == 1
@@ -203,7 +203,7 @@ def test_an_estimates_skewness(terms):
     model = Model(f"y ~ {terms}", robust=True, sample_size=2048, batch_size=1000)
     blocks = [Block(model, k).update(data[k::2]) for k in range(2)]
     result = combine(Block.from_bytes(block.to_bytes(), model) for block in blocks)
-    assert (blocks[0]._state.blocks[0].sums is None) == (terms == "C(arm)")
+    assert (blocks[0]._state.summaries[0].sums is None) == (terms == "C(arm)")
     reference = sm.OLS.from_formula(f"y ~ {terms}", data.to_pandas()).fit()
     weights = np.linalg.pinv(reference.model.exog)[1]
     expected = stats.skew(reference.resid) * (weights**3).sum() / (weights**2).sum() ** 1.5

@@ -104,9 +104,9 @@ def test_a_gamma_block(flights, has_bend):
     folder, old, new = FIXTURES / "format-2", flights[::1000], flights[1::1000]
     model = load_models(folder / "gamma.toml")["distance"]
     block = Block.from_bytes((folder / "gamma.bin").read_bytes(), model)
-    state = block._state.blocks[0]
-    assert state.sums.bend is not None
-    state.sums = state.sums if has_bend else replace(state.sums, bend=None)
+    state = block._state.summaries[0]
+    assert state.sums.excess_curvature is not None
+    state.sums = state.sums if has_bend else replace(state.sums, excess_curvature=None)
     result = combine([block.update(new), Block(model, 1).update(flights[2::1000])])
     family = sm.families.Gamma(sm.families.links.Log())
     reference = glm(model.formula, pl.concat([old, new, flights[2::1000]]), family)

@@ -115,7 +115,7 @@ class _Rows:
         state = PartitionState(model, groups + number, growth=growth_of(model, span), span=span)
         for prepared in self._prepared(table):
             state.take(prepared)
-        for block in state.blocks.values():
+        for block in state.summaries.values():
             block.finish_batch()  # A grown batch is longer than a stored tail may be.
         return state.stored_parts()
 

@@ -12,7 +12,7 @@ from pasa_core.data.layout import layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.rows import Rows
 from pasa_core.errors import TooManyColumnsError
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 
 _WHOLE = ("i1", "<i2", "<i4")
 
@@ -54,11 +54,11 @@ def widened(variables: Sequence[bytes], count: int) -> Any:
     return table
 
 
-def variable_count(plan: Plan, weighted: bool) -> int:
+def variable_count(plan: FoldPlan, weighted: bool) -> int:
     return 1 + weighted + bool(plan.formula.offsets) + len(plan.formula.numeric)
 
 
-def checked(rows: Rows, plan: Plan, counts: Sequence[int]) -> Rows:
+def checked(rows: Rows, plan: FoldPlan, counts: Sequence[int]) -> Rows:
     """The rows, if they are what the plan and the levels allow."""
     codes, within = rows.codes, rows.within
     if len(rows) and ((codes.min(axis=1) < 0) | (codes.max(axis=1) >= counts)).any():
@@ -70,7 +70,7 @@ def checked(rows: Rows, plan: Plan, counts: Sequence[int]) -> Rows:
     return rows if plan.max_clusters else replace(rows, clusters=None)
 
 
-def level_counts(plan: Plan, levels: Levels) -> list[int]:
+def level_counts(plan: FoldPlan, levels: Levels) -> list[int]:
     counts = [len(names) for names in levels]
     if len(counts) != len(plan.formula.categorical):
         raise damaged("it does not match the formula")

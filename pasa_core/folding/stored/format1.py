@@ -11,11 +11,11 @@ import msgspec
 from pasa_core.basics import framing
 from pasa_core.basics.framing import Count, damaged
 from pasa_core.data.rows import Rows
-from pasa_core.folding.block import BlockState
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.stored.arrays import checked, level_counts, to_array, variable_count
 from pasa_core.folding.stored.sums import StoredSums, load_drawn, load_sums
+from pasa_core.folding.summary import Summary
 
 
 class _Rows(msgspec.Struct):
@@ -30,7 +30,7 @@ class _Sample(msgspec.Struct):
     threshold: float
 
 
-class _Summary(StoredSums):
+class _Format1Sums(StoredSums):
     sample: _Sample | None
 
 
@@ -53,10 +53,10 @@ def head_of(parts: Mapping[str, bytes]) -> Head:
     return framing.unseal(b"head", parts.get("head", b""), Head)
 
 
-def load_block(block: BlockState, parts: Mapping[str, bytes]) -> None:
+def load_block(block: Summary, parts: Mapping[str, bytes]) -> None:
     """The body has a summary for the model and, with an offset, one for its null model."""
     head, body = head_of(parts), parts.get("body", b"")
-    summaries = framing.unseal(b"body", body, list[_Summary])
+    summaries = framing.unseal(b"body", body, list[_Format1Sums])
     if head.body_checksum != framing.checksum_of(body):
         raise damaged("its two parts were not written together")
     blocks = [block] if block.null is None else [block, block.null]
@@ -73,7 +73,7 @@ def load_block(block: BlockState, parts: Mapping[str, bytes]) -> None:
         each.restore(tail if each is block else tail and tail.only([], []))
 
 
-def _load_summary(block: BlockState, stored: _Summary, counts: Sequence[int]) -> None:
+def _load_summary(block: Summary, stored: _Format1Sums, counts: Sequence[int]) -> None:
     plan, sample = block.plan, stored.sample
     block.sums = load_sums(stored, plan, counts)
     if (sample is not None) != bool(plan.sample_size):
@@ -83,7 +83,7 @@ def _load_summary(block: BlockState, stored: _Summary, counts: Sequence[int]) ->
         block.sample = Sample(plan, load_drawn(rows, sample.marks, sample.threshold))
 
 
-def _load_rows(stored: _Rows, plan: Plan, counts: Sequence[int]) -> Rows:
+def _load_rows(stored: _Rows, plan: FoldPlan, counts: Sequence[int]) -> Rows:
     values = to_array(stored.values, variable_count(plan, plan.weighted), stored.count)
     codes = to_array(stored.codes, len(counts), stored.count, dtype="<i2")
     return checked(Rows(values, codes, plan.weighted, bool(plan.formula.offsets)), plan, counts)

@@ -23,11 +23,10 @@ import numpy as np
 from pasa_core.basics.framing import Count, damaged, unpack
 from pasa_core.basics.limits import MAX_ROWS_HELD
 from pasa_core.data.rows import Rows
-from pasa_core.folding.block import BlockState
 from pasa_core.folding.cells import Cells
 from pasa_core.folding.clusters import Clusters, Quadratics
 from pasa_core.folding.outcomes import CentralMoments
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.stored import arrays
 from pasa_core.folding.stored.arrays import narrowed, to_array, to_bytes, widened
@@ -38,6 +37,7 @@ from pasa_core.folding.stored.sums import (
     store_priorities,
     store_sums,
 )
+from pasa_core.folding.summary import Summary
 
 Pane = Annotated[int, msgspec.Meta(ge=-(2**62), le=2**62)]
 _RowCount = Annotated[int, msgspec.Meta(ge=0, le=MAX_ROWS_HELD)]
@@ -95,7 +95,7 @@ class _Clusters(msgspec.Struct):
     quadratics: tuple[bytes, bytes] | None
 
 
-def store_block(block: BlockState, prefix: str) -> dict[str, bytes]:
+def store_block(block: Summary, prefix: str) -> dict[str, bytes]:
     for name, write in _WRITERS.items():
         if name not in block.stored:
             content = write(block)
@@ -106,7 +106,7 @@ def store_block(block: BlockState, prefix: str) -> dict[str, bytes]:
 
 
 def load_block(
-    block: BlockState, parts: Mapping[str, bytes], prefix: str, earlier: BlockState | None
+    block: Summary, parts: Mapping[str, bytes], prefix: str, earlier: Summary | None
 ) -> None:
     plan, own = block.plan, {name: parts.get(prefix + name, b"") for name in _WRITERS}
     head = unpack(own["block"], _Block)
@@ -128,7 +128,7 @@ def load_block(
         raise damaged("its parts do not add up to its count")
 
 
-def _load_batches(block: BlockState, own: Mapping[str, bytes], counts: Sequence[int]) -> None:
+def _load_batches(block: Summary, own: Mapping[str, bytes], counts: Sequence[int]) -> None:
     plan = block.plan
     if own["cells"]:
         designs, moments = unpack(own["cells"], _Designs), unpack(own["moments"], _Moments)
@@ -137,10 +137,12 @@ def _load_batches(block: BlockState, own: Mapping[str, bytes], counts: Sequence[
         block.sums = load_sums(unpack(own["sums"], StoredSums), plan, counts)
     if block.sums and plan.sample_size:
         stored = unpack(own["sample"], _Sample)
-        rows = _load_rows(stored.designs, stored.moments, plan, block.sums.basis.layout.counts)
+        rows = _load_rows(
+            stored.designs, stored.moments, plan, block.sums.coordinates.layout.counts
+        )
         block.sample = Sample(plan, load_drawn(rows, stored.priorities, stored.threshold))
     if plan.max_clusters:
-        width = block.sums.basis.layout.width if block.sums else 0
+        width = block.sums.coordinates.layout.width if block.sums else 0
         block.clusters = _load_clusters(unpack(own["clusters"], _Clusters), plan, width)
 
 
@@ -155,7 +157,7 @@ def _moments(rows: Rows) -> _Moments:
     return _Moments(list(map(narrowed, rows.columns[: 1 + rows.weighted])), within)
 
 
-def _load_rows(designs: _Designs, moments: _Moments, plan: Plan, counts: Sequence[int]) -> Rows:
+def _load_rows(designs: _Designs, moments: _Moments, plan: FoldPlan, counts: Sequence[int]) -> Rows:
     count, weighted = designs.count, plan.weighted or bool(moments.within)
     if len(moments.within) not in (0, 6 if plan.robust else 3):
         raise damaged("its cells have the wrong sums")
@@ -172,7 +174,7 @@ def _load_rows(designs: _Designs, moments: _Moments, plan: Plan, counts: Sequenc
     return arrays.checked(rows, plan, counts)
 
 
-def _record_type(plan: Plan) -> np.dtype[Any]:
+def _record_type(plan: FoldPlan) -> np.dtype[Any]:
     return np.dtype(
         [
             ("values", "<f8", (arrays.variable_count(plan, plan.weighted),)),
@@ -182,7 +184,7 @@ def _record_type(plan: Plan) -> np.dtype[Any]:
     )
 
 
-def _tail(block: BlockState) -> bytes | None:
+def _tail(block: Summary) -> bytes | None:
     if (rows := block.tail) is None:
         return None
     records = np.empty(len(rows), _record_type(block.plan))
@@ -191,7 +193,7 @@ def _tail(block: BlockState) -> bytes | None:
     return records.tobytes()
 
 
-def _load_tail(data: bytes, plan: Plan, counts: Sequence[int]) -> Rows | None:
+def _load_tail(data: bytes, plan: FoldPlan, counts: Sequence[int]) -> Rows | None:
     if not data:
         return None
     dtype = _record_type(plan)
@@ -204,14 +206,14 @@ def _load_tail(data: bytes, plan: Plan, counts: Sequence[int]) -> Rows | None:
     return arrays.checked(rows, plan, counts)
 
 
-def _sample(block: BlockState) -> _Sample | None:
+def _sample(block: Summary) -> _Sample | None:
     if (drawn := block.sample.drawn()) is None:
         return None
     rows = drawn.rows
     return _Sample(_designs(rows), _moments(rows), store_priorities(drawn), drawn.threshold)
 
 
-def _clusters(block: BlockState) -> _Clusters | None:
+def _clusters(block: Summary) -> _Clusters | None:
     if (clusters := block.clusters) is None:
         return None
     own = clusters.quadratics
@@ -223,7 +225,7 @@ def _clusters(block: BlockState) -> _Clusters | None:
     )
 
 
-def _load_clusters(stored: _Clusters, plan: Plan, width: int) -> Clusters:
+def _load_clusters(stored: _Clusters, plan: FoldPlan, width: int) -> Clusters:
     count = len(stored.keys) // 8
     keys, quadratics = to_array(stored.keys, count, dtype="<u8"), None
     beyond = stored.merged and (keys >= plan.max_clusters).any()
@@ -239,7 +241,7 @@ def _load_clusters(stored: _Clusters, plan: Plan, width: int) -> Clusters:
     return Clusters(plan, keys, stored.merged, scores, quadratics)
 
 
-_WRITERS: dict[str, Callable[[BlockState], Any]] = {
+_WRITERS: dict[str, Callable[[Summary], Any]] = {
     "block": lambda block: _Block(
         block.n, block.levels, block.constant, block.cells.resting, block.outcome_moments
     ),

@@ -9,9 +9,9 @@ import numpy as np
 from pasa_core.basics.framing import damaged
 from pasa_core.data.layout import layout_of
 from pasa_core.data.rows import Rows
-from pasa_core.folding.alignment import Basis
+from pasa_core.folding.alignment import Coordinates
 from pasa_core.folding.outcomes import Outcomes
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.sample import Drawn
 from pasa_core.folding.stored.arrays import to_array, to_bytes
 from pasa_core.folding.sums import Sums
@@ -23,7 +23,7 @@ class StoredSums(msgspec.Struct, omit_defaults=True, kw_only=True):
     n: Annotated[int, msgspec.Meta(ge=1, lt=2**53)]
     scalars: bytes  # the outcomes' weight, mean, spread and saturated part; deviance; Pearson sum
     centre: bytes
-    vectors: bytes  # point, gradient, next anchor, extremes and the two restraints
+    vectors: bytes  # point, gradient, next anchor, extremes and the two bounding_sums
     information: bytes
     meat: bytes | None
     bend: bytes | None = None  # its deviance, point, gradient and information
@@ -34,14 +34,14 @@ def store_sums(sums: Sums) -> StoredSums:
     scalars = [seen.weight, seen.mean, seen.spread, seen.saturated]
     vectors = [quadratic.point, quadratic.gradient, sums.next_anchor, sums.extremes]
     return StoredSums(
-        level_counts=list(sums.basis.layout.counts),
+        level_counts=list(sums.coordinates.layout.counts),
         n=seen.n,
         scalars=to_bytes([*scalars, quadratic.deviance, sums.pearson]),
-        centre=to_bytes(sums.basis.centre),
-        vectors=to_bytes([*vectors, *sums.restraints]),
+        centre=to_bytes(sums.coordinates.centre),
+        vectors=to_bytes([*vectors, *sums.bounding_sums]),
         information=to_bytes(quadratic.information),
         meat=None if sums.meat is None else to_bytes(sums.meat),
-        bend=None if sums.bend is None else _store_bend(sums.bend),
+        bend=None if sums.excess_curvature is None else _store_bend(sums.excess_curvature),
     )
 
 
@@ -55,7 +55,7 @@ def _load_bend(stored: bytes, width: int) -> Quadratic:
     return Quadratic(lines[0], float(numbers[0]), lines[1], lines[2:])
 
 
-def load_sums(stored: StoredSums, plan: Plan, level_counts: Sequence[int]) -> Sums:
+def load_sums(stored: StoredSums, plan: FoldPlan, level_counts: Sequence[int]) -> Sums:
     counts = stored.level_counts
     if len(counts) != len(level_counts) or any(map(int.__gt__, counts, level_counts)):
         raise damaged("its levels do not match its columns")
@@ -66,17 +66,19 @@ def load_sums(stored: StoredSums, plan: Plan, level_counts: Sequence[int]) -> Su
     weight, mean, spread, saturated, deviance, pearson = to_array(stored.scalars, 6).tolist()
     if weight <= 0:
         raise damaged("its total weight is not positive")
-    point, gradient, next_anchor, extremes, *restraints = to_array(stored.vectors, 6, width)
+    point, gradient, next_anchor, extremes, *bounding_sums = to_array(stored.vectors, 6, width)
     return Sums(
-        basis=Basis(layout, to_array(stored.centre, layout.dense_width)),
+        coordinates=Coordinates(layout, to_array(stored.centre, layout.dense_width)),
         quadratic=Quadratic(point, deviance, gradient, to_array(stored.information, width, width)),
         outcomes=Outcomes(n=stored.n, weight=weight, mean=mean, spread=spread, saturated=saturated),
         next_anchor=next_anchor,
         extremes=extremes,
-        restraints=np.array(restraints),
+        bounding_sums=np.array(bounding_sums),
         pearson=pearson,
         meat=None if stored.meat is None else to_array(stored.meat, width, width),
-        bend=_load_bend(stored.bend, width) if stored.bend and plan.bends else None,
+        excess_curvature=_load_bend(stored.bend, width)
+        if stored.bend and plan.sums_excess_curvature
+        else None,
     )
 
 

@@ -34,7 +34,7 @@ class FinishedPanes:
         previous = self._finished_before
         self._finished_before = min([open_pane, *map(self._reached, behind)])
         remembered = list(self._remembered.values())
-        panes = {pane for state in remembered for pane in state.blocks}
+        panes = {pane for state in remembered for pane in state.summaries}
         for last in sorted(panes, reverse=True):
             window = range(last + 1 - self._count, last + 1)
             is_new = previous <= last < self._finished_before
@@ -60,9 +60,9 @@ class FinishedPanes:
         # has gone back to before them.
         whole = {
             pane: block
-            for pane, block in earlier.blocks.items()
+            for pane, block in earlier.summaries.items()
             if pane >= oldest and block.n == counted.get(pane)
         }
         widened = copy.copy(state)
-        widened.blocks = whole | state.blocks
+        widened.summaries = whole | state.summaries
         return widened

@@ -16,10 +16,10 @@ from pasa_core.native.scan_plans import (
     UNWANTED,
     Format,
     Meaning,
-    Nodes,
-    Plan,
-    Step,
+    ScanPlan,
+    ScanStep,
     UnscannableError,
+    WantedNodes,
 )
 from pasa_services.records.avro_layout import CONNECT_DECIMAL, OURS, SYMBOLS, layout_of
 from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
@@ -74,11 +74,13 @@ class AvroSchema:
         except Exception:  # Broken bytes can fail anywhere in the library.
             return ["malformed"]
 
-    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan:
+    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan:
         try:
-            return Plan(prefix, Format.AVRO, _Compiler(self._named, nodes).compile(self._schema))
+            return ScanPlan(
+                prefix, Format.AVRO, _Compiler(self._named, nodes).compile(self._schema)
+            )
         except (UnscannableError, RecursionError):
-            return Plan(prefix)
+            return ScanPlan(prefix)
 
     def remarks(self, names: Sequence[str]) -> list[tuple[bytes, Remark]]:
         return []
@@ -125,38 +127,40 @@ LOGICAL_READERS.update({f"{name}-{OURS}": _logical_value for name in _TYPES})
 class _Compiler:
     """A type is compiled once for each node at which it stands, so one that holds itself ends."""
 
-    def __init__(self, named: Mapping[str, dict[str, Any]], nodes: Nodes) -> None:
+    def __init__(self, named: Mapping[str, dict[str, Any]], nodes: WantedNodes) -> None:
         self._named, self._nodes = named, nodes
-        self._steps = [Step()]
+        self._steps = [ScanStep()]
         self._records: dict[tuple[str, int], int] = {}
 
-    def compile(self, schema: Any) -> list[Step]:
+    def compile(self, schema: Any) -> list[ScanStep]:
         self._steps[0] = self._step(schema, ROOT)
         return self._steps
 
     def _parts(self, parts: list[tuple[Any, int]]) -> dict[str, Any]:
         first = len(self._steps)
-        self._steps += [Step()] * len(parts)
+        self._steps += [ScanStep()] * len(parts)
         for i, (schema, node) in enumerate(parts):
             self._steps[first + i] = self._step(schema, node)
         return {"first": first, "count": len(parts)}
 
-    def _step(self, schema: Any, node: int) -> Step:
+    def _step(self, schema: Any, node: int) -> ScanStep:
         if isinstance(schema, list):
-            return Step(type=_Type.union, node=node, **self._parts([(s, node) for s in schema]))
+            return ScanStep(type=_Type.union, node=node, **self._parts([(s, node) for s in schema]))
         if isinstance(schema, str):
             schema = {"type": schema} if schema in _TYPES else self._named.get(schema, {})
         if schema.get("type") not in _TYPES:
             raise UnscannableError
         meaning = self._meaning(schema, node) if node != UNWANTED and OURS in schema else {}
-        return Step(type=_TYPES[schema["type"]], node=node, **self._layout(schema, node), **meaning)
+        return ScanStep(
+            type=_TYPES[schema["type"]], node=node, **self._layout(schema, node), **meaning
+        )
 
     def _layout(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
         match _TYPES[schema["type"]]:
             case _Type.fixed if type(schema["size"]) is int and 0 <= schema["size"] < 2**31:
                 return {"count": schema["size"]}
             case _Type.enum:
-                self._steps += map(Step.symbol, symbols := schema["symbols"])
+                self._steps += map(ScanStep.symbol, symbols := schema["symbols"])
                 return {"first": len(self._steps) - len(symbols), "count": len(symbols)}
             case _Type.array:
                 return self._parts([(schema["items"], UNWANTED)])

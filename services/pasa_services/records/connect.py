@@ -9,10 +9,10 @@ from pasa_core.native.scan_plans import (
     UNWANTED,
     Format,
     Meaning,
-    Nodes,
-    Plan,
-    Step,
+    ScanPlan,
+    ScanStep,
     UnscannableError,
+    WantedNodes,
 )
 from pasa_services.records.plain import Timed
 
@@ -71,28 +71,28 @@ def _fields(schema: dict[str, Any], keys: Iterable[str]) -> list[tuple[str, Any]
     return [(f["field"], f) for f in fields if isinstance(f, dict) and type(f.get("field")) is str]
 
 
-def plan_for(key: bytes, schema: Any, nodes: Nodes, node: int) -> Plan:
+def plan_for(key: bytes, schema: Any, nodes: WantedNodes, node: int) -> ScanPlan:
     """Has the scanner do what `with_types` does to the value at the node."""
     try:
-        return Plan(key, Format.JSON, list(_steps(schema, nodes, node)))
+        return ScanPlan(key, Format.JSON, list(_steps(schema, nodes, node)))
     except UnscannableError:
-        return Plan(key)
+        return ScanPlan(key)
 
 
-def _steps(schema: Any, nodes: Nodes, node: int) -> Iterator[Step]:
+def _steps(schema: Any, nodes: WantedNodes, node: int) -> Iterator[ScanStep]:
     if node == UNWANTED or not isinstance(schema, dict):
         return
     name, parameters = schema.get("name"), schema.get("parameters")
     if name == VARIABLE_DECIMAL:
-        yield Step(node=node, meaning=Meaning.SCALED, **nodes.parts(node))
+        yield ScanStep(node=node, meaning=Meaning.SCALED, **nodes.parts(node))
         return
     if name == DECIMAL and isinstance(parameters, dict):
         scale = str(parameters.get("scale"))
         if not (scale.isascii() and scale.isdigit() and len(scale) <= 2):
             raise UnscannableError
-        yield Step(node=node, meaning=Meaning.DECIMAL, scale=int(scale))
+        yield ScanStep(node=node, meaning=Meaning.DECIMAL, scale=int(scale))
     elif unit := unit_named(name):
-        yield Step(node=node, unit=UNITS.index(unit))
+        yield ScanStep(node=node, unit=UNITS.index(unit))
     if len(dict(fields := _fields(schema, nodes.children(node)))) < len(fields):
         raise UnscannableError
     for key, field in fields:

@@ -23,7 +23,7 @@ from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
 from pasa_core.kernels.library import KERNELS
 from pasa_core.model import Model
-from pasa_core.native.scanner import Change, Scanned
+from pasa_core.native.scanner import ChangeMark, Scanned
 from pasa_services import logs
 from pasa_services.records.merged import MergedColumns
 from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
@@ -244,7 +244,7 @@ def _plain(names: list[str], read: dict[int, list[Item]]) -> Decoded:
 
 
 def _quick(scanned: Scanned) -> Decoded:
-    remarks = _remarks(scanned.columns.units_seen(), Change.FLAT_CHANGE in scanned.changes)
+    remarks = _remarks(scanned.columns.units_seen(), ChangeMark.FLAT_CHANGE in scanned.changes)
     return Decoded(scanned.columns, _BY_CHANGE.take(scanned.changes), scanned.origins, remarks)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from pasa_core.basics.json_text import parse_json
-from pasa_core.native.scan_plans import ROOT, Nodes, Plan
+from pasa_core.native.scan_plans import ROOT, ScanPlan, WantedNodes
 from pasa_services.records.connect import DECIMAL, VARIABLE_DECIMAL, plan_for, unit_named
 from pasa_services.records.message import read_json
 from pasa_services.records.plain import Item
@@ -49,9 +49,9 @@ class JsonSchema:
                     record[key] = None if record[key] is None else []
         return items
 
-    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan:
+    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan:
         if "items" in self._types or any(map(self._is_encrypted, nodes.names)):
-            return Plan(prefix)
+            return ScanPlan(prefix)
         return plan_for(prefix, self._types, nodes, ROOT)
 
     def remarks(self, names: Sequence[str]) -> Iterator[tuple[bytes, Remark]]:

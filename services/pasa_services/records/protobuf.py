@@ -16,10 +16,10 @@ from pasa_core.native.scan_plans import (
     UNWANTED,
     Format,
     Meaning,
-    Nodes,
-    Plan,
-    Step,
+    ScanPlan,
+    ScanStep,
     UnscannableError,
+    WantedNodes,
 )
 from pasa_services.records.connect import decimal
 from pasa_services.records.message import items_of
@@ -66,19 +66,19 @@ class ProtobufSchema:
     def remarks(self, names: Sequence[str]) -> list[tuple[bytes, Remark]]:
         return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
-    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan | None:
+    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:
         """For the messages that have this one's indexes."""
         readings = self._indexes.readings(body)
         if len(readings) != 1 or not readings[0].length:
             return None
         key = prefix + body[: readings[0].length]
         if self._indexes.may_be_ambiguous and body[0]:
-            return Plan(key)
+            return ScanPlan(key)
         try:
             steps = _Compiler(nodes).compile(self._pool.FindMessageTypeByName(readings[0].name))
         except (UnscannableError, RecursionError):
-            return Plan(key)
-        return Plan(key, Format.PROTOBUF, steps)
+            return ScanPlan(key)
+        return ScanPlan(key, Format.PROTOBUF, steps)
 
 
 def _message_value(message: Any) -> Any:
@@ -129,13 +129,13 @@ def _as_written(single: float) -> float:
 class _Compiler:
     """A type is compiled once for each node at which it stands, so one that holds itself ends."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: WantedNodes) -> None:
         self._nodes = nodes
-        self._steps = [Step()]
+        self._steps = [ScanStep()]
         self._firsts: dict[tuple[str, int], int] = {}
 
-    def compile(self, descriptor: Any) -> list[Step]:
-        self._steps[0] = Step(node=ROOT, **self._message(descriptor, ROOT))
+    def compile(self, descriptor: Any) -> list[ScanStep]:
+        self._steps[0] = ScanStep(node=ROOT, **self._message(descriptor, ROOT))
         return self._steps
 
     def _message(self, descriptor: Any, node: int) -> dict[str, Any]:
@@ -145,7 +145,7 @@ class _Compiler:
         meaning, children = self._meaning(descriptor, node)
         if key not in self._firsts:
             first = self._firsts[key] = len(self._steps)
-            self._steps += [Step()] * len(fields)
+            self._steps += [ScanStep()] * len(fields)
             groups = _groups(descriptor, children)
             for i, field in enumerate(fields):
                 step = self._field(field, children.get(field.name, UNWANTED))
@@ -167,7 +167,7 @@ class _Compiler:
         children = {"seconds": parts["value_node"], "nanos": parts["scale_node"]}
         return {"meaning": Meaning.SECONDS_AND_NANOS, "unit": unit, **parts}, children
 
-    def _field(self, field: Any, node: int) -> Step:
+    def _field(self, field: Any, node: int) -> ScanStep:
         layout: dict[str, Any] = {}
         if node != UNWANTED and _is_map(field):
             raise UnscannableError
@@ -176,8 +176,8 @@ class _Compiler:
         elif field.enum_type and node != UNWANTED:
             named = field.enum_type.values_by_number
             layout = {"first": len(self._steps), "count": len(named)}
-            self._steps += [Step.symbol(named[number].name, number) for number in named]
-        return Step(
+            self._steps += [ScanStep.symbol(named[number].name, number) for number in named]
+        return ScanStep(
             type=field.type,
             node=node,
             number=field.number,

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
-from pasa_core.native.scan_plans import Nodes, Plan
+from pasa_core.native.scan_plans import ScanPlan, WantedNodes
 from pasa_services import logs
 from pasa_services.errors import UnavailableError
 from pasa_services.records.json_schema import JsonSchema, UnknownFieldsError
@@ -38,7 +38,7 @@ class Schema(Protocol):
 
     def read(self, body: bytes) -> list[Item]: ...
 
-    def plan(self, prefix: bytes, body: bytes, nodes: Nodes) -> Plan | None: ...
+    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None: ...
 
     def remarks(self, names: Sequence[str]) -> Iterable[tuple[bytes, Remark]]:
         """The remarks on these columns, each with a regex that matches the bodies that earn it."""
@@ -89,7 +89,7 @@ class Registry:
             return ["malformed"]
         return schema.read(((header or b"") + value)[len(prefix) :])
 
-    def plan(self, framed: bytes, nodes: Nodes) -> Plan | None:
+    def plan(self, framed: bytes, nodes: WantedNodes) -> ScanPlan | None:
         """How to scan messages that start as this one does."""
         prefix = schema_id(framed)
         schema = self._schema(prefix) if prefix else None

@@ -7,8 +7,8 @@ import numpy as np
 
 from pasa_core.basics.arrays import Ints
 from pasa_core.basics.json_text import parse_json
-from pasa_core.native.scan_plans import PAYLOAD, Plan
-from pasa_core.native.scanner import Scanned, Scanner, Status
+from pasa_core.native.scan_plans import PAYLOAD, ScanPlan
+from pasa_core.native.scanner import Scanned, Scanner, ScanStatus
 from pasa_services.records.connect import plan_for
 from pasa_services.records.registry import Registry, schema_id
 
@@ -40,15 +40,15 @@ class LearningScanner:
         for i in unfit:
             values[i], lengths[i] = b"", 0
         scanned = self._scanner.scan(values, lengths, headers)
-        if Status.NEW_SCHEMA in scanned.statuses and (new := self._new_plans(scanned, values)):
+        if ScanStatus.NEW_SCHEMA in scanned.statuses and (new := self._new_plans(scanned, values)):
             self._scanner.use([*new, *self._scanner.plans][:_MOST_PLANS])
             scanned = self._scanner.scan(values, lengths, headers)
         return scanned
 
-    def _new_plans(self, scanned: Scanned, values: list[bytes]) -> list[Plan]:
-        plans: list[Plan] = []
+    def _new_plans(self, scanned: Scanned, values: list[bytes]) -> list[ScanPlan]:
+        plans: list[ScanPlan] = []
         keys, nodes = tuple(plan.key for plan in self._scanner.plans), self._scanner.nodes
-        for i in np.flatnonzero(scanned.statuses == Status.NEW_SCHEMA).tolist():
+        for i in np.flatnonzero(scanned.statuses == ScanStatus.NEW_SCHEMA).tolist():
             schema, plan = scanned.connect_schema(i), None
             if (schema or values[i]).startswith(keys) or len(schema) > _LONGEST_CONNECT_SCHEMA:
                 continue

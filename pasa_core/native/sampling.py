@@ -34,8 +34,8 @@ class Sampling(NamedTuple):
     scales: Scales
     threshold: float  # of priority
     heaviest: float  # a weight that no row should reach
-    stream: int
-    start: int  # the first row's position in the stream of draws
+    seed: int
+    start: int  # the first row's position in the seed of draws
 
 
 class Drawing(NamedTuple):
@@ -57,7 +57,7 @@ class Skim(NamedTuple):
     drawing: Drawing | None
 
 
-def skim(
+def sweep_and_sample(
     design: Design,
     family: Family,
     beta: Floats,
@@ -79,7 +79,7 @@ def _draw(design: Design, swept: Sweep, sampling: Sampling) -> Drawing:
     allowed = scales.in_the_estimate(doubt, weight)
     pearson = score**2 / np.maximum(weight, TINY)
     importance = np.minimum(np.maximum(allowed, pearson * scales.per_pearson), scales.most)
-    priority = importance / uniforms(sampling.stream, sampling.start, len(doubt))
+    priority = importance / uniforms(sampling.seed, sampling.start, len(doubt))
     places = np.flatnonzero(priority > sampling.threshold)
     return Drawing(
         places=places,
@@ -99,7 +99,7 @@ def _compiled(
     width, count, struct, totals = design.width, len(design), None, TotalsStruct()
     if sampling is not None:
         covariance = np.ascontiguousarray(sampling.covariance, np.float64).reshape(width, width)
-        keys = page_keys(sampling.stream, sampling.start, count)
+        keys = page_keys(sampling.seed, sampling.start, count)
         places, lists = np.empty(count, np.int64), np.empty((3, count))
         numbers = (*sampling.scales, sampling.threshold, sampling.heaviest)
         pointers = map(address, (covariance, keys, PAGE, places, *lists))

@@ -12,12 +12,12 @@ from pasa_core.data.layout import Layout, layout_of
 from pasa_core.data.levels import Levels
 from pasa_core.data.recode import recode
 from pasa_core.data.rows import Rows, concatenate
-from pasa_core.folding.alignment import Basis, LevelMaps
+from pasa_core.folding.alignment import Coordinates, LevelMaps
 from pasa_core.folding.cells import Cells
 from pasa_core.folding.clusters import Clusters
 from pasa_core.folding.fold import fold
 from pasa_core.folding.outcomes import CentralMoments
-from pasa_core.folding.plan import Plan
+from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.sums import Sums
 from pasa_core.numerics.batch import constant_sum
@@ -39,21 +39,21 @@ class Growth(NamedTuple):
 NO_GROWTH = Growth(0)
 
 
-class BlockState:
+class Summary:
     """Rows gather in the tail until they make a batch, so that polls leave no trace. A batch goes
     to the cells. What those cannot hold is folded into the sums, the sample and the clusters.
 
-    `stream` names the block's random draws.
+    `seed` names the block's random draws.
     """
 
-    def __init__(self, plan: Plan, stream: int, growth: Growth = NO_GROWTH) -> None:
-        self.plan, self.stream, self._growth = plan, stream, growth
+    def __init__(self, plan: FoldPlan, seed: int, growth: Growth = NO_GROWTH) -> None:
+        self.plan, self.seed, self._growth = plan, seed, growth
         self.levels: list[list[str]] = [[] for _ in plan.formula.categorical]
         self.cells = Cells(plan)
         self.sums: Sums | None = None
         self.sample = Sample(plan)
         self.clusters = Clusters.empty(plan) if plan.max_clusters else None
-        self.null = None if plan.null is None else BlockState(plan.null, stream, growth)
+        self.null = None if plan.null is None else Summary(plan.null, seed, growth)
         # `Family.constant` of all rows but the tail's. State from format 1 lacks it.
         self.constant: float | None = 0.0
         # Of the same rows, where errors rest on the residuals. State from before format 3 lacks it.
@@ -138,7 +138,7 @@ class BlockState:
                 clusters=self.clusters,
                 staying=staying,
                 levels=self.levels,
-                stream=self.stream,
+                seed=self.seed,
                 steady=self._steady and self._growth != NO_GROWTH,
             )
 
@@ -146,28 +146,30 @@ class BlockState:
         """Add columns for new levels. Codes count up in order of first appearance."""
         seen = np.max([rows.codes.max(axis=1) for rows in pieces], axis=0) + 1
         if self.sums is not None:
-            seen = np.maximum(seen, self.sums.basis.layout.counts)
+            seen = np.maximum(seen, self.sums.coordinates.layout.counts)
         layout = layout_of(self.plan.formula, tuple(map(int, seen)))
-        centre = self.sums.basis.centre if self.sums else choose_centre(layout, pieces[0])
+        centre = self.sums.coordinates.centre if self.sums else choose_centre(layout, pieces[0])
         return self._move_to(layout, centre)
 
     def _move_to(self, layout: Layout, centre: Floats, maps: LevelMaps | None = None) -> Sums:
-        basis, old = Basis(layout, centre), self.sums
-        if old is not None and maps is None and old.basis.layout.counts == layout.counts:
+        coordinates, old = Coordinates(layout, centre), self.sums
+        if old is not None and maps is None and old.coordinates.layout.counts == layout.counts:
             return old
-        embedding = old.basis.into(basis, maps) if old else Embedding.same(layout.width)
-        self.sums = old.aligned(basis, embedding) if old else Sums.empty(self.plan, basis)
+        embedding = old.coordinates.into(coordinates, maps) if old else Embedding.same(layout.width)
+        self.sums = (
+            old.aligned(coordinates, embedding) if old else Sums.empty(self.plan, coordinates)
+        )
         self.clusters = self.clusters and self.clusters.aligned(embedding)
         return self.sums
 
-    def without_tail(self) -> "BlockState":
+    def without_tail(self) -> "Summary":
         """A copy that has folded its tail, for the estimators that keep no rows."""
         other = copy.copy(self)
         other.null, other.stored = self.null and self.null.without_tail(), {}
         other._close_batch()
         return other
 
-    def merge(self, other: "BlockState") -> None:
+    def merge(self, other: "Summary") -> None:
         """Add another block's rows. The other is spent."""
         maps = self._adopt_levels(other.levels)
         self.stored = {}
@@ -175,7 +177,7 @@ class BlockState:
             self.null.merge(other.null)
         if other.sums is not None:
             layout = layout_of(self.plan.formula, tuple(map(len, self.levels)))
-            centre = (self.sums or other.sums).basis.centre
+            centre = (self.sums or other.sums).coordinates.centre
             self.sums = self._move_to(layout, centre).merge(other._move_to(layout, centre, maps))
             self.sample.merge(other.sample.aligned(maps))
         if self.clusters is not None and other.clusters is not None:
@@ -200,10 +202,10 @@ class BlockState:
         places = [{name: i for i, name in enumerate(names)} for names in levels]
         return [[place[name] for name in new] for place, new in zip(places, others, strict=True)]
 
-    def restricted(self, plan: Plan) -> "BlockState":
+    def restricted(self, plan: FoldPlan) -> "Summary":
         """The block of a model with only some of this one's terms, and no clusters."""
         factors = self.plan.formula.places_of(plan.formula)
-        other = BlockState(plan, self.stream)
+        other = Summary(plan, self.seed)
         other.levels = [self.levels[i] for i in factors[1]]
         other.cells = self.cells.restricted(plan, *factors)
         other.sums = self.sums and self.sums.restricted(plan, *factors)
