@@ -54,8 +54,8 @@ def fuzz(count: int = 100_000, seed: int = 0) -> None:
 def _run(kernels: ctypes.CDLL, count: int, seed: int) -> None:
     from pasa_services.records.decoder import Decoder
     from pasa_services.records.registry import Registry
+    from tests.support.csv_chunks import check_chunk
     from tests.support.messages import FORMS, batch, readings
-    from tests.support.passages import check_passage
     from tests.support.registry import FakeRegistry
 
     rng = random.Random(seed)
@@ -76,8 +76,8 @@ def _run(kernels: ctypes.CDLL, count: int, seed: int) -> None:
                 for message in messages:  # Alone, a read past its end meets a guard.
                     list(quick.decode([message]))
             print(f"{label}: {count:,} messages, no fault", flush=True)
-    taken = sum(check_passage(kernels, rng) for _ in range(count))
-    print(f"CSV: {count:,} passages, of which the shortcut took {taken:,}, no fault", flush=True)
+    taken = sum(check_chunk(kernels, rng) for _ in range(count))
+    print(f"CSV: {count:,} chunks, of which the shortcut took {taken:,}, no fault", flush=True)
 
 
 if __name__ == "__main__":

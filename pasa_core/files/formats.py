@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from pasa_core.errors import DataError, EmptyFileError
 from pasa_core.files.delimited.csv_reader import CsvReader
-from pasa_core.files.json_lines.arrays import array_as_lines
+from pasa_core.files.json_lines.json_chunks import array_as_lines
 from pasa_core.files.json_lines.json_reader import JsonReader
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.reader import TableReader

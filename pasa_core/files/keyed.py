@@ -6,11 +6,11 @@ from functools import partial
 import polars as pl
 
 from pasa_core.data.levels import NUMERAL
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.names import fold, matches
+from pasa_core.files.fields.names import matches, normalized
 from pasa_core.files.options import Kind
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import CodesAmong, TableReader
 from pasa_core.files.storage.file_names import folder_keys
 from pasa_core.files.typed.memory import MemoryReader
@@ -56,7 +56,7 @@ class KeyedReader(TableReader):
         loaders = {value.name: partial(pl.Series.clone, value) for value in values}
         routes = [(key,) for key in loaders]
         self._keys = MemoryReader(loaders, routes, file.missing, file.notes, file.label)
-        self._folded = set(map(fold, loaders))
+        self._folded = set(map(normalized, loaders))
         names = [*file.names, *self._keys.names]
         super().__init__(file.label, names, file.size, file.missing, file.notes)
         self.is_untyped = file.is_untyped
@@ -92,8 +92,10 @@ class KeyedReader(TableReader):
         keys, own = self._divide(columns)
         return self._keys.findings(keys) | self._file.findings(own)
 
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
-        return self._file.excerpts(columns, numeric)
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
+        return self._file.raw_batches(columns, numeric)
 
     def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
         keys, own = ({name: wanted[name] for name in names} for names in self._divide(list(wanted)))
@@ -107,7 +109,7 @@ class KeyedReader(TableReader):
         return ((_beside(frame, row), done) for frame, done in self._file.records(codes))
 
     def _owner(self, name: str) -> TableReader:
-        return self._keys if fold(name) in self._folded else self._file
+        return self._keys if normalized(name) in self._folded else self._file
 
     def _divide(self, names: Sequence[str]) -> tuple[list[str], list[str]]:
         keys = [name for name in names if self._owner(name) is self._keys]

@@ -10,18 +10,18 @@ import polars as pl
 
 from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.errors import DataError
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import resolve
 from pasa_core.files.fields.numerals import NUMBER_LIKE, UNIT
 from pasa_core.files.options import Kind
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.totals import RunningSums
 from pasa_core.files.typed.extensions import decoded
 
 # Of some columns of text, gives the names of those that hold codes and not numbers.
 CodesAmong = Callable[[Sequence[pl.Series]], set[str]]
-_Convert = Callable[[Excerpt], pl.DataFrame]
+_Convert = Callable[[RawBatch], pl.DataFrame]
 KEEP_TOTALS = "Delete it or, if it is an ordinary row, pass --keep-na Total."
 _TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -54,7 +54,9 @@ class TableReader(ABC):
         self._summed: set[str] = set()
 
     @abstractmethod
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
         """The columns as stored. Text in the `numeric` ones may come already parsed."""
 
     @abstractmethod
@@ -98,10 +100,10 @@ class TableReader(ABC):
     def tallies(self, columns: Sequence[str]) -> dict[str, Tally]:
         """What the columns show, each read only as far as it takes to tell its kind."""
         fresh = {name: Tally(self.missing) for name in columns if name not in self._tallies}
-        for excerpt in self.excerpts(list(fresh)) if fresh else ():
+        for raw in self.raw_batches(list(fresh)) if fresh else ():
             for name, tally in fresh.items():
                 if not tally.settled:
-                    tally.add(excerpt.frame[name].cast(pl.String))
+                    tally.add(raw.frame[name].cast(pl.String))
             if all(tally.settled for tally in fresh.values()):
                 break
         self._tallies |= fresh
@@ -113,15 +115,15 @@ class TableReader(ABC):
         return self.converted(*self._reading(wanted), columns)
 
     def converted(
-        self, excerpts: Iterator[Excerpt], convert: _Convert, summed: Sequence[str]
+        self, raw_batches: Iterator[RawBatch], convert: _Convert, summed: Sequence[str]
     ) -> Iterator[tuple[pl.DataFrame, float]]:
-        """Each excerpt converted. The first whole reading of a column looks for its total."""
+        """Each raw batch converted. The first whole reading of a column looks for its total."""
         sums = None if self.allows_totals or self._summed.issuperset(summed) else RunningSums()
-        for excerpt in excerpts:
-            frame = convert(excerpt)
+        for raw in raw_batches:
+            frame = convert(raw)
             if sums:
-                sums.add(pl.DataFrame([frame[name] for name in summed]), excerpt)
-            yield frame, excerpt.done
+                sums.add(pl.DataFrame([frame[name] for name in summed]), raw)
+            yield frame, raw.done
         if sums and (found := sums.find_total(self._numbers)):
             # Spreadsheets often end so. A program's table seldom does, and may be a mere batch.
             if self.is_untyped:
@@ -131,10 +133,10 @@ class TableReader(ABC):
         self._summed.update(summed)
 
     def _numbers(self, names: list[str]) -> Iterator[pl.DataFrame]:
-        excerpts, convert = self._reading(dict.fromkeys(names, "number"))
-        return map(convert, excerpts)
+        raw_batches, convert = self._reading(dict.fromkeys(names, "number"))
+        return map(convert, raw_batches)
 
-    def _reading(self, wanted: Mapping[str, Kind]) -> tuple[Iterator[Excerpt], _Convert]:
+    def _reading(self, wanted: Mapping[str, Kind]) -> tuple[Iterator[RawBatch], _Convert]:
         found = {name: self.resolve(name) for name in wanted}
         # With no column wanted, one is read all the same, to count the rows.
         columns = list(dict.fromkeys(found.values())) or self.names[:1]
@@ -146,20 +148,20 @@ class TableReader(ABC):
             "time": self.as_time,
         }
 
-        def convert(excerpt: Excerpt) -> pl.DataFrame:
+        def convert(raw: RawBatch) -> pl.DataFrame:
             values = [
-                as_kind[kind](self._flat(excerpt.frame[found[name]]), excerpt).alias(name)
+                as_kind[kind](self._flat(raw.frame[found[name]]), raw).alias(name)
                 for name, kind in wanted.items()
             ]
-            return pl.DataFrame(values) if values else pl.DataFrame(height=excerpt.frame.height)
+            return pl.DataFrame(values) if values else pl.DataFrame(height=raw.frame.height)
 
-        return self.excerpts(columns, set(columns) - spelled), convert
+        return self.raw_batches(columns, set(columns) - spelled), convert
 
-    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
+    def plain_numbers(self, text: pl.Series, raw: RawBatch) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""
         return text, text.cast(pl.Float64, strict=False)
 
-    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_number(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         if values.dtype.is_temporal():
             raise DataError(
                 f"{self.label}: column {values.name!r} holds dates or times ({values.dtype}), not "
@@ -171,18 +173,18 @@ class TableReader(ABC):
         if values.dtype.is_decimal() or values.dtype == pl.Null:
             values = values.cast(pl.Float64)
         if not values.dtype.is_numeric():
-            values = self._parse(self.missing.from_spelled(values), excerpt, "a number")
+            values = self._parse(self.missing.from_spelled(values), raw, "a number")
         return self.missing.from_numbers(values)
 
-    def as_boolean(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_boolean(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         if values.dtype == pl.Boolean:
             return values
         text = self.missing.from_spelled(values)
-        numbers = self.missing.from_numbers(self._parse(text, excerpt, "true or false"))
-        excerpt.refuse(text, ~numbers.is_in([0.0, 1.0]), lambda v: _stray(v, text, "true or false"))
+        numbers = self.missing.from_numbers(self._parse(text, raw, "true or false"))
+        raw.refuse(text, ~numbers.is_in([0.0, 1.0]), lambda v: _stray(v, text, "true or false"))
         return numbers == 1
 
-    def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_text(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         """Without its markers. A typed value keeps its type, for the table to spell."""
         if values.dtype == pl.Boolean or values.dtype.is_temporal():
             return values
@@ -196,19 +198,19 @@ class TableReader(ABC):
             text, like=text.cast(pl.String).cast(pl.Float64, strict=False)
         )
 
-    def as_time(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_time(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         """As it is stored, for the model's clock to read."""
-        return self.as_text(values, excerpt)
+        return self.as_text(values, raw)
 
-    def _parse(self, text: pl.Series, excerpt: Excerpt, expected: str) -> pl.Series:
-        _, numbers = self.plain_numbers(text, excerpt)
+    def _parse(self, text: pl.Series, raw: RawBatch, expected: str) -> pl.Series:
+        _, numbers = self.plain_numbers(text, raw)
         if numbers.null_count() > text.null_count():
             truth = text.str.to_lowercase().replace_strict(_TRUTH, default=None)
             numbers = numbers.fill_null(truth)
             faulty = numbers.is_null() & text.is_not_null()
             is_only_the_first = faulty[0] and faulty.sum() == 1
             hint = " If this is a row of units under the header, delete it." * is_only_the_first
-            excerpt.refuse(text, faulty, lambda value: _stray(value, text, expected) + hint)
+            raw.refuse(text, faulty, lambda value: _stray(value, text, expected) + hint)
         return numbers.fill_nan(None)
 
     def _flat(self, values: pl.Series) -> pl.Series:

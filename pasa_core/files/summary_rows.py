@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from pasa_core.basics.arrays import Floats
-from pasa_core.files.excerpt import Excerpt
+from pasa_core.files.raw_batch import RawBatch
 
 # These rows are made in spreadsheets, so a table longer than any sheet is not searched.
 _MOST_ROWS = 1 << 20
@@ -72,11 +72,11 @@ class SummaryRow:
 class _Suspect:
     row: int
     label: str
-    excerpt_place: Callable[[int], str]
-    row_in_excerpt: int
+    raw_place: Callable[[int], str]
+    row_in_raw: int
 
     def as_summary(self, is_certain: bool) -> SummaryRow:
-        return SummaryRow(self.excerpt_place(self.row_in_excerpt), self.label, is_certain)
+        return SummaryRow(self.raw_place(self.row_in_raw), self.label, is_certain)
 
 
 def has_summary_label(text: bytes) -> bool:
@@ -85,18 +85,18 @@ def has_summary_label(text: bytes) -> bool:
 
 
 def find_summary_row(
-    parts: Iterable[tuple[Excerpt, pl.DataFrame]], ordinary: Collection[str]
+    parts: Iterable[tuple[RawBatch, pl.DataFrame]], ordinary: Collection[str]
 ) -> SummaryRow | None:
     """The first row that sums up others. Labels that are listed as `ordinary` are passed over.
 
-    Each part is an excerpt of the columns that may hold labels, and the numbers in the same rows.
+    Each part is a raw batch of the columns that may hold labels, and the numbers in the same rows.
     """
     suspects: list[_Suspect] = []
     numbers: list[Floats] = []
     levels = set(ordinary)
     rows = 0
-    for excerpt, frame in parts:
-        suspects += _suspects_in(excerpt, rows, levels)
+    for raw, frame in parts:
+        suspects += _suspects_in(raw, rows, levels)
         numbers.append(frame.cast(pl.Float64).to_numpy())
         rows += frame.height
         if rows > _MOST_ROWS:
@@ -109,10 +109,10 @@ def find_summary_row(
     return max(found, key=lambda summary: summary.is_certain, default=None)
 
 
-def _suspects_in(excerpt: Excerpt, rows_above: int, levels: set[str]) -> list[_Suspect]:
+def _suspects_in(raw: RawBatch, rows_above: int, levels: set[str]) -> list[_Suspect]:
     """The rows with a label. One that two rows in succession share is added to `levels`."""
     labels: dict[int, str] = {}
-    for column in excerpt.frame:
+    for column in raw.frame:
         text = column.str.strip_chars()
         distinct = text.unique()
         found = set(distinct.filter(distinct.str.contains(f"(?i)^{_LABEL}$"))) - levels
@@ -121,7 +121,7 @@ def _suspects_in(excerpt: Excerpt, rows_above: int, levels: set[str]) -> list[_S
         levels.update(text.filter(text.is_in(list(found)) & (text == text.shift())).unique())
         is_label = text.is_in(list(found - levels))
         labels = dict(zip(is_label.arg_true(), text.filter(is_label), strict=True)) | labels
-    return [_Suspect(rows_above + row, labels[row], excerpt.place, row) for row in sorted(labels)]
+    return [_Suspect(rows_above + row, labels[row], raw.place, row) for row in sorted(labels)]
 
 
 def _summaries(suspects: list[_Suspect], numbers: Floats) -> Iterator[SummaryRow]:

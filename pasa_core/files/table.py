@@ -6,11 +6,10 @@ from typing import Self
 
 import polars as pl
 
+from pasa_core.data.levels import merged_order
 from pasa_core.errors import DataError, NoRowsError
-from pasa_core.files.excerpt import BATCH_ROWS
 from pasa_core.files.fields.kinds import common_kind
-from pasa_core.files.fields.level_order import merged_order
-from pasa_core.files.fields.names import fold, matches, resolve
+from pasa_core.files.fields.names import matches, normalized, resolve
 from pasa_core.files.fields.spelling import (
     CodeColumns,
     are_numbers,
@@ -19,6 +18,7 @@ from pasa_core.files.fields.spelling import (
     typed_text,
 )
 from pasa_core.files.options import Kind
+from pasa_core.files.raw_batch import BATCH_ROWS
 from pasa_core.files.reader import ReadingWarning, TableReader
 from pasa_core.files.statistical.waves import common_codes
 
@@ -175,11 +175,12 @@ class Table:
         """All columns in their natural JSON types, spelled as in the first file that has them."""
         spellings = _union([part.names for part in self._parts])
         self.label_codes(spellings)
-        first = {fold(name): name for name in reversed(spellings)}
+        first = {normalized(name): name for name in reversed(spellings)}
         known = set(spellings)
         for frame in self._read(lambda part: part.records(self._codes.among), on_progress):
             names = [
-                name if name in known else first.get(fold(name), name) for name in frame.columns
+                name if name in known else first.get(normalized(name), name)
+                for name in frame.columns
             ]
             renamed = dict(zip(frame.columns, names, strict=True))
             yield frame.rename(renamed) if len(set(names)) == len(names) else frame
@@ -196,7 +197,9 @@ class Table:
         try:
             return part.resolve(name)
         except DataError:
-            has = [fold(name) in map(fold, other.names) for other in (part, *self._parts)]
+            has = [
+                normalized(name) in map(normalized, other.names) for other in (part, *self._parts)
+            ]
             if has[0] or not any(has):
                 raise
             other = self._parts[has.index(True) - 1]
@@ -237,8 +240,8 @@ class Table:
 
     def _texts_by_part(self, names: Sequence[str]) -> Iterator[tuple[bool, Iterator[pl.DataFrame]]]:
         for part in self._parts:
-            present = set(map(fold, part.names))
-            if wanted := [name for name in names if fold(name) in present]:
+            present = set(map(normalized, part.names))
+            if wanted := [name for name in names if normalized(name) in present]:
                 frames = part.batches(dict.fromkeys(wanted, "text"))
                 yield not part.is_untyped, (frame for frame, _ in frames)
 
@@ -264,6 +267,6 @@ def _union(parts: Sequence[Sequence[str]]) -> list[str]:
     names: list[str] = []
     seen: set[str] = set()
     for part in parts:
-        names += [name for name in part if fold(name) not in seen]
-        seen.update(map(fold, part))
+        names += [name for name in part if normalized(name) not in seen]
+        seen.update(map(normalized, part))
     return names

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pasa_core.files.excerpt import Excerpt
+from pasa_core.files.raw_batch import RawBatch
 
 _TAIL_ROWS = 8  # the totals, and then averages, blank rows and footnotes
 _ROWS_TRIED = 3  # of those that hold numbers
@@ -32,8 +32,8 @@ _LONG, _NEARBY = 100_000, 2048
 class _OuterRow:
     number: int  # the rows above it
     values: dict[str, float]
-    excerpt: Excerpt
-    from_end: int  # its place in the excerpt, where the last is 1
+    raw: RawBatch
+    from_end: int  # its place in the raw batch, where the last is 1
 
 
 class RunningSums:
@@ -46,7 +46,7 @@ class RunningSums:
         self._first: _OuterRow | None = None
         self._tail: deque[_OuterRow] = deque(maxlen=_TAIL_ROWS)
 
-    def add(self, frame: pl.DataFrame, excerpt: Excerpt) -> None:
+    def add(self, frame: pl.DataFrame, raw: RawBatch) -> None:
         columns = [column for column in frame if column.dtype.is_numeric()]
         for column in columns:
             total = (column if column.dtype == pl.Float64 else column.cast(pl.Float64)).sum()
@@ -56,13 +56,13 @@ class RunningSums:
         if not self._rows and frame.height:
             first = {column.name: _floats(column.head(1))[0] for column in columns}
             filled = {name: value for name, value in first.items() if value is not None}
-            self._first = _OuterRow(0, filled, excerpt, frame.height)
+            self._first = _OuterRow(0, filled, raw, frame.height)
         self._rows += frame.height
         tails = {column.name: column.tail(_TAIL_ROWS).to_list() for column in columns}
         for back in range(min(_TAIL_ROWS, frame.height), 0, -1):
             row = {name: tail[-back] for name, tail in tails.items()}
             values = {name: float(v) for name, v in row.items() if v is not None and v == v}
-            self._tail.append(_OuterRow(self._rows - back, values, excerpt, back))
+            self._tail.append(_OuterRow(self._rows - back, values, raw, back))
 
     def find_total(self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]) -> str | None:
         """A sentence about the row of totals, if there is one. Only a suspect costs a `reread`."""
@@ -72,7 +72,7 @@ class RunningSums:
             for name, value in row.values.items():
                 above[name] -= value
                 counts[name] -= 1
-            place = row.excerpt.place(row.excerpt.frame.height - row.from_end)
+            place = row.raw.place(row.raw.frame.height - row.from_end)
             if self._is_mean(row, above, counts):
                 return f"{place} seems to be a summary row: it has the mean of all above."
             near = _near(row, above)
@@ -92,7 +92,7 @@ class RunningSums:
         if not near or not _is_total(row, near, reread(list(near)), range(1, self._rows)):
             return None
         names = ", ".join(map(repr, list(near)[:5]))
-        place = row.excerpt.place(0)
+        place = row.raw.place(0)
         return f"{place} seems to be a row of totals: it has the sum of all below in {names}."
 
     def _is_mean(self, row: _OuterRow, sums: dict[str, float], counts: dict[str, int]) -> bool:
@@ -152,7 +152,7 @@ def _digits(value: float) -> int:
 
 
 def _label_digits(row: _OuterRow) -> int:
-    cells, before = map(row.excerpt.cells_from_end, (row.from_end, row.from_end + 1))
+    cells, before = map(row.raw.cells_from_end, (row.from_end, row.from_end + 1))
     pairs = [(cell, other) for cell, other in zip(cells, before, strict=False) if cell != other]
     if any(_TOTAL_WORD.search(cell) and not _TOTAL_WORD.search(other) for cell, other in pairs):
         return _ENOUGH_DIGITS

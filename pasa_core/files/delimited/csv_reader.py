@@ -12,14 +12,13 @@ from pasa_core.files.delimited.decimal_marks import DecimalMarks
 from pasa_core.files.delimited.dialect import detect
 from pasa_core.files.delimited.shortcuts import read_numbers
 from pasa_core.files.delimited.splitting import CheckedText, Splitter, cells_from_end
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.json_types import natural_records
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import Kind, ReadOptions
-from pasa_core.files.read_ahead import parse_ahead
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, ReadingWarning, TableReader
-from pasa_core.files.storage.text_file import TextFile
+from pasa_core.files.storage.text_file import TextFile, parse_ahead
 from pasa_core.files.summary_rows import LABEL_COLUMNS, find_summary_row, has_summary_label
 
 _END_BYTES = 1 << 13  # enough for the summary rows under a table
@@ -47,7 +46,7 @@ class CsvReader(TableReader):
         self._places = {name: index for index, name in enumerate(names)}
         # pandas' index and R's row names come first.
         self.row_labels = {names[0]} if self._dialect.header[0] in ("", "Unnamed: 0") else set()
-        self._marks = DecimalMarks(self.excerpts, self._dialect.delimiter, options)
+        self._marks = DecimalMarks(self.raw_batches, self._dialect.delimiter, options)
         self._has_summary_label = False
         self._has_looked_for_labels = False
         self._searched_for_summaries: set[str] = set()
@@ -69,7 +68,9 @@ class CsvReader(TableReader):
                 "and, for a file with no header, --columns."
             ) from None
 
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
         rows = self._without_total(iter(Splitter(self._text, self._dialect, self.keeps_empty_rows)))
         return parse_ahead(partial(self._parse_rows, columns, numeric), rows)
 
@@ -91,23 +92,23 @@ class CsvReader(TableReader):
         numeric = [name for name in columns if tallies[name].numbers and not tallies[name].words]
         self._check_summary_rows(numeric)
 
-    def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
-        text = super().as_text(values, excerpt)
+    def as_text(self, values: pl.Series, raw: RawBatch) -> pl.Series:
+        text = super().as_text(values, raw)
         kind = self.findings([text.name])[text.name].kind
         if kind == "boolean":
             lower = text.str.to_lowercase()
             return lower.zip_with(lower.is_in(["true", "false"]), text)
         if kind != "number":
             return text
-        plain, parsed = self.plain_numbers(text, excerpt)
+        plain, parsed = self.plain_numbers(text, raw)
         return self.missing.from_numbers(plain, like=parsed)
 
-    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
-        return self._marks.plain_numbers(text, excerpt)
+    def plain_numbers(self, text: pl.Series, raw: RawBatch) -> tuple[pl.Series, pl.Series]:
+        return self._marks.plain_numbers(text, raw)
 
     def _parse_rows(
         self, columns: Sequence[str], numeric: Collection[str], rows: CheckedText
-    ) -> Excerpt:
+    ) -> RawBatch:
         as_text: dict[str, pl.DataType] = dict.fromkeys(columns, pl.String())
         mark = self._marks.mark_to_parse(rows.data)
         parsed = {column: self._marks.safe_dtype(column, mark) for column in numeric}
@@ -116,7 +117,9 @@ class CsvReader(TableReader):
         except pl.exceptions.ComputeError:
             frame = self._read(rows, as_text, ".")
         cells = partial(cells_from_end, rows.data, self._dialect.delimiter)
-        return Excerpt(frame, lambda row: f"{self.label}, line {rows.lines[row]}", rows.done, cells)
+        return RawBatch(
+            frame, lambda row: f"{self.label}, line {rows.lines[row]}", rows.done, cells
+        )
 
     def _read(self, rows: CheckedText, dtypes: dict[str, pl.DataType], mark: str) -> pl.DataFrame:
         wanted = {self._places[name]: name for name in dtypes}
@@ -144,11 +147,11 @@ class CsvReader(TableReader):
         )
         return frame.rename({str(index): name for index, name in wanted.items()})
 
-    def _without_total(self, passages: Iterator[CheckedText]) -> Iterator[CheckedText]:
+    def _without_total(self, chunks: Iterator[CheckedText]) -> Iterator[CheckedText]:
         """Pass the rows on, but stop at a last row that is labelled as totals."""
         last: CheckedText | None = None
         earlier = b""
-        for rows in passages:
+        for rows in chunks:
             last, earlier = rows, last.data if last else b""
             if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
                 self._check_last_row(rows, earlier)
@@ -171,12 +174,12 @@ class CsvReader(TableReader):
             return
         labels = self.names[:LABEL_COLUMNS]
 
-        def parts() -> Iterator[tuple[Excerpt, pl.DataFrame]]:
-            for excerpt in self.excerpts(list(dict.fromkeys([*labels, *numeric]))):
-                frame = excerpt.frame
-                numbers = [self._lenient_numbers(frame[name], excerpt) for name in numeric]
+        def parts() -> Iterator[tuple[RawBatch, pl.DataFrame]]:
+            for raw in self.raw_batches(list(dict.fromkeys([*labels, *numeric]))):
+                frame = raw.frame
+                numbers = [self._lenient_numbers(frame[name], raw) for name in numeric]
                 texts = [frame[name] for name in dict.fromkeys(labels)]
-                yield replace(excerpt, frame=pl.DataFrame(texts)), pl.DataFrame(numbers)
+                yield replace(raw, frame=pl.DataFrame(texts)), pl.DataFrame(numbers)
 
         found = find_summary_row(parts(), self.missing.kept)
         if found and found.is_certain:
@@ -185,8 +188,8 @@ class CsvReader(TableReader):
             self.notes.append(ReadingWarning(f"{found} It was read like any other. {KEEP_TOTALS}"))
         self._searched_for_summaries.update(numeric)
 
-    def _lenient_numbers(self, text: pl.Series, excerpt: Excerpt) -> pl.Series:
-        _, numbers = self.plain_numbers(self.missing.from_spelled(text), excerpt)
+    def _lenient_numbers(self, text: pl.Series, raw: RawBatch) -> pl.Series:
+        _, numbers = self.plain_numbers(self.missing.from_spelled(text), raw)
         return self.missing.from_numbers(numbers)
 
     def _check_last_row(self, rows: CheckedText, earlier: bytes) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import polars as pl
 
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields import numerals
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.raw_batch import RawBatch
 
 _HEAD_ROWS = 2000
 _HEAD_CELLS = 200_000  # A wide file shows as much in fewer rows.
@@ -24,7 +24,7 @@ class DecimalMarks:
 
     def __init__(
         self,
-        read: Callable[[Sequence[str]], Iterator[Excerpt]],
+        read: Callable[[Sequence[str]], Iterator[RawBatch]],
         delimiter: str,
         options: ReadOptions,
     ) -> None:
@@ -62,14 +62,14 @@ class DecimalMarks:
         commas = (self._given or self._shared()) == "," and not self._implied
         return "," if commas and b"." not in data else "."
 
-    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
+    def plain_numbers(self, text: pl.Series, raw: RawBatch) -> tuple[pl.Series, pl.Series]:
         """The text with its numbers in plain form, and their values (null where there is none)."""
         parsed = text.cast(pl.Float64, strict=False)
         all_parsed = parsed.null_count() == text.null_count()
         has_point = text.str.contains(".", literal=True)
         if all_parsed and not has_point.any():
             return text, parsed
-        mark = self._given or self._marks.get(text.name) or self._decide(text, excerpt)
+        mark = self._given or self._marks.get(text.name) or self._decide(text, raw)
         if all_parsed and mark == ".":
             return text, parsed
         if mark == "," and not has_point.any():  # the usual case, which needs no pattern
@@ -81,20 +81,20 @@ class DecimalMarks:
         parsed = plain.cast(pl.Float64, strict=False)
         if mark == ",":
             pointed = has_point & (plain == text) & parsed.is_not_null()
-            excerpt.refuse(text, pointed, lambda _: _MIXED_MARKS)
+            raw.refuse(text, pointed, lambda _: _MIXED_MARKS)
         return plain, parsed
 
     def _shared(self) -> str | None:
         marks = self._in_head | self._implied
         return marks.pop() if len(marks) == 1 else None
 
-    def _decide(self, text: pl.Series, excerpt: Excerpt) -> str:
+    def _decide(self, text: pl.Series, raw: RawBatch) -> str:
         ambiguous = text.str.contains(numerals.AMBIGUOUS)
         mark = numerals.evident_mark(text)
         if mark is None and ambiguous.any():
             mark = self._borrowed(text) or self._later(text.name)
         if mark is None:
-            excerpt.refuse(text, ambiguous, two_readings)
+            raw.refuse(text, ambiguous, two_readings)
             return "."  # no number here has a mark, so either one serves
         self._marks[text.name] = mark
         return mark
@@ -110,7 +110,7 @@ class DecimalMarks:
         )
 
     def _later(self, column: str) -> str | None:
-        values = (excerpt.frame[column].str.strip_chars() for excerpt in self._read([column]))
+        values = (raw.frame[column].str.strip_chars() for raw in self._read([column]))
         return next(filter(None, map(numerals.evident_mark, values)), None)
 
 

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING
 from pasa_core.basics.limits import MAX_FILE_COLUMNS
 from pasa_core.data.missing import FILE_MARKERS
 from pasa_core.errors import DataError, EmptyFileError
-from pasa_core.files.delimited.quotes import doubled
-from pasa_core.files.fields.names import fold
+from pasa_core.files.fields.names import normalized
 from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.storage.text_file import TextFile, drop_lines
@@ -70,7 +69,7 @@ def cell_reader(
 
 def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
     label, delimiter, quoted = text.label, options.separator, options.quotes != "none"
-    first_line = next(text.passages(), (b"", 1.0))[0][:100].partition(b"\n")[0]
+    first_line = next(text.chunks(), (b"", 1.0))[0][:100].partition(b"\n")[0]
     if hint := re.fullmatch(rb'"?sep=([\t -~])"?\s*', first_line):  # Excel's own line
         delimiter = delimiter or hint[1].decode()
     head = _read_head(text, max(options.skip_rows or 0, bool(hint)), options)
@@ -96,12 +95,12 @@ def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
 
 def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _FileStart:
     data, above = b"", 0
-    for passage, _ in text.passages():
+    for chunk, _ in text.chunks():
         if not data:
-            passage, dropped = drop_lines(passage, skipped - above)
-            blank = passage.count(b"\n", 0, len(passage) - len(passage.lstrip()))
-            passage, above = drop_lines(passage, blank)[0], above + dropped + blank
-        data += passage
+            chunk, dropped = drop_lines(chunk, skipped - above)
+            blank = chunk.count(b"\n", 0, len(chunk) - len(chunk.lstrip()))
+            chunk, above = drop_lines(chunk, blank)[0], above + dropped + blank
+        data += chunk
         if data.count(b"\n") >= (_SAMPLE_ROWS if len(data) < _SAMPLE_BYTES else 2):
             break
     lines = _first_lines(data)
@@ -235,5 +234,38 @@ def _first_named_line(rows: list[_Row], names: list[str], label: str) -> int:
     width = _usual_width(rows)
     if width != len(names):
         raise DataError(f"--columns gives {len(names)} names, but {label} has {width} columns.")
-    repeats_names = list(map(fold, rows[0].cells)) == list(map(fold, names))
+    repeats_names = list(map(normalized, rows[0].cells)) == list(map(normalized, names))
     return rows[0].last_line + 1 if repeats_names else rows[0].first_line
+
+
+def doubled(text: bytes) -> bytes:
+    r"""The text with each \" as "". In \\" the backslash is escaped, and the quote is not."""
+    stand_in = b"\xff\xff"  # never in UTF-8
+    return text.replace(b"\\\\", stand_in).replace(b'\\"', b'""').replace(stand_in, b"\\\\")
+
+
+def refuse_swallowed(cells: Sequence[str], delimiter: str, label: str, line: int) -> None:
+    """Refuse a row if a value of several lines is really whole rows between two stray quotes."""
+    for place, cell in enumerate(cells):
+        if "\n" not in cell:
+            continue
+        first, *middle, last = (text.split(delimiter) for text in cell.split("\n"))
+        top, bottom = [*cells[:place], *first], [*last, *cells[place + 1 :]]
+        inner = [row for row in middle if any(row)]
+        whole = [row for row in inner if len(row) == len(cells)]
+        if len(top) != len(cells) or len(bottom) != len(cells) or 2 * len(whole) < len(inner):
+            continue
+        numeric = [i for i, value in enumerate(top) if i != place and _looks_like_a_number(value)]
+        below = [cell for row in (*whole, bottom) for i in numeric if (cell := row[i].strip())]
+        alike = sum(_looks_like_a_number(cell) or cell in FILE_MARKERS for cell in below)
+        # Prose may have as many commas by chance, but not numbers in the same places as well.
+        if 2 * alike > len(below) or (not numeric and whole and len(cells) > 1):
+            raise DataError(
+                f"{label}, line {line}: a quote opens here and closes {len(middle) + 1} lines "
+                "below, and those lines look like rows. If the quotes are plain characters, such "
+                "as inches, pass --quotes none. If it is all one value, pass --quotes doubled."
+            )
+
+
+def _looks_like_a_number(value: str) -> bool:
+    return re.fullmatch(NUMBER_LIKE, value.strip()) is not None

@@ -1,6 +1,6 @@
 """Where the rows of delimited text end and how many fields each has.
 
-The text is turned into masks of one bit per byte, 64 to a word, so that checking a passage costs a
+The text is turned into masks of one bit per byte, 64 to a word, so that checking a chunk costs a
 small part of parsing it.
 """
 
@@ -23,17 +23,17 @@ class RowEnds:
     line_fields: NDArray[np.int64] | None  # if a row has several lines: each line's, quotes aside
 
 
-def scan(passage: bytes, delimiter: str, has_quotes: bool) -> RowEnds | None:
+def scan(chunk: bytes, delimiter: str, has_quotes: bool) -> RowEnds | None:
     """The whole rows, or None if there is none or a quote opens or ends in mid-field."""
-    if found := find_rows(passage, delimiter):
+    if found := find_rows(chunk, delimiter):
         return RowEnds(*found, np.arange(len(found[0]) + 1), None)
-    text = np.frombuffer(passage, np.uint8)
+    text = np.frombuffer(chunk, np.uint8)
     is_feed = text == ord("\n")
     ends = np.flatnonzero(is_feed)
     lines = np.arange(len(ends) + 1)
     delimiters = _pack(text == ord(delimiter))
     line_fields = None
-    if has_quotes and b'"' in passage:
+    if has_quotes and b'"' in chunk:
         quotes = _pack(text == ord('"'))
         quoted = _running_parity(quotes)
         if _has_stray(quotes, quoted, delimiters | _pack(is_feed) | quotes):

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from pasa_core.basics.limits import MAX_LINE_BYTES
 from pasa_core.errors import DataError
-from pasa_core.files.delimited.dialect import Dialect, cell_reader
-from pasa_core.files.delimited.quotes import doubled, refuse_swallowed
+from pasa_core.files.delimited.dialect import Dialect, cell_reader, doubled, refuse_swallowed
 from pasa_core.files.delimited.row_ends import RowEnds, scan
 from pasa_core.files.storage.text_file import TextFile, drop_lines
 
@@ -43,18 +42,18 @@ class Splitter:
         self._rest = b""
 
     def __iter__(self) -> Iterator[CheckedText]:
-        for passage, done in self._text.passages():
-            passage, dropped = drop_lines(passage, self._dialect.first_line - self._line)
+        for chunk, done in self._text.chunks():
+            chunk, dropped = drop_lines(chunk, self._dialect.first_line - self._line)
             self._line += dropped
-            passage, self._rest = self._rest + passage, b""
-            if done == 1 and passage.endswith(b"\n\n"):  # An editor's last lines are no rows.
-                passage = passage.rstrip(b"\n") + b"\n"
-            if not passage or (passage.isspace() and not self._keeps_blank_lines):
-                self._line += passage.count(b"\n")
+            chunk, self._rest = self._rest + chunk, b""
+            if done == 1 and chunk.endswith(b"\n\n"):  # An editor's last lines are no rows.
+                chunk = chunk.rstrip(b"\n") + b"\n"
+            if not chunk or (chunk.isspace() and not self._keeps_blank_lines):
+                self._line += chunk.count(b"\n")
                 continue
-            passage = self._unescaped(passage)
-            ends = scan(passage, self._dialect.delimiter, self._dialect.quotes != "none")
-            data, lines = self._regular(passage, ends) if ends else self._irregular(passage)
+            chunk = self._unescaped(chunk)
+            ends = scan(chunk, self._dialect.delimiter, self._dialect.quotes != "none")
+            data, lines = self._regular(chunk, ends) if ends else self._irregular(chunk)
             if data:
                 yield CheckedText(data, lines, done)
             if len(self._rest) > MAX_LINE_BYTES:
@@ -66,22 +65,22 @@ class Splitter:
     def _keeps_blank_lines(self) -> bool:
         return self._keep_empty and self._dialect.width == 1
 
-    def _unescaped(self, passage: bytes) -> bytes:
-        """A backslash escapes a quote from the first passage on which that makes more rows."""
-        if b"\\" not in passage or not (self._backslashes or self._dialect.quotes is None):
-            return passage
-        other = doubled(passage)
-        if not self._backslashes and other != passage:
-            self._backslashes = self._whole_rows(other) > self._whole_rows(passage)
-        return other if self._backslashes else passage
+    def _unescaped(self, chunk: bytes) -> bytes:
+        """A backslash escapes a quote from the first chunk on which that makes more rows."""
+        if b"\\" not in chunk or not (self._backslashes or self._dialect.quotes is None):
+            return chunk
+        other = doubled(chunk)
+        if not self._backslashes and other != chunk:
+            self._backslashes = self._whole_rows(other) > self._whole_rows(chunk)
+        return other if self._backslashes else chunk
 
-    def _whole_rows(self, passage: bytes) -> int:
-        ends = scan(passage, self._dialect.delimiter, True)
+    def _whole_rows(self, chunk: bytes) -> int:
+        ends = scan(chunk, self._dialect.delimiter, True)
         return int((ends.fields == self._dialect.width).sum()) if ends else 0
 
-    def _regular(self, passage: bytes, ends: RowEnds) -> tuple[bytes, NDArray[np.int64]]:
+    def _regular(self, chunk: bytes, ends: RowEnds) -> tuple[bytes, NDArray[np.int64]]:
         end = int(ends.ends[-1]) + 1
-        data, lines = passage[:end], self._line + ends.lines[:-1]
+        data, lines = chunk[:end], self._line + ends.lines[:-1]
         self._check_joined(data, ends)
         kept, fits = (
             _filled(data, ends, self._dialect.delimiter),
@@ -94,7 +93,7 @@ class Splitter:
             lengths = np.diff(ends.ends, prepend=-1)
             data = np.frombuffer(data, np.uint8)[np.repeat(kept, lengths)].tobytes()
             lines = lines[kept]
-        self._line, self._rest = self._line + int(ends.lines[-1]), passage[end:]
+        self._line, self._rest = self._line + int(ends.lines[-1]), chunk[end:]
         return data, lines
 
     def _check_joined(self, data: bytes, ends: RowEnds) -> None:
@@ -117,10 +116,10 @@ class Splitter:
             cells += others
         return cells
 
-    def _irregular(self, passage: bytes) -> tuple[bytes, NDArray[np.int64]]:
+    def _irregular(self, chunk: bytes) -> tuple[bytes, NDArray[np.int64]]:
         """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
         # The extra line joins a row whose quote is still open, which marks that row as unfinished.
-        lines = [*io.StringIO(passage.decode(), newline="\n"), "\n"]
+        lines = [*io.StringIO(chunk.decode(), newline="\n"), "\n"]
         delimiter, width = self._dialect.delimiter, self._dialect.width
         reader, clean = cell_reader(lines, delimiter), io.StringIO()
         writer = csv.writer(clean, delimiter=delimiter, lineterminator="\n")
@@ -185,7 +184,7 @@ def _filled(data: bytes, ends: RowEnds, delimiter: str) -> NDArray[np.bool_]:
     starts = np.concatenate(([0], ends.ends[:-1] + 1))
     filled = has_content.take(text.take(starts))
     suspects = np.flatnonzero(~filled & (starts < ends.ends))
-    # A few bytes clear nearly every row, which spares most passages a look at them all.
+    # A few bytes clear nearly every row, which spares most chunks a look at them all.
     for step in range(1, 4):
         found = has_content[text[np.minimum(starts[suspects] + step, ends.ends[suspects])]]
         filled[suspects[found]], suspects = True, suspects[~found]

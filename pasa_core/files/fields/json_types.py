@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import FEW_WORDS, Tally
 from pasa_core.files.fields.spelling import as_number_levels
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import CodesAmong, TableReader
 
 # A leading zero, or more digits than a double holds, marks an identifier.
@@ -20,24 +20,21 @@ def natural_records(
     """The columns as numbers, true and false, or text, with the share of the rows read."""
     tallies = reader.tallies(columns)
 
-    def convert(excerpt: Excerpt) -> pl.DataFrame:
-        texts = [reader.as_text(excerpt.frame[name], excerpt) for name in columns]
+    def convert(raw: RawBatch) -> pl.DataFrame:
+        texts = [reader.as_text(raw.frame[name], raw) for name in columns]
         codes = codes_among([text for text in texts if tallies[text.name].kind == "number"])
         return pl.DataFrame(
-            [
-                _natural(reader, excerpt, text, tallies[text.name], text.name in codes)
-                for text in texts
-            ]
+            [_natural(reader, raw, text, tallies[text.name], text.name in codes) for text in texts]
         )
 
-    return reader.converted(reader.excerpts(columns), convert, columns)
+    return reader.converted(reader.raw_batches(columns), convert, columns)
 
 
 def _natural(
-    reader: TableReader, excerpt: Excerpt, text: pl.Series, tally: Tally, is_codes: bool
+    reader: TableReader, raw: RawBatch, text: pl.Series, tally: Tally, is_codes: bool
 ) -> pl.Series:
     if tally.kind == "number" and len(tally.words) <= FEW_WORDS:
-        numbers = _numbers(reader, excerpt, text)
+        numbers = _numbers(reader, raw, text)
         return text if is_codes else numbers
     if tally.kind == "boolean":
         lower = reader.missing.from_spelled(text).str.to_lowercase()
@@ -45,14 +42,14 @@ def _natural(
     return text
 
 
-def _numbers(reader: TableReader, excerpt: Excerpt, text: pl.Series) -> pl.Series:
+def _numbers(reader: TableReader, raw: RawBatch, text: pl.Series) -> pl.Series:
     spelled = reader.missing.from_spelled(text)
     numbers = spelled.cast(pl.Float64, strict=False)
     words = numbers.is_null() & spelled.is_not_null()
     if words.any():
         distinct = set(spelled.filter(words)) - reader.missing.kept
         if len(distinct) <= FEW_WORDS:
-            excerpt.refuse(spelled, words & spelled.is_in(list(distinct)), _stray)
+            raw.refuse(spelled, words & spelled.is_in(list(distinct)), _stray)
         return text
     # JSON has no infinity, and polars would write it as null.
     if spelled.str.contains(_IDENTIFIER).any() or numbers.is_infinite().any():

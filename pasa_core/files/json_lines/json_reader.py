@@ -10,16 +10,22 @@ import polars as pl
 
 from pasa_core.data.levels import level_name
 from pasa_core.errors import DataError, EmptyFileError
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.names import fold, matches
-from pasa_core.files.fields.nesting import Route, dotted, nested_schema, pick, record_routes
-from pasa_core.files.json_lines.json_passage import JsonPassage
+from pasa_core.files.fields.names import (
+    Route,
+    dotted,
+    matches,
+    nested_schema,
+    normalized,
+    pick,
+    record_routes,
+)
+from pasa_core.files.json_lines.json_chunks import JsonChunk
 from pasa_core.files.json_lines.whole_records import json_records
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.read_ahead import parse_ahead
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import CodesAmong, TableReader
-from pasa_core.files.storage.text_file import TextFile, drop_lines
+from pasa_core.files.storage.text_file import TextFile, drop_lines, parse_ahead
 
 _HEAD_RECORDS = 1000
 # polars spells 1e-7 and 1e20 in full, which only the line itself tells from a string.
@@ -32,66 +38,68 @@ class JsonReader(TableReader):
         self._text = text
         self._skipped = options.skip_rows or 0
         self._routes: dict[Route, None] = {}
-        first = next(self._passages(), None)
+        first = next(self._chunks(), None)
         if first is None:
             raise EmptyFileError(f"{self.label} is empty.")
         self._learn(islice(first.objects(), _HEAD_RECORDS))
 
     def resolve(self, name: str) -> str:
         if not matches(name, self.names):
-            key = fold(name).rpartition(".")[2]
-            for passage in self._passages():
+            key = normalized(name).rpartition(".")[2]
+            for chunk in self._chunks():
                 # Searching the bytes spares decoding a whole file for a misspelt name.
                 if (
                     not key.isidentifier()
                     or not key.isascii()
-                    or key.encode() in passage.data.lower()
+                    or key.encode() in chunk.data.lower()
                 ):
-                    self._learn(passage.objects())
+                    self._learn(chunk.objects())
                 if matches(name, self.names):
                     break
         return super().resolve(name)
 
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
         routes = {dotted(route): route for route in self._routes if dotted(route) in columns}
-        return parse_ahead(partial(_excerpt, routes, numeric), self._passages())
+        return parse_ahead(partial(_raw, routes, numeric), self._chunks())
 
     def complete_names(self) -> list[str]:
-        for passage in self._passages():
-            self._learn(passage.objects())
+        for chunk in self._chunks():
+            self._learn(chunk.objects())
         return self.names
 
     def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
-        for passage in self._passages():
-            for frame in json_records(passage, self.missing):
-                yield frame, passage.done
+        for chunk in self._chunks():
+            for frame in json_records(chunk, self.missing):
+                yield frame, chunk.done
 
     def _learn(self, records: Iterator[dict[str, Any]]) -> None:
         for record in records:
             self._routes.update(dict.fromkeys(record_routes(record)))
         self.names[:] = map(dotted, self._routes)
 
-    def _passages(self) -> Iterator[JsonPassage]:
+    def _chunks(self) -> Iterator[JsonChunk]:
         line = 1
-        for data, done in self._text.passages():
+        for data, done in self._text.chunks():
             data, dropped = drop_lines(data, self._skipped + 1 - line)
             line += dropped
             if data and not data.isspace():
-                yield JsonPassage(data, f"{self.label}, {self._text.unit}", line, done)
+                yield JsonChunk(data, f"{self.label}, {self._text.unit}", line, done)
             line += data.count(b"\n")
 
 
-def _excerpt(routes: dict[str, Route], numeric: Collection[str], passage: JsonPassage) -> Excerpt:
-    frame = _parse(passage, routes, numeric)
+def _raw(routes: dict[str, Route], numeric: Collection[str], chunk: JsonChunk) -> RawBatch:
+    frame = _parse(chunk, routes, numeric)
     if frame is None and numeric:
-        frame = _parse(passage, routes, ())
+        frame = _parse(chunk, routes, ())
     if frame is None or any(text.str.contains(_LONGHAND).any() for text in _texts(frame)):
-        frame = _parse_slowly(passage, routes)
+        frame = _parse_slowly(chunk, routes)
     for column in _texts(frame):
         # polars spells a list or an object as text, which only the line itself tells from a string.
         if column.str.starts_with('{"').any() or column.str.starts_with("[").any():
-            _refuse_nested(passage, column.name, routes[column.name])
-    return Excerpt(frame, passage.place, passage.done)
+            _refuse_nested(chunk, column.name, routes[column.name])
+    return RawBatch(frame, chunk.place, chunk.done)
 
 
 def _texts(frame: pl.DataFrame) -> list[pl.Series]:
@@ -99,18 +107,18 @@ def _texts(frame: pl.DataFrame) -> list[pl.Series]:
 
 
 def _parse(
-    passage: JsonPassage, routes: dict[str, Route], numeric: Collection[str]
+    chunk: JsonChunk, routes: dict[str, Route], numeric: Collection[str]
 ) -> pl.DataFrame | None:
     dtypes = {r: pl.Float64() if name in numeric else pl.String() for name, r in routes.items()}
     try:
-        frame = pl.read_ndjson(passage.data, schema=nested_schema(dtypes))
+        frame = pl.read_ndjson(chunk.data, schema=nested_schema(dtypes))
         return pl.DataFrame([pick(frame, route) for route in routes.values()])
     except pl.exceptions.PolarsError:
         return None
 
 
-def _parse_slowly(passage: JsonPassage, routes: dict[str, Route]) -> pl.DataFrame:
-    records = list(passage.objects())
+def _parse_slowly(chunk: JsonChunk, routes: dict[str, Route]) -> pl.DataFrame:
+    records = list(chunk.objects())
     columns = {name: [_spell(_follow(r, route)) for r in records] for name, route in routes.items()}
     return pl.DataFrame(columns, schema=dict.fromkeys(routes, pl.String))
 
@@ -127,10 +135,10 @@ def _spell(value: Any) -> str | None:
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 
-def _refuse_nested(passage: JsonPassage, name: str, route: Route) -> None:
-    for row, record in enumerate(passage.objects()):
+def _refuse_nested(chunk: JsonChunk, name: str, route: Route) -> None:
+    for row, record in enumerate(chunk.objects()):
         if isinstance(_follow(record, route), dict | list):
             raise DataError(
-                f"{passage.place(row)}: {name!r} holds a list or an object, and a model needs one "
+                f"{chunk.place(row)}: {name!r} holds a list or an object, and a model needs one "
                 f"value. A field of an object has a dotted name, such as {name}.field."
             )

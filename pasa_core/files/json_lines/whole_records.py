@@ -9,18 +9,18 @@ import polars as pl
 
 from pasa_core.errors import DataError
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.nesting import leaves, pick
-from pasa_core.files.json_lines.json_passage import JsonPassage
+from pasa_core.files.fields.names import leaves, pick
+from pasa_core.files.json_lines.json_chunks import JsonChunk
 
 
-def json_records(passage: JsonPassage, missing: Markers) -> Iterator[pl.DataFrame]:
-    """The passage's records, in order."""
-    frame = _read(passage.data)
+def json_records(chunk: JsonChunk, missing: Markers) -> Iterator[pl.DataFrame]:
+    """The chunk's records, in order."""
+    frame = _read(chunk.data)
     if frame is not None and _is_tidy(frame, missing):
         yield frame
     else:
-        lines = [msgspec.json.encode(_tidy(record, missing)) for record in passage.objects()]
-        yield from _uniform_runs(lines, 0, passage)
+        lines = [msgspec.json.encode(_tidy(record, missing)) for record in chunk.objects()]
+        yield from _uniform_runs(lines, 0, chunk)
 
 
 def _read(data: bytes) -> pl.DataFrame | None:
@@ -30,15 +30,15 @@ def _read(data: bytes) -> pl.DataFrame | None:
         return None
 
 
-def _uniform_runs(lines: list[bytes], start: int, passage: JsonPassage) -> Iterator[pl.DataFrame]:
+def _uniform_runs(lines: list[bytes], start: int, chunk: JsonChunk) -> Iterator[pl.DataFrame]:
     """A frame has one type a field, so records whose types clash go into separate frames."""
     if (frame := _read(b"\n".join(lines))) is not None:
         yield frame
     elif half := len(lines) // 2:
-        yield from _uniform_runs(lines[:half], start, passage)
-        yield from _uniform_runs(lines[half:], start + half, passage)
+        yield from _uniform_runs(lines[:half], start, chunk)
+        yield from _uniform_runs(lines[half:], start + half, chunk)
     else:
-        raise DataError(f"{passage.place(start)}: a list mixes values of different types.")
+        raise DataError(f"{chunk.place(start)}: a list mixes values of different types.")
 
 
 def _is_tidy(frame: pl.DataFrame, missing: Markers) -> bool:

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 import polars as pl
 
 from pasa_core.data.levels import level_name
-from pasa_core.files.excerpt import BATCH_ROWS, Excerpt
 from pasa_core.files.fields.markers import Markers, tidied
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.raw_batch import BATCH_ROWS, RawBatch
 from pasa_core.files.statistical.dataset import Code, StatisticalDataset
 from pasa_core.files.statistical.dates import converted, date_conversion, time_conversion
 from pasa_core.files.storage.data_file import DataFile
@@ -59,14 +59,14 @@ class LabelledReader(TypedReader):
             for frame in stored.iter_slices(BATCH_ROWS):
                 yield pl.DataFrame(list(map(self._interpreted, frame))), done
 
-    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_number(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         """Arithmetic on a labelled column is on its codes."""
         if levels := self.value_labels(values.name):
             values = values.cast(pl.String).replace_strict([*levels.values()], [*levels])
-        return super().as_number(values, excerpt)
+        return super().as_number(values, raw)
 
-    def as_time(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
-        values = super().as_time(values, excerpt)
+    def as_time(self, values: pl.Series, raw: RawBatch) -> pl.Series:
+        values = super().as_time(values, raw)
         display_format = self._variables[self.routes[values.name][0]].display_format
         conversion = time_conversion(self._dataset.file_format, display_format)
         return converted(values, conversion) if conversion and values.dtype.is_numeric() else values

@@ -88,9 +88,9 @@ def _datasets(path: Path, label: str) -> list[TransportDataset]:
 def _header_positions(path: Path) -> Iterator[tuple[bytes, int]]:
     """The kind and position of each record that starts a dataset or its rows."""
     with path.open("rb") as file:
-        while passage := file.read(_MOST_BYTES_AT_ONCE):
-            offset = file.tell() - len(passage)
-            for found in _HEADER.finditer(passage):
+        while chunk := file.read(_MOST_BYTES_AT_ONCE):
+            offset = file.tell() - len(chunk)
+            for found in _HEADER.finditer(chunk):
                 if found.start() % _RECORD_BYTES == 0:
                     yield found[1], offset + found.start()
 

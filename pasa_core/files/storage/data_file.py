@@ -30,20 +30,20 @@ class DataFile:
         path = path.absolute()
         return DataFile(label, path.stat().st_size, lambda: path.open("rb"), path)
 
-    def passages(self, size: int, first: int | None = None) -> Iterator[tuple[bytes, float]]:
-        """The unpacked bytes, each passage with the share of the file read so far."""
+    def chunks(self, size: int, first: int | None = None) -> Iterator[tuple[bytes, float]]:
+        """The unpacked bytes, each chunk with the share of the file read so far."""
         tried = False
-        for passage, given, taken in self._unpacking(size, first or size):
+        for chunk, given, taken in self._unpacking(size, first or size):
             if not tried and given > max(_SUSPECT_BYTES, _SUSPECT_RATIO * taken):
                 tried = True
                 for _, ahead, _ in self._unpacking(size, size):
                     if ahead > MAX_TIGHTLY_PACKED_BYTES:
                         break
-            yield passage, min(taken / max(self.size, 1), 1.0)
+            yield chunk, min(taken / max(self.size, 1), 1.0)
 
     def head(self) -> bytes:
         """The first unpacked bytes."""
-        return next(self.passages(4096), (b"", 1.0))[0]
+        return next(self.chunks(4096), (b"", 1.0))[0]
 
     def plain(self, cleanup: ExitStack) -> "DataFile":
         """The content with random access: this file, or an unpacked copy."""
@@ -55,28 +55,28 @@ class DataFile:
     def local_path(self, cleanup: ExitStack) -> Path:
         """The unpacked content, for a library that takes only a path."""
         path = self.plain(cleanup).path if self.path else None
-        return path or spool((part for part, _ in self.passages(1 << 20)), self.label, cleanup)
+        return path or spool((part for part, _ in self.chunks(1 << 20)), self.label, cleanup)
 
     def _copy(self, cleanup: ExitStack) -> "DataFile":
-        parts = (part for part, _ in self.passages(1 << 20))
+        parts = (part for part, _ in self.chunks(1 << 20))
         return DataFile.at(spool(parts, self.label, cleanup), self.label)
 
     def _unpacking(self, size: int, first: int) -> Iterator[tuple[bytes, int, int]]:
-        """Each passage, with the bytes given so far and the stored bytes that they took."""
+        """Each chunk, with the bytes given so far and the stored bytes that they took."""
         with self._explained(), ExitStack() as stack:
             raw = stack.enter_context(self.open())
             stream = unpacked(raw, self.label, stack)
-            given, passage = 0, stream.read(first)
-            while passage:
-                given += len(passage)
+            given, chunk = 0, stream.read(first)
+            while chunk:
+                given += len(chunk)
                 if given > max(MAX_TIGHTLY_PACKED_BYTES, MAX_PACKING_RATIO * raw.tell()):
                     raise DataError(
                         f"{self.label} unpacks to over {MAX_TIGHTLY_PACKED_BYTES >> 20} MiB and "
                         f"over {MAX_PACKING_RATIO} times its size, which is the limit. "
                         "If it really is data, unpack it first."
                     )
-                yield passage, given, raw.tell()
-                passage = stream.read(size)
+                yield chunk, given, raw.tell()
+                chunk = stream.read(size)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

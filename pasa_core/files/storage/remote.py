@@ -1,7 +1,8 @@
 """Objects, prefixes and globs in an object store, and files on the web."""
 
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from fnmatch import fnmatchcase
 from functools import lru_cache, partial
@@ -10,13 +11,15 @@ from typing import IO, Any, cast
 from pasa_core.errors import DataError
 from pasa_core.files.storage.data_file import DataFile, spool
 from pasa_core.files.storage.file_names import is_marker, table_files
-from pasa_core.files.storage.ranges import SHORTEST_RANGE, RangedFile
 from pasa_core.files.storage.stores import SERVICES, explained, open_store, without_secrets
 from pasa_core.files.storage.table_logs import LocatedFile, refuse_logged_tables_within
 
 _WILDCARD = re.compile(r"[*?[]")
 _NOT_ALLOWED = re.compile(r"PermissionDenied|Unauthenticated|status code: 40[13]")
 _Meta = dict[str, Any]  # obstore's record of an object: its path, size and e_tag
+
+# A look at a header or a footer fetches little. Reading on doubles the range, to repay the trip.
+SHORTEST_RANGE, _LONGEST_RANGE = 1 << 19, 1 << 24
 
 
 def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[LocatedFile]:
@@ -166,3 +169,35 @@ def _matches(steps: list[str], pattern: list[str]) -> bool:
     if pattern[0] == "**":
         return _matches(steps, pattern[1:]) or (shown and _matches(steps[1:], pattern))
     return shown and fnmatchcase(steps[0], pattern[0]) and _matches(steps[1:], pattern[1:])
+
+
+class RangedFile(io.BufferedIOBase):
+    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
+        self._fetch, self._size = fetch, size
+        self._position = 0
+        self._start, self._held = 0, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        start = self._position
+        end = self._size if size is None or size < 0 else min(start + size, self._size)
+        if end <= start:
+            return b""
+        follows = self._start <= start <= self._start + len(self._held)
+        found = self._held[start - self._start : end - self._start] if follows else b""
+        if (rest := start + len(found)) < end:
+            ahead = min(max(2 * len(self._held) * follows, SHORTEST_RANGE), _LONGEST_RANGE)
+            self._held = self._fetch(rest, min(max(end, rest + ahead), self._size))
+            self._start = rest
+            found += self._held[: end - rest]
+        self._position = end
+        return found

@@ -2,15 +2,18 @@
 
 import codecs
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
+from typing import TypeVar
 
 from pasa_core.basics.limits import MAX_LINE_BYTES
 from pasa_core.errors import DataError
 from pasa_core.files.storage.data_file import DataFile
 
-PASSAGE_BYTES = 8 << 20
-FIRST_PASSAGE_BYTES = 256 << 10  # detection reads this passage only, so opening a file is quick
+CHUNK_BYTES = 8 << 20
+FIRST_CHUNK_BYTES = 256 << 10  # detection reads this chunk only, so opening a file is quick
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its prefix
@@ -21,20 +24,25 @@ _BYTE_ORDER_MARKS = (
 # Western European words seldom hold four accented letters in a row; other scripts nearly always do.
 _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 
-_Passages = Iterator[tuple[bytes, float]]
+_Chunks = Iterator[tuple[bytes, float]]
+
+Chunk = TypeVar("Chunk")
+Parsed = TypeVar("Parsed")
+
+_AHEAD = 2  # polars parses one chunk on one thread; each chunk ahead costs its size in memory
 
 
 class _LongLineError(Exception):
-    """The line after the last passage is over the limit."""
+    """The line after the last chunk is over the limit."""
 
 
-def drop_lines(passage: bytes, count: int) -> tuple[bytes, int]:
-    """The passage without up to `count` first lines, and how many it lost."""
+def drop_lines(chunk: bytes, count: int) -> tuple[bytes, int]:
+    """The chunk without up to `count` first lines, and how many it lost."""
     if count <= 0:
-        return passage, 0
-    if (held := passage.count(b"\n")) <= count:
+        return chunk, 0
+    if (held := chunk.count(b"\n")) <= count:
         return b"", held
-    return passage.split(b"\n", count)[-1], count
+    return chunk.split(b"\n", count)[-1], count
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -49,7 +57,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 class TextFile:
-    """A text file as passages of whole UTF-8 lines that end in a line feed.
+    """A text file as chunks of whole UTF-8 lines that end in a line feed.
 
     `into_lines` rewrites text whose rows are not its lines, and `unit` is what those are called.
     """
@@ -59,7 +67,7 @@ class TextFile:
         file: DataFile,
         encoding: str | None,
         notes: list[str],
-        into_lines: Callable[[_Passages, str], _Passages] = lambda passages, _: passages,
+        into_lines: Callable[[_Chunks, str], _Chunks] = lambda chunks, _: chunks,
         unit: str = "line",
     ) -> None:
         self.label, self.unit = file.label, unit
@@ -75,14 +83,14 @@ class TextFile:
         """The first of the text, which may end anywhere."""
         return next(self._decoded(), (b"", 1.0))[0].removeprefix(codecs.BOM_UTF8)
 
-    def passages(self) -> Iterator[tuple[bytes, float]]:
-        """Each passage with the share of the file read so far."""
+    def chunks(self) -> Iterator[tuple[bytes, float]]:
+        """Each chunk with the share of the file read so far."""
         index = -1
         try:
-            for index, (passage, done) in enumerate(_whole_lines(self._raw_passages())):
+            for index, (chunk, done) in enumerate(_whole_lines(self._raw_chunks())):
                 if index == 0:
-                    passage = passage.removeprefix(codecs.BOM_UTF8)
-                yield (passage if passage.isascii() else self._as_utf8(passage, index)), done
+                    chunk = chunk.removeprefix(codecs.BOM_UTF8)
+                yield (chunk if chunk.isascii() else self._as_utf8(chunk, index)), done
         except _LongLineError:
             raise DataError(
                 f"{self.label}, {self.unit} {self._lines_before(index + 1) + 1} is longer than the "
@@ -90,21 +98,21 @@ class TextFile:
             ) from None
 
     def _lines_before(self, index: int) -> int:
-        earlier = islice(_whole_lines(self._raw_passages()), index)
-        return sum(passage.count(b"\n") for passage, _ in earlier)
+        earlier = islice(_whole_lines(self._raw_chunks()), index)
+        return sum(chunk.count(b"\n") for chunk, _ in earlier)
 
-    def _raw_passages(self) -> _Passages:
+    def _raw_chunks(self) -> _Chunks:
         return self._into_lines(self._decoded(), self.label)
 
-    def _decoded(self) -> _Passages:
-        passages = self._file.passages(PASSAGE_BYTES, FIRST_PASSAGE_BYTES)
+    def _decoded(self) -> _Chunks:
+        chunks = self._file.chunks(CHUNK_BYTES, FIRST_CHUNK_BYTES)
         if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
-            yield from passages
+            yield from chunks
             return
         decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
-            for passage, done in passages:
-                yield decoder.decode(passage).encode(), done
+            for chunk, done in chunks:
+                yield decoder.decode(chunk).encode(), done
             yield decoder.decode(b"", final=True).encode(), 1.0
         except UnicodeError:
             raise DataError(
@@ -112,35 +120,33 @@ class TextFile:
                 "Name its encoding with --encoding."
             ) from None
 
-    def _as_utf8(self, passage: bytes, index: int) -> bytes:
-        if self._guess == "cp1252" and _has_utf8(passage):
-            raise self._undecodable(passage, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", passage))
+    def _as_utf8(self, chunk: bytes, index: int) -> bytes:
+        if self._guess == "cp1252" and _has_utf8(chunk):
+            raise self._undecodable(chunk, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", chunk))
         try:
-            passage.decode()
+            chunk.decode()
         except UnicodeDecodeError as error:
-            if self._encoding or self._guess == "utf-8" or _has_utf8(passage):
-                raise self._undecodable(passage, index, error.start) from None
-            return self._from_windows(passage, index)
+            if self._encoding or self._guess == "utf-8" or _has_utf8(chunk):
+                raise self._undecodable(chunk, index, error.start) from None
+            return self._from_windows(chunk, index)
         self._guess = "utf-8"
-        return passage
+        return chunk
 
-    def _from_windows(self, passage: bytes, index: int) -> bytes:
-        if other := _OTHER_SCRIPT.search(passage):
-            raise self._undecodable(passage, index, other)
+    def _from_windows(self, chunk: bytes, index: int) -> bytes:
+        if other := _OTHER_SCRIPT.search(chunk):
+            raise self._undecodable(chunk, index, other)
         try:
-            text = passage.decode("cp1252")
+            text = chunk.decode("cp1252")
         except UnicodeDecodeError as error:
-            raise self._undecodable(passage, index, error.start) from None
+            raise self._undecodable(chunk, index, error.start) from None
         if self._guess is None:
             self._guess = "cp1252"
             self._notes.append(f"{self.label}: read as Windows-1252 (--encoding overrides this).")
         return text.encode()
 
-    def _undecodable(
-        self, passage: bytes, index: int, at: int | re.Match[bytes] | None
-    ) -> DataError:
+    def _undecodable(self, chunk: bytes, index: int, at: int | re.Match[bytes] | None) -> DataError:
         offset = at.start() if isinstance(at, re.Match) else at or 0
-        line = 1 + passage.count(b"\n", 0, offset) + self._lines_before(index)
+        line = 1 + chunk.count(b"\n", 0, offset) + self._lines_before(index)
         return DataError(
             f"{self.label}, {self.unit} {line}: the text is not all {self._encoding or 'UTF-8'}"
             f"{'' if self._encoding else ', nor all Windows-1252'}. "
@@ -148,29 +154,43 @@ class TextFile:
         )
 
 
-def _has_utf8(passage: bytes) -> bool:
-    return not passage.decode(errors="ignore").isascii()
+def _has_utf8(chunk: bytes) -> bool:
+    return not chunk.decode(errors="ignore").isascii()
 
 
-def _whole_lines(passages: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
+def _whole_lines(chunks: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
     rest = b""
-    for passage, done in passages:
-        if len(rest) + len(passage) > MAX_LINE_BYTES:
-            start = (rest + passage)[: MAX_LINE_BYTES + 1]
+    for chunk, done in chunks:
+        if len(rest) + len(chunk) > MAX_LINE_BYTES:
+            start = (rest + chunk)[: MAX_LINE_BYTES + 1]
             if b"\n" not in start and b"\r" not in start:
                 raise _LongLineError
-        # A final carriage return waits, since its line feed may open the next passage.
-        end = passage.rfind(b"\n") + 1 or passage.rfind(b"\r", 0, -1) + 1
-        # The file's last passage waits too, so that a last line with no line end stays in it.
-        if done == 1 and len(rest) < FIRST_PASSAGE_BYTES:
+        # A final carriage return waits, since its line feed may open the next chunk.
+        end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
+        # The file's last chunk waits too, so that a last line with no line end stays in it.
+        if done == 1 and len(rest) < FIRST_CHUNK_BYTES:
             end = 0
         if end:
-            yield _line_feeds(b"".join((rest, memoryview(passage)[:end]))), done
+            yield _line_feeds(b"".join((rest, memoryview(chunk)[:end]))), done
             rest = b""
-        rest += passage[end:]
+        rest += chunk[end:]
     if rest := rest.rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
         yield _line_feeds(rest.removesuffix(b"\n") + b"\n"), 1.0
 
 
-def _line_feeds(passage: bytes) -> bytes:
-    return passage.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in passage else passage
+def _line_feeds(chunk: bytes) -> bytes:
+    return chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in chunk else chunk
+
+
+def parse_ahead(parse: Callable[[Chunk], Parsed], chunks: Iterator[Chunk]) -> Iterator[Parsed]:
+    """`map(parse, chunks)`, in order, on threads."""
+    # Detection wants the first chunk alone, and small files have no other.
+    yield from map(parse, islice(chunks, 1))
+    pending: deque[Future[Parsed]] = deque()
+    with ThreadPoolExecutor(_AHEAD, thread_name_prefix="pasa-read") as pool:
+        for chunk in chunks:
+            pending.append(pool.submit(parse, chunk))
+            if len(pending) > _AHEAD:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -7,16 +7,17 @@ from typing import Any
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.excerpt import BATCH_ROWS
 from pasa_core.files.extras import optional
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.nesting import dotted, leaves
+from pasa_core.files.fields.names import dotted, leaves
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.raw_batch import BATCH_ROWS
 from pasa_core.files.storage.data_file import DataFile, temporary_copy
-from pasa_core.files.typed.arrow_types import foreign_type_error, is_foreign
-from pasa_core.files.typed.dictionaries import (
+from pasa_core.files.typed.arrow_types import (
     as_text,
     dictionary_order,
+    foreign_type_error,
+    is_foreign,
     ordered_columns,
     pandas_metadata,
 )

@@ -8,12 +8,17 @@ import polars as pl
 
 from pasa_core.errors import DataError
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.nesting import Route, leaves, pick, record_routes
+from pasa_core.files.fields.names import Route, leaves, pick, record_routes
 from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.reader import TableReader
 from pasa_core.files.totals import may_end_in_total
-from pasa_core.files.typed.arrow_types import foreign_type_error, is_foreign
-from pasa_core.files.typed.dictionaries import as_enum, ordered_columns, pandas_metadata
+from pasa_core.files.typed.arrow_types import (
+    as_enum,
+    foreign_type_error,
+    is_foreign,
+    ordered_columns,
+    pandas_metadata,
+)
 from pasa_core.files.typed.parquet import LazyReader
 from pasa_core.files.typed.python_values import from_records, library_of, to_series
 from pasa_core.files.typed.typed_reader import TypedReader

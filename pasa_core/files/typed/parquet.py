@@ -7,12 +7,11 @@ from pathlib import Path
 import polars as pl
 
 from pasa_core.errors import DataError
-from pasa_core.files.excerpt import BATCH_ROWS
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.nesting import dotted, leaves
+from pasa_core.files.fields.names import dotted, leaves
 from pasa_core.files.options import ReadOptions
-from pasa_core.files.typed.dictionaries import parquet_orders
-from pasa_core.files.typed.pandas_metadata import PandasMetadata
+from pasa_core.files.raw_batch import BATCH_ROWS
+from pasa_core.files.typed.arrow_types import PandasMetadata, parquet_orders
 from pasa_core.files.typed.typed_reader import TypedReader
 
 _COLUMNS_A_QUERY = 4

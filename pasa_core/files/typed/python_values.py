@@ -11,7 +11,7 @@ import polars as pl
 from pasa_core.data.levels import level_name
 from pasa_core.data.missing import is_absent
 from pasa_core.errors import DataError
-from pasa_core.files.typed.dictionaries import as_enum, category_names
+from pasa_core.files.typed.arrow_types import as_enum, category_names
 from pasa_core.files.typed.extensions import MIXED
 
 _EXACT_IN_FLOAT = 2**53

@@ -9,11 +9,11 @@ from functools import partial
 import polars as pl
 
 from pasa_core.data.missing import FILE_MARKERS
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.fields.kinds import Finding, Tally
 from pasa_core.files.fields.markers import Markers
-from pasa_core.files.fields.nesting import Route, dotted, pick
+from pasa_core.files.fields.names import Route, dotted, pick
 from pasa_core.files.fields.spelling import typed_text
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import CodesAmong, ReadingWarning, TableReader
 from pasa_core.files.typed.extensions import MIXED, decoded, is_text, plain_dtype, unwrapped
 
@@ -44,7 +44,7 @@ class TypedReader(TableReader):
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
         strings = [column for column in columns if self.dtype(column) == pl.String]
         findings = {column: finding_of_type(self.dtype(column)) for column in columns}
-        first = next(self.excerpts(strings), None) if strings else None
+        first = next(self.raw_batches(strings), None) if strings else None
         for text in first.frame if first else ():
             tally = Tally(self.missing)
             tally.add(text.gather_every(len(text) // _SAMPLE + 1))
@@ -54,21 +54,23 @@ class TypedReader(TableReader):
             findings[text.name] = found if found.kind else Finding("text", is_firm=False)
         return findings
 
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
         start = 1
         for frame, done in self.frames(self.keys_of(columns)):
             fields = [unwrapped(pick(frame, self.routes[name])) for name in columns]
-            yield Excerpt(pl.DataFrame(fields), partial(self._place, start), done)
+            yield RawBatch(pl.DataFrame(fields), partial(self._place, start), done)
             start += frame.height
 
     def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
         for frame, done in self.frames(self.keys_of([self.resolve(name) for name in self.names])):
-            excerpt = Excerpt(frame, partial(self._place, 1), done)
-            columns = [self._natural(c, (c.name,), excerpt).alias(c.name.strip()) for c in frame]
+            raw = RawBatch(frame, partial(self._place, 1), done)
+            columns = [self._natural(c, (c.name,), raw).alias(c.name.strip()) for c in frame]
             yield pl.DataFrame(columns), done
 
-    def as_text(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
-        text = super().as_text(values, excerpt)
+    def as_text(self, values: pl.Series, raw: RawBatch) -> pl.Series:
+        text = super().as_text(values, raw)
         if text.null_count() > values.null_count() and not values.dtype.is_numeric():
             self._warn_of_markers(values.filter(text.is_null()))
         return text
@@ -85,10 +87,10 @@ class TypedReader(TableReader):
                 )
             )
 
-    def _natural(self, values: pl.Series, route: Route, excerpt: Excerpt) -> pl.Series:
+    def _natural(self, values: pl.Series, route: Route, raw: RawBatch) -> pl.Series:
         values = unwrapped(values)
         if isinstance(values.dtype, pl.Struct):
-            fields = [self._natural(f, (*route, f.name), excerpt) for f in values.struct.unnest()]
+            fields = [self._natural(f, (*route, f.name), raw) for f in values.struct.unnest()]
             rebuilt = pl.when(values.is_not_null()).then(pl.DataFrame(fields).to_struct())
             return pl.select(rebuilt.alias(values.name)).to_series()
         if values.dtype == pl.Binary and values.null_count() < len(values):
@@ -99,7 +101,7 @@ class TypedReader(TableReader):
             values = values.cast(pl.Float64)
         if values.dtype.is_nested():
             return values
-        values = self.as_text(self._flat(values), excerpt)
+        values = self.as_text(self._flat(values), raw)
         if values.dtype.is_temporal():
             return typed_text(values)
         # JSON has no infinity, and polars would write it as null.

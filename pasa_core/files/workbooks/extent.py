@@ -90,11 +90,11 @@ def _member(archive: zipfile.ZipFile, sheet: str) -> str | None:
 
 def _extent(archive: zipfile.ZipFile, member: str) -> SheetExtent:
     extent = SheetExtent()
-    overlap = b""  # A cell's tag may lie across two passages.
+    overlap = b""  # A cell's tag may lie across two chunks.
     with archive.open(member) as xml:
-        while passage := xml.read(1 << 23):
-            text = (overlap + passage).decode(errors="ignore")
-            overlap = passage[-256:]
+        while chunk := xml.read(1 << 23):
+            text = (overlap + chunk).decode(errors="ignore")
+            overlap = chunk[-256:]
             cells = pl.Series([text]).str.extract_all(_CELL)[0]
             places = cells.str.extract_groups(r'\br="([A-Z]+)([0-9]+)"').struct.unnest()
             extent.used_columns.update(map(_column_number, places["1"].unique()))

@@ -14,11 +14,11 @@ from pasa_core.data.levels import level_name
 from pasa_core.errors import DataError, EmptyFileError, suggest
 from pasa_core.files.delimited.csv_reader import CsvReader
 from pasa_core.files.delimited.decimal_marks import given_mark, two_readings
-from pasa_core.files.excerpt import Excerpt
 from pasa_core.files.extras import optional
 from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import ReadOptions
+from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.storage.data_file import DataFile, temporary_copy
 from pasa_core.files.storage.file_names import listed
 from pasa_core.files.storage.packing import is_damage
@@ -56,23 +56,25 @@ class SheetReader(CsvReader):
         times = {column: Finding("number") for column in columns if column in self._times}
         return super().findings(columns) | times
 
-    def as_number(self, values: pl.Series, excerpt: Excerpt) -> pl.Series:
+    def as_number(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         if values.name in self._times:
             raise DataError(
                 f"{self.label}: column {values.name!r} holds durations or times of day, which have "
                 "no one unit. Make it a number in the sheet (times 24 gives hours), or write "
                 f"C({values.name}) for a level for each value."
             )
-        return super().as_number(values, excerpt)
+        return super().as_number(values, raw)
 
-    def plain_numbers(self, text: pl.Series, excerpt: Excerpt) -> tuple[pl.Series, pl.Series]:
+    def plain_numbers(self, text: pl.Series, raw: RawBatch) -> tuple[pl.Series, pl.Series]:
         if ambiguous := self._ambiguous.get(text.name):
-            excerpt.refuse(text, text.is_in(ambiguous), two_readings)
-        return super().plain_numbers(text, excerpt)
+            raw.refuse(text, text.is_in(ambiguous), two_readings)
+        return super().plain_numbers(text, raw)
 
-    def excerpts(self, columns: Sequence[str], numeric: Collection[str] = ()) -> Iterator[Excerpt]:
+    def raw_batches(
+        self, columns: Sequence[str], numeric: Collection[str] = ()
+    ) -> Iterator[RawBatch]:
         # A column with ambiguous numerals must come as text, for `plain_numbers` to see them.
-        return super().excerpts(columns, set(numeric) - self._ambiguous.keys())
+        return super().raw_batches(columns, set(numeric) - self._ambiguous.keys())
 
 
 def open_sheet(

@@ -6,9 +6,8 @@ from typing import Any
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.data.columns import wanted_kinds
-from pasa_core.data.levels import truth_of
+from pasa_core.data.levels import merged_order, truth_of
 from pasa_core.files import Table
-from pasa_core.files.fields.level_order import merged_order
 from pasa_core.fitting.engines.engine import Engine
 from pasa_core.fitting.engines.jobs import streamed, total
 from pasa_core.fitting.survey import Survey, Value

@@ -33,10 +33,10 @@ def read():
 
 
 @pytest.fixture
-def small_passages(monkeypatch):
-    """Make a few hundred rows span as many passages as a large file does."""
-    monkeypatch.setattr(text_file, "FIRST_PASSAGE_BYTES", 128)
-    monkeypatch.setattr(text_file, "PASSAGE_BYTES", 257)
+def small_chunks(monkeypatch):
+    """Make a few hundred rows span as many chunks as a large file does."""
+    monkeypatch.setattr(text_file, "FIRST_CHUNK_BYTES", 128)
+    monkeypatch.setattr(text_file, "CHUNK_BYTES", 257)
 
 
 @pytest.fixture

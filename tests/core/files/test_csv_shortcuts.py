@@ -6,19 +6,19 @@ import pytest
 
 from pasa_core.files.delimited import csv_reader, row_ends
 from pasa_core.kernels import library
+from tests.support.csv_chunks import check_chunk
 from tests.support.needs import unavailable
-from tests.support.passages import check_passage
 
 
 @pytest.mark.parametrize("variant", library.variants())
-def test_random_passages(variant):
+def test_random_chunks(variant):
     kernels = library.load(variant) or unavailable("the kernels are not built: reinstall")
     rng = random.Random(0)
-    assert sum(check_passage(kernels, rng) for _ in range(3000)) > 1500
+    assert sum(check_chunk(kernels, rng) for _ in range(3000)) > 1500
 
 
 @pytest.mark.parametrize("options", [{}, {"na": ["-99"]}, {"keep_na": ["NA", ""]}])
-def test_a_file_reads_alike_without_them(save, read, small_passages, monkeypatch, options):
+def test_a_file_reads_alike_without_them(save, read, small_chunks, monkeypatch, options):
     rng = random.Random(1)
     rare = ["", "NA", "-99", "-99.0", "null", "nan", "1e-3", '"2.5"', " 7", "007", "inf"]
     values = [f"{rng.gauss(0, 50):.3f}" for _ in range(150)] + rare

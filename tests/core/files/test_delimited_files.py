@@ -121,21 +121,21 @@ def test_guesses_are_noted(save):
     assert all(word in " ".join(notes) for word in ("Windows-1252", "1 title", "decimal commas"))
 
 
-def test_what_comes_late_in_a_long_file_counts(save, read, small_passages):
+def test_what_comes_late_in_a_long_file_counts(save, read, small_chunks):
     path = save("a;b;c;d\n" + "1;;1.234;?\n" * 300 + "2,5;x;1.234.567;4\n" + "1;y;1;5\n")
     assert open_table(path).kinds(["a", "b", "d"]) == {"a": "number", "b": "text", "d": "number"}
     assert read(path, ["a"])["a"] == [1] * 300 + [2.5, 1]
     assert read(path, ["c"])["c"] == [1234] * 300 + [1234567, 1]
 
 
-def test_a_late_stray_word_is_named_with_its_line(save, read, small_passages):
+def test_a_late_stray_word_is_named_with_its_line(save, read, small_chunks):
     path = save("Title\r\na,b\r\n" + '1,"x\r\ny"\r\n\r\n' * 200 + "oops,z\r\n")
     with pytest.raises(DataError, match="line 603: column 'a' has 'oops'"):
         read(path)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_quoted_fields_come_back_as_the_csv_module_wrote_them(save, read, small_passages, seed):
+def test_quoted_fields_come_back_as_the_csv_module_wrote_them(save, read, small_chunks, seed):
     rng = random.Random(seed)
     texts = [f"x{''.join(rng.choices(LETTERS, k=rng.randrange(90)))}x" for _ in range(80)]
     buffer = io.StringIO()

@@ -49,14 +49,14 @@ def test_a_summary_at_either_end_is_refused(named, tmp_path, name, is_on_top, la
     assert fit("y ~ x", path, options=ReadOptions(keep_na="Total")).n == 25
 
 
-def test_summaries_under_a_long_table_are_refused(named, tmp_path, small_passages):
+def test_summaries_under_a_long_table_are_refused(named, tmp_path, small_chunks):
     rows = [summary(named, label, label.lower()) for label in ("Min", "Max", "Std")]
     with pytest.raises(DataError, match="line 26 is labelled 'Min'"):
         fit("y ~ x", saved(tmp_path / "a.csv", named, *rows))
 
 
 @pytest.mark.parametrize("label", ["", "All shops"])
-def test_totals_under_the_header_need_no_known_label(named, tmp_path, small_passages, label):
+def test_totals_under_the_header_need_no_known_label(named, tmp_path, small_chunks, label):
     with pytest.raises(DataError, match=r"line 2 .*sum of all below"):
         fit("y ~ x", saved(tmp_path / "a.csv", summary(named, label, "sum"), named))
 

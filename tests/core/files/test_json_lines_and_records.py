@@ -18,7 +18,7 @@ def test_json_numbers_in_any_spelling(save, read):
     assert read(path) == {"x": [1, 3.5, 1, None, None, None, float("inf")]}
 
 
-def test_nested_dotted_and_late_keys(save, read, small_passages):
+def test_nested_dotted_and_late_keys(save, read, small_chunks):
     path = save('{"a.b": 1, "user": null}\n' * 50 + '{"user": {"Age": 30, "tags": [1]}}\n')
     assert read(path, ["a.b", "user.age"]) == {
         "a.b": [1] * 50 + [None],
@@ -35,7 +35,7 @@ def test_nested_dotted_and_late_keys(save, read, small_passages):
         ("[1]", "line 101.*not one whole JSON object"),
     ],
 )
-def test_a_faulty_json_line_is_named(save, read, small_passages, last, message):
+def test_a_faulty_json_line_is_named(save, read, small_chunks, last, message):
     with pytest.raises(DataError, match=message):
         read(save('{"x": 1}\n\n' * 50 + last))
 
@@ -50,7 +50,7 @@ def test_csv_records_have_their_natural_types(save):
     assert type(found[0]["n"]) is int
 
 
-def test_a_late_decimal_is_not_truncated(save, small_passages):
+def test_a_late_decimal_is_not_truncated(save, small_chunks):
     assert records(save("x\n" + "1\n" * 500 + "2.5\n"))[-1] == {"x": 2.5}
 
 

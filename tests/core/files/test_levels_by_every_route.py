@@ -54,7 +54,7 @@ def test_a_csv_column_is_numbers_or_codes_as_a_whole(save, read, column, levels)
     assert read(path, {"a": "text"}) == {"a": levels}
 
 
-def test_a_word_at_the_end_of_a_long_file_makes_codes_of_its_start(save, read, small_passages):
+def test_a_word_at_the_end_of_a_long_file_makes_codes_of_its_start(save, read, small_chunks):
     path = save("a,b\n" + "250.0,x\n250,x\n" * 100 + "V45,x\n")
     assert set(read(path, {"a": "text"})["a"]) == {"250.0", "250", "V45"}
 

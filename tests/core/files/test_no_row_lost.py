@@ -38,7 +38,7 @@ def test_quoted_values_are_read_whichever_way_they_escape(shops, save, read, wri
     assert read(path) == {"x": list(shops.x), "y": list(shops.y), "item": [value] * 24}
 
 
-def test_a_backslash_escape_may_first_come_late(shops, save, small_passages):
+def test_a_backslash_escape_may_first_come_late(shops, save, small_chunks):
     path = save(with_items(shops, lambda i: r'"15\" tv, black"' if i == 22 else '"desk, oak"'))
     assert_fits_all(fit("y ~ x", path), shops)
 

@@ -55,7 +55,7 @@ def test_a_query_that_fails_is_explained():
 
 
 @pytest.mark.parametrize("indent", [None, 2])
-def test_a_json_array_is_split_outside_its_strings(save, read, small_passages, indent):
+def test_a_json_array_is_split_outside_its_strings(save, read, small_chunks, indent):
     rng = random.Random(0)
     texts = [
         "x" + "".join(rng.choices('\\\\"[]{},é\n', k=rng.randrange(30))) + "x" for _ in range(300)

@@ -11,7 +11,7 @@ BATCH_ROWS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Excerpt:
+class RawBatch:
     frame: pl.DataFrame
     place: Callable[[int], str]  # where a row of the frame is, such as "a.csv, line 7"
     done: float  # the share of the reader's rows read so far

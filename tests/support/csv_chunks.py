@@ -19,7 +19,7 @@ def _field(rng):
     return whole + rng.choice(["", f".{_digits(rng)}"]) + power
 
 
-def check_passage(kernels, rng):
+def check_chunk(kernels, rng):
     """Gives whether the shortcut took it."""
     rows, width, delimiter = rng.randint(1, 6), rng.randint(1, 5), rng.choice(",;\t|")
     lines = (delimiter.join(_field(rng) for _ in range(width)) for _ in range(rows))

@@ -1,4 +1,4 @@
-"""A passage of JSON Lines, decoded line by line where polars cannot read it or name a fault."""
+"""Chunks of JSON Lines: decoding one line by line, and making them from a JSON array."""
 
 import json
 import re
@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from pasa_core.basics.json_text import TooDeepError, parse_json
 from pasa_core.basics.limits import MAX_JSON_DEPTH
 from pasa_core.errors import DataError
@@ -14,9 +16,14 @@ from pasa_core.errors import DataError
 _LINE = re.compile(rb"\S[^\n]*")
 _HALF_EMOJI = re.compile(rb"\\u[dD][89a-fA-F]")
 
+_STEPS = np.zeros(256, np.int8)
+_STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
+_IS_MARK = bytes(byte in b'"[]{},' for byte in range(256))
+_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+
 
 @dataclass(frozen=True)
-class JsonPassage:
+class JsonChunk:
     data: bytes
     where: str  # what goes before a number in a message, such as "a.jsonl, line"
     first_line: int
@@ -58,3 +65,30 @@ def _decode(line: bytes) -> Any:
         return record
     # polars holds only whole characters, so half of one becomes a question mark.
     return parse_json(json.dumps(record, ensure_ascii=False).encode(errors="replace"))
+
+
+def array_as_lines(
+    chunks: Iterator[tuple[bytes, float]], label: str
+) -> Iterator[tuple[bytes, float]]:
+    """The same text with each item on a line of its own."""
+    depth, quotes, held = 0, 0, b""
+    for chunk, done in chunks:
+        # A backslash at the end waits for the character that it escapes.
+        chunk = held + chunk
+        unescaped = chunk.replace(b"\\\\", b"..").replace(b'\\"', b"..")
+        chunk, held = (chunk[:-1], b"\\") if unescaped.endswith(b"\\") else (chunk, b"")
+        places = np.flatnonzero(np.frombuffer(unescaped.translate(_IS_MARK), np.bool_))
+        marks = np.frombuffer(unescaped, np.uint8)[places]
+        is_quote = marks == ord('"')
+        outside = ~is_quote & (np.logical_xor.accumulate(is_quote) == quotes % 2)
+        places, marks = places[outside], marks[outside]
+        steps = _STEPS[marks]
+        depths = depth + np.cumsum(steps, dtype=np.int32)
+        depth, quotes = depth + int(steps.sum()), quotes + int(is_quote.sum())
+        text = np.frombuffer(chunk.translate(_ONE_LINE), np.uint8).copy()
+        text[places[(depths == 1) & (marks == ord("["))]] = ord(" ")
+        ends = ((depths == 1) & (marks == ord(","))) | ((depths == 0) & (marks == ord("]")))
+        text[places[ends]] = ord("\n")
+        yield text.tobytes(), done
+    if depth or quotes % 2:
+        raise DataError(f"{label} is truncated: its JSON array is never closed.")
