@@ -18,10 +18,10 @@ from benchmarks.timing import verdict
 from pasa_core import Model
 from pasa_core.fitting.workers import one_blas_thread
 from pasa_services.consumer.fetcher import POLL_RECORDS, POLL_SECONDS
+from pasa_services.consumer.job import make_job
 from pasa_services.consumer.kafka import TUNING, KafkaSource
-from pasa_services.consumer.loop import ConsumerLoop
+from pasa_services.consumer.loop import ConsumerLoop, quieten_collector
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.service import make_job, quieten_collector
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.producer import json_lines
 from pasa_services.records.registry import Registry

@@ -16,7 +16,7 @@ from benchmarks.events import FORMS, Form, variants
 from benchmarks.live import filled_topic, servers
 from benchmarks.replicate import print_table
 from pasa_core import Model
-from pasa_services.consumer.service import quieten_collector
+from pasa_services.consumer.loop import quieten_collector
 from pasa_services.records.registry import Registry
 from tests.support.registry import FakeRegistry
 from tests.support.stack import Stack

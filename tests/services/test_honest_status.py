@@ -7,13 +7,13 @@ import pytest
 
 from pasa_core import Model
 from pasa_services.aggregator.watcher import Watcher
+from pasa_services.consumer.job import make_job
 from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.service import make_job
 from pasa_services.demo.replay import ReplaySource
 from pasa_services.errors import SettingsError, UnavailableError
-from pasa_services.local.folder import check_topic
 from pasa_services.local.screen import Screen
+from pasa_services.local.startup import check_topic
 from pasa_services.store import protocol
 from pasa_services.store.connection import Store
 from tests.support.processes import wait_for

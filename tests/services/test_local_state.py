@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from pasa_services.cli import app, running
 from pasa_services.errors import SettingsError, UnavailableError
-from pasa_services.local.folder import state_folder
+from pasa_services.local.startup import state_folder
 from pasa_services.store.checkpoint import Place
 from pasa_services.store.connection import FILE_NAME, Store
 from pasa_services.store.protocol import Claim, Reader

@@ -3,9 +3,9 @@
 import json
 
 from pasa_services.aggregator.watcher import Watcher
+from pasa_services.consumer.job import make_job
 from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.service import make_job
 from pasa_services.demo.replay import ReplaySource
 
 

@@ -11,10 +11,10 @@ from pasa_core import Model
 from pasa_services.aggregator.app import make_app
 from pasa_services.aggregator.watcher import Watcher
 from pasa_services.consumer import fetcher, partition
+from pasa_services.consumer.job import make_job
 from pasa_services.consumer.kafka import KafkaSource
 from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.service import make_job
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.store import status
 from pasa_services.store.connection import Store

@@ -39,13 +39,13 @@ def run(
     """Fit a model live on a topic, with a dashboard. It needs no Redis."""
     stop = stop_on_signals()
     from pasa_services.aggregator.service import address, checked_token
+    from pasa_services.consumer.job import make_job
     from pasa_services.consumer.kafka import KafkaSource
-    from pasa_services.consumer.service import make_job, quieten_collector
+    from pasa_services.consumer.loop import quieten_collector
     from pasa_services.kafka_settings import KafkaSettings, read_properties
-    from pasa_services.local.folder import check_topic, state_folder
-    from pasa_services.local.formula import one_model
     from pasa_services.local.one_process import listen_locally, side_by_side
     from pasa_services.local.screen import Screen
+    from pasa_services.local.startup import check_topic, one_model, state_folder
     from pasa_services.local.topic import Topic
     from pasa_services.reloading import ModelsFile
 

@@ -40,10 +40,10 @@ def consume(
     """Fold a topic's records into checkpoints in Redis."""
     stop = stop_on_signals()
     logs.configure(log_json)  # before the imports, which may have something to say
+    from pasa_services.consumer.job import make_job
     from pasa_services.consumer.kafka import KafkaSource
-    from pasa_services.consumer.loop import ConsumerLoop
+    from pasa_services.consumer.loop import ConsumerLoop, run_consumer
     from pasa_services.consumer.metrics import Metrics, serve_metrics
-    from pasa_services.consumer.service import make_job, run_consumer
     from pasa_services.kafka_settings import KafkaSettings, read_properties
     from pasa_services.records.registry import Registry
     from pasa_services.reloading import ModelsFile
@@ -104,7 +104,7 @@ def demo(
     ] = None,
 ) -> None:
     """Replay a year of flights through the whole system. It needs no broker."""
-    from pasa_services.demo.export import publish_flights, write_flights
+    from pasa_services.demo.flights import publish_flights, write_flights
     from pasa_services.demo.run import run_demo
     from pasa_services.kafka_settings import KafkaSettings
 

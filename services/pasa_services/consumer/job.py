@@ -35,3 +35,15 @@ class Job:
             log.info("Model %r has fingerprint %s", name, model.fingerprint)
         names = (name for model in models.values() for name, _ in model.fields)
         self.decoder = Decoder(names, self.registry)
+
+
+def make_job(
+    models: Mapping[str, Model],
+    source: Source,
+    store: Store,
+    registry: Registry | None = None,
+    skip_expired: bool = False,
+) -> Job:
+    job = Job(source, store, registry, skip_expired)
+    job.use(models)
+    return job

@@ -1,18 +1,19 @@
 """The consumer's loop: poll, fold, and about once a second write checkpoints."""
 
+import gc
 import logging
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
+from pasa_core.fitting.workers import one_blas_thread
 from pasa_core.model import Model
 from pasa_services import logs, problems
-from pasa_services.consumer.catching_up import RearFetcher
 from pasa_services.consumer.checkpointing import Checkpointer
 from pasa_services.consumer.job import Job
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.partition import Partition, Read
+from pasa_services.consumer.partition import Partition, Read, RearFetcher
 from pasa_services.consumer.source import Delivery
 from pasa_services.errors import UnavailableError
 from pasa_services.reloading import ModelsFile
@@ -154,3 +155,15 @@ class ConsumerLoop:
                 self._checkpointer.finish(gone)
         except Exception:  # The next owner reads again whatever was not saved.
             log.exception("The last checkpoint failed")
+
+
+def quieten_collector() -> None:
+    """Each poll makes thousands of short-lived objects, which would set off full collections."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def run_consumer(loop: ConsumerLoop, stop: threading.Event) -> None:
+    quieten_collector()
+    with one_blas_thread:
+        loop.run(stop)

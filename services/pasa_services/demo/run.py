@@ -16,7 +16,7 @@ from pasa_core.results.result import Result
 from pasa_core.results.text import figure
 from pasa_services.aggregator.service import address
 from pasa_services.aggregator.watcher import Watcher
-from pasa_services.consumer.service import make_job
+from pasa_services.consumer.job import make_job
 from pasa_services.demo.flights import MODELS, load_flights
 from pasa_services.demo.replay import ReplaySource
 from pasa_services.local.one_process import listen_locally, side_by_side

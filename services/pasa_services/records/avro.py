@@ -22,9 +22,9 @@ from pasa_core.native.scan_plans import (
     WantedNodes,
 )
 from pasa_services.records.avro_layout import CONNECT_DECIMAL, OURS, SYMBOLS, layout_of
+from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
 from pasa_services.records.message import items_of
-from pasa_services.records.plain import Item, Timed
 from pasa_services.records.remarks import Remark
 
 # As in scan_avro.c.

@@ -14,7 +14,7 @@ from pasa_core.native.scan_plans import (
     UnscannableError,
     WantedNodes,
 )
-from pasa_services.records.plain import Timed
+from pasa_services.records.columns import Timed
 
 DECIMAL = "org.apache.kafka.connect.data.Decimal"
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"

@@ -25,7 +25,7 @@ from pasa_core.kernels.library import KERNELS
 from pasa_core.model import Model
 from pasa_core.native.scanner import ChangeMark, Scanned
 from pasa_services import logs
-from pasa_services.records.merged import MergedColumns
+from pasa_services.records.columns import Item, MergedColumns, PlainColumns
 from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
 from pasa_services.records.metadata import (
     Headers,
@@ -34,7 +34,6 @@ from pasa_services.records.metadata import (
     headers_of,
     is_metadata,
 )
-from pasa_services.records.plain import Item, PlainColumns
 from pasa_services.records.registry import SCHEMA_HEADER, Registry, SchemaRemarks, schema_id
 from pasa_services.records.remarks import (
     DISGUISED_CHANGE,

@@ -11,9 +11,9 @@ from urllib.parse import unquote
 
 from pasa_core.basics.json_text import parse_json
 from pasa_core.native.scan_plans import ROOT, ScanPlan, WantedNodes
+from pasa_services.records.columns import Item
 from pasa_services.records.connect import DECIMAL, VARIABLE_DECIMAL, plan_for, unit_named
 from pasa_services.records.message import read_json
-from pasa_services.records.plain import Item
 from pasa_services.records.registry_client import FetchedSchema
 from pasa_services.records.remarks import ENCRYPTED, NOW_A_DECIMAL, Remark
 

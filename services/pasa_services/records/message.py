@@ -3,8 +3,8 @@
 from typing import Any
 
 from pasa_core.basics.json_text import TooDeepError, parse_json
+from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import with_types
-from pasa_services.records.plain import Item, Timed
 
 MAX_MESSAGE_BYTES = 2**20
 

@@ -21,10 +21,10 @@ from pasa_core.native.scan_plans import (
     UnscannableError,
     WantedNodes,
 )
+from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import decimal
 from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
-from pasa_services.records.plain import Item, Timed
 from pasa_services.records.protobuf_files import descriptors
 from pasa_services.records.remarks import NOW_OF_TWO_TYPES, Remark
 

@@ -10,10 +10,10 @@ from typing import Protocol
 from pasa_core.native.scan_plans import ScanPlan, WantedNodes
 from pasa_services import logs
 from pasa_services.errors import UnavailableError
+from pasa_services.records.columns import Item
 from pasa_services.records.json_schema import JsonSchema, UnknownFieldsError
 from pasa_services.records.message import MAX_MESSAGE_BYTES
 from pasa_services.records.missing_schemas import DEFAULT_WAIT_SECONDS, MissingSchemas
-from pasa_services.records.plain import Item
 from pasa_services.records.registry_client import (
     NEEDS_EXTRA,
     FetchedSchema,

@@ -10,9 +10,9 @@ import numpy as np
 
 from pasa_core.model import Model
 from pasa_services.aggregator.service import address, aggregator, listen
+from pasa_services.consumer.job import make_job
 from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.service import make_job
 from pasa_services.demo.replay import ReplaySource
 from pasa_services.store.connection import Store
 from tests.support.processes import wait_for

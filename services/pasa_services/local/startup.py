@@ -1,15 +1,31 @@
-"""The folder in which `pasa run` keeps its state."""
+"""What `pasa run` settles before it reads: its model, and the folder that keeps its state."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+from pasa_core.data.layout import Layout
 from pasa_core.errors import StateError
 from pasa_core.model import Model
 from pasa_services.errors import SettingsError
+from pasa_services.models_file import check_name
 from pasa_services.store.connection import Store
 from pasa_services.store.protocol import Reader
+
+
+def one_model(formula: str, settings: dict[str, Any]) -> dict[str, Model]:
+    """It is named after its outcome, where that makes a name."""
+    model = Model(formula, **settings)
+    model.check_constants()
+    Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
+    name = model.parsed.outcome.column or ""
+    try:
+        check_name(name)
+    except SettingsError:
+        name = "model"
+    return {name: model}
 
 
 @contextmanager
