@@ -17,7 +17,7 @@ from pasa_core.files import open_table
 from pasa_core.fitting.reading import wanted_from
 from pasa_services.models_file import load_models, model_entry
 from pasa_services.records.decoder import Decoder
-from pasa_services.records.remarks import warnings_about
+from pasa_services.records.findings import warnings_about
 
 NEW_YORK = ZoneInfo("America/New_York")
 MOMENT = datetime(2026, 3, 14, 15, 30, tzinfo=UTC).timestamp()
@@ -273,8 +273,8 @@ def test_dates_and_panes_follow_the_wall_clock_through_a_year(zone):
 def test_a_stream_names_the_field_with_a_level_past_the_limit():
     model = Model("y ~ C(g)")
     (decoded,) = Decoder(dict(model.fields)).decode([Sent({"y": 1, "g": "a" * 257})])
-    remarks = decoded.remarks_for(model, prepare(model, decoded.columns, decoded.faults))
-    (warning,) = warnings_about(remarks, migrated=False)
+    findings = decoded.findings_for(model, prepare(model, decoded.columns, decoded.faults))
+    (warning,) = warnings_about(findings, migrated=False)
     assert "'g'" in warning
     assert "256 characters" in warning
 

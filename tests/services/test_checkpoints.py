@@ -54,7 +54,7 @@ def test_an_idle_partition_writes_no_state_and_a_slow_one_little(store, redis_se
     assert watcher.snapshot.combined.result.n == 4003
 
 
-def test_a_remark_outlives_its_consumer_and_reaches_only_its_own_model(store):
+def test_a_finding_outlives_its_consumer_and_reaches_only_its_own_model(store):
     both = {**MODELS, "priced": Model("y ~ price")}
     topic = encoded([{"y": 1, "x": 1, "price": "MDk="}])
     consumer(both, store, topic).step()

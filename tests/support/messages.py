@@ -33,14 +33,14 @@ class Message:
 
 
 def readings(decoder, messages, names):
-    """For each record, its message and then its fault or each field in every way. And remarks."""
-    records, remarks = [], set()
+    """For each record, its message and then its fault or each field in every way. And findings."""
+    records, findings = [], set()
     for decoded in decoder.decode(messages):
         fields = zip(*(_field(decoded.columns, name) for name in names), strict=True)
         for origin, fault, each in zip(decoded.origins, decoded.faults, fields, strict=True):
             records.append((int(origin), REASONS[fault] or dict(zip(names, each, strict=True))))
-        remarks |= decoded.remarks
-    return records, remarks
+        findings |= decoded.findings
+    return records, findings
 
 
 def _field(columns, name):

@@ -18,7 +18,7 @@ from pasa_core.results.result import Result
 from pasa_core.results.text import moment
 from pasa_core.windows.end import CLOCK_SKEW
 from pasa_services.problems import Problem
-from pasa_services.records.remarks import warnings_about
+from pasa_services.records.findings import warnings_about
 from pasa_services.store.checkpoint import Heartbeat, Place
 
 _LATEST_SKIPPED = 50
@@ -175,11 +175,11 @@ class Snapshot:
         """Those about the estimate and its records, as against the services that run it."""
         result = self.combined.result
         places = [view.place for view in self.partitions if view.place]
-        remarks = {remark for place in places for remark in place.remarks}
+        findings = {finding for place in places for finding in place.findings}
         found = self.topic_warnings + result.warnings + self._about_the_window()
         migrated = any(place.migrated for place in places)
         began_before_format_3 = any(place.began_before_format_3 for place in places)
-        found += warnings_about(remarks, migrated, began_before_format_3)
+        found += warnings_about(findings, migrated, began_before_format_3)
         found += about_wander(result, self.wander)
         found += about_format_1(result.model.parsed) if migrated else []
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:

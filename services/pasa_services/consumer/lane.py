@@ -107,7 +107,9 @@ class Lane:
         try:
             prepared = prepare(self.model, decoded.columns, decoded.faults)
             prepared = self._checkpoint.state.take(prepared)
-            place.remarks = sorted(decoded.remarks_for(self.model, prepared).union(place.remarks))
+            place.findings = sorted(
+                decoded.findings_for(self.model, prepared).union(place.findings)
+            )
         except Exception as error:  # The state may be half updated, so it must never be saved.
             if not isinstance(error, PasaError):
                 log.exception("Folding failed")

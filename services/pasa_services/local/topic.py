@@ -21,8 +21,8 @@ from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.local.advice import advice, first_records
 from pasa_services.local.snapshot import TopicSnapshot
 from pasa_services.records.decoder import Decoder
+from pasa_services.records.findings import Finding, warnings_about
 from pasa_services.records.registry import Registry
-from pasa_services.records.remarks import Remark, warnings_about
 
 
 class _Reading:
@@ -33,7 +33,7 @@ class _Reading:
     ) -> None:
         self._model, self._topic, self._progress = model, topic, progress
         self._decoder = Decoder((name for name, _ in model.fields), registry, blocking=True)
-        self.remarks: set[Remark] = set()
+        self.findings: set[Finding] = set()
         self.found_rows = False
 
     def chunks(self, number: int) -> Iterator[Chunk]:
@@ -53,7 +53,7 @@ class _Reading:
         for messages in self._topic.batches(partition):
             for decoded in self._decoder.decode(messages):
                 prepared = prepare(self._model, decoded.columns, decoded.faults)
-                self.remarks |= decoded.remarks_for(self._model, prepared)
+                self.findings |= decoded.findings_for(self._model, prepared)
                 self.found_rows |= len(prepared.rows) > 0
                 yield once(partial(_itself, prepared))
             read = read_before + messages[-1].offset() + 1 - spans[partition].start
@@ -119,7 +119,7 @@ class Topic:
                 raise DataError(f"{error} {self.advise(model)}") from error
             about_transactions = _about_transactions(snapshot)
         warnings = (
-            about_transactions + result.warnings + warnings_about(reading.remarks, migrated=False)
+            about_transactions + result.warnings + warnings_about(reading.findings, migrated=False)
         )
         if snapshot.compacted:
             warnings.insert(0, problems.COMPACTED)

@@ -26,6 +26,14 @@ from pasa_core.model import Model
 from pasa_core.native.scanner import ChangeMark, Scanned
 from pasa_services import logs
 from pasa_services.records.columns import Item, MergedColumns, PlainColumns
+from pasa_services.records.findings import (
+    DISGUISED_CHANGE,
+    Finding,
+    sizes_of_times,
+    texts_for_numbers,
+    unit_finding,
+    wrong_types,
+)
 from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
 from pasa_services.records.metadata import (
     Headers,
@@ -34,15 +42,7 @@ from pasa_services.records.metadata import (
     headers_of,
     is_metadata,
 )
-from pasa_services.records.registry import SCHEMA_HEADER, Registry, SchemaRemarks, schema_id
-from pasa_services.records.remarks import (
-    DISGUISED_CHANGE,
-    Remark,
-    sizes_of_times,
-    texts_for_numbers,
-    unit_remark,
-    wrong_types,
-)
+from pasa_services.records.registry import SCHEMA_HEADER, Registry, SchemaFindings, schema_id
 from pasa_services.records.scanning import LearningScanner
 
 log = logging.getLogger(__name__)
@@ -62,14 +62,16 @@ class Decoded:
     columns: MessageColumns
     faults: Faults
     origins: Ints
-    remarks: frozenset[Remark] = frozenset()
+    findings: frozenset[Finding] = frozenset()
 
-    def remarks_for(self, model: Model, prepared: Prepared) -> set[Remark]:
-        """What a model keeps: the `remarks` that bear on it, and those on what it made of them."""
+    def findings_for(self, model: Model, prepared: Prepared) -> set[Finding]:
+        """What a model keeps: the `findings` that bear on it, and those on what it made of them."""
         fields = {name for name, _ in model.fields}
         # What is read as a time is converted by its unit, so a change of unit does no harm there.
         as_they_came = {read.name for read in model.reads if read.kind != "time"}
-        found = {remark for remark in self.remarks if not remark[0] or remark[0] in as_they_came}
+        found = {
+            finding for finding in self.findings if not finding[0] or finding[0] in as_they_came
+        }
         for name in {read.name for read in model.reads if read.kind == "number"}:
             found.update(sizes_of_times(self.columns, name))
         if len(prepared.rows) < self.columns.size:
@@ -98,7 +100,7 @@ class Decoder:
         self._registry = registry
         self._blocking = blocking
         self._scanner = None if kernels is None else LearningScanner(kernels, self._names, registry)
-        self._schema_remarks = SchemaRemarks(registry, self._names) if registry else None
+        self._schema_findings = SchemaFindings(registry, self._names) if registry else None
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
         """Messages have `value()` and `headers()`. Large batches come in several parts.
@@ -168,8 +170,8 @@ class Decoder:
                 found = _merge(found, plainly(np.flatnonzero(scanned.statuses).tolist()))
         if _INSERT in found.faults:
             found = _with_inserts_settled(found, headers())
-        if self._schema_remarks is not None:
-            found = replace(found, remarks=found.remarks | self._schema_remarks.of(values, ids))
+        if self._schema_findings is not None:
+            found = replace(found, findings=found.findings | self._schema_findings.of(values, ids))
         columns = WithMetadata(found.columns, messages, headers, found.origins)
         return replace(found, columns=columns, origins=start + found.origins)
 
@@ -227,7 +229,7 @@ def _with_inserts_settled(found: Decoded, headers: list[Headers]) -> Decoded:
         rekeyed = np.array([_OLD_KEY_HEADER in dict(each or ()) for each in headers])
         if (moved := inserts & rekeyed[found.origins]).any():
             faults[moved] = CODE["change_event"]
-            return replace(found, faults=faults, remarks=found.remarks | {DISGUISED_CHANGE})
+            return replace(found, faults=faults, findings=found.findings | {DISGUISED_CHANGE})
     return replace(found, faults=faults)
 
 
@@ -239,28 +241,31 @@ def _plain(names: list[str], read: dict[int, list[Item]]) -> Decoded:
     faults = np.fromiter(codes, np.uint8, len(items))
     origins = np.repeat(list(read), list(map(len, read.values())))
     columns = PlainColumns(names, items)
-    return Decoded(columns, faults, origins, _remarks(columns.units_seen(), DISGUISED in items))
+    return Decoded(columns, faults, origins, _findings(columns.units_seen(), DISGUISED in items))
 
 
 def _quick(scanned: Scanned) -> Decoded:
-    remarks = _remarks(scanned.columns.units_seen(), ChangeMark.FLAT_CHANGE in scanned.changes)
-    return Decoded(scanned.columns, _BY_CHANGE.take(scanned.changes), scanned.origins, remarks)
+    findings = _findings(scanned.columns.units_seen(), ChangeMark.FLAT_CHANGE in scanned.changes)
+    return Decoded(scanned.columns, _BY_CHANGE.take(scanned.changes), scanned.origins, findings)
 
 
-def _remarks(units: list[tuple[str, float]], disguised: bool) -> frozenset[Remark]:
-    return frozenset([*starmap(unit_remark, units), *[DISGUISED_CHANGE] * disguised])
+def _findings(units: list[tuple[str, float]], disguised: bool) -> frozenset[Finding]:
+    return frozenset([*starmap(unit_finding, units), *[DISGUISED_CHANGE] * disguised])
 
 
 def _merge(quick: Decoded, plain: Decoded) -> Decoded:
     """Put each plainly read message's records in the place of its blank one."""
-    blanks, remarks = np.searchsorted(quick.origins, plain.origins), quick.remarks | plain.remarks
+    blanks, findings = (
+        np.searchsorted(quick.origins, plain.origins),
+        quick.findings | plain.findings,
+    )
     are_all_bad = plain.faults.all() and _INSERT not in plain.faults
     if are_all_bad and np.diff(blanks).all():  # Then there is no value to put.
         quick.faults[blanks] = plain.faults
-        return replace(quick, remarks=remarks)
+        return replace(quick, findings=findings)
     origins = np.concatenate([quick.origins, plain.origins])
     kept = np.delete(np.arange(len(origins)), blanks)
     order = kept[np.argsort(origins[kept], kind="stable")]
     faults = np.concatenate([quick.faults, plain.faults])[order]
     columns = MergedColumns(quick.columns, plain.columns, order)
-    return Decoded(columns, faults, origins[order], remarks)
+    return Decoded(columns, faults, origins[order], findings)

@@ -13,9 +13,9 @@ from pasa_core.basics.json_text import parse_json
 from pasa_core.native.scan_plans import ROOT, ScanPlan, WantedNodes
 from pasa_services.records.columns import Item
 from pasa_services.records.connect import DECIMAL, VARIABLE_DECIMAL, plan_for, unit_named
+from pasa_services.records.findings import ENCRYPTED, NOW_A_DECIMAL, Finding
 from pasa_services.records.message import read_json
 from pasa_services.records.registry_client import FetchedSchema
-from pasa_services.records.remarks import ENCRYPTED, NOW_A_DECIMAL, Remark
 
 _TAGS = "confluent:tags"
 _OWN_NAME = ""  # the name of the message's own schema, among those of its references
@@ -54,7 +54,7 @@ class JsonSchema:
             return ScanPlan(prefix)
         return plan_for(prefix, self._types, nodes, ROOT)
 
-    def remarks(self, names: Sequence[str]) -> Iterator[tuple[bytes, Remark]]:
+    def findings(self, names: Sequence[str]) -> Iterator[tuple[bytes, Finding]]:
         records = [self._types, self._types.get("items", {})]
         for name in names:
             routes = (name, f"after.{name}")  # The second is within Debezium's envelope.

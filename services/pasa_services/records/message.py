@@ -8,7 +8,7 @@ from pasa_services.records.connect import with_types
 
 MAX_MESSAGE_BYTES = 2**20
 
-# An update that looks like a new row. It is counted as a change_event, and leaves a remark.
+# An update that looks like a new row. It is counted as a change_event, and leaves a finding.
 DISGUISED = "disguised"
 
 

@@ -23,10 +23,10 @@ from pasa_core.native.scan_plans import (
 )
 from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import decimal
+from pasa_services.records.findings import NOW_OF_TWO_TYPES, Finding
 from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
 from pasa_services.records.protobuf_files import descriptors
-from pasa_services.records.remarks import NOW_OF_TWO_TYPES, Remark
 
 _TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
 _DECIMAL = "confluent.type.Decimal"
@@ -63,7 +63,7 @@ class ProtobufSchema:
             return items_of(_message_value(found[0]))
         return ["malformed" if len(readings) == 1 else "unknown_message_type"]
 
-    def remarks(self, names: Sequence[str]) -> list[tuple[bytes, Remark]]:
+    def findings(self, names: Sequence[str]) -> list[tuple[bytes, Finding]]:
         return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:

@@ -11,6 +11,7 @@ from pasa_core.native.scan_plans import ScanPlan, WantedNodes
 from pasa_services import logs
 from pasa_services.errors import UnavailableError
 from pasa_services.records.columns import Item
+from pasa_services.records.findings import NOW_BY_CONTEXT, NOW_REFUSED_FOR_RULES, Finding
 from pasa_services.records.json_schema import JsonSchema, UnknownFieldsError
 from pasa_services.records.message import MAX_MESSAGE_BYTES
 from pasa_services.records.missing_schemas import DEFAULT_WAIT_SECONDS, MissingSchemas
@@ -21,7 +22,6 @@ from pasa_services.records.registry_client import (
     SchemaNotFoundError,
     number_setting,
 )
-from pasa_services.records.remarks import NOW_BY_CONTEXT, NOW_REFUSED_FOR_RULES, Remark
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ class Schema(Protocol):
 
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None: ...
 
-    def remarks(self, names: Sequence[str]) -> Iterable[tuple[bytes, Remark]]:
-        """The remarks on these columns, each with a regex that matches the bodies that earn it."""
+    def findings(self, names: Sequence[str]) -> Iterable[tuple[bytes, Finding]]:
+        """The findings on these columns, each with a regex that matches the bodies that earn it."""
 
 
 class SchemaAwaitedError(UnavailableError):
@@ -70,7 +70,7 @@ class Registry:
         self._topic = topic
         self._clock = clock
         self._schemas: dict[bytes, Schema | None] = {}  # None is one that can never be used.
-        self._remarks: dict[bytes, Remark] = {}  # those that every record of a schema earns
+        self._findings: dict[bytes, Finding] = {}  # those that every record of a schema earns
         self._missing = MissingSchemas(wait, clock)
 
     def begin_batch(self, skips_are_final: bool = False) -> None:
@@ -115,13 +115,13 @@ class Registry:
             "If the schema is still missing then, its records are skipped as unknown_schema."
         )
 
-    def remarks(self, prefix: bytes, names: Sequence[str]) -> Iterator[tuple[bytes, Remark]]:
-        """The remarks of a schema at hand, each with a regex for the messages that earn it."""
-        if prefix in self._remarks:
-            yield re.escape(prefix), self._remarks[prefix]
+    def findings(self, prefix: bytes, names: Sequence[str]) -> Iterator[tuple[bytes, Finding]]:
+        """The findings of a schema at hand, each with a regex for the messages that earn it."""
+        if prefix in self._findings:
+            yield re.escape(prefix), self._findings[prefix]
         if schema := self._schemas.get(prefix):
-            for pattern, remark in schema.remarks(names):
-                yield re.escape(prefix) + pattern, remark
+            for pattern, finding in schema.findings(names):
+                yield re.escape(prefix) + pattern, finding
 
     def prefixes(self) -> Iterable[bytes]:
         """The ids of the schemas at hand."""
@@ -150,7 +150,7 @@ class Registry:
         try:
             fetched = self._client.fetch(prefix)
             if fetched.shares_its_id:
-                self._remarks[prefix] = NOW_BY_CONTEXT
+                self._findings[prefix] = NOW_BY_CONTEXT
             return _compiled(fetched)
         except (UnavailableError, SchemaNotFoundError):
             raise
@@ -163,36 +163,38 @@ class Registry:
             ) from error
         except Exception as error:  # The libraries have many ways to refuse a schema.
             if isinstance(error, UnknownFieldsError):
-                self._remarks[prefix] = NOW_REFUSED_FOR_RULES
+                self._findings[prefix] = NOW_REFUSED_FOR_RULES
             message = f"The schema {_spelled(prefix)} on {self._topic!r} is unusable: {error}"
             logs.warn_now_and_then(log, message)
             return None
 
 
-class SchemaRemarks:
-    """Finds the remarks that messages earn by their schemas. Most schemas make none."""
+class SchemaFindings:
+    """Finds the findings that messages earn by their schemas. Most schemas make none."""
 
     def __init__(self, registry: Registry, names: Sequence[str]) -> None:
         self._registry = registry
         self._names = names
         self._examined: set[bytes] = set()
-        self._patterns: dict[Remark, re.Pattern[bytes]] = {}  # for the messages that earn each
+        self._patterns: dict[Finding, re.Pattern[bytes]] = {}  # for the messages that earn each
 
-    def of(self, values: Sequence[bytes], headers: Sequence[bytes | None]) -> set[Remark]:
-        """The remarks of a batch that has been read. `headers` has its schema headers, if any."""
+    def of(self, values: Sequence[bytes], headers: Sequence[bytes | None]) -> set[Finding]:
+        """The findings of a batch that has been read. `headers` has its schema headers, if any."""
         for prefix in set(self._registry.prefixes()) - self._examined:
             self._examined.add(prefix)
-            for pattern, remark in self._registry.remarks(prefix, self._names):
-                if remark in self._patterns:
-                    pattern += b"|" + self._patterns[remark].pattern
-                self._patterns[remark] = re.compile(pattern, re.DOTALL)
+            for pattern, finding in self._registry.findings(prefix, self._names):
+                if finding in self._patterns:
+                    pattern += b"|" + self._patterns[finding].pattern
+                self._patterns[finding] = re.compile(pattern, re.DOTALL)
         if not self._patterns:
             return set()
         pairs = zip(headers or [None] * len(values), values, strict=True)
         # An empty value may be a tombstone, and one that is too long is not read.
         framed = [(header or b"") + v for header, v in pairs if 0 < len(v) <= MAX_MESSAGE_BYTES]
         return {
-            remark for remark, pattern in self._patterns.items() if any(map(pattern.match, framed))
+            finding
+            for finding, pattern in self._patterns.items()
+            if any(map(pattern.match, framed))
         }
 
 

@@ -26,7 +26,8 @@ class Place(msgspec.Struct):
     next_offset: Count
     lost: Count = 0  # offsets that expired and were passed over since then
     latest_skipped: list[SkippedRecord] = []
-    remarks: list[tuple[str, str]] = []  # what decoding has noticed, as field and code, sorted
+    # What decoding has noticed, as sorted pairs of a field and a code.
+    findings: list[tuple[str, str]] = msgspec.field(default_factory=list, name="remarks")
     migrated: bool = False  # A consumer of format 1 read some of the records.
     began_before_format_3: bool = False  # One of format 2 did. `migrated` covers format 1.
 

@@ -7,7 +7,7 @@ from fastapi.testclient import TestClient
 
 from pasa_core import Model
 from pasa_services.aggregator.app import make_app
-from pasa_services.records.remarks import DISGUISED_CHANGE, warnings_about
+from pasa_services.records.findings import DISGUISED_CHANGE, warnings_about
 from pasa_services.store.connection import Store
 from tests.support.meanings import field
 from tests.support.messages import Message

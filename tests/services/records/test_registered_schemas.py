@@ -12,7 +12,7 @@ from pasa_core import Model
 from pasa_core.basics import framing
 from pasa_core.data.prepare import prepare
 from pasa_services.records.decoder import Decoder
-from pasa_services.records.remarks import warnings_about
+from pasa_services.records.findings import warnings_about
 from pasa_services.store.connection import Store
 from pasa_services.store.manifest import MANIFEST
 from tests.support.meanings import field
@@ -28,8 +28,8 @@ NOT_FOUND = 404, {"error_code": 40403, "message": "Schema not found"}
 def warnings(formula, values, registry, upgraded):
     model = Model(formula)
     (decoded,) = Decoder(dict(model.fields), registry).decode(list(map(Message, values)))
-    remarks = decoded.remarks_for(model, prepare(model, decoded.columns, decoded.faults))
-    return " ".join(warnings_about(remarks, migrated=False, began_before_format_3=upgraded))
+    findings = decoded.findings_for(model, prepare(model, decoded.columns, decoded.faults))
+    return " ".join(warnings_about(findings, migrated=False, began_before_format_3=upgraded))
 
 
 def unscaled(number):

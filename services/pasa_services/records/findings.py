@@ -1,8 +1,8 @@
 """What records show in passing that a result must go on warning of.
 
-A remark is a field (or "" for the whole record) and a short code, which checkpoints store. It
-depends on its own record alone, so a partition's remarks are a pure function of its records.
-A model keeps the union of `Decoded.remarks_for(model, prepared)` over its batches.
+A finding is a field (or "" for the whole record) and a short code, which checkpoints store. It
+depends on its own record alone, so a partition's findings are a pure function of its records.
+A model keeps the union of `Decoded.findings_for(model, prepared)` over its batches.
 """
 
 from collections import defaultdict
@@ -16,15 +16,15 @@ from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
 
-Remark = tuple[str, str]
+Finding = tuple[str, str]
 
 # An update that looks like a new row, as format 1's consumers took it to be.
-DISGUISED_CHANGE: Remark = ("", "disguised_change")
+DISGUISED_CHANGE: Finding = ("", "disguised_change")
 
 # Records and fields that consumers of formats 1 and 2 folded under another reading.
-NOW_BY_CONTEXT: Remark = ("", "now_by_context")
-NOW_OF_TWO_TYPES: Remark = ("", "now_of_two_types")
-NOW_REFUSED_FOR_RULES: Remark = ("", "now_refused_for_rules")
+NOW_BY_CONTEXT: Finding = ("", "now_by_context")
+NOW_OF_TWO_TYPES: Finding = ("", "now_of_two_types")
+NOW_REFUSED_FOR_RULES: Finding = ("", "now_refused_for_rules")
 NOW_A_DECIMAL = "now_a_decimal"
 ENCRYPTED = "encrypted"
 _FORMER_READINGS = {
@@ -59,12 +59,12 @@ _REMEDIES = {
 }
 
 
-def unit_remark(field: str, seconds: float) -> Remark:
+def unit_finding(field: str, seconds: float) -> Finding:
     """A schema says that the field counts units of so many seconds since 1970."""
     return field, _NAMED + UNITS[seconds]
 
 
-def sizes_of_times(columns: Columns, field: str) -> Iterator[Remark]:
+def sizes_of_times(columns: Columns, field: str) -> Iterator[Finding]:
     """The units that numbers would have if they were times, where no schema names one."""
     values, _, units = columns.numbers(field)
     if np.fmax.reduce(values) >= _SIZES["seconds"]:
@@ -76,7 +76,7 @@ def sizes_of_times(columns: Columns, field: str) -> Iterator[Remark]:
 
 def texts_for_numbers(
     columns: MessageColumns, prepared: Prepared, fields: set[str]
-) -> Iterator[Remark]:
+) -> Iterator[Finding]:
     """What the text was in the records that were skipped as `not_a_number`."""
     skipped = np.flatnonzero(prepared.faults == CODE["not_a_number"])
     for blamed in set(prepared.blamed[skipped].tolist()):
@@ -89,7 +89,7 @@ def texts_for_numbers(
                 yield field, encoding
 
 
-def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Remark]:
+def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Finding]:
     """The fields for which records were skipped as `wrong_type`."""
     for blamed in np.unique(prepared.blamed[prepared.faults == CODE["wrong_type"]]).tolist():
         if prepared.fields[blamed] in fields:
@@ -97,9 +97,9 @@ def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Remark]:
 
 
 def warnings_about(
-    remarks: Collection[Remark], migrated: bool, began_before_format_3: bool = False
+    findings: Collection[Finding], migrated: bool, began_before_format_3: bool = False
 ) -> list[str]:
-    """The warnings that a model's remarks call for.
+    """The warnings that a model's findings call for.
 
     `migrated` says that some of the state comes from format 1, and `began_before_format_3` that
     some comes from format 1 or 2.
@@ -109,17 +109,17 @@ def warnings_about(
         warnings += [
             f"{_FORMER_READINGS[code].format(field=field)} The estimate may mix the two readings. "
             "To read all records alike, `pasa state drop` the model."
-            for field, code in sorted(remarks)
+            for field, code in sorted(findings)
             if code in _FORMER_READINGS
         ]
-    if migrated and DISGUISED_CHANGE in remarks:
+    if migrated and DISGUISED_CHANGE in findings:
         warnings.append(
             "The topic has updates that look like new rows: changes of a primary key, or events "
             "marked __op or __deleted. They are skipped as change_event, but before the upgrade "
             "they were counted as rows. To count alike, `pasa state drop` the model."
         )
     by_field = defaultdict(list)
-    for field, code in sorted(remarks):
+    for field, code in sorted(findings):
         by_field[field].append(code)
     for field, codes in by_field.items():
         units = {code.partition(":")[2] for code in codes if code.startswith((_NAMED, _GUESSED))}
