@@ -10,7 +10,7 @@ from pasa_services.errors import UnavailableError
 from pasa_services.models_file import load_models
 from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Reader
+from pasa_services.store.protocol import CheckpointReader
 from pasa_services.store.status import read_statuses
 from tests.faults.feed import Feed
 from tests.faults.proxy import RedisProxy
@@ -163,7 +163,10 @@ class Harness:
         return len(found) == self.feed.partitions and _read(found) >= self.feed.published
 
     def _stored(self, store, model):
-        found = {k: Reader(store, model.fingerprint, k).read() for k in range(self.feed.partitions)}
+        found = {
+            k: CheckpointReader(store, model.fingerprint, k).read()
+            for k in range(self.feed.partitions)
+        }
         return [Checkpoint.open(model, k, s.place, s.parts) for k, s in found.items() if s]
 
     def check(self):

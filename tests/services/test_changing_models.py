@@ -12,7 +12,7 @@ from pasa_services.aggregator.watchers import Watchers
 from pasa_services.consumer import loop as loop_module
 from pasa_services.reloading import ModelsFile
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Reader
+from pasa_services.store.protocol import CheckpointReader
 from tests.support.processes import wait_for
 from tests.support.replayed import consumer, encoded, refreshed
 
@@ -28,7 +28,7 @@ def values(start, end):
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
     monkeypatch.setattr(reloading, "LOOK_SECONDS", 0)
-    monkeypatch.setattr(loop_module, "REAR_SECONDS", 0)
+    monkeypatch.setattr(loop_module, "CATCH_UP_SECONDS", 0)
 
 
 def test_a_new_model_holds_no_other_up_and_ends_as_if_alone(tmp_path):
@@ -50,14 +50,18 @@ def test_a_new_model_holds_no_other_up_and_ends_as_if_alone(tmp_path):
             assert new.progress["total"] == len(topic)
             shares.append(new.overview()["catching_up"]["share"])
     assert len(shares) >= 4 and shares == sorted(set(shares))
-    assert (new.combined.result.n, new.progress, loop._rear.busy) == (len(topic), None, False)
+    assert (new.combined.result.n, new.progress, loop._catch_up_fetcher.busy) == (
+        len(topic),
+        None,
+        False,
+    )
 
     alone = Store(tmp_path, "alone")
     loop = consumer({"new": NEW}, alone, topic)
     for _ in range(10):
         loop.step()
     for k in (0, 1):
-        one, other = (Reader(each, NEW.fingerprint, k).read() for each in (store, alone))
+        one, other = (CheckpointReader(each, NEW.fingerprint, k).read() for each in (store, alone))
         assert (one.place, one.parts) == (other.place, other.parts)
 
 

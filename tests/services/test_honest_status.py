@@ -12,7 +12,7 @@ from pasa_services.consumer.loop import ConsumerLoop
 from pasa_services.consumer.metrics import Metrics
 from pasa_services.demo.replay import ReplaySource
 from pasa_services.errors import SettingsError, UnavailableError
-from pasa_services.local.screen import Screen
+from pasa_services.local.screen import RunScreen
 from pasa_services.local.startup import check_topic
 from pasa_services.store import protocol
 from pasa_services.store.connection import Store
@@ -43,10 +43,10 @@ class Run:
         self.loop = ConsumerLoop(job, self.metrics, interval=0)
         self.source.subscribe(self.loop)
         self.watchers = {
-            name: Watcher(name, model, self.store, own_consumer=lambda: self.metrics.unable)
+            name: Watcher(name, model, self.store, local_problems=lambda: self.metrics.unable)
             for name, model in models.items()
         }
-        self._screen, self._capsys = Screen(self.watchers, None, job.owner, folder), capsys
+        self._screen, self._capsys = RunScreen(self.watchers, None, job.owner, folder), capsys
 
     def step(self):
         """Returns what the screen printed. By its clock, each step takes ten seconds."""

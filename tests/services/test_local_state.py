@@ -10,12 +10,12 @@ from pasa_services.errors import SettingsError, UnavailableError
 from pasa_services.local.startup import state_folder
 from pasa_services.store.checkpoint import Place
 from pasa_services.store.connection import FILE_NAME, Store
-from pasa_services.store.protocol import Claim, Reader
+from pasa_services.store.protocol import CheckpointReader, Claim
 
 
 def test_a_write_that_fills_the_disk_changes_nothing_and_is_made_later(tmp_path):
     store = Store(tmp_path)
-    claim, reader = Claim(store, "f", 0), Reader(store, "f", 0)
+    claim, reader = Claim(store, "f", 0), CheckpointReader(store, "f", 0)
     claim.acquire()
     claim.write(Place("t", "t", 0, 1), {"a": b"1"})
     store.backend._db.execute("PRAGMA max_page_count = 20")

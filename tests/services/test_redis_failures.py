@@ -12,7 +12,7 @@ from pasa_services.consumer import checkpointing
 from pasa_services.errors import SettingsError, UnavailableError
 from pasa_services.store.backup import export_models, import_models, list_models
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Reader
+from pasa_services.store.protocol import CheckpointReader
 from tests.faults.proxy import RedisProxy
 from tests.support.processes import Process, free_port, wait_for
 from tests.support.redis_groups import Cluster, WithSentinel, in_step
@@ -58,7 +58,7 @@ class System:
 
 
 def held(store):
-    found = [Reader(store, MODEL.fingerprint, k).read() for k in range(4)]
+    found = [CheckpointReader(store, MODEL.fingerprint, k).read() for k in range(4)]
     return [(each.place, each.parts) for each in found]
 
 

@@ -12,7 +12,7 @@ from pasa_services.errors import UnavailableError
 from pasa_services.store import protocol
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Claim, FencedError, Reader
+from pasa_services.store.protocol import CheckpointReader, Claim, FencedError
 from pasa_services.store.status import read_statuses
 from tests.support.redis_groups import Cluster, WithSentinel
 from tests.support.servers import RedisServer
@@ -50,7 +50,7 @@ def held(store):
 
 
 def read(store):
-    stored = Reader(store, F, 0).read()
+    stored = CheckpointReader(store, F, 0).read()
     return stored.place.next_offset, stored.parts
 
 
@@ -101,7 +101,7 @@ def test_a_write_with_no_reply_is_made_once(store, monkeypatch, arrives):
 
 def test_a_change_is_never_laid_on_older_data(store):
     """A failover brings back an older checkpoint, with the same owner's token."""
-    claim, reader = claimed(store), Reader(store, F, 0)
+    claim, reader = claimed(store), CheckpointReader(store, F, 0)
     claim.write(at(1), {"a": b"1"})
     older = held(store)
     claim.write(at(2), {"a": b"12"})
@@ -115,7 +115,7 @@ def test_a_change_is_never_laid_on_older_data(store):
 
 
 def test_any_run_of_changes_reads_back_and_leaves_nothing_behind(store):
-    rng, parts, claim, reader = random.Random(1), {}, claimed(store), Reader(store, F, 0)
+    rng, parts, claim, reader = random.Random(1), {}, claimed(store), CheckpointReader(store, F, 0)
     for offset in range(300):
         for name in rng.sample(["a", "a@1", "place", "revision", "pane/7"], 2):
             more, old = rng.randbytes(rng.choice([0, 1, 2039, 2040, 5000])), parts.pop(name, b"")
@@ -131,7 +131,7 @@ def test_any_run_of_changes_reads_back_and_leaves_nothing_behind(store):
 
 
 def test_only_what_changed_is_written_and_read(store, monkeypatch):
-    rng, claim, reader = random.Random(2), claimed(store), Reader(store, F, 0)
+    rng, claim, reader = random.Random(2), claimed(store), CheckpointReader(store, F, 0)
     parts = {name: rng.randbytes(100_000) for name in ("still", "growing", "going")}
     claim.write(at(0), parts)
     still, sizes = reader.read().parts["still"], count_bytes(store, monkeypatch)
@@ -145,7 +145,7 @@ def test_only_what_changed_is_written_and_read(store, monkeypatch):
 
 
 def test_more_pages_than_lua_can_unpack(store):
-    claim, reader = claimed(store), Reader(store, F, 0)
+    claim, reader = claimed(store), CheckpointReader(store, F, 0)
     for parts in ({"a": b""}, {"a": bytes(2040 * 9000)}, {"b": b"1"}):
         claim.write(at(1), parts)
         assert reader.read().parts == parts
@@ -154,7 +154,7 @@ def test_more_pages_than_lua_can_unpack(store):
 
 def test_a_reader_never_mixes_two_writes(where, store, monkeypatch):
     claim = claimed(Store(where, store.namespace))
-    reader, fields = Reader(store, F, 0), store.backend.fields
+    reader, fields = CheckpointReader(store, F, 0), store.backend.fields
     claim.write(at(0), {"a": b"0", "b": b"0"})
     reader.read()
     offsets = iter(range(1, 10))
@@ -175,7 +175,7 @@ def test_a_changed_or_missing_page_is_damage(store, put, removed):
     claim.write(at(1), {"a": b"1", "e": b""})
     claim.write(at(2), {"a": b"12", "e": b""})
     store.backend.put(store.partition_keys(F, 0).state, put, removed)
-    for opening in (Reader(store, F, 0).read, Claim(store, F, 0).acquire):
+    for opening in (CheckpointReader(store, F, 0).read, Claim(store, F, 0).acquire):
         with pytest.raises(StateError, match="damaged"):
             opening()
 
@@ -198,7 +198,7 @@ def test_restoring_and_dropping_fence_the_owner(store):
     protocol.drop(store, F, 0)
     with pytest.raises(FencedError):
         claim.write(at(2), {"a": b"12"})
-    assert (store.stored_partitions(), Reader(store, F, 0).read()) == ({}, None)
+    assert (store.stored_partitions(), CheckpointReader(store, F, 0).read()) == ({}, None)
 
 
 def test_a_heartbeat_ends_when_released_or_old(store, monkeypatch):

@@ -15,7 +15,7 @@ from pasa_core.fitting.fit import no_progress
 from pasa_services.consumer import fetcher
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
-from pasa_services.local.topic import Topic
+from pasa_services.local.topic import KafkaTopic
 from tests.support.processes import PASA, wait_for
 from tests.support.stack import QUICKLY
 
@@ -47,7 +47,7 @@ def test_a_compacted_topic_is_warned_of_by_every_route(stack):
     consumer = stack.consume(*QUICKLY)
     stack.serve()
 
-    records = Topic(KafkaSettings(stack.kafka, stack.topic), None)
+    records = KafkaTopic(KafkaSettings(stack.kafka, stack.topic), None)
     fitted = records.fit(Model("y ~ x"), no_progress, blocks=1, passes=None, by_block=False)
     assert fitted.n == 30 and fitted.warnings[0].startswith(COMPACTED)
     assert not stack.wait_for_warning("m", COMPACTED)["held_up"]

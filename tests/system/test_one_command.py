@@ -11,7 +11,7 @@ import pytest
 from pasa_core import Model
 from pasa_core.fitting.fit import no_progress
 from pasa_services.kafka_settings import KafkaSettings
-from pasa_services.local.topic import Topic
+from pasa_services.local.topic import KafkaTopic
 from pasa_services.producer import json_lines
 from tests.support.processes import PASA, run_pasa, wait_for
 from tests.support.reference import distance, glm
@@ -101,7 +101,7 @@ def test_a_topic_is_fitted_in_its_window_and_without_copies(stack, data):
     stack.publish(json_lines(rows[:1200]) + json_lines(rows[1100:1200]))
     stack.publish(json_lines(rows[1200:]), partition=1)
     model = Model(FORMULA, "binomial", unique="id", time="ts", window="4d", step="1d")
-    topic = Topic(KafkaSettings(stack.kafka, stack.topic), None)
+    topic = KafkaTopic(KafkaSettings(stack.kafka, stack.topic), None)
     fitted = topic.fit(model, no_progress, blocks=2, passes=None, by_block=False).to_dict()
     assert (fitted["n"], fitted["skipped"]) == (800, {"duplicate": 100})
     assert distance(fitted, glm(FORMULA, rows.filter(pl.col("id") % 10 >= 6))) < 0.01

@@ -13,7 +13,7 @@ from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
 from pasa_services import logs
 from pasa_services.aggregator.app import make_app
-from pasa_services.aggregator.watcher import OwnConsumer
+from pasa_services.aggregator.watcher import LocalProblems
 from pasa_services.aggregator.watchers import Watchers
 from pasa_services.errors import SettingsError
 from pasa_services.reloading import ModelsFile
@@ -55,7 +55,7 @@ def aggregator(
     listener: socket.socket,
     token: str | None = None,
     file: ModelsFile | None = None,
-    own_consumer: OwnConsumer | None = None,
+    local_problems: LocalProblems | None = None,
 ) -> Iterator[Watchers]:
     """Serves for as long as the block lasts, and follows the edits of `file`."""
     # A request needs the interpreter several times, and a combine would keep it 5 ms each time.
@@ -63,7 +63,7 @@ def aggregator(
     stop = threading.Event()
     with (
         start_workers(8) as workers,
-        closing(Watchers(store, workers.map, own_consumer)) as watchers,
+        closing(Watchers(store, workers.map, local_problems)) as watchers,
     ):
         watchers.use(models)
         config = uvicorn.Config(

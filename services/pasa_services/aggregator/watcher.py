@@ -26,8 +26,13 @@ from pasa_services.problems import Problem
 from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
 from pasa_services.store.history import History
-from pasa_services.store.protocol import Reader
-from pasa_services.store.status import Status, check_writable, read_statuses, read_trouble
+from pasa_services.store.protocol import CheckpointReader
+from pasa_services.store.status import (
+    PartitionStatus,
+    check_writable,
+    read_consumer_problem,
+    read_statuses,
+)
 from pasa_services.store.topic_notes import read_topic_notes
 
 log = logging.getLogger(__name__)
@@ -39,12 +44,12 @@ _WINDOWS_SECONDS = 0.5  # and for the windows that have finished
 _PROBE_SECONDS = 2.0  # between trial writes, while a partition has no consumer
 
 # Gives the problems of a consumer in the aggregator's own process, without going through the store.
-OwnConsumer = Callable[[], list[Problem]]
+LocalProblems = Callable[[], list[Problem]]
 
 
 @dataclass(frozen=True)
 class _Loaded:
-    reader: Reader
+    reader: CheckpointReader
     revision: bytes
     checkpoint: Checkpoint | None
     problem: Problem | None
@@ -66,10 +71,10 @@ class Watcher:
         model: Model,
         store: Store,
         mapper: Mapper = map,
-        own_consumer: OwnConsumer | None = None,
+        local_problems: LocalProblems | None = None,
     ) -> None:
         self._model, self._store, self._mapper = model, store, mapper
-        self._own_consumer = own_consumer
+        self._local_problems = local_problems
         self._history = History(store, model)
         self._finished = FinishedPanes(model.panes.count) if model.panes else None
         self._loaded: dict[int, _Loaded] = {}
@@ -124,11 +129,11 @@ class Watcher:
         if combined.result.coefficients and self._update_own_estimates(combined.result):
             self._publish(combined, statuses)
 
-    def _find_trouble(self, statuses: dict[int, Status]) -> Problem | None:
+    def _find_trouble(self, statuses: dict[int, PartitionStatus]) -> Problem | None:
         """What ails the consumers. They cannot say so through a store that refuses writes."""
-        reported = read_trouble(self._store, self._model.fingerprint)
-        if self._own_consumer:
-            of_store = (each for each in self._own_consumer() if each.kind == problems.STORE)
+        reported = read_consumer_problem(self._store, self._model.fingerprint)
+        if self._local_problems:
+            of_store = (each for each in self._local_problems() if each.kind == problems.STORE)
             return next(of_store, reported)
         silent = [k for k, status in statuses.items() if status.heartbeat is None]
         if reported or not silent:
@@ -145,14 +150,16 @@ class Watcher:
             return problems.store_refuses_writes(error)
         return None
 
-    def _load(self, statuses: dict[int, Status]) -> None:
+    def _load(self, statuses: dict[int, PartitionStatus]) -> None:
         present = {k: status for k, status in statuses.items() if status.revision is not None}
         self._loaded = {k: loaded for k, loaded in self._loaded.items() if k in present}
         for k, status in present.items():
             known = self._loaded.get(k)
             if known and known.revision == status.revision:
                 continue
-            reader = known.reader if known else Reader(self._store, self._model.fingerprint, k)
+            reader = (
+                known.reader if known else CheckpointReader(self._store, self._model.fingerprint, k)
+            )
             try:
                 if stored := reader.read():
                     earlier = known.checkpoint.state if known and known.checkpoint else None
@@ -188,7 +195,7 @@ class Watcher:
             return without_estimate(model, states, few)
         return result
 
-    def _remember(self, result: Result, statuses: dict[int, Status]) -> None:
+    def _remember(self, result: Result, statuses: dict[int, PartitionStatus]) -> None:
         try:
             if self._finished is None:
                 self._history.add(result, {state.partition: state.n for state in self._states})
@@ -199,7 +206,7 @@ class Watcher:
             logs.warn_now_and_then(log, f"The history is not being saved. {error}")
 
     def _remember_windows(
-        self, finished: FinishedPanes, open_pane: int, statuses: dict[int, Status]
+        self, finished: FinishedPanes, open_pane: int, statuses: dict[int, PartitionStatus]
     ) -> None:
         """The newest first, within a budget, so a fast replay leaves gaps."""
         deadline = time.monotonic() + _WINDOWS_SECONDS
@@ -229,7 +236,7 @@ class Watcher:
                 break
         return bool(due)
 
-    def _publish(self, combined: Combined, statuses: dict[int, Status]) -> None:
+    def _publish(self, combined: Combined, statuses: dict[int, PartitionStatus]) -> None:
         views = [self._view(k, status) for k, status in statuses.items()]
         name, history = self.snapshot.name, self._history.up_to(combined.result)
         troubles = _distinct([self._trouble, self.of_file])
@@ -240,12 +247,12 @@ class Watcher:
         for warning in self.snapshot.partition_warnings:
             logs.warn_now_and_then(log, f"Model {name!r}. {warning}")
 
-    def _view(self, k: int, status: Status) -> PartitionView:
+    def _view(self, k: int, status: PartitionStatus) -> PartitionView:
         loaded, beat, own = self._loaded.get(k), status.heartbeat, self._own.get(k)
         found = [problems.NO_CHECKPOINT if loaded is None else loaded.problem]
         if beat is None:
             absent = problems.NO_CONSUMER if loaded else problems.NO_CHECKPOINT
-            has_a_consumer = self._trouble or self._own_consumer
+            has_a_consumer = self._trouble or self._local_problems
             found.append(absent if has_a_consumer else problems.unattended(absent))
         elif beat.problem:
             found.append(Problem(beat.problem, beat.message or ""))

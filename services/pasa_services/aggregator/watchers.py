@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_services.aggregator.watcher import OwnConsumer, Watcher
+from pasa_services.aggregator.watcher import LocalProblems, Watcher
 from pasa_services.reloading import LOOK_SECONDS, ModelsFile
 from pasa_services.store.connection import Store
 
@@ -22,10 +22,10 @@ class Watchers(Mapping[str, Watcher]):
     """Requests read it while it changes, so its table is replaced whole."""
 
     def __init__(
-        self, store: Store, mapper: Mapper, own_consumer: OwnConsumer | None = None
+        self, store: Store, mapper: Mapper, local_problems: LocalProblems | None = None
     ) -> None:
         self._store, self._mapper = store, mapper
-        self._own_consumer = own_consumer
+        self._local_problems = local_problems
         self._running: dict[str, _Running] = {}
 
     def __getitem__(self, name: str) -> Watcher:
@@ -62,7 +62,7 @@ class Watchers(Mapping[str, Watcher]):
         self.use({})
 
     def _start(self, name: str, model: Model) -> _Running:
-        watcher = Watcher(name, model, self._store, self._mapper, self._own_consumer)
+        watcher = Watcher(name, model, self._store, self._mapper, self._local_problems)
         stop = threading.Event()
         thread = threading.Thread(target=watcher.run, args=[stop])
         thread.start()

@@ -16,7 +16,7 @@ from pasa_services.cli import options
 from pasa_services.cli.output import FORMULA_START, check_save, print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from pasa_services.local.topic import Topic
+    from pasa_services.local.topic import KafkaTopic
 
 
 def _topic(
@@ -24,14 +24,14 @@ def _topic(
     topic: options.Topic = "observations",
     kafka_config: options.KafkaConfig = None,
     schema_registry: options.SchemaRegistry = None,
-) -> "Topic | None":
+) -> "KafkaTopic | None":
     if kafka is None:
         return None
     from pasa_services.kafka_settings import KafkaSettings, read_properties
-    from pasa_services.local.topic import Topic
+    from pasa_services.local.topic import KafkaTopic
 
     logs.configure(as_json=False)
-    return Topic(KafkaSettings(kafka, topic, read_properties(kafka_config)), schema_registry)
+    return KafkaTopic(KafkaSettings(kafka, topic, read_properties(kafka_config)), schema_registry)
 
 
 @options.with_flags(settings=options.model_settings, reading=options.read_options, topic=_topic)
@@ -53,7 +53,7 @@ def fit(
     exponentiate: options.Exponentiate = False,
     as_json: options.AsJson = False,
     reading: ReadOptions,
-    topic: "Topic | None",
+    topic: "KafkaTopic | None",
 ) -> None:
     """Fit a model to files, or to a topic as it stands."""
     import pasa_core

@@ -44,9 +44,9 @@ def run(
     from pasa_services.consumer.loop import quieten_collector
     from pasa_services.kafka_settings import KafkaSettings, read_properties
     from pasa_services.local.one_process import listen_locally, side_by_side
-    from pasa_services.local.screen import Screen
+    from pasa_services.local.screen import RunScreen
     from pasa_services.local.startup import check_topic, one_model, state_folder
-    from pasa_services.local.topic import Topic
+    from pasa_services.local.topic import KafkaTopic
     from pasa_services.reloading import ModelsFile
 
     if (formula is None) == (models is None):
@@ -61,7 +61,7 @@ def run(
     properties = read_properties(kafka_config)
     properties.pop("group.instance.id", None)
     broker = KafkaSettings(kafka, topic, properties)
-    records = Topic(broker, schema_registry)
+    records = KafkaTopic(broker, schema_registry)
     folder = folder or Path(f"pasa-{topic}")
     with listen_locally(port, host) as listener, state_folder(folder) as store:
         check_topic(store, loaded.values(), topic)
@@ -70,5 +70,5 @@ def run(
         job = make_job(loaded, source, store, records.registry(), skip_expired)
         quieten_collector()
         with side_by_side(loaded, job, listener, stop, token, file) as watchers:
-            Screen(watchers, records, job.owner, folder).show(address(listener), stop)
+            RunScreen(watchers, records, job.owner, folder).show(address(listener), stop)
     print(f"Stopped. The same command carries on from the state in {folder}.")

@@ -13,7 +13,7 @@ from pasa_services.consumer.source import TopicInfo
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
 from pasa_services.store.protocol import FencedError
-from pasa_services.store.status import report_trouble
+from pasa_services.store.status import report_consumer_problem
 from pasa_services.store.topic_notes import note_topic
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ class Checkpointer:
         if problem is None:
             return
         for fingerprint in self._job.models:
-            report_trouble(self._job.store, fingerprint, problem)
+            report_consumer_problem(self._job.store, fingerprint, problem)
 
     def _announce(self, topic: TopicInfo | None, partitions: list[Partition]) -> None:
         """Whenever the topic has changed or a lane is new, as each is after Redis loses data."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from pasa_core.model import Model
 from pasa_services.consumer.lane import NamedModel
-from pasa_services.consumer.source import Source
+from pasa_services.consumer.source import MessageSource
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.registry import Registry
 from pasa_services.store.connection import Store
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class Job:
     """`models` are by fingerprint. Those that share one share their checkpoints too."""
 
-    source: Source
+    source: MessageSource
     store: Store
     registry: Registry | None = None
     skip_expired: bool = False
@@ -39,7 +39,7 @@ class Job:
 
 def make_job(
     models: Mapping[str, Model],
-    source: Source,
+    source: MessageSource,
     store: Store,
     registry: Registry | None = None,
     skip_expired: bool = False,

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 LATEST_SKIPPED = 20
 # Reading so many offsets takes a few hundredths of a second, which nothing need mind waiting for.
-NEAR = 8192
+NEAR_OFFSETS = 8192
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Lane:
         problem = self.problem or waiting
         lag = None if end is None else max(0, end - (self.saved_offset or 0))
         kind, message = problem or (None, None)
-        self._catching_up &= lag is None or lag > NEAR
+        self._catching_up &= lag is None or lag > NEAR_OFFSETS
         catching_up = self._catching_up and lag is not None and self.problem is None
         self._claim.beat(Heartbeat(owner, lag, kind, message, self._expired, catching_up))
 

@@ -13,7 +13,7 @@ from pasa_services import logs, problems
 from pasa_services.consumer.checkpointing import Checkpointer
 from pasa_services.consumer.job import Job
 from pasa_services.consumer.metrics import Metrics
-from pasa_services.consumer.partition import Partition, Read, RearFetcher
+from pasa_services.consumer.partition import CatchUpFetcher, LaneGroup, Partition
 from pasa_services.consumer.source import Delivery
 from pasa_services.errors import UnavailableError
 from pasa_services.reloading import ModelsFile
@@ -21,7 +21,7 @@ from pasa_services.reloading import ModelsFile
 log = logging.getLogger(__name__)
 
 # How long lanes that are catching up may read before the others have their turn.
-REAR_SECONDS = 0.1
+CATCH_UP_SECONDS = 0.1
 
 
 class ConsumerLoop:
@@ -31,7 +31,7 @@ class ConsumerLoop:
         self._job, self._metrics, self._interval, self._file = job, metrics, interval, file
         self._checkpointer = Checkpointer(job, metrics)
         self._partitions: dict[int, Partition] = {}
-        self._rear = RearFetcher(job.source)
+        self._catch_up_fetcher = CatchUpFetcher(job.source)
         self._due = 0.0
 
     def run(self, stop: threading.Event) -> None:
@@ -44,7 +44,7 @@ class ConsumerLoop:
             self._check_all_saved()
         finally:
             self._partitions.clear()
-            self._rear.close()
+            self._catch_up_fetcher.close()
             self._job.source.close()
 
     def _check_all_saved(self) -> None:
@@ -60,9 +60,9 @@ class ConsumerLoop:
             )
 
     def step(self) -> None:
-        for number, delivery in self._job.source.poll(wait=not self._rear.busy).items():
+        for number, delivery in self._job.source.poll(wait=not self._catch_up_fetcher.busy).items():
             partition = self._partitions[number]
-            self._take(partition, partition.front, delivery)
+            self._take(partition, partition.leading, delivery)
         self._catch_up()
         if self._file and (models := self._file.edited()):
             self.use(models)
@@ -87,15 +87,15 @@ class ConsumerLoop:
         self._due = 0.0
 
     def _catch_up(self) -> None:
-        until = time.monotonic() + REAR_SECONDS
-        while deliveries := self._rear.poll(self._partitions):
+        until = time.monotonic() + CATCH_UP_SECONDS
+        while deliveries := self._catch_up_fetcher.poll(self._partitions):
             for number, delivery in deliveries.items():
                 partition = self._partitions[number]
-                self._take(partition, partition.rear, delivery)
+                self._take(partition, partition.lagging, delivery)
             if time.monotonic() >= until:
                 return
 
-    def _take(self, partition: Partition, read: Read, delivery: Delivery) -> None:
+    def _take(self, partition: Partition, read: LaneGroup, delivery: Delivery) -> None:
         if delivery.broken:
             partition.hold()
         if not partition.reading or not (delivery.messages or delivery.reached):
@@ -111,11 +111,11 @@ class ConsumerLoop:
                 continue
             with self._or_wait(partition):
                 partition.open(topic := topic or self._job.source.describe())
-                if (offset := partition.front.start) is None:
+                if (offset := partition.leading.start) is None:
                     partition.hold()
                 else:
                     self._job.source.seek(partition.number, offset)
-                    self._rear.start(partition)
+                    self._catch_up_fetcher.start(partition)
                     partition.reading, partition.waiting = True, None
                 continue
             return  # The others would wait for the same server, and the loop must keep polling.
@@ -138,12 +138,12 @@ class ConsumerLoop:
             return None
         try:
             fresh.open(self._job.source.describe())
-            self._rear.start(fresh)
+            self._catch_up_fetcher.start(fresh)
         except Exception as error:  # It is tried again from the loop, where raising is safe.
             fresh.waiting = problems.waiting(error)
             return None
         fresh.reading, self._due = bool(fresh.running), 0.0
-        return fresh.front.start
+        return fresh.leading.start
 
     def revoked(self, partitions: list[int], lost: bool) -> None:
         gone = [self._partitions.pop(k) for k in partitions if k in self._partitions]

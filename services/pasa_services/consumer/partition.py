@@ -8,8 +8,8 @@ from typing import Any
 
 from pasa_services import problems
 from pasa_services.consumer.job import Job
-from pasa_services.consumer.lane import NEAR, Lane
-from pasa_services.consumer.source import Delivery, Fetcher, Source, TopicInfo
+from pasa_services.consumer.lane import NEAR_OFFSETS, Lane
+from pasa_services.consumer.source import Delivery, Fetcher, MessageSource, TopicInfo
 from pasa_services.problems import Problem
 
 # Most transactions end within a second, and are not worth a warning.
@@ -17,7 +17,7 @@ TRANSACTION_SECONDS = 5.0
 
 
 @dataclass
-class Read:
+class LaneGroup:
     """Lanes that take the same deliveries. Each passes over those that it has had."""
 
     lanes: list[Lane] = field(default_factory=list)
@@ -42,7 +42,7 @@ class Partition:
     def __init__(self, job: Job, number: int) -> None:
         self._job, self.number = job, number
         self.lanes: dict[str, Lane] = {}
-        self.front, self.rear = Read(), Read()
+        self.leading, self.lagging = LaneGroup(), LaneGroup()
         self.reading = False
         self.waiting: Problem | None = None
         self.retry_at = 0.0
@@ -58,10 +58,10 @@ class Partition:
             return True
         if not self.reading:
             return bool(self.running)
-        return any(not self._is_far_behind(lane) for lane in self.rear.running)
+        return any(not self._is_far_behind(lane) for lane in self.lagging.running)
 
     def _is_far_behind(self, lane: Lane) -> bool:
-        return any(other.next_offset - lane.next_offset > NEAR for other in self.running)
+        return any(other.next_offset - lane.next_offset > NEAR_OFFSETS for other in self.running)
 
     def open(self, topic: TopicInfo) -> None:
         """Claim the lanes that are lacking, and share all that can run between the reads."""
@@ -74,12 +74,12 @@ class Partition:
         for lane in self.lanes.values():
             lane.check_topic(topic)
             lane.check_offsets(low, high, job.skip_expired)
-        self.rear = Read([lane for lane in self.running if self._is_far_behind(lane)])
-        self.front = Read([lane for lane in self.running if lane not in self.rear.lanes])
+        self.lagging = LaneGroup([lane for lane in self.running if self._is_far_behind(lane)])
+        self.leading = LaneGroup([lane for lane in self.running if lane not in self.lagging.lanes])
 
     def forget(self, fingerprint: str) -> Lane:
         lane = self.lanes.pop(fingerprint)
-        for read in (self.front, self.rear):
+        for read in (self.leading, self.lagging):
             read.lanes = [other for other in read.lanes if other is not lane]
         return lane
 
@@ -87,7 +87,7 @@ class Partition:
         self.reading = False
         self._job.source.pause(self.number)
 
-    def take(self, read: Read, delivery: Delivery) -> None:
+    def take(self, read: LaneGroup, delivery: Delivery) -> None:
         starts: dict[int, list[Lane]] = {}
         for lane in read.running:
             start = bisect_left(delivery.messages, lane.next_offset, key=_offset)
@@ -106,7 +106,7 @@ class Partition:
 
     def held_by_transaction(self, end: int) -> Problem | None:
         """Reading has long stood at the last offset that it may read, which is not the `end`."""
-        at, now = self.front.start, time.monotonic()
+        at, now = self.leading.start, time.monotonic()
         if at is None or at >= end or at != self._last_moved[0]:
             self._last_moved = at, now
             return None
@@ -120,8 +120,8 @@ def _offset(message: Any) -> int:
     return int(message.offset())
 
 
-class RearFetcher:
-    def __init__(self, source: Source) -> None:
+class CatchUpFetcher:
+    def __init__(self, source: MessageSource) -> None:
         self._source = source
         self._fetcher: Fetcher | None = None
         self._reading: set[int] = set()
@@ -132,7 +132,7 @@ class RearFetcher:
 
     def start(self, partition: Partition) -> None:
         """After each `Partition.open`."""
-        if (offset := partition.rear.start) is not None:
+        if (offset := partition.lagging.start) is not None:
             self._fetcher = self._fetcher or self._source.second_fetcher()
             self._reading.add(partition.number)
             self._fetcher.seek(partition.number, offset)
@@ -141,7 +141,7 @@ class RearFetcher:
         """It first lets go of the partitions that need it no longer."""
         if self._fetcher is None:
             return {}
-        wanted = {k for k, each in partitions.items() if each.reading and each.rear.running}
+        wanted = {k for k, each in partitions.items() if each.reading and each.lagging.running}
         for number in self._reading - wanted:
             self._fetcher.pause(number)
         self._reading &= wanted

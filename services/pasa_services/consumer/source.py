@@ -49,7 +49,7 @@ class Fetcher(Protocol):
     def close(self) -> None: ...
 
 
-class Source(Fetcher, Protocol):
+class MessageSource(Fetcher, Protocol):
     """The partitions that the consumer is assigned. Closing revokes them all."""
 
     def subscribe(self, listener: Listener) -> None: ...

@@ -19,8 +19,8 @@ from pasa_core.reporting.warnings import listed
 from pasa_core.results.text import printable
 from pasa_services.aggregator.snapshot import Snapshot
 from pasa_services.aggregator.watcher import Watcher
-from pasa_services.consumer.lane import NEAR
-from pasa_services.local.topic import Topic
+from pasa_services.consumer.lane import NEAR_OFFSETS
+from pasa_services.local.topic import KafkaTopic
 from pasa_services.problems import NO_CHECKPOINT, NO_CONSUMER, Problem
 
 _LINE_SECONDS = 5  # between lines of progress, where they cannot be redrawn
@@ -47,9 +47,9 @@ class _Told:
     goal: int | None = None  # the sum of the partitions' ends when the model came near them
 
 
-class Screen:
+class RunScreen:
     def __init__(
-        self, watchers: Mapping[str, Watcher], topic: Topic, owner: str, folder: Path
+        self, watchers: Mapping[str, Watcher], topic: KafkaTopic, owner: str, folder: Path
     ) -> None:
         self._watchers = watchers
         self._topic = topic
@@ -152,7 +152,7 @@ class Screen:
         lag = self._lag(snapshot)
         if lag is not None and snapshot.progress is None and told.caught_up_at is None:
             told.caught_up_at = now
-        if lag is None or lag > NEAR * len(snapshot.partitions) or snapshot.progress:
+        if lag is None or lag > NEAR_OFFSETS * len(snapshot.partitions) or snapshot.progress:
             told.goal = None
             return False
         read = sum(view.place.next_offset for view in snapshot.partitions if view.place)

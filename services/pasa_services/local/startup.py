@@ -12,7 +12,7 @@ from pasa_core.model import Model
 from pasa_services.errors import SettingsError
 from pasa_services.models_file import check_name
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Reader
+from pasa_services.store.protocol import CheckpointReader
 
 
 def one_model(formula: str, settings: dict[str, Any]) -> dict[str, Model]:
@@ -56,7 +56,7 @@ def check_topic(store: Store, models: Iterable[Model], topic: str) -> None:
     for model in models:
         for partition in partitions.get(model.fingerprint, [])[:1]:
             with suppress(StateError):  # The consumer reports a checkpoint that it cannot read.
-                stored = Reader(store, model.fingerprint, partition).read()
+                stored = CheckpointReader(store, model.fingerprint, partition).read()
                 if stored and stored.place.topic != topic:
                     raise SettingsError(
                         f"{store.folder} holds the state of the topic {stored.place.topic}, not "

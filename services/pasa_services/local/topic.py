@@ -25,7 +25,7 @@ from pasa_services.records.findings import Finding, warnings_about
 from pasa_services.records.registry import Registry
 
 
-class _Reading:
+class _TopicReader:
     """Records are read as a consumer reads them, one partition after another."""
 
     def __init__(
@@ -64,10 +64,10 @@ class _Reading:
 class _TopicSource(LocalSource):
     """It keeps the partitions' timelines apart, so that it chooses the window as a stream would."""
 
-    reading: _Reading
+    reader: _TopicReader
 
     def timelines(self) -> list[Timeline]:
-        return [timeline_of(chunks, self.workers) for chunks in self.reading.partitions(0)]
+        return [timeline_of(chunks, self.workers) for chunks in self.reader.partitions(0)]
 
 
 def _itself(prepared: Prepared) -> Prepared:
@@ -82,7 +82,7 @@ def _about_transactions(snapshot: TopicSnapshot) -> list[str]:
     ]
 
 
-class Topic:
+class KafkaTopic:
     """A topic that is read without a consumer group."""
 
     def __init__(self, broker: KafkaSettings, registry_url: str | None) -> None:
@@ -109,17 +109,17 @@ class Topic:
             if not any(spans := snapshot.spans):
                 empty = f"The topic {self.broker.topic} holds no records. Check --topic."
                 raise DataError(" ".join(_about_transactions(snapshot)) or empty)
-            reading = _Reading(model, snapshot, self.registry(), progress)
+            reader = _TopicReader(model, snapshot, self.registry(), progress)
             try:
-                source = _TopicSource(reading.chunks, workers, blocks, reading)
+                source = _TopicSource(reader.chunks, workers, blocks, reader)
                 result = Passes(source, workers, passes, by_block).fit(model)
             except DataError as error:
-                if reading.found_rows:
+                if reader.found_rows:
                     raise
                 raise DataError(f"{error} {self.advise(model)}") from error
             about_transactions = _about_transactions(snapshot)
         warnings = (
-            about_transactions + result.warnings + warnings_about(reading.findings, migrated=False)
+            about_transactions + result.warnings + warnings_about(reader.findings, migrated=False)
         )
         if snapshot.compacted:
             warnings.insert(0, problems.COMPACTED)

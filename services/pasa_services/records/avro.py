@@ -77,7 +77,7 @@ class AvroSchema:
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan:
         try:
             return ScanPlan(
-                prefix, Format.AVRO, _Compiler(self._named, nodes).compile(self._schema)
+                prefix, Format.AVRO, _AvroPlanCompiler(self._named, nodes).compile(self._schema)
             )
         except (UnscannableError, RecursionError):
             return ScanPlan(prefix)
@@ -124,7 +124,7 @@ def _logical_value(value: Any, schema: Any, _: Any) -> Any:
 LOGICAL_READERS.update({f"{name}-{OURS}": _logical_value for name in _TYPES})
 
 
-class _Compiler:
+class _AvroPlanCompiler:
     """A type is compiled once for each node at which it stands, so one that holds itself ends."""
 
     def __init__(self, named: Mapping[str, dict[str, Any]], nodes: WantedNodes) -> None:

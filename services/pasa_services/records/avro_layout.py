@@ -24,7 +24,7 @@ _NAMED = ("record", "error", "enum", "fixed")
 
 def layout_of(text: str, references: Mapping[str, str]) -> Any:
     """One self-contained schema, in which every name is a full name."""
-    return _Reducer(references).reduce(json.loads(text), "")
+    return _SchemaReducer(references).reduce(json.loads(text), "")
 
 
 def _full_name(schema: dict[str, Any], namespace: str) -> str:
@@ -34,7 +34,7 @@ def _full_name(schema: dict[str, Any], namespace: str) -> str:
     return name.removeprefix(".") if "." in name or not namespace else f"{namespace}.{name}"
 
 
-class _Reducer:
+class _SchemaReducer:
     """Writes each named type out where it is first used, and names it after that."""
 
     def __init__(self, references: Mapping[str, str]) -> None:

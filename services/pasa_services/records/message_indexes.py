@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 _LEAST_TAG = 8  # No field has the number 0, so no body starts with less.
 
-_Path = tuple[int, ...]
+_Indexes = tuple[int, ...]
 
 
-class Reading(NamedTuple):
+class CandidateType(NamedTuple):
     name: str
     length: int  # of the indexes
 
@@ -36,17 +36,17 @@ class MessageIndexes:
         # index. That names a type only if one is nested so far down a list.
         self.may_be_ambiguous = any(i >= _LEAST_TAG for path in self._names for i in path[1:])
 
-    def readings(self, data: bytes) -> list[Reading]:
+    def candidates(self, data: bytes) -> list[CandidateType]:
         """Every way in which the data could start."""
         if data[:1] == b"\0":
-            return [Reading(name, 1) for name in self._names.get((0,), ())]
+            return [CandidateType(name, 1) for name in self._names.get((0,), ())]
         found = [
-            Reading(name, length)
+            CandidateType(name, length)
             for path, length in (_path(data, zigzag=True), _path(data, zigzag=False))
             for name in self._names.get(path, ())
         ]
         if len(self._names) == 1:
-            found += [Reading(name, 0) for name in self._names[0,]]
+            found += [CandidateType(name, 0) for name in self._names[0,]]
         return [
             each for each in found if not data[each.length :] or data[each.length] >= _LEAST_TAG
         ]
@@ -61,8 +61,8 @@ class MessageIndexes:
 
 
 def _types(
-    types: Any, path: _Path, scope: str, uncounted: Collection[str]
-) -> Iterator[tuple[_Path, str]]:
+    types: Any, path: _Indexes, scope: str, uncounted: Collection[str]
+) -> Iterator[tuple[_Indexes, str]]:
     """The indexes and the full name of each type that a message can have."""
     index = 0
     for each in types:

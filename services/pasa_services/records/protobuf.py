@@ -47,9 +47,9 @@ class ProtobufSchema:
         self._indexes = MessageIndexes(files[-1], generated_types)
 
     def read(self, body: bytes) -> list[Item]:
-        readings = self._indexes.readings(body)
+        candidates = self._indexes.candidates(body)
         found = []
-        for name, length in readings:
+        for name, length in candidates:
             message = message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))()
             try:
                 message.MergeFromString(body[length:])
@@ -61,21 +61,23 @@ class ProtobufSchema:
             found = [message for message in found if not UnknownFieldSet(message)]
         if len(found) == 1:
             return items_of(_message_value(found[0]))
-        return ["malformed" if len(readings) == 1 else "unknown_message_type"]
+        return ["malformed" if len(candidates) == 1 else "unknown_message_type"]
 
     def findings(self, names: Sequence[str]) -> list[tuple[bytes, Finding]]:
         return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:
         """For the messages that have this one's indexes."""
-        readings = self._indexes.readings(body)
-        if len(readings) != 1 or not readings[0].length:
+        candidates = self._indexes.candidates(body)
+        if len(candidates) != 1 or not candidates[0].length:
             return None
-        key = prefix + body[: readings[0].length]
+        key = prefix + body[: candidates[0].length]
         if self._indexes.may_be_ambiguous and body[0]:
             return ScanPlan(key)
         try:
-            steps = _Compiler(nodes).compile(self._pool.FindMessageTypeByName(readings[0].name))
+            steps = _ProtobufPlanCompiler(nodes).compile(
+                self._pool.FindMessageTypeByName(candidates[0].name)
+            )
         except (UnscannableError, RecursionError):
             return ScanPlan(key)
         return ScanPlan(key, Format.PROTOBUF, steps)
@@ -126,7 +128,7 @@ def _as_written(single: float) -> float:
     return found
 
 
-class _Compiler:
+class _ProtobufPlanCompiler:
     """A type is compiled once for each node at which it stands, so one that holds itself ends."""
 
     def __init__(self, nodes: WantedNodes) -> None:

@@ -7,7 +7,7 @@ raises `UnavailableError` when the database does not do as asked.
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
-Fields = dict[bytes, bytes]
+HashFields = dict[bytes, bytes]
 
 REVISION = b"revision"  # random, and new with each write
 WRITTEN = b"written"  # the time of that write, in seconds since 1970
@@ -28,13 +28,13 @@ class Fence(NamedTuple):
     revision: bytes
 
 
-class Change(NamedTuple):
+class CheckpointWrite(NamedTuple):
     revision: bytes
-    put: Fields
+    put: HashFields
     removed: list[bytes]
 
 
-class Glance(NamedTuple):
+class RawStatus(NamedTuple):
     """`revision` is None without a state, and empty if the state has lost it."""
 
     revision: bytes | None
@@ -46,10 +46,10 @@ class Backend(Protocol):
     name: str
     """The database, as messages call it."""
 
-    def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
+    def fields(self, key: str, names: Sequence[bytes] | None = None) -> HashFields:
         """All of a hash, or those of the named fields that it has."""
 
-    def put(self, key: str, fields: Fields, removed: Collection[bytes] = ()) -> None: ...
+    def put(self, key: str, fields: HashFields, removed: Collection[bytes] = ()) -> None: ...
 
     def value(self, key: str) -> bytes | None: ...
 
@@ -63,7 +63,7 @@ class Backend(Protocol):
     def size(self, key: str) -> int:
         """The bytes that a hash takes."""
 
-    def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
+    def write(self, keys: PartitionKeys, fence: Fence, change: CheckpointWrite) -> bool:
         """Make the whole change if the fence holds. True too if it has been made already."""
 
     def beat(self, keys: PartitionKeys, fence: Fence, heartbeat: bytes, seconds: float) -> bool:
@@ -72,10 +72,10 @@ class Backend(Protocol):
     def release(self, keys: PartitionKeys, token: bytes) -> None:
         """Delete the heartbeat if the owner's key has this token."""
 
-    def restore(self, keys: PartitionKeys, fields: Fields, replace: bool) -> bool:
+    def restore(self, keys: PartitionKeys, fields: HashFields, replace: bool) -> bool:
         """Make the state just these fields and delete the owner's key, unless a state is kept."""
 
-    def glance(self, partitions: Sequence[PartitionKeys]) -> list[Glance]:
+    def raw_statuses(self, partitions: Sequence[PartitionKeys]) -> list[RawStatus]:
         """Atomic for each key only."""
 
     def risks(self) -> list[str]:

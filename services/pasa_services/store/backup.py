@@ -11,7 +11,7 @@ from pasa_core.basics.framing import Count
 from pasa_core.errors import StateError
 from pasa_core.folding.partition import owner_of
 from pasa_services.store import manifest, protocol
-from pasa_services.store.backend import Fields
+from pasa_services.store.backend import HashFields
 from pasa_services.store.connection import Store
 from pasa_services.store.status import read_statuses
 
@@ -19,8 +19,8 @@ from pasa_services.store.status import read_statuses
 class _SavedModel(msgspec.Struct):
     fingerprint: str
     about: dict[str, str]
-    checkpoints: dict[Count, Fields]
-    history: Fields
+    checkpoints: dict[Count, HashFields]
+    history: HashFields
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Store:
     def history_key(self, fingerprint: str) -> str:
         return f"{self.namespace}:{fingerprint}:history"
 
-    def trouble_key(self, fingerprint: str) -> str:
+    def consumer_problem_key(self, fingerprint: str) -> str:
         return f"{self.namespace}:{fingerprint}:trouble"
 
     def announce(self, fingerprint: str, about: dict[str, str], partitions: list[int]) -> None:

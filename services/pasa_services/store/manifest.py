@@ -14,7 +14,7 @@ from typing import Annotated
 import msgspec
 
 from pasa_core.basics import framing
-from pasa_services.store.backend import Fields
+from pasa_services.store.backend import HashFields
 from pasa_services.store.checkpoint import Place
 
 MANIFEST = b"place"
@@ -25,7 +25,7 @@ _PAGE = 2040
 _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
 
 
-class Entry(msgspec.Struct, array_like=True, frozen=True):
+class PartEntry(msgspec.Struct, array_like=True, frozen=True):
     size: _Size
     checksum: _Size  # CRC-32 of the whole part
     edition: _Size  # random, and new whenever the part is set whole
@@ -41,13 +41,13 @@ class Entry(msgspec.Struct, array_like=True, frozen=True):
         for i, low in enumerate(range(self.base + first * _PAGE, self.size, _PAGE), first + 1):
             yield b"%s@%d" % (name.encode(), i), low, min(low + _PAGE, self.size)
 
-    def extends(self, old: "Entry") -> bool:
+    def extends(self, old: "PartEntry") -> bool:
         return (self.edition, self.base) == (old.edition, old.base) and self.size >= old.size
 
 
 class _Manifest(msgspec.Struct):
     place: Place
-    entries: dict[str, Entry]
+    entries: dict[str, PartEntry]
 
 
 class _Format1Place(Place):
@@ -55,69 +55,69 @@ class _Format1Place(Place):
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredCheckpoint:
     """A checkpoint that the store holds, verified. In format 1 its parts have no entries."""
 
     place: Place
     parts: Mapping[str, bytes]
-    entries: Mapping[str, Entry] = field(default_factory=dict)
+    entries: Mapping[str, PartEntry] = field(default_factory=dict)
 
 
-def format_of(fields: Fields) -> int:
+def format_of(fields: HashFields) -> int:
     """It trusts the header. Opening the checkpoint verifies that."""
     return int.from_bytes(fields.get(MANIFEST, b"")[8:10], "little")
 
 
 def pack(
-    place: Place, parts: Mapping[str, bytes], old: Stored | None
-) -> tuple[Stored, Fields, list[bytes]]:
+    place: Place, parts: Mapping[str, bytes], old: StoredCheckpoint | None
+) -> tuple[StoredCheckpoint, HashFields, list[bytes]]:
     """The new checkpoint, and the fields to put and to remove where `old` is stored."""
     before, entries = old.entries if old else {}, {}
     edition = secrets.randbits(32)
-    put: Fields = {}
+    put: HashFields = {}
     for name, data in parts.items():
         was, start = before.get(name), None
         if old and was and (data is old.parts[name] or data.startswith(old.parts[name])):
             start = was.size
             checksum = zlib.crc32(memoryview(data)[start:], was.checksum)
-            entries[name] = Entry(len(data), checksum, was.edition, was.base)
+            entries[name] = PartEntry(len(data), checksum, was.edition, was.base)
         else:
-            entries[name] = Entry(len(data), zlib.crc32(data), edition, len(data))
+            entries[name] = PartEntry(len(data), zlib.crc32(data), edition, len(data))
         put |= {page: data[low:high] for page, low, high in entries[name].pages(name, start)}
     replaced = (k for k, was in before.items() if k not in entries or not entries[k].extends(was))
     removed = [page for k in replaced for page, _, _ in before[k].pages(k) if page not in put]
     put[MANIFEST] = framing.seal(_KIND, _Manifest(place, entries))
-    return Stored(place, dict(parts), entries), put, removed
+    return StoredCheckpoint(place, dict(parts), entries), put, removed
 
 
-def fields_of(stored: Stored) -> set[bytes]:
+def fields_of(stored: StoredCheckpoint) -> set[bytes]:
     pages = (page for k, entry in stored.entries.items() for page, _, _ in entry.pages(k))
     return {MANIFEST, *pages}
 
 
-def lacking(fields: Fields, known: Stored) -> list[bytes]:
+def lacking(fields: HashFields, known: StoredCheckpoint) -> list[bytes]:
     """The pages that `unpack` needs beyond what is known, given the manifest."""
     entries = framing.unseal(_KIND, fields.get(MANIFEST, b""), _Manifest).entries
     pages = (entry.pages(name, _known_size(known, name, entry)) for name, entry in entries.items())
     return [page for each in pages for page, _, _ in each]
 
 
-def unpack(fields: Fields, known: Stored | None = None) -> Stored:
+def unpack(fields: HashFields, known: StoredCheckpoint | None = None) -> StoredCheckpoint:
     """Checks all that can be checked without the model. An unchanged part is the known object."""
     if format_of(fields) == 1:
         return _unpack_format_1(fields)
     manifest = framing.unseal(_KIND, fields.get(MANIFEST, b""), _Manifest)
     manifest.place.began_before_format_3 |= format_of(fields) < 3
     parts = {name: _part(name, entry, fields, known) for name, entry in manifest.entries.items()}
-    return Stored(manifest.place, parts, manifest.entries)
+    return StoredCheckpoint(manifest.place, parts, manifest.entries)
 
 
-def _known_size(known: Stored | None, name: str, entry: Entry) -> int | None:
+def _known_size(known: StoredCheckpoint | None, name: str, entry: PartEntry) -> int | None:
     was = known.entries.get(name) if known else None
     return was.size if was and entry.extends(was) else None
 
 
-def _part(name: str, entry: Entry, fields: Fields, known: Stored | None) -> bytes:
+def _part(name: str, entry: PartEntry, fields: HashFields, known: StoredCheckpoint | None) -> bytes:
     start, pieces = _known_size(known, name, entry), []
     for page, low, high in entry.pages(name, start):
         if page not in fields or len(fields[page]) != high - low:
@@ -131,7 +131,7 @@ def _part(name: str, entry: Entry, fields: Fields, known: Stored | None) -> byte
     return kept + added
 
 
-def _unpack_format_1(fields: Fields) -> Stored:
+def _unpack_format_1(fields: HashFields) -> StoredCheckpoint:
     old = msgspec.structs.asdict(framing.unseal(_KIND, fields[MANIFEST], _Format1Place))
     for name in _FORMAT_1_PARTS:
         framing.verify(name, fields.get(name, b""))
@@ -139,4 +139,4 @@ def _unpack_format_1(fields: Fields) -> Stored:
         raise framing.damaged("its offset and its sums were not written together")
     parts = {name.decode(): fields[name] for name in _FORMAT_1_PARTS}
     old["migrated"] = True
-    return Stored(Place(**old), parts)
+    return StoredCheckpoint(Place(**old), parts)

@@ -28,10 +28,10 @@ import msgspec
 
 from pasa_core.errors import StateError
 from pasa_services.store import manifest
-from pasa_services.store.backend import REVISION, WRITTEN, Change, Fence, Fields
+from pasa_services.store.backend import REVISION, WRITTEN, CheckpointWrite, Fence, HashFields
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.connection import Store
-from pasa_services.store.manifest import MANIFEST, Stored
+from pasa_services.store.manifest import MANIFEST, StoredCheckpoint
 
 HEARTBEAT_SECONDS = 10
 _READ_ATTEMPTS = 3  # A write seldom falls between a reader's two steps, and hardly ever thrice.
@@ -51,11 +51,11 @@ class Claim:
     def __init__(self, store: Store, fingerprint: str, partition: int) -> None:
         self._backend, self._keys = store.backend, store.partition_keys(fingerprint, partition)
         self._fence = Fence(secrets.token_hex(16).encode(), b"")
-        self._stored: Stored | None = None
+        self._stored: StoredCheckpoint | None = None
         self._strays: set[bytes] = set()  # fields of format 1, or left by a roll-back
-        self._unanswered: Change | None = None
+        self._unanswered: CheckpointWrite | None = None
 
-    def acquire(self) -> Stored | None:
+    def acquire(self) -> StoredCheckpoint | None:
         """After a `StateError` the claim is good for beating only."""
         self._backend.set(self._keys.owner, self._fence.token)
         fields = self._backend.fields(self._keys.state)
@@ -69,7 +69,9 @@ class Claim:
         self._settle()
         self._stored, put, removed = manifest.pack(place, parts, self._stored)
         put[WRITTEN] = repr(time.time()).encode()
-        self._unanswered = Change(_new_revision(), put, [*removed, *self._strays - put.keys()])
+        self._unanswered = CheckpointWrite(
+            _new_revision(), put, [*removed, *self._strays - put.keys()]
+        )
         self._strays = set()
         self._settle()
 
@@ -89,15 +91,15 @@ class Claim:
             self._fence, self._unanswered = self._fence._replace(revision=change.revision), None
 
 
-class Reader:
+class CheckpointReader:
     """Follows one checkpoint. `revision` is that of the last read, even one that was refused."""
 
     def __init__(self, store: Store, fingerprint: str, partition: int) -> None:
         self._backend, self._key = store.backend, store.partition_keys(fingerprint, partition).state
-        self._stored: Stored | None = None
+        self._stored: StoredCheckpoint | None = None
         self.revision = b""
 
-    def read(self) -> Stored | None:
+    def read(self) -> StoredCheckpoint | None:
         if self._stored is not None and self._stored.entries:
             with suppress(StateError):  # Only the whole checkpoint can show that it is damaged.
                 if changed := self._read_changes(self._stored):
@@ -108,7 +110,7 @@ class Reader:
         self._stored = manifest.unpack(fields) if fields else None
         return self._stored
 
-    def _read_changes(self, known: Stored) -> Stored | None:
+    def _read_changes(self, known: StoredCheckpoint) -> StoredCheckpoint | None:
         for _ in range(_READ_ATTEMPTS):
             first = self._backend.fields(self._key, [REVISION, MANIFEST])
             pages = self._backend.fields(self._key, [REVISION, *manifest.lacking(first, known)])
@@ -118,7 +120,9 @@ class Reader:
         return None
 
 
-def restore(store: Store, fingerprint: str, partition: int, fields: Fields, replace: bool) -> bool:
+def restore(
+    store: Store, fingerprint: str, partition: int, fields: HashFields, replace: bool
+) -> bool:
     """The fields are written as they are, so that the release that exported them can read them."""
     keys = store.partition_keys(fingerprint, partition)
     return store.backend.restore(keys, fields | {REVISION: _new_revision()}, replace)

@@ -15,11 +15,11 @@ from pasa_services.errors import UnavailableError
 from pasa_services.store.backend import (
     REVISION,
     WRITTEN,
-    Change,
+    CheckpointWrite,
     Fence,
-    Fields,
-    Glance,
+    HashFields,
     PartitionKeys,
+    RawStatus,
 )
 from pasa_services.store.redis_clients import connector
 
@@ -71,7 +71,7 @@ class RedisBackend:
         self._connect = connector(url)
         self._client: Any = None
 
-    def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
+    def fields(self, key: str, names: Sequence[bytes] | None = None) -> HashFields:
         """A key of another type reads as a hash that holds nothing of use."""
         with self._reaching() as client:
             try:
@@ -84,7 +84,7 @@ class RedisBackend:
                 return {REVISION: b""}
         return {name: value for name, value in found if value is not None}
 
-    def put(self, key: str, fields: Fields, removed: Collection[bytes] = ()) -> None:
+    def put(self, key: str, fields: HashFields, removed: Collection[bytes] = ()) -> None:
         self._run(_PUT, [key], len(removed), *removed, *chain(*fields.items()))
 
     def value(self, key: str) -> bytes | None:
@@ -114,7 +114,7 @@ class RedisBackend:
             except redis.ResponseError:  # A managed Redis may forbid the command.
                 return int(client.eval(_CONTENT_SIZE, 1, key))
 
-    def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
+    def write(self, keys: PartitionKeys, fence: Fence, change: CheckpointWrite) -> bool:
         revision, put, removed = change
         return self._run(
             WRITE, keys, *fence, revision, len(removed), *removed, *chain(*put.items())
@@ -126,11 +126,11 @@ class RedisBackend:
     def release(self, keys: PartitionKeys, token: bytes) -> None:
         self._run(_RELEASE, keys, token)
 
-    def restore(self, keys: PartitionKeys, fields: Fields, replace: bool) -> bool:
+    def restore(self, keys: PartitionKeys, fields: HashFields, replace: bool) -> bool:
         mode = b"replace" if replace else b"keep"
         return self._run(_RESTORE, keys, mode, *chain(*fields.items()))
 
-    def glance(self, partitions: Sequence[PartitionKeys]) -> list[Glance]:
+    def raw_statuses(self, partitions: Sequence[PartitionKeys]) -> list[RawStatus]:
         with self._reaching() as client:
             pipeline = client.pipeline(transaction=False)
             for keys in partitions:
@@ -139,7 +139,7 @@ class RedisBackend:
             for reply in replies:
                 if isinstance(reply, Exception) and "WRONGTYPE" not in str(reply):
                     raise reply
-        return [_glance(*replies[i : i + 3]) for i in range(0, len(replies), 3)]
+        return [_raw_status(*replies[i : i + 3]) for i in range(0, len(replies), 3)]
 
     def risks(self) -> list[str]:
         with self._reaching() as client:
@@ -200,7 +200,7 @@ def _is_a_node(client: Any) -> bool:
         return False
 
 
-def _glance(exists: int, stamp: list[bytes | None] | Exception, beat: object) -> Glance:
+def _raw_status(exists: int, stamp: list[bytes | None] | Exception, beat: object) -> RawStatus:
     revision, written = (None, None) if isinstance(stamp, Exception) else stamp
     heartbeat = beat if isinstance(beat, bytes) else None
-    return Glance((revision or b"") if exists else None, written, heartbeat)
+    return RawStatus((revision or b"") if exists else None, written, heartbeat)

@@ -11,11 +11,11 @@ from pasa_services.errors import SettingsError, UnavailableError
 from pasa_services.store.backend import (
     REVISION,
     WRITTEN,
-    Change,
+    CheckpointWrite,
     Fence,
-    Fields,
-    Glance,
+    HashFields,
     PartitionKeys,
+    RawStatus,
 )
 
 # A power cut may undo the last transactions, which are then read again, but never half of one.
@@ -42,14 +42,14 @@ class SqliteBackend:
                 f"Cannot keep the state in {path}: {cause}. Choose another place, on a local disk."
             ) from error
 
-    def fields(self, key: str, names: Sequence[bytes] | None = None) -> Fields:
+    def fields(self, key: str, names: Sequence[bytes] | None = None) -> HashFields:
         with self._transaction() as db:
             if names is None:
                 return dict(db.execute("SELECT name, value FROM fields WHERE key = ?", [key]))
             query = "SELECT name, value FROM fields WHERE key = ? AND name = ?"
             return dict(row for name in names for row in db.execute(query, [key, name]))
 
-    def put(self, key: str, fields: Fields, removed: Collection[bytes] = ()) -> None:
+    def put(self, key: str, fields: HashFields, removed: Collection[bytes] = ()) -> None:
         with self._transaction(writes=True) as db:
             gone = ((key, name) for name in removed)
             db.executemany("DELETE FROM fields WHERE key = ? AND name = ?", gone)
@@ -83,7 +83,7 @@ class SqliteBackend:
         with self._transaction() as db:
             return int(db.execute(query, [key]).fetchone()[0])
 
-    def write(self, keys: PartitionKeys, fence: Fence, change: Change) -> bool:
+    def write(self, keys: PartitionKeys, fence: Fence, change: CheckpointWrite) -> bool:
         with self._transaction(writes=True):
             found = self._fence(keys)
             if found == fence:
@@ -101,7 +101,7 @@ class SqliteBackend:
             if self.value(keys.owner) == token:
                 self.delete(keys.heartbeat)
 
-    def restore(self, keys: PartitionKeys, fields: Fields, replace: bool) -> bool:
+    def restore(self, keys: PartitionKeys, fields: HashFields, replace: bool) -> bool:
         with self._transaction(writes=True):
             if not replace and self._exists(keys.state):
                 return False
@@ -109,17 +109,17 @@ class SqliteBackend:
             self.put(keys.state, fields)
             return True
 
-    def glance(self, partitions: Sequence[PartitionKeys]) -> list[Glance]:
+    def raw_statuses(self, partitions: Sequence[PartitionKeys]) -> list[RawStatus]:
         with self._transaction():
-            return list(map(self._glance, partitions))
+            return list(map(self._raw_status, partitions))
 
     def risks(self) -> list[str]:
         return []
 
-    def _glance(self, keys: PartitionKeys) -> Glance:
+    def _raw_status(self, keys: PartitionKeys) -> RawStatus:
         stamp = self.fields(keys.state, [REVISION, WRITTEN])
         revision = stamp.get(REVISION, b"") if self._exists(keys.state) else None
-        return Glance(revision, stamp.get(WRITTEN), self.value(keys.heartbeat))
+        return RawStatus(revision, stamp.get(WRITTEN), self.value(keys.heartbeat))
 
     def _exists(self, key: str) -> bool:
         return bool(self._db.execute("SELECT 1 FROM fields WHERE key = ?", [key]).fetchone())

@@ -13,7 +13,7 @@ _TROUBLE_SECONDS = 10  # Rounds are at most 5 s apart, and may each wait for Kaf
 
 
 @dataclass(frozen=True)
-class Status:
+class PartitionStatus:
     """`revision` is None without a checkpoint, and changes whenever the checkpoint does."""
 
     revision: bytes | None
@@ -21,22 +21,24 @@ class Status:
     heartbeat: Heartbeat | None
 
 
-def read_statuses(store: Store, fingerprint: str) -> dict[int, Status]:
+def read_statuses(store: Store, fingerprint: str) -> dict[int, PartitionStatus]:
     _, partitions = store.index(fingerprint)
-    glances = store.backend.glance([store.partition_keys(fingerprint, k) for k in partitions])
+    raw_statuses = store.backend.raw_statuses(
+        [store.partition_keys(fingerprint, k) for k in partitions]
+    )
     return {
-        k: Status(seen.revision, _time(seen.written), _heartbeat(seen.heartbeat))
-        for k, seen in zip(partitions, glances, strict=True)
+        k: PartitionStatus(seen.revision, _time(seen.written), _heartbeat(seen.heartbeat))
+        for k, seen in zip(partitions, raw_statuses, strict=True)
     }
 
 
-def report_trouble(store: Store, fingerprint: str, problem: Problem) -> None:
+def report_consumer_problem(store: Store, fingerprint: str, problem: Problem) -> None:
     """What ails a consumer as a whole, which may then have no partition to say it on.
 
     It lasts while it is repeated. Of several consumers in trouble, the latest is heard.
     """
     store.backend.set(
-        store.trouble_key(fingerprint), msgspec.json.encode(problem), _TROUBLE_SECONDS
+        store.consumer_problem_key(fingerprint), msgspec.json.encode(problem), _TROUBLE_SECONDS
     )
 
 
@@ -46,9 +48,9 @@ def check_writable(store: Store, fingerprint: str, partition: int) -> None:
     store.backend.set(f"{beside}:probe", b"", seconds=0.001)
 
 
-def read_trouble(store: Store, fingerprint: str) -> Problem | None:
+def read_consumer_problem(store: Store, fingerprint: str) -> Problem | None:
     try:
-        stored = store.backend.value(store.trouble_key(fingerprint))
+        stored = store.backend.value(store.consumer_problem_key(fingerprint))
         return msgspec.json.decode(stored, type=Problem) if stored else None
     except ValueError:
         return None

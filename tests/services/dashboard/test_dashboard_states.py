@@ -8,7 +8,7 @@ from pasa_services.store import protocol
 from pasa_services.store.checkpoint import Heartbeat, Place
 from pasa_services.store.connection import Store
 from pasa_services.store.protocol import Claim
-from pasa_services.store.status import report_trouble
+from pasa_services.store.status import report_consumer_problem
 from tests.services.dashboard.live_system import SALES, records
 from tests.services.dashboard.page_reading import rows, visit
 
@@ -108,7 +108,9 @@ def test_progress_and_a_consumers_trouble_show_while_they_last(page, start, redi
     claim.write(Place("t", "t", 0, 25_000), PartitionState(SALES).stored_parts())
     visit(page, system)
     claim.beat(Heartbeat("owner", 75_000, catching_up=True))
-    report_trouble(store, SALES.fingerprint, Problem("kafka_login", "Kafka refuses the login."))
+    report_consumer_problem(
+        store, SALES.fingerprint, Problem("kafka_login", "Kafka refuses the login.")
+    )
     expect(page.locator("#catching-up")).to_contain_text("25,000 of 100,000 offsets read")
     expect(page.locator("#warnings li").first).to_have_text("Kafka refuses the login.")
     assert page.get_by_role("progressbar").evaluate("bar => bar.position") == 0.25

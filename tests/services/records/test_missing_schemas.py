@@ -13,7 +13,7 @@ from pasa_services.records.decoder import Decoder
 from pasa_services.records.missing_schemas import DEFAULT_WAIT_SECONDS as WAIT
 from pasa_services.records.registry import WAIT_SETTING, Registry, SchemaAwaitedError
 from pasa_services.store.connection import Store
-from pasa_services.store.protocol import Reader
+from pasa_services.store.protocol import CheckpointReader
 from tests.support.messages import Message, record
 from tests.support.registry import avro_body, framed
 from tests.support.replayed import consumer, refreshed
@@ -176,7 +176,8 @@ def test_a_consumer_waits_on_one_partition_and_ends_as_if_it_had_not(server, tmp
     consumer(models, undisturbed, values, registry=Reading(server).registry).step()
     for partition in range(2):
         found, expected = (
-            Reader(each, models["m"].fingerprint, partition).read() for each in (store, undisturbed)
+            CheckpointReader(each, models["m"].fingerprint, partition).read()
+            for each in (store, undisturbed)
         )
         assert (found.place, found.parts) == (expected.place, expected.parts)
     assert refreshed(models, store)["m"].snapshot.combined.result.n == 10
