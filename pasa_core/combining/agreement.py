@@ -25,7 +25,7 @@ class ChiSquared(NamedTuple):
     p_value: float
 
 
-class Comparison:
+class ScoreComparison:
     """Each share's quadratic at the common estimate, and the clusters' scores if there are any."""
 
     def __init__(
@@ -40,8 +40,8 @@ class Comparison:
         self.inverse, self._beta = solution.inverse, solution.point.beta
         fits = iter(solution.point.fits)
         self._own = [
-            sum((next(fits).quadratic() for _ in share.kept), unsampled.at(self._beta))
-            for share, unsampled in zip(pool.shares, solution.unsampled, strict=True)
+            sum((next(fits).quadratic() for _ in share.at_hand), unsampled.at(self._beta))
+            for share, unsampled in zip(pool.summaries, solution.unsampled, strict=True)
         ]
 
     def quadratics(self, groups: Ints) -> list[Quadratic]:

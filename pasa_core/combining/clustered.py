@@ -7,8 +7,8 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats, Hashes, Ints
 from pasa_core.combining.correction import Solution
-from pasa_core.combining.pool import Pool, Share
-from pasa_core.combining.spread import along, relative_error
+from pasa_core.combining.pool import AlignedSummary, Pool
+from pasa_core.combining.uncertainty import quadratic_forms, relative_error
 from pasa_core.data.coding import Coding
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.folding.clusters import Clusters, buckets, unpacked
@@ -42,8 +42,8 @@ class Meat:
         return float(1 / np.sqrt(2 * self.count)) if self.merged else 0.0
 
 
-def _folded(share: Share) -> Clusters | None:
-    return share.placed.block.clusters if share.sums else None
+def _folded(share: AlignedSummary) -> Clusters | None:
+    return share.placed.summary.clusters if share.sums else None
 
 
 class ClusterScores:
@@ -52,29 +52,34 @@ class ClusterScores:
     def __init__(self, pool: Pool, solution: Solution) -> None:
         self._pool, self._solution = pool, solution
         pairs = solution.pairs
-        owners = [k for k, share in enumerate(pool.shares) for _ in share.kept]
-        rows = concatenate([_design_only(kept.batch.rows) for kept in solution.kept])
+        owners = [k for k, share in enumerate(pool.summaries) for _ in share.at_hand]
+        rows = concatenate([_design_only(kept.batch.rows) for kept in solution.at_hand])
         self._rows, self.design = rows, make_design(pool.layout, rows, pool.centre)
-        self._owners = np.repeat(owners, [len(kept.batch.rows) for kept in solution.kept])
+        self._owners = np.repeat(owners, [len(kept.batch.rows) for kept in solution.at_hand])
         of, firsts = group(hashes := np.asarray(rows.clusters, np.uint64))
         self._find_keys(hashes[firsts])
         self.of = self._numbers(hashes[firsts]).take(of)
         self.weight = np.concatenate([fit.likelihood.weight for _, fit in pairs])
 
-        curved = [(own := _folded(pool.shares[k])) and own.quadratics is not None for k in owners]
+        curved = [
+            (own := _folded(pool.summaries[k])) and own.quadratics is not None for k in owners
+        ]
         self._remainder = np.concatenate(
             [
                 kept.remainder(fit.eta, fit.likelihood.score, bool(is_curved))
                 for (kept, fit), is_curved in zip(pairs, curved, strict=True)
             ]
         )
-        chances = [0 * fit.eta if kept.chance is None else kept.chance for kept, fit in pairs]
+        chances = [
+            0 * fit.eta if kept.chance_unsampled is None else kept.chance_unsampled
+            for kept, fit in pairs
+        ]
         self._noise = np.concatenate(chances) * self._remainder**2
-        self.scores: Floats = self.by(np.zeros(len(pool.shares), np.intp))[0]
+        self.scores: Floats = self.by(np.zeros(len(pool.summaries), np.intp))[0]
 
     def _find_keys(self, at_hand: Hashes) -> None:
         """If any block has merged, or together they pass the limit, all are merged alike."""
-        parts = [own for share in self._pool.shares if (own := share.placed.block.clusters)]
+        parts = [own for share in self._pool.summaries if (own := share.placed.summary.clusters)]
         keys = distinct(np.concatenate([at_hand, *(own.keys for own in parts)]))
         self.merged = len(keys) > self._pool.plan.max_clusters or any(own.merged for own in parts)
         self._keys = np.sort(distinct(buckets(self._pool.plan, keys)) if self.merged else keys)
@@ -98,7 +103,7 @@ class ClusterScores:
 
         It is less where a sample stands for many rows, or the sample's noise would pass for shocks.
         """
-        batches = [kept.batch for kept in self._solution.kept]
+        batches = [kept.batch for kept in self._solution.at_hand]
         records = sum(batch.counted(batch.rows.records).sum() for batch in batches)
         squared = sum(batch.counted(batch.counted(batch.rows.records)).sum() for batch in batches)
         return float(records / self.weight.sum() * records / squared)
@@ -123,7 +128,7 @@ class ClusterScores:
         self.design.add_cross_by(
             self._remainder, groups[self._owners] * len(self) + self.of, scores
         )
-        for share, place in zip(self._pool.shares, groups, strict=True):
+        for share, place in zip(self._pool.summaries, groups, strict=True):
             own, embedding = _folded(share), share.embedding
             if own is None or embedding is None or self._solution.sample_alone:
                 continue
@@ -138,10 +143,10 @@ class ClusterScores:
         if self._noise.any():
             # Each S_g carries the sample's noise, whose square would add to the meat.
             matrix = whole - self.design.gram(self._noise)
-            matrix = whole if (along(influence, matrix) < 0).any() else matrix
+            matrix = whole if (quadratic_forms(influence, matrix) < 0).any() else matrix
             own = self.squares(self._noise, influence)
             noise = 4 * np.einsum("jg,gj->j", own, (self.scores @ influence) ** 2)
-            error = relative_error(noise, along(influence, matrix))
+            error = relative_error(noise, quadratic_forms(influence, matrix))
         count, n = self._used()
         return Meat(matrix=matrix, count=count, n=n, merged=self.merged, error=error)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasa_core.basics.arrays import TINY, Floats, Ints, Mask
 from pasa_core.combining.edges import from_inside, touches_edge, usable_information
-from pasa_core.combining.pool import Kept, Pool, Share, total
+from pasa_core.combining.pool import AlignedSummary, Pool, RowsAtHand, total
 from pasa_core.combining.start import Start
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import NewtonResult, StoppingRule, maximise
@@ -28,13 +28,13 @@ class Solution:
     converged: bool
     inverse: Floats  # V, the inverse information
     noise: Floats  # the covariance that sampling adds to β
-    kept: list[Kept]
+    at_hand: list[RowsAtHand]
     unsampled: list[Quadratic]  # each block's quadratic less its sample's
     sample_alone: bool  # whether those were left out
 
     @property
-    def pairs(self) -> list[tuple[Kept, BatchFit]]:
-        return list(zip(self.kept, self.point.fits, strict=True))
+    def pairs(self) -> list[tuple[RowsAtHand, BatchFit]]:
+        return list(zip(self.at_hand, self.point.fits, strict=True))
 
     def roughness(self, dispersion: float) -> float:
         """The largest sampling error of an internal coefficient, in standard errors."""
@@ -54,11 +54,11 @@ def aic_error(pool: Pool, solution: Solution, deviance: float) -> float:
         return 0.0
     variance = 0.0
     for kept, fit in solution.pairs:
-        if (chance := kept.chance) is None:
+        if (chance := kept.chance_unsampled) is None:
             continue
         left = fit.likelihood.kernel
-        if kept.folded is not None and kept.anchors is not None:
-            kernel, score, weight = kept.folded
+        if kept.at_anchors is not None and kept.anchors is not None:
+            kernel, score, weight = kept.at_anchors
             move = fit.eta - kept.anchors
             left = left - (kernel - 2 * score * move + (weight + kept.bend * score) * move**2)
         variance += float(chance @ left**2)
@@ -88,13 +88,13 @@ def _stop(pool: Pool) -> StoppingRule:
     return stop
 
 
-def _unsampled(share: Share, point: Floats) -> Quadratic:
-    sampled = (kept for kept in share.kept if kept.folded is not None)
+def _unsampled(share: AlignedSummary, point: Floats) -> Quadratic:
+    sampled = (kept for kept in share.at_hand if kept.at_anchors is not None)
     rest = sum((kept.quadratic(point) * -1 for kept in sampled), share.quadratic(point))
-    return sum((_unsampled_bend(share, kept, point) for kept in share.kept if kept.bend), rest)
+    return sum((_unsampled_bend(share, kept, point) for kept in share.at_hand if kept.bend), rest)
 
 
-def _unsampled_bend(share: Share, sample: Kept, point: Floats) -> Quadratic:
+def _unsampled_bend(share: AlignedSummary, sample: RowsAtHand, point: Floats) -> Quadratic:
     """Its tangent at the point, so that the information stays Fisher's, as `glm` has it."""
     tangent = Quadratic.zero(point)
     if share.sums is None or share.sums.excess_curvature is None or share.embedding is None:
@@ -107,10 +107,10 @@ def _unsampled_bend(share: Share, sample: Kept, point: Floats) -> Quadratic:
     return replace(tangent, deviance=whole.deviance - float(taken @ move), gradient=gradient)
 
 
-def _noise(origin: Floats, pair: tuple[Kept, BatchFit]) -> Floats:
+def _noise(origin: Floats, pair: tuple[RowsAtHand, BatchFit]) -> Floats:
     """Σ a(a − 1)r²xx', with r what a row's quadratic leaves of its score."""
     kept, fit = pair
-    remainder, chance = kept.remainder(fit.eta, fit.likelihood.score), kept.chance
+    remainder, chance = kept.remainder(fit.eta, fit.likelihood.score), kept.chance_unsampled
     remainder = remainder + kept.bent(origin)[1]
     return kept.batch.design.gram(remainder**2 * (0.0 if chance is None else chance))
 
@@ -126,12 +126,12 @@ def solve(
 
     The `left_out` rows are separated: their likelihood has reached its limit of 1.
     """
-    kept, origin = pool.kept, start.candidates[0]
+    kept, origin = pool.at_hand, start.candidates[0]
     if sample_alone:
-        kept = [replace(each, folded=None) for each in kept]
-        unsampled = [Quadratic.zero(origin)] * len(pool.shares)
+        kept = [replace(each, at_anchors=None) for each in kept]
+        unsampled = [Quadratic.zero(origin)] * len(pool.summaries)
     else:
-        unsampled = list(pool.mapper(lambda share: _unsampled(share, origin), pool.shares))
+        unsampled = list(pool.mapper(lambda share: _unsampled(share, origin), pool.summaries))
     batches = [each.batch for each in kept]
     if left_out is not None:
         batches = [batch.times(1.0 * ~rows) for batch, rows in zip(batches, left_out, strict=True)]
@@ -148,7 +148,9 @@ def solve(
     if (capped := usable_information(pool, point)) is not None:
         root = inverse_root(capped, free)
     inverse = np.full_like(point.information(), np.nan) if root is None else root.T @ root
-    sampled = [pair for pair in zip(kept, point.fits, strict=True) if pair[0].chance is not None]
+    sampled = [
+        pair for pair in zip(kept, point.fits, strict=True) if pair[0].chance_unsampled is not None
+    ]
     converged = found.converged and root is not None
     return Solution(
         point=point,
@@ -156,7 +158,7 @@ def solve(
         converged=converged,
         inverse=inverse,
         noise=inverse @ sum(pool.mapper(partial(_noise, origin), sampled), 0 * inverse) @ inverse,
-        kept=kept,
+        at_hand=kept,
         unsampled=unsampled,
         sample_alone=sample_alone,
     )

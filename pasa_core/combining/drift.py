@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from pasa_core.basics.arrays import Floats, Ints, Mask
-from pasa_core.combining.agreement import Comparison
-from pasa_core.combining.spread import along
+from pasa_core.combining.agreement import ScoreComparison
+from pasa_core.combining.uncertainty import quadratic_forms
 from pasa_core.data.coding import Coding
 from pasa_core.numerics.factorise import dependencies, inverse_root
 from pasa_core.numerics.quadratic import Quadratic
@@ -18,7 +18,7 @@ from pasa_core.numerics.quadratic import Quadratic
 _BARELY_SEEN = 10
 
 
-class Moves(NamedTuple):
+class DriftTest(NamedTuple):
     """Late less early, for each coefficient, and NaN where a half cannot tell. The intercept
     stands for the general level. `p_value` allows for the number of tests."""
 
@@ -28,8 +28,12 @@ class Moves(NamedTuple):
 
 
 def find_drift(
-    comparison: Comparison, panes: Sequence[int], coding: Coding, inflation: Floats, plain: bool
-) -> Moves | None:
+    comparison: ScoreComparison,
+    panes: Sequence[int],
+    coding: Coding,
+    inflation: Floats,
+    plain: bool,
+) -> DriftTest | None:
     """`inflation` is each coefficient's variance over the model's own. If the errors are `plain`,
     the panes are also compared one by one, which notices a sudden change sooner."""
     distinct = np.unique(panes)
@@ -47,11 +51,11 @@ def find_drift(
     p_value = 2 * tests * float(special.stdtr(df, -np.nanmax(np.abs(changes) / errors)))
     if plain and len(distinct) > 2 and (each := comparison.agreement(panes)):
         p_value = 2 * min(p_value, each.p_value)
-    return Moves(np.where(np.isfinite(errors), changes, np.nan), errors, min(1.0, p_value))
+    return DriftTest(np.where(np.isfinite(errors), changes, np.nan), errors, min(1.0, p_value))
 
 
 def _contrasts(
-    comparison: Comparison, halves: list[Quadratic], coding: Coding
+    comparison: ScoreComparison, halves: list[Quadratic], coding: Coding
 ) -> tuple[Floats, Mask]:
     """[half, column, coefficient]: what each half's score is multiplied by to give a change."""
     free, inverse = comparison.free, comparison.inverse
@@ -61,7 +65,9 @@ def _contrasts(
         root = inverse_root(half.information, free[~dependent])
         own = 0 * inverse if root is None else root.T @ root
         known &= ~coding.touched(directions) & (root is not None)
-        known &= along(coding.report.T, own) < _BARELY_SEEN * along(coding.report.T, inverse)
+        known &= quadratic_forms(coding.report.T, own) < _BARELY_SEEN * quadratic_forms(
+            coding.report.T, inverse
+        )
         contrasts.append(sign * own @ coding.report.T)
     found = np.array(contrasts)
     if coding.columns[0] == 0:
@@ -76,14 +82,16 @@ def _contrasts(
 
 
 def _variances(
-    comparison: Comparison,
+    comparison: ScoreComparison,
     late: Ints,
     halves: list[Quadratic],
     contrasts: Floats,
     inflation: Floats,
 ) -> tuple[Floats, float]:
     if (clusters := comparison.clusters) is None:
-        own = sum(along(c, half.information) for c, half in zip(contrasts, halves, strict=True))
+        own = sum(
+            quadratic_forms(c, half.information) for c, half in zip(contrasts, halves, strict=True)
+        )
         return own * comparison.dispersion * np.fmax(inflation, 1), np.inf
     each = (clusters.by(late) @ contrasts).sum(axis=0)
     return len(each) * each.var(axis=0, ddof=1), len(each) - 1

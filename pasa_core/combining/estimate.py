@@ -5,16 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pasa_core.basics.arrays import Floats, Mask
-from pasa_core.combining.agreement import ChiSquared, Comparison
+from pasa_core.combining.agreement import ChiSquared, ScoreComparison
 from pasa_core.combining.clustered import ClusterScores, Meat
 from pasa_core.combining.correction import Solution, aic_error, best_solution, rough_dispersion
-from pasa_core.combining.drift import Moves, find_drift
+from pasa_core.combining.drift import DriftTest, find_drift
 from pasa_core.combining.edges import coefficients_at_edge
 from pasa_core.combining.pool import Pool
 from pasa_core.combining.separation import Separation, SeparationSearch, looks_separated
-from pasa_core.combining.spread import Spread, along, find_spread, paper_scales
 from pasa_core.combining.start import Start, find_start
 from pasa_core.combining.support import find_support
+from pasa_core.combining.uncertainty import (
+    Uncertainty,
+    find_uncertainty,
+    paper_scales,
+    quadratic_forms,
+)
 from pasa_core.data.coding import Coding, make_coding
 from pasa_core.errors import DataError
 from pasa_core.support.verdicts import Support
@@ -34,7 +39,7 @@ class Estimate:
     beta: Floats
     rank: int
     inverse: Floats  # V, the inverse information
-    spread: Spread
+    uncertainty: Uncertainty
     noise: Floats | None  # what sampling adds to β's covariance, or None if that is unknown
     deviance: float
     aic_error: float  # the standard error that sampling adds to the AIC
@@ -45,33 +50,33 @@ class Estimate:
     aliased: Mask
     aliases: Floats  # each u with Xu = 0
     separated: Mask
-    runaways: Floats  # the directions along which the MLE is at infinity
-    probe: Floats | None  # as `Separation` has it
+    separating_directions: Floats  # the directions along which the MLE is at infinity
+    checking_move: Floats | None  # as `Separation` has it
     at_edge: Mask
     inflation: Floats  # each coefficient's variance inflation factor
     support: Support
     meat: Meat | None = None
     agreement: ChiSquared | None = None
-    drift: Moves | None = None
+    drift: DriftTest | None = None
 
     @property
     def sampling_error(self) -> float:
         """The relative error that sampling adds to the standard errors."""
-        return float(np.hypot(self.spread.error, self.meat.error if self.meat else 0))
+        return float(np.hypot(self.uncertainty.sampling_error, self.meat.error if self.meat else 0))
 
     def with_meat(self, meat: Meat) -> "Estimate":
         covariance = meat.covariance(self.inverse, self.rank)
-        spread = replace(self.spread, covariance=covariance)
+        uncertainty = replace(self.uncertainty, covariance=covariance)
         factor_share = float(np.nan_to_num(1 - 1 / meat.factor(self.rank)))
         support = replace(self.support, factor_share=factor_share)
-        return replace(self, meat=meat, spread=spread, support=support)
+        return replace(self, meat=meat, uncertainty=uncertainty, support=support)
 
 
 def estimate(pool: Pool, compare: bool = True, for_tests: bool = True) -> Estimate:
     """`compare` asks for the tests that partitions agree, and that panes do. Without `for_tests`
     only the estimates and their standard errors are wanted, which spares finding their support."""
     common = None
-    if pool.plan.paper and pool.family.estimates_dispersion and len(pool.shares) > 1:
+    if pool.plan.paper and pool.family.estimates_dispersion and len(pool.summaries) > 1:
         scales, common = paper_scales(pool)
         pool.rescale(scales)
     coding = make_coding(pool.layout, pool.levels, pool.centre)
@@ -86,11 +91,13 @@ def estimate(pool: Pool, compare: bool = True, for_tests: bool = True) -> Estima
     if clusters is not None:
         found = found.with_meat(clusters.meat(coding))
 
-    comparable = solution.converged and found.spread.dispersion > 0 and not solution.sample_alone
-    if not (compare and comparable and len(pool.shares) > 1):
+    comparable = (
+        solution.converged and found.uncertainty.dispersion > 0 and not solution.sample_alone
+    )
+    if not (compare and comparable and len(pool.summaries) > 1):
         return found
     return _compared(
-        pool, found, Comparison(pool, solution, free, found.spread.dispersion, clusters)
+        pool, found, ScoreComparison(pool, solution, free, found.uncertainty.dispersion, clusters)
     )
 
 
@@ -100,7 +107,7 @@ def _solve(pool: Pool, start: Start) -> tuple[Solution, Separation | None]:
     search = SeparationSearch(pool, start)
     separation = search.by_cells()
     solution = _solve_rest(pool, start, separation)
-    if pool.kept and _is_suspect(pool, solution) and (wider := search.by_direction(separation)):
+    if pool.at_hand and _is_suspect(pool, solution) and (wider := search.by_direction(separation)):
         return _solve_rest(pool, start, wider), wider
     return solution, separation
 
@@ -138,22 +145,24 @@ def _describe(
     afresh = pool.family.linear or common is not None
     deviance = max(_deviance_afresh(pool, solution) if afresh else solution.point.deviance, 0.0)
     df = pool.outcomes.n - len(start.free)
-    spread = find_spread(pool, solution, coding, deviance, df)
+    uncertainty = find_uncertainty(pool, solution, coding, deviance, df)
     if common is not None and common > 0 and not pool.plan.robust:
-        spread = replace(spread, covariance=common * solution.inverse)
+        uncertainty = replace(uncertainty, covariance=common * solution.inverse)
 
     exact = not pool.folded or (pool.family.linear and common is None)
-    exact |= pool.plan.paper and len(pool.shares) == 1 and pool.outcomes.n <= pool.plan.batch_size
+    exact |= (
+        pool.plan.paper and len(pool.summaries) == 1 and pool.outcomes.n <= pool.plan.batch_size
+    )
     noise = solution.noise if pool.corrects else None
-    runaways = start.aliases[:0] if separation is None else separation.directions
+    separating_directions = start.aliases[:0] if separation is None else separation.directions
     inflation = solution.inverse.diagonal() * solution.point.information().diagonal()
-    at_edge = coefficients_at_edge(pool, solution.point, spread.covariance, coding)
+    at_edge = coefficients_at_edge(pool, solution.point, uncertainty.covariance, coding)
     return Estimate(
         coding=coding,
         beta=solution.beta,
         rank=len(start.free if separation is None else separation.free),
         inverse=solution.inverse,
-        spread=spread,
+        uncertainty=uncertainty,
         noise=np.zeros_like(solution.noise) if exact else noise,
         deviance=deviance,
         aic_error=aic_error(pool, solution, deviance),
@@ -163,9 +172,9 @@ def _describe(
         corrected=pool.corrects,
         aliased=start.aliased,
         aliases=start.aliases,
-        separated=coding.touched(runaways) & ~start.aliased,
-        runaways=runaways,
-        probe=None if separation is None else separation.probe,
+        separated=coding.touched(separating_directions) & ~start.aliased,
+        separating_directions=separating_directions,
+        checking_move=None if separation is None else separation.checking_move,
         at_edge=at_edge,
         inflation=np.where(at_edge, 1.0, inflation[coding.columns]),
         support=Support(),
@@ -174,14 +183,18 @@ def _describe(
 
 def _deviance_afresh(pool: Pool, solution: Solution) -> float:
     """From each block's own quadratic, which cancels least, and without the paper's weights."""
-    folded = (s.quadratic(solution.beta).deviance / s.scale for s in pool.shares if s.sums)
-    return sum(folded) + sum(fit.deviance for kept, fit in solution.pairs if kept.chance is None)
+    folded = (s.quadratic(solution.beta).deviance / s.scale for s in pool.summaries if s.sums)
+    return sum(folded) + sum(
+        fit.deviance for kept, fit in solution.pairs if kept.chance_unsampled is None
+    )
 
 
-def _compared(pool: Pool, found: Estimate, comparison: Comparison) -> Estimate:
-    partitions, panes, _ = zip(*(share.placed for share in pool.shares), strict=True)
-    report, spread = found.coding.report.T, found.spread
-    inflation = along(report, spread.covariance) / along(report, spread.dispersion * found.inverse)
+def _compared(pool: Pool, found: Estimate, comparison: ScoreComparison) -> Estimate:
+    partitions, panes, _ = zip(*(share.placed for share in pool.summaries), strict=True)
+    report, uncertainty = found.coding.report.T, found.uncertainty
+    inflation = quadratic_forms(report, uncertainty.covariance) / quadratic_forms(
+        report, uncertainty.dispersion * found.inverse
+    )
     plain = not pool.plan.needs_residuals
     drift = find_drift(comparison, panes, found.coding, inflation, plain)
     return replace(found, agreement=comparison.agreement(partitions), drift=drift)

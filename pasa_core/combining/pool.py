@@ -27,34 +27,34 @@ from pasa_core.numerics.quadratic import Embedding, Quadratic
 _SAMPLED_IN_ALL, _LEAST_SAMPLED = 2**18, 1024
 
 
-class Placed(NamedTuple):
+class PlacedSummary(NamedTuple):
     """A block that holds rows, and where it stands."""
 
     partition: int
     pane: int
-    block: Summary
+    summary: Summary
 
 
 @dataclass(frozen=True)
-class Kept:
+class RowsAtHand:
     """Rows at hand. Sampled ones were also folded: `folded` is their likelihood at `anchors`."""
 
     batch: Batch
     anchors: Floats | None = None
-    folded: Likelihood | None = None
+    at_anchors: Likelihood | None = None
     bend: float = 0.0  # `Family.excess_curvature`, if the block's sums have it
 
     @property
-    def chance(self) -> Floats | None:
+    def chance_unsampled(self) -> Floats | None:
         """1 − 1/a. Times a sampled row's term squared, it is the variance that sampling adds."""
         multiples = self.batch.multiples
         return None if multiples is None else 1 - 1 / multiples
 
     def quadratic(self, point: Floats) -> Quadratic:
         """The sample's estimate of the block's quadratic."""
-        if self.folded is None or self.anchors is None:
+        if self.at_anchors is None or self.anchors is None:
             return Quadratic.zero(point)
-        kernel, score, weight = self.folded
+        kernel, score, weight = self.at_anchors
         move = self.batch.eta(point) - self.anchors
         moved = score - weight * move
         deviance = float(kernel.sum() - move @ (score + moved)) + self.batch.saturated
@@ -63,26 +63,26 @@ class Kept:
 
     def bent(self, point: Floats) -> tuple[Floats, Floats]:
         """Each row's move in η from its anchor to the point, and the score that its bend takes."""
-        if not self.bend or self.folded is None or self.anchors is None:
+        if not self.bend or self.at_anchors is None or self.anchors is None:
             return np.zeros(1), np.zeros(1)
         move = self.batch.eta(point) - self.anchors
-        return move, self.bend * self.folded.score * move
+        return move, self.bend * self.at_anchors.score * move
 
     def remainder(self, eta: Floats, score: Floats, curved: bool = True) -> Floats:
         """What is left of each row's score at η, once its quadratic's is taken away. If not
         `curved`, only its score at the anchor is."""
-        if self.folded is None or self.anchors is None:
+        if self.at_anchors is None or self.anchors is None:
             return score
-        left = score - self.folded.score
-        return left + self.folded.weight * (eta - self.anchors) if curved else left
+        left = score - self.at_anchors.score
+        return left + self.at_anchors.weight * (eta - self.anchors) if curved else left
 
 
 @dataclass(frozen=True)
-class Share:
+class AlignedSummary:
     """One block's share. `sums` is None if every row is at hand, since they then add nothing."""
 
-    placed: Placed
-    kept: list[Kept]
+    placed: PlacedSummary
+    at_hand: list[RowsAtHand]
     sums: Sums | None = None
     embedding: Embedding | None = None  # from the sums' columns into the pool's
     scale: float = 1.0  # the published estimator's weight
@@ -93,11 +93,11 @@ class Share:
         return self.embedding.quadratic(self.sums.quadratic, point) * self.scale
 
 
-def all_levels(model: Model, blocks: Sequence[Placed]) -> list[list[str]]:
+def all_levels(model: Model, blocks: Sequence[PlacedSummary]) -> list[list[str]]:
     return [
         factor_levels(
             factor,
-            (name for placed in blocks for name in placed.block.levels[i]),
+            (name for placed in blocks for name in placed.summary.levels[i]),
             model.level_order,
         )
         for i, factor in enumerate(model.parsed.categorical)
@@ -112,20 +112,20 @@ class Pool:
     """`formula` is the model's own, with its reference levels, or else its null model's."""
 
     def __init__(
-        self, model: Model, blocks: Sequence[Placed], levels: Levels, mapper: Mapper
+        self, model: Model, blocks: Sequence[PlacedSummary], levels: Levels, mapper: Mapper
     ) -> None:
-        self.model, self.mapper, self.plan = model, mapper, blocks[0].block.plan
+        self.model, self.mapper, self.plan = model, mapper, blocks[0].summary.plan
         self.family, self.levels = model.distribution, [list(names) for names in levels]
         formula = self.plan.formula if self.plan.is_null else model.parsed
         self.layout = layout_of(formula, tuple(map(len, self.levels)))
         self.layout.check_width()
-        self.centre = self._choose_centre(max((p.block for p in blocks), key=lambda b: b.n))
-        sampling = sum(placed.block.sums is not None for placed in blocks)
+        self.centre = self._choose_centre(max((p.summary for p in blocks), key=lambda b: b.n))
+        sampling = sum(placed.summary.sums is not None for placed in blocks)
         self._most_sampled = max(_LEAST_SAMPLED, _SAMPLED_IN_ALL // max(sampling, 1))
-        self.shares: list[Share] = list(mapper(self._line_up, blocks))
-        self.folded = [(s.sums, s.embedding) for s in self.shares if s.sums and s.embedding]
-        self.kept = [kept for share in self.shares for kept in share.kept]
-        self.exact = [kept.batch for kept in self.kept if kept.folded is None]
+        self.summaries: list[AlignedSummary] = list(mapper(self._line_up, blocks))
+        self.folded = [(s.sums, s.embedding) for s in self.summaries if s.sums and s.embedding]
+        self.at_hand = [kept for share in self.summaries for kept in share.at_hand]
+        self.exact = [kept.batch for kept in self.at_hand if kept.at_anchors is None]
         each = [*(sums.outcomes for sums, _ in self.folded), *map(Outcomes.of, self.exact)]
         self.outcomes = sum(each, Outcomes())
 
@@ -134,34 +134,36 @@ class Pool:
             return choose_centre(self.layout, rows)
         return block.sums.coordinates.centre if block.sums else np.zeros(self.layout.dense_width)
 
-    def _line_up(self, placed: Placed) -> Share:
-        block = placed.block
+    def _line_up(self, placed: PlacedSummary) -> AlignedSummary:
+        block = placed.summary
         maps = [positions(*pair) for pair in zip(block.levels, self.levels, strict=True)]
 
         def batch(rows: Rows, multiples: Floats | None = None) -> Batch:
             rows = rows.recoded(maps)
             return Batch(self.family, rows, make_design(self.layout, rows, self.centre), multiples)
 
-        kept = [Kept(batch(rows)) for rows in (block.cells.table, block.tail) if rows is not None]
+        kept = [
+            RowsAtHand(batch(rows)) for rows in (block.cells.table, block.tail) if rows is not None
+        ]
         drawn = block.sample.drawn()
         if block.sums is None:
-            return Share(placed, kept)
+            return AlignedSummary(placed, kept)
         if drawn is not None and not drawn.threshold:
-            return Share(placed, [Kept(batch(drawn.rows)), *kept])
+            return AlignedSummary(placed, [RowsAtHand(batch(drawn.rows)), *kept])
         if (drawn := block.sample.thinned(self._most_sampled)) is not None:
             sample = batch(drawn.rows, drawn.multiples)
             with np.errstate(all="ignore"):
                 folded = sample.likelihood(drawn.anchors)
             bend = self.family.excess_curvature if block.sums.excess_curvature else 0.0
-            kept.append(Kept(sample, drawn.anchors, folded, bend))
+            kept.append(RowsAtHand(sample, drawn.anchors, folded, bend))
         embedding = block.sums.coordinates.into(Coordinates(self.layout, self.centre), maps)
-        return Share(placed, kept, block.sums, embedding)
+        return AlignedSummary(placed, kept, block.sums, embedding)
 
     def rescale(self, scales: Sequence[float]) -> None:
-        self.shares = [replace(p, scale=s) for p, s in zip(self.shares, scales, strict=True)]
+        self.summaries = [replace(p, scale=s) for p, s in zip(self.summaries, scales, strict=True)]
 
     def quadratic(self, point: Floats) -> Quadratic:
-        return total((share.quadratic(point) for share in self.shares if share.sums), point)
+        return total((share.quadratic(point) for share in self.summaries if share.sums), point)
 
     @property
     def corrects(self) -> bool:
@@ -171,6 +173,6 @@ class Pool:
     @property
     def constant(self) -> float:
         """`Family.constant` of all rows. It is NaN if some block lacks it."""
-        blocks = [share.placed.block for share in self.shares]
+        blocks = [share.placed.summary for share in self.summaries]
         tails = [constant_sum(self.family, b.tail) for b in blocks if b.tail]
         return sum(np.nan if b.constant is None else b.constant for b in blocks) + sum(tails)

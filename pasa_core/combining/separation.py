@@ -24,29 +24,32 @@ _SETTLED = 1e-6
 _GONE = 1e-10
 # A row is fitted almost perfectly when its score and weight together are below this.
 _PERFECT = 5e-3
-# A probe moves all but this share of the separated rows by this much. Anchored there, the sample
-# has room for every row that is not fitted almost perfectly.
-_PROBE_SHARE, _PROBE_ETA = 0.05, 5.0
+# A checking move changes the η of all but this share of the separated rows by at least this much.
+# Anchored there, the sample has room for every row that is not fitted almost perfectly.
+_CHECKING_SHARE, _CHECKING_ETA = 0.05, 5.0
 
 
 @dataclass(frozen=True)
 class Separation:
-    """`rows` marks the separated rows of each kept batch. The others determine the `free`
-    columns, and say nothing along the `directions`.
+    """Which rows are predicted perfectly, and what can still be estimated without them.
 
-    If rows that were not kept could yet disprove it, `probe` is a move of β that would show them.
+    `rows` marks the separated rows in each batch at hand. The others determine the `free` columns,
+    and say nothing along the `directions`.
+
+    Folded rows outside the sample may yet disprove the separation. Then `checking_move` is set:
+    another pass, anchored at β plus that move, would bring such rows into the sample.
     """
 
     rows: list[Mask]
     free: Ints
     directions: Floats
-    probe: Floats | None = None
+    checking_move: Floats | None = None
 
 
 class SeparationSearch:
     def __init__(self, pool: Pool, start: Start) -> None:
         self._pool, self._start = pool, start
-        self._batches = [kept.batch for kept in pool.kept]
+        self._batches = [kept.batch for kept in pool.at_hand]
         folded = [embedding.sums(sums.bounding_sums) for sums, embedding in pool.folded]
         self._bounding_sums: Floats = np.sum([*folded, *start.bounding_sums], axis=0)
 
@@ -81,11 +84,11 @@ class SeparationSearch:
         if self._pool.folded and (held_up < -_MOVES_IN_ALL or held_down > _MOVES_IN_ALL):
             return None
         moved = np.concatenate([np.abs(m[marked]) for m, marked in zip(moves, rows, strict=True)])
-        probe = step * (_PROBE_ETA / np.quantile(moved, _PROBE_SHARE))
+        checking_move = step * (_CHECKING_ETA / np.quantile(moved, _CHECKING_SHARE))
         if earlier is not None:
             rows = [new | old for new, old in zip(rows, earlier.rows, strict=True)]
         found = self._describe(rows, np.vstack([self._cell_pushes(), step]))
-        return replace(found, probe=probe) if self._pool.folded else found
+        return replace(found, checking_move=checking_move) if self._pool.folded else found
 
     def _runaway_step(self, pulls: list[Floats]) -> Floats:
         """Fit a logistic model to the pulls. Under separation its steps never shrink."""

@@ -107,7 +107,7 @@ def _third_within_cells(pool: Pool, at_hand: _Residuals) -> float:
 
 def _outcome_moments(pool: Pool) -> CentralMoments | None:
     total = CentralMoments()
-    for block in (share.placed.block for share in pool.shares):
+    for block in (share.placed.summary for share in pool.summaries):
         if block.outcome_moments is None:
             return None
         total += block.outcome_moments

@@ -29,7 +29,7 @@ def find_start(pool: Pool, coding: Coding) -> Start:
     separable = pool.family.separable  # One read then gives the information and the bounding_sums.
     with_exact = list(pool.mapper(lambda batch: batch.design.extremes(), pool.exact))
     folded = [embedding.extremes(sums.extremes) for sums, embedding in pool.folded]
-    batches = [kept.batch for kept in pool.kept]
+    batches = [kept.batch for kept in pool.at_hand]
     extremes = np.max(with_exact + folded, axis=0)
     ridge = make_ridge(pool.family, pool.layout, extremes, pool.outcomes, batches)
 

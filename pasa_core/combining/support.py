@@ -9,7 +9,7 @@ from pasa_core.basics.arrays import Floats, Ints, Mask
 from pasa_core.combining.clustered import ClusterScores
 from pasa_core.combining.correction import Solution
 from pasa_core.combining.leverage import find_jackknife
-from pasa_core.combining.pool import Kept, Pool
+from pasa_core.combining.pool import Pool, RowsAtHand
 from pasa_core.combining.skew import find_skewness
 from pasa_core.data.design import Design
 from pasa_core.numerics.objective import BatchFit
@@ -65,7 +65,7 @@ class _Leverage(NamedTuple):
     is_fitted_exactly: Mask
 
     @staticmethod
-    def of(kept: Kept, fit: BatchFit, inverse: Floats) -> "_Leverage":
+    def of(kept: RowsAtHand, fit: BatchFit, inverse: Floats) -> "_Leverage":
         batch, information = kept.batch, fit.likelihood.weight
         ones, within = np.ones(len(information)), batch.within
         total = ones if batch.rows.weight is None else batch.rows.weight

@@ -91,7 +91,7 @@ def with_variables(fit: Fit, found: list[list[Average | str]]) -> list[Averages]
 
 
 def over_state(fit: Fit, pool: Pool) -> list[Averages]:
-    state = _State(fit, pool)
+    state = _StateAverager(fit, pool)
     return [
         Averages(variable, state.averages(targets))
         for variable, targets in (_targets(fit, name) for name in fit.model.effects)
@@ -106,13 +106,15 @@ def weighted_rows(batch: Batch) -> Rows:
     return Rows(lines, rows.codes, True, rows.has_offset, rows.clusters)
 
 
-class _State:
+class _StateAverager:
     def __init__(self, fit: Fit, pool: Pool) -> None:
         self._fit, self._pool, self._beta = fit, pool, fit.predictor.beta
 
     @cached_property
     def _at_hand(self) -> Population:
-        return self._fit.population(concatenate([weighted_rows(k.batch) for k in self._pool.kept]))
+        return self._fit.population(
+            concatenate([weighted_rows(k.batch) for k in self._pool.at_hand])
+        )
 
     @cached_property
     def _folded(self) -> Quadratic:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pasa_core.basics.arrays import Floats
-from pasa_core.combining.pool import Kept, Pool
+from pasa_core.combining.pool import Pool, RowsAtHand
 from pasa_core.effects.population import Average, Population, Values
 
 # With fewer sampled rows than this for each control, fitting the controls adds error of its own.
@@ -20,9 +20,9 @@ _DEPENDENT = 1e-10
 _FAR = 6.0
 
 
-def _controls(kept: Kept, beta: Floats, directions: Floats) -> Floats:
+def _controls(kept: RowsAtHand, beta: Floats, directions: Floats) -> Floats:
     """Each sampled row's part in each of `_totals`, times the rows that it stands for."""
-    batch, folded = kept.batch, kept.folded
+    batch, folded = kept.batch, kept.at_anchors
     assert folded is not None and batch.weight is not None
     score = kept.remainder(batch.eta(beta), np.zeros(len(batch.rows))) * -1
     ways = batch.family.bounds_eta(batch.rows.y) * batch.family.separable
@@ -45,14 +45,14 @@ def _totals(pool: Pool, beta: Floats, directions: Floats) -> Floats:
 
 
 class Calibration:
-    """`over` holds the rows of `pool.kept`, in their order."""
+    """`over` holds the rows of `pool.at_hand`, in their order."""
 
     def __init__(self, pool: Pool, over: Population, beta: Floats, directions: Floats) -> None:
         self._sampled = np.concatenate(
-            [np.full(len(kept.batch.rows), kept.folded is not None) for kept in pool.kept]
+            [np.full(len(kept.batch.rows), kept.at_anchors is not None) for kept in pool.at_hand]
         )
-        samples = [kept for kept in pool.kept if kept.folded is not None]
-        root = np.sqrt(np.concatenate([np.asarray(kept.chance) for kept in samples]))
+        samples = [kept for kept in pool.at_hand if kept.at_anchors is not None]
+        root = np.sqrt(np.concatenate([np.asarray(kept.chance_unsampled) for kept in samples]))
         most = max(1, np.count_nonzero(root) // _ROWS_PER_CONTROL)
         controls = np.hstack([_controls(kept, beta, directions) for kept in samples])[:most]
         gaps = _totals(pool, beta, directions)[:most] - controls.sum(axis=1)

@@ -67,10 +67,10 @@ class LevelMean:
 
     def _certain(self, over: Population) -> Mask:
         """The rows that are separated by another variable, and keep their outcome at any level."""
-        runaways = self._fit.runaways
-        moved = runaways[:, self._index]
+        separating_directions = self._fit.separating_directions
+        moved = separating_directions[:, self._index]
         certain = over.design.moves_along(moved)
-        if (certain & over.design.moves_along(moved - runaways)).any():
+        if (certain & over.design.moves_along(moved - separating_directions)).any():
             raise NoAverageError(
                 f"The mean of {self._name} rests on a coefficient without a finite estimate "
                 "(separation). Wait for more data, or merge rare levels."

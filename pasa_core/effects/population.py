@@ -24,7 +24,7 @@ class Fit:
     model: Model
     predictor: Predictor
     aliases: Floats
-    runaways: Floats
+    separating_directions: Floats
 
     def population(self, rows: Rows) -> "Population":
         known = self.predictor

@@ -65,10 +65,13 @@ class Slope:
         fit, link, (rise, parts) = self._fit, self._link, self._rise(over)
         eta = over.eta(fit.predictor.beta)
         slope, curvature = link.slope(eta, link.mean(eta)), _curvature(link, eta)
-        certain = over.design.moves_along(fit.runaways)
+        certain = over.design.moves_along(fit.separating_directions)
         slope, curvature = np.where(certain, 0, slope), np.where(certain, 0, curvature)
 
-        gradient, unknown = np.zeros(self._layout.width), np.vstack([fit.aliases, fit.runaways])
+        gradient, unknown = (
+            np.zeros(self._layout.width),
+            np.vstack([fit.aliases, fit.separating_directions]),
+        )
         moves, sizes = np.zeros((2, len(unknown), len(rise)))
         for design, columns in parts:
             gradient += design.cross(over.weight * slope) * columns

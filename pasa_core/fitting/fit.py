@@ -11,12 +11,11 @@ from pasa_core.files import ReadOptions, open_table
 from pasa_core.files.options import checked_options
 from pasa_core.fitting.binding import bind, spell_out
 from pasa_core.fitting.constants import about_constants, with_constants
-from pasa_core.fitting.engines.choice import engine_of
-from pasa_core.fitting.engines.source import EngineSource
+from pasa_core.fitting.engines.source import EngineSource, engine_of
 from pasa_core.fitting.engines.survey import EngineSurvey
 from pasa_core.fitting.passes import Passes, Progress, reader
 from pasa_core.fitting.reading import about_measurements_as_levels
-from pasa_core.fitting.source import LocalSource, Source
+from pasa_core.fitting.source import LocalSource, PassSource
 from pasa_core.fitting.survey import Survey
 from pasa_core.fitting.theta import FIRST_THETA, fit_with_theta, lacks_theta
 from pasa_core.fitting.time_binding import with_times
@@ -116,7 +115,7 @@ def fit(
         start = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
         survey = EngineSurvey(engine, table) if engine else Survey(table, data)
         model = model_for(formula, family, survey, settings | start)
-        source: Source = (
+        source: PassSource = (
             EngineSource(engine, model, blocks, progress)
             if engine
             else LocalSource(reader(model, table, progress), workers, blocks)

@@ -10,7 +10,7 @@ from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
-from pasa_core.fitting.source import Pass, Source
+from pasa_core.fitting.source import Pass, PassSource
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.plan import FoldPlan
 from pasa_core.model import Model
@@ -66,16 +66,16 @@ def _is_settled(result: Result, found: Estimate) -> bool:
     if result.std_error_accuracy is None or not FoldPlan.of(result.model).sample_size:
         return True
     ratio, _ = worst_approximation(result.coefficients)
-    close = ratio < TARGET and found.spread.error < _TARGET_ERRORS
+    close = ratio < TARGET and found.uncertainty.sampling_error < _TARGET_ERRORS
     close &= not found.aic_error > ROUGH_AIC
-    return close and (result.converged or result.exact) and found.probe is None
+    return close and (result.converged or result.exact) and found.checking_move is None
 
 
 @dataclass(frozen=True)
 class Passes:
     """`most` limits the passes, and `choice` is the window, once a first pass has found it."""
 
-    source: Source
+    source: PassSource
     workers: Workers
     most: int | None = None
     by_block: bool = False
@@ -102,7 +102,7 @@ class Passes:
             blocks = self.source.fold(anchored, Pass(passes, self.span))
             report = Report(anchored, blocks, self.workers.map, choice=self.choice)
             if probed and report.found is not None:
-                report.found = replace(report.found, probe=None)
+                report.found = replace(report.found, checking_move=None)
             result, found = report.result(), report.found
             if found is None:
                 raise no_usable_row(result)
@@ -110,8 +110,8 @@ class Passes:
                 raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
             if (settled := _is_settled(result, found)) or passes == (self.most or _MOST_PASSES):
                 break
-            probed |= found.probe is not None
-            beta = found.beta if found.probe is None else found.beta + found.probe
+            probed |= found.checking_move is not None
+            beta = found.beta if found.checking_move is None else found.beta + found.checking_move
             anchored = replace(model, anchor=replace(result.predictor, beta=beta))
         if self.most is None and not settled:
             notes.append(_unsettled(result, found, passes))
@@ -136,7 +136,7 @@ def _unsettled(result: Result, found: Estimate, passes: int) -> str:
     ratio, term = worst_approximation(result.coefficients)
     left = f"the approx_error of {term} is {ratio:.2g} standard errors"
     if ratio < TARGET:
-        left = f"the standard errors may be off by {found.spread.error:.1%}"
+        left = f"the standard errors may be off by {found.uncertainty.sampling_error:.1%}"
     if ratio < TARGET and found.aic_error > ROUGH_AIC:
         left = f"the AIC has a standard error of {found.aic_error:.2g}"
     return (

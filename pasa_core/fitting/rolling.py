@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pasa_core.basics.limits import MAX_ROLLING_PANES
-from pasa_core.combining.pool import Placed, all_levels
+from pasa_core.combining.pool import PlacedSummary, all_levels
 from pasa_core.data.levels import reference_of
 from pasa_core.errors import ModelError
 from pasa_core.files import ReadOptions, open_table
@@ -73,7 +73,7 @@ def _lasting_references(
 
     It is the pinned one or else, of the levels that are in the most windows, the first.
     """
-    blocks = [Placed(0, pane, block) for pane, block in state.summaries.items()]
+    blocks = [PlacedSummary(0, pane, block) for pane, block in state.summaries.items()]
     every_level = all_levels(model, blocks)
     references, notes = [], []
     for place, (factor, levels) in enumerate(

@@ -12,11 +12,10 @@ from pasa_core.combining.clustered import Meat
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages
 from pasa_core.effects.population import Fit
-from pasa_core.fitting.cluster_pass import exact_meat
 from pasa_core.fitting.dealer import Chunk, Dealer
-from pasa_core.fitting.effects_pass import exact_averages
+from pasa_core.fitting.exact_passes import exact_averages, exact_meat
 from pasa_core.fitting.scratch import Scratch
-from pasa_core.fitting.theta_profile import HeldProfile, Profile
+from pasa_core.fitting.theta_profile import HeldProfile, ThetaProfile
 from pasa_core.fitting.workers import Workers
 from pasa_core.folding.partition import PartitionState
 from pasa_core.glm.families import Family
@@ -53,7 +52,7 @@ def timeline_of(chunks: Iterable[Chunk], workers: Workers) -> Timeline:
     return whole
 
 
-class Source(Protocol):
+class PassSource(Protocol):
     """Each method reads all the data afresh."""
 
     def timelines(self) -> list[Timeline]: ...
@@ -64,7 +63,7 @@ class Source(Protocol):
 
     def averages(self, fit: Fit, this: Pass) -> list[Averages]: ...
 
-    def profile(self, result: Result, cleanup: ExitStack) -> Profile: ...
+    def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile: ...
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ class LocalSource:
     def averages(self, fit: Fit, this: Pass) -> list[Averages]:
         return exact_averages(fit, self._chunks(this), self.workers)
 
-    def profile(self, result: Result, cleanup: ExitStack) -> Profile:
+    def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile:
         return HeldProfile(result, self.read(1), Scratch(cleanup))
 
     def _chunks(self, this: Pass) -> Iterator[Chunk]:

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from pasa_core.fitting.theta_profile import Profile
+from pasa_core.fitting.theta_profile import ThetaProfile
 from pasa_core.model import Model
 from pasa_core.model.checks import spelled_as_ours
 from pasa_core.results.result import Result
@@ -27,7 +27,9 @@ def lacks_theta(family: object, settings: Mapping[str, Any]) -> bool:
 
 
 def fit_with_theta(
-    model: Model, fit: Callable[[Model], Result], profile_of: Callable[[Result, ExitStack], Profile]
+    model: Model,
+    fit: Callable[[Model], Result],
+    profile_of: Callable[[Result, ExitStack], ThetaProfile],
 ) -> Result:
     """`fit` gives the result at a model's own θ."""
     trial, passes = model, 0

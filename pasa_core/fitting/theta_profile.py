@@ -29,7 +29,7 @@ _ROWS_AT_ONCE = 2**16
 _STRETCH, _POINTS = 4.0, 16
 
 
-class Profile(ABC):
+class ThetaProfile(ABC):
     """`outcomes` is their weighted sum, and `weight` the weights' own."""
 
     def __init__(self, result: Result, outcomes: float, weight: float) -> None:
@@ -67,7 +67,7 @@ class Profile(ABC):
         return total**-0.5 if total > 0 else None
 
 
-class HeldProfile(Profile):
+class HeldProfile(ThetaProfile):
     """From rows that are kept on disk."""
 
     def __init__(self, result: Result, chunks: Iterable[Chunk], scratch: Scratch) -> None:
@@ -92,7 +92,7 @@ class HeldProfile(Profile):
         return self._sum(information)
 
 
-class InterpolatedProfile(Profile):
+class InterpolatedProfile(ThetaProfile):
     """From rows that lie elsewhere. `read` takes a pass, and adds up their `theta_sums`."""
 
     def __init__(self, result: Result, read: Callable[[Floats], Floats]) -> None:
@@ -147,4 +147,6 @@ def _outcomes_means_and_weights(result: Result, prepared: Prepared) -> Floats:
     with np.errstate(all="ignore"):
         mean = np.maximum(model.distribution.link.mean(eta), 0)
     weight = np.ones(len(rows)) if rows.weight is None else rows.weight
-    return np.column_stack([rows.y, mean, weight])[~design.moves_along(found.runaways)].ravel()
+    return np.column_stack([rows.y, mean, weight])[
+        ~design.moves_along(found.separating_directions)
+    ].ravel()

@@ -7,7 +7,7 @@ import numpy as np
 
 from pasa_core.combining.estimate import Estimate
 from pasa_core.combining.pool import Pool
-from pasa_core.combining.spread import along
+from pasa_core.combining.uncertainty import quadratic_forms
 from pasa_core.effects.averages import NO_SAMPLE, Averages
 from pasa_core.effects.population import Average, Fit
 from pasa_core.effects.reference import effect_reference
@@ -202,6 +202,8 @@ def roughness(every: Sequence[Averages], found: Estimate) -> float:
         judged += own + [each - own[0] for each in own[1:]]
     if not judged:
         return 0.0
-    variances = along(np.array([a.gradient for a in judged]).T, found.spread.covariance)
+    variances = quadratic_forms(
+        np.array([a.gradient for a in judged]).T, found.uncertainty.covariance
+    )
     pairs = zip(judged, variances, strict=True)
     return max((float(np.sqrt(a.errors @ a.errors / v)) for a, v in pairs if v > 0), default=0.0)

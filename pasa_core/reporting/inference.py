@@ -44,7 +44,7 @@ class Inference:
         report = found.coding.report
         self._ok = ~(found.aliased | found.separated)
         self._estimates = report @ found.beta
-        self.covariance: Floats = report @ found.spread.covariance @ report.T
+        self.covariance: Floats = report @ found.uncertainty.covariance @ report.T
         self.covariance = (self.covariance + self.covariance.T) / 2
         self.covariance[~self._ok], self.covariance[:, ~self._ok] = np.nan, np.nan
         noise = 0 if found.noise is None else report @ found.noise @ report.T
@@ -85,14 +85,14 @@ class Inference:
 
     def standard_errors(self, averages: Sequence[Average]) -> list[float]:
         gradients = DenseContrasts(np.array([a.gradient for a in averages]))
-        variances = gradients.variances(self._found.spread.covariance)
+        variances = gradients.variances(self._found.uncertainty.covariance)
         return [float(np.sqrt(max(variance, 0.0))) for variance in variances]
 
     def _judged(
         self, estimates: Floats, gradients: Floats, own_noise: Floats | float
     ) -> tuple[list[Judged], Verdicts]:
         found, contrasts = self._found, DenseContrasts(gradients)
-        variances = np.maximum(contrasts.variances(found.spread.covariance), 0)
+        variances = np.maximum(contrasts.variances(found.uncertainty.covariance), 0)
         noise = np.full(len(estimates), np.nan)
         if found.noise is not None:
             noise = own_noise + np.abs(contrasts.variances(found.noise))
@@ -125,7 +125,7 @@ class Inference:
             return np.full(len(df), np.nan)
         clock = np.full(len(df), float(self._n))
         if found.meat is not None:
-            plain = found.spread.dispersion * contrasts.variances(found.inverse)
+            plain = found.uncertainty.dispersion * contrasts.variances(found.inverse)
             clock *= np.fmax(1, variances / plain)
             # Unequal sizes lower the degrees of freedom for good, so only the count is waited for.
             df = np.where(verdicts.informing >= _LEAST_ANYTIME_DF, df, np.nan)

@@ -28,7 +28,7 @@ class PathPoint(msgspec.Struct):
     end: int | None = None
 
 
-Point = TypeVar("Point", bound=PathPoint)
+AnyPathPoint = TypeVar("AnyPathPoint", bound=PathPoint)
 
 
 def point_of(result: ResultFields) -> PathPoint:
@@ -48,8 +48,8 @@ def references_of(result: ResultFields) -> list[str]:
 
 
 def comparable(
-    point: Point, result: ResultFields, own: Sequence[str], wanted: Sequence[str]
-) -> Point:
+    point: AnyPathPoint, result: ResultFields, own: Sequence[str], wanted: Sequence[str]
+) -> AnyPathPoint:
     """A point without the coefficients that mean something else under its `own` reference levels
     than under the `wanted` ones. `result` is any fit of the same model."""
     formula = result.model.parsed

@@ -23,8 +23,8 @@ from pasa_core.reporting.window import WindowChoice, in_window
 from pasa_core.results.parts import (
     Agreement,
     BlockEstimate,
-    Change,
     Clustering,
+    CoefficientChange,
     Drift,
     OwnCoefficient,
     number,
@@ -39,7 +39,7 @@ _MOVED_MOST = 3
 
 def without_estimate(model: Model, partitions: Sequence[PartitionState], why: str) -> Result:
     blocks, window, about_the_window = in_window(model, partitions)
-    n, skipped = sum(placed.block.n for placed in blocks), _skipped(partitions)
+    n, skipped = sum(placed.summary.n for placed in blocks), _skipped(partitions)
     notes = [why, *about_the_window, *warnings.about_records(model, n, skipped, window)]
     return Result(model, n, skipped, notes, window=window)
 
@@ -104,7 +104,7 @@ class Report:
                 known = Predictor(
                     model.parsed, link, pool.levels, pool.centre, beta, null_intercept
                 )
-                self.fit = Fit(model, known, found.aliases, found.runaways)
+                self.fit = Fit(model, known, found.aliases, found.separating_directions)
                 self.averages = [] if brief else over_state(self.fit, pool)
 
     def result(self) -> Result:
@@ -143,7 +143,7 @@ class Report:
             skipped=self._skipped,
             warnings=[],
             coefficients=inference.coefficients(),
-            dispersion=number(found.spread.dispersion),
+            dispersion=number(found.uncertainty.dispersion),
             deviance=number(found.deviance),
             null_deviance=number(null_deviance),
             df_residual=found.df_residual,
@@ -164,9 +164,10 @@ class Report:
             covariance=inference.covariance,
             _fitted=Fitted(
                 predictor=predictor,
-                covariance=found.spread.covariance + (0 if found.noise is None else found.noise),
+                covariance=found.uncertainty.covariance
+                + (0 if found.noise is None else found.noise),
                 aliases=found.aliases,
-                runaways=found.runaways,
+                separating_directions=found.separating_directions,
                 support=found.support,
             ),
         )
@@ -174,7 +175,9 @@ class Report:
 
 def _null_fit(pool: Pool) -> tuple[float, float | None]:
     """The null deviance and, where an offset makes the null model a fit, its intercept."""
-    blocks = [s.placed._replace(block=null) for s in pool.shares if (null := s.placed.block.null)]
+    blocks = [
+        s.placed._replace(summary=null) for s in pool.summaries if (null := s.placed.summary.null)
+    ]
     if not blocks:
         intercept = pool.model.parsed.intercept
         return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
@@ -200,7 +203,9 @@ def _drift(found: Estimate) -> Drift | None:
     changes, errors, p_value = found.drift
     sizes = np.where(found.aliased | found.separated, np.nan, np.abs(changes) / errors)
     most = [i for i in np.argsort(-sizes)[:_MOVED_MOST] if np.isfinite(sizes[i])]
-    terms = [Change(found.coding.names[i], float(changes[i]), float(errors[i])) for i in most]
+    terms = [
+        CoefficientChange(found.coding.names[i], float(changes[i]), float(errors[i])) for i in most
+    ]
     return Drift(p_value=p_value, detected=p_value < _DRIFTING, terms=terms)
 
 
@@ -212,7 +217,7 @@ def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
         panes = range(model.panes.at(window.start), model.panes.at(window.end))
         choice = WindowChoice(panes, doubts=[])
     blocks = in_window(model, [state], choice).blocks
-    n = sum(placed.block.n for placed in blocks)
+    n = sum(placed.summary.n for placed in blocks)
     if not (n and overall.coefficients):
         return BlockEstimate(state.partition, n, [])
     with np.errstate(all="ignore"):

@@ -21,7 +21,7 @@ _USUAL_SQUARE = 0.455
 _FALSE_ALARM = 2e-5
 
 
-class Visit(PathPoint):
+class HistoryPoint(PathPoint):
     """A point, the records that each partition had given by then, and each factor's reference
     level. Older formats lack those."""
 
@@ -37,7 +37,7 @@ class Wander(NamedTuple):
     detected: bool
 
 
-def find_wander(result: ResultFields, path: Sequence[Visit]) -> Wander | None:
+def find_wander(result: ResultFields, path: Sequence[HistoryPoint]) -> Wander | None:
     steps = list(pairwise(path[-_MOST_STEPS - 1 :]))
     if result.window or len(steps) < _LEAST_STEPS:
         return None
@@ -62,7 +62,7 @@ def _variance(result: ResultFields, band: Band) -> float:
     return float(np.square(band.std_error or half / special.ndtri((1 + result.model.level) / 2)))
 
 
-def _square(result: ResultFields, term: str, old: Visit, new: Visit) -> float:
+def _square(result: ResultFields, term: str, old: HistoryPoint, new: HistoryPoint) -> float:
     """Its variance is what the estimate's has lost, which is more than the growth in n suggests
     where a term's information comes in bursts."""
     if term not in old.coefficients or term not in new.coefficients:
@@ -73,7 +73,9 @@ def _square(result: ResultFields, term: str, old: Visit, new: Visit) -> float:
     return (after.estimate - before.estimate) ** 2 / variance if variance > 0 else np.nan
 
 
-def _mixing(result: ResultFields, old: Visit, new: Visit, last: Visit) -> float:
+def _mixing(
+    result: ResultFields, old: HistoryPoint, new: HistoryPoint, last: HistoryPoint
+) -> float:
     """The most by which a step's variance grows when partitions that differ advance unevenly.
 
     It is the χ² of the new records' partitions against the old mix, times the share of a record's

@@ -147,7 +147,9 @@ def _is_perfect(model: Model, found: Estimate, outcomes: Outcomes) -> bool:
         return False
     if not family.estimates_dispersion:
         return found.deviance <= _PERFECT * (outcomes.weight + abs(outcomes.saturated))
-    squares = found.spread.dispersion * found.df_residual * family.variance(np.array(outcomes.mean))
+    squares = (
+        found.uncertainty.dispersion * found.df_residual * family.variance(np.array(outcomes.mean))
+    )
     return bool(squares <= _PERFECT * outcomes.spread + outcomes.rounding)
 
 
@@ -248,7 +250,7 @@ def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list
             f"Separated, so without a finite estimate: {listed(separated)}. Some rows are "
             "predicted perfectly, and the other terms are fitted to the rest. Merge rare levels, "
             "pin another reference level, or remove the term."
-            + (_FROM_A_SAMPLE if found.probe is not None else "")
+            + (_FROM_A_SAMPLE if found.checking_move is not None else "")
         )
     pairs = zip(coefficients, found.inflation, strict=True)
     if inflated := [c.term for c, factor in pairs if c.status == "ok" and factor > _INFLATED]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from pasa_core.combining.pool import Placed
+from pasa_core.combining.pool import PlacedSummary
 from pasa_core.folding.partition import PartitionState
 from pasa_core.model import Model
 from pasa_core.results.parts import Window
@@ -35,7 +35,7 @@ class WindowChoice(NamedTuple):
 class InWindow(NamedTuple):
     """The blocks that count. Without a window that is all of them."""
 
-    blocks: list[Placed]
+    blocks: list[PlacedSummary]
     window: Window | None
     warnings: list[str]
 
@@ -98,15 +98,15 @@ def in_window(
     """Without a `choice`, the partitions are a stream's, and their records choose the window."""
     every = [
         # The published estimator takes the tail as one more batch.
-        Placed(each.partition, pane, block.without_tail() if block.plan.paper else block)
+        PlacedSummary(each.partition, pane, block.without_tail() if block.plan.paper else block)
         for each in partitions
         for pane, block in sorted(each.summaries.items())
     ]
     if model.panes is None or (choice is None and not every):
         return InWindow(every, None, [])
     panes, doubts, left_out = choice or choose_for_a_stream(model, model.panes, partitions)
-    before = sum(placed.block.n for placed in every if placed.pane < panes.start)
-    after = sum(placed.block.n for placed in every if placed.pane >= panes.stop)
+    before = sum(placed.summary.n for placed in every if placed.pane < panes.start)
+    after = sum(placed.summary.n for placed in every if placed.pane >= panes.stop)
     window = Window(
         start=int(model.panes.start(panes.start)),
         end=int(model.panes.start(panes.stop)),

@@ -21,7 +21,7 @@ _UNKNOWN = re.compile(r"(?:\[[^\]]*\]|[^\s=,+*/-])+|.", re.S)
 _EXAMPLE = "Write it like 'a = b', '2*a - b = 1' or 'a = 0, b = 0'."
 
 # A token is a symbol, or a linear form: a weight for each coefficient, and then a constant.
-Token = str | Floats
+_HypothesisToken = str | Floats
 
 
 def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -31,7 +31,7 @@ def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, 
         raise ModelError(f"A hypothesis is text, or a list of texts. {_EXAMPLE}")
     if sum(map(len, texts)) > MAX_HYPOTHESIS_LENGTH:
         raise ModelError(f"The hypotheses are over {MAX_HYPOTHESIS_LENGTH:,} characters long.")
-    parser, rows = _Parser(names), list[Floats]()
+    parser, rows = _HypothesisParser(names), list[Floats]()
     with np.errstate(all="ignore"):
         for text in texts:
             for row in parser.rows(text):
@@ -42,7 +42,7 @@ def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, 
     return forms[:, :-1], 0.0 - forms[:, -1]
 
 
-class _Parser:
+class _HypothesisParser:
     def __init__(self, names: Sequence[str]) -> None:
         self._places = {name: i for i, name in enumerate(names)}
         self._width = len(names) + 1
@@ -89,7 +89,7 @@ class _Parser:
         if name and number and name[0] == number[0]:
             remedy = f"Write `{name[0]}` for the one, or 0{name[0]} for the other."
             raise self._refuse(f"{name[0]} is both a coefficient and a number", remedy)
-        self._next: Token
+        self._next: _HypothesisToken
         if found := name:
             self._next = self._form(self._places[found[0]])
         elif (found := _QUOTED.match(text, at)) and found[1] in self._places:

@@ -10,7 +10,7 @@ from pasa_core.model.checks import check_share
 from pasa_core.results.fields import ResultFields, degrees_of_freedom
 from pasa_core.results.intervals import critical_value
 from pasa_core.results.parts import Coefficient
-from pasa_core.results.text import Table, printable, sections
+from pasa_core.results.text import TextTable, printable, sections
 
 _NUMBERS = ("estimate", "std_error", "approx_error", "statistic", "p_value", "df")
 
@@ -73,7 +73,7 @@ def frame(result: ResultFields) -> Any:
     return polars.DataFrame(columns, schema_overrides={"note": polars.String}, nan_to_null=True)
 
 
-def _table(table: Table) -> str:
+def _table(table: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if i in table.left else "right" for i in range(len(cells)))
         return "".join(
@@ -89,7 +89,7 @@ def _table(table: Table) -> str:
 def html(result: ResultFields) -> str:
     """The summary. The classes keep MathJax from reading a level such as $5-$9 as a formula."""
     parts = [
-        _table(part) if isinstance(part, Table) else f"<div>{escape(part) or '&nbsp;'}</div>"
+        _table(part) if isinstance(part, TextTable) else f"<div>{escape(part) or '&nbsp;'}</div>"
         for part in sections(result)
     ]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

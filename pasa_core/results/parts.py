@@ -112,7 +112,7 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Change:
+class CoefficientChange:
     """A coefficient in a window's late half, less the same in its early half."""
 
     term: str
@@ -126,7 +126,7 @@ class Drift:
 
     p_value: float
     detected: bool
-    terms: list[Change]
+    terms: list[CoefficientChange]
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class Fitted:
     predictor: Predictor
     covariance: Floats
     aliases: Floats
-    runaways: Floats
+    separating_directions: Floats
     support: Support
 
     def predict(self, model: Model, columns: Columns, level: float, df: float) -> Predictions:
@@ -81,7 +81,7 @@ class Fitted:
 
         notes = np.full(len(rows), None, dtype=object)
         notes[np.isnan(values[0])] = _INVALID
-        notes[design.moves_along(self.runaways)] = _SEPARATED
+        notes[design.moves_along(self.separating_directions)] = _SEPARATED
         notes[design.moves_along(self.aliases)] = _ALIASED
         for i, factor in enumerate(known.formula.categorical):
             codes = prepared.rows.codes[i]
@@ -101,7 +101,7 @@ class Fitted:
             **self.predictor.to_dict(),
             "covariance": self.covariance.tolist() if finite else None,
             "aliases": self.aliases.tolist(),
-            "runaways": self.runaways.tolist(),
+            "runaways": self.separating_directions.tolist(),
             **store_support(self.support),
         }
 

@@ -66,7 +66,7 @@ class _StoredFit(msgspec.Struct):
     null_intercept: float | None
     covariance: list[list[float]] | None
     aliases: list[list[float]]
-    runaways: list[list[float]]
+    separating_directions: list[list[float]] = msgspec.field(name="runaways")
     support: list[float | None] | None = None  # Format 2 has this in place of `residuals`.
     residuals: StoredSupport | None = None
 
@@ -132,12 +132,14 @@ def _load_fit(model: Model, stored: _StoredFit) -> Fitted:
     width = predictor.layout.width
     if (len(centre), len(beta)) != (predictor.layout.dense_width, width):
         raise ValueError("its coefficients do not match its formula")
-    aliases, runaways = (np.reshape(u, (len(u), width)) for u in (stored.aliases, stored.runaways))
+    aliases, separating_directions = (
+        np.reshape(u, (len(u), width)) for u in (stored.aliases, stored.separating_directions)
+    )
     return Fitted(
         predictor=predictor,
         covariance=_square(stored.covariance, width),
         aliases=aliases,
-        runaways=runaways,
+        separating_directions=separating_directions,
         support=load_support(stored.residuals, stored.support, width),
     )
 

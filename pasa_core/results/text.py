@@ -16,7 +16,7 @@ _LARGEST_EXPONENT = 709
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Its first row is the header. Columns are right-aligned, but for the `left` ones."""
 
     rows: list[list[str]]
@@ -24,7 +24,7 @@ class Table:
 
 
 # A summary is lines and tables, which a terminal and a notebook each lay out in their own way.
-Sections = list[str | Table]
+Sections = list[str | TextTable]
 
 
 def printable(text: str) -> str:
@@ -121,7 +121,7 @@ def _coefficients(result: ResultFields, exponentiate: bool) -> Sections:
     shown = map(_as_ratio, result.coefficients) if exponentiate else result.coefficients
     return [
         f"Coefficients{_kind_of_errors(result)}:",
-        Table([header, *map(_row, shown)], left=(0, 7)),
+        TextTable([header, *map(_row, shown)], left=(0, 7)),
         "---",
         "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1",
     ]
@@ -148,7 +148,12 @@ def _effects(result: ResultFields) -> Sections:
             rows.append([f"{e.variable} (slope)", "", *tested, *[""] * 3])
     header = ["", "Mean", "Difference", *limits, "p", "Ratio", *limits]
     words = [printable(effect.text) for effect in result.effects]
-    return ["", "Effects, averaged over the rows:", *[Table([header, *rows])] * bool(rows), *words]
+    return [
+        "",
+        "Effects, averaged over the rows:",
+        *[TextTable([header, *rows])] * bool(rows),
+        *words,
+    ]
 
 
 def _term_tests(result: ResultFields) -> Sections:
@@ -161,7 +166,7 @@ def _term_tests(result: ResultFields) -> Sections:
         [t.term, str(t.df), figure(t.statistic), _p_value(t.p_value), marks.get(t.note or "", "")]
         for t in tests
     ]
-    found = Table([["", "Df", tests[0].distribution, "p", ""], *rows])
+    found = TextTable([["", "Df", tests[0].distribution, "p", ""], *rows])
     return ["", "Wald tests:", found, *(f"{marks[note]} {printable(note)}" for note in notes)]
 
 
@@ -206,7 +211,7 @@ def _blocks(result: ResultFields) -> Sections:
         [c.term, *(figure(each.get(c.term), ".4g") for each in own)] for c in result.coefficients
     ]
     header = ["", *(str(block.partition) for block in result.blocks)]
-    return ["", "Each block's own estimate:", Table([header, *rows])]
+    return ["", "Each block's own estimate:", TextTable([header, *rows])]
 
 
 def sections(result: ResultFields, exponentiate: bool = False) -> Sections:
@@ -230,6 +235,6 @@ def sections(result: ResultFields, exponentiate: bool = False) -> Sections:
 
 def summary_text(result: ResultFields, exponentiate: bool = False) -> str:
     return "\n".join(
-        "\n".join(table(part.rows, part.left)) if isinstance(part, Table) else part
+        "\n".join(table(part.rows, part.left)) if isinstance(part, TextTable) else part
         for part in sections(result, exponentiate)
     )

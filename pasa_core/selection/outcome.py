@@ -5,7 +5,7 @@ from typing import Any
 
 from pasa_core.results.result import Result
 from pasa_core.results.text import printable, table
-from pasa_core.selection.scores import Comparison
+from pasa_core.selection.scores import CutoffComparison
 
 OPTIMISM = (
     "The winner's score is optimistic, because the same held-out rows chose it. "
@@ -14,7 +14,7 @@ OPTIMISM = (
 
 
 @dataclass(frozen=True)
-class Step:
+class SelectionStep:
     """The first step is the base model, and has no term."""
 
     term: str | None
@@ -35,10 +35,10 @@ class Selection:
 
     result: Result
     metric: str
-    path: list[Step]
+    path: list[SelectionStep]
     best: int
     dropped: list[Dropped]
-    comparison: list[Comparison] | None
+    comparison: list[CutoffComparison] | None
     n_held_out: int
 
     @property

@@ -12,7 +12,7 @@ from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import worst_approximation
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms
-from pasa_core.selection.outcome import Dropped, Step
+from pasa_core.selection.outcome import Dropped, SelectionStep
 from pasa_core.selection.trials import Trials
 
 # A winner further than this from its own MLE, in standard errors, is fitted again in full.
@@ -58,11 +58,11 @@ def _objection(current: Result, candidate: Result) -> str | None:
     return "the fit does not converge" if candidate.exact and not candidate.converged else None
 
 
-class Path:
+class SearchPath:
     def __init__(self, trials: Trials, base: Result, candidates: list[Term]) -> None:
         self._trials, self.remaining = trials, candidates
         self._sign = 1 if base.model.binary else -1
-        self.fits, self.steps = [base], [Step(None, self._score(base), 0)]
+        self.fits, self.steps = [base], [SelectionStep(None, self._score(base), 0)]
         self.dropped: list[Dropped] = []
         if not math.isfinite(self.steps[0].score):
             raise DataError(
@@ -107,7 +107,7 @@ class Path:
             score = self._score(fit)
         self.remaining = [term for term in self.remaining if term != winner]
         self.fits.append(fit)
-        self.steps.append(Step(term_name(winner), score, len(tried)))
+        self.steps.append(SelectionStep(term_name(winner), score, len(tried)))
 
     def _usable(self, current: Result, tried: dict[Term, Result | str]) -> dict[Term, Result]:
         fits = {}

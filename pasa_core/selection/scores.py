@@ -52,7 +52,7 @@ class Deviance:
 
 
 @dataclass
-class Errors:
+class ErrorCounts:
     false_negatives: float = 0
     false_positives: float = 0
     total: float = 0
@@ -64,13 +64,13 @@ class Errors:
 
 
 @dataclass
-class Comparison:
+class CutoffComparison:
     """At one cutoff. `corrected` counts the base model's errors that the chosen one avoids."""
 
     cutoff: float
-    base: Errors
-    selected: Errors
-    corrected: Errors
+    base: ErrorCounts
+    selected: ErrorCounts
+    corrected: ErrorCounts
 
     def add(self, base_mean: Floats, mean: Floats, rows: Rows) -> None:
         events = _events(rows)

@@ -24,7 +24,7 @@ from pasa_core.reporting.warnings import about_skipped
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import list_candidates, with_every_factor
 from pasa_core.selection.outcome import Selection
-from pasa_core.selection.path import Path
+from pasa_core.selection.path import SearchPath
 from pasa_core.selection.spool import HeldOut, split
 from pasa_core.selection.trials import Trials
 
@@ -80,7 +80,7 @@ def select(
         training, testing, skipped = split(every, batches, held_out, (first, second))
 
         trials = Trials(training, testing, workers, blocks, progress)
-        path = Path(trials, trials.fit(base, "base model"), terms)
+        path = SearchPath(trials, trials.fit(base, "base model"), terms)
         while path.remaining and (max_steps is None or len(path.steps) <= max_steps):
             path.advance()
         best = path.fits[path.best]

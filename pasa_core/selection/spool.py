@@ -26,7 +26,7 @@ _MOST_CELLS = 2**14
 _WORTH_POOLING = 2
 
 
-class Share:
+class SpooledRows:
     """The training rows, or the held-out ones. Their `cells` are kept too, while they are few."""
 
     def __init__(self, model: Model, levels: list[list[str]], file: IO[bytes]) -> None:
@@ -78,10 +78,10 @@ class Share:
 
 def split(
     model: Model, batches: Iterable[Prepared], held_out: HeldOut, files: tuple[IO[bytes], IO[bytes]]
-) -> tuple[Share, Share, dict[str, int]]:
+) -> tuple[SpooledRows, SpooledRows, dict[str, int]]:
     """The training share, the held-out share, and the records skipped."""
     levels: list[list[str]] = [[] for _ in model.parsed.categorical]
-    training, testing = (Share(model, levels, file) for file in files)
+    training, testing = (SpooledRows(model, levels, file) for file in files)
     position, skipped = 0, Counter[str]()
     for prepared in batches:
         held = held_out(position, len(prepared.faults))[prepared.faults == 0]

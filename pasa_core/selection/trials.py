@@ -26,15 +26,15 @@ from pasa_core.native.design import make_design
 from pasa_core.reporting.report import combine_states
 from pasa_core.results.result import Result
 from pasa_core.selection.candidates import with_terms
-from pasa_core.selection.scores import Auc, Comparison, Deviance, Errors
-from pasa_core.selection.spool import Share
+from pasa_core.selection.scores import Auc, CutoffComparison, Deviance, ErrorCounts
+from pasa_core.selection.spool import SpooledRows
 
 # Candidates are folded together in one design. Past this many new columns, two cost less.
 _GROUP_COLUMNS = 96
 
 
 @dataclass(frozen=True)
-class Group:
+class CandidateGroup:
     """Candidates, and the model that holds them all."""
 
     union: Model
@@ -43,8 +43,8 @@ class Group:
 
 @dataclass(frozen=True)
 class Trials:
-    training: Share
-    testing: Share
+    training: SpooledRows
+    testing: SpooledRows
     workers: Workers
     blocks: int
     progress: Progress
@@ -62,7 +62,7 @@ class Trials:
 
         return Passes(LocalSource(read, self.workers, self.blocks), self.workers).fit(model)
 
-    def group(self, current: Model, terms: list[Term]) -> list[Group]:
+    def group(self, current: Model, terms: list[Term]) -> list[CandidateGroup]:
         used = self.width(current)
         room = min(_GROUP_COLUMNS, MAX_COLUMNS - used)
         groups: list[list[Term]] = []
@@ -74,10 +74,10 @@ class Trials:
                 filled = 0
             groups[-1].append(term)
             filled += needed
-        return [Group(with_terms(current, group), group) for group in groups]
+        return [CandidateGroup(with_terms(current, group), group) for group in groups]
 
     def fit_candidates(
-        self, current: Result, groups: list[Group], stage: str
+        self, current: Result, groups: list[CandidateGroup], stage: str
     ) -> dict[Term, Result | str]:
         """Each group is folded at the current fit. A candidate's state is a part of its group's."""
         if (cells := self.training.cells) is not None:
@@ -108,7 +108,7 @@ class Trials:
     def score(self, sets: Sequence[tuple[Model, list[Predictor]]], stage: str) -> list[float]:
         """Each set is a model, and predictors whose terms are among its own."""
         bins = 2**16 if sum(len(predictors) for _, predictors in sets) <= 128 else 2**13
-        engines = [_Etas(self.testing, model, predictors) for model, predictors in sets]
+        engines = [_LinearPredictors(self.testing, model, predictors) for model, predictors in sets]
         scores: list[list[Auc | Deviance]] = [
             [self._empty_score(model, bins) for _ in predictors] for model, predictors in sets
         ]
@@ -125,9 +125,14 @@ class Trials:
             return Deviance(family)
         return Auc(round(family.link.eta(family.safe_mean(self.training.total / n, n))), bins)
 
-    def compare(self, base: Result, chosen: Result, cutoffs: Sequence[float]) -> list[Comparison]:
-        engine = _Etas(self.testing, chosen.model, [base.predictor, chosen.predictor])
-        found = [Comparison(cutoff, Errors(), Errors(), Errors()) for cutoff in cutoffs]
+    def compare(
+        self, base: Result, chosen: Result, cutoffs: Sequence[float]
+    ) -> list[CutoffComparison]:
+        engine = _LinearPredictors(self.testing, chosen.model, [base.predictor, chosen.predictor])
+        found = [
+            CutoffComparison(cutoff, ErrorCounts(), ErrorCounts(), ErrorCounts())
+            for cutoff in cutoffs
+        ]
         for rows in self.testing.read(partial(self.progress, "comparing")):
             base_mean, mean = chosen.model.distribution.link.mean(engine.of(rows))
             for comparison in found:
@@ -147,10 +152,10 @@ def _fit_or_why(model: Model, states: list[PartitionState]) -> Result | str:
         return str(error)
 
 
-class _Etas:
+class _LinearPredictors:
     """Several linear predictors from one design matrix."""
 
-    def __init__(self, share: Share, model: Model, predictors: list[Predictor]) -> None:
+    def __init__(self, share: SpooledRows, model: Model, predictors: list[Predictor]) -> None:
         self._cut, levels = share.view(model)
         self._layout = Layout(model.parsed, [len(names) for names in levels])
         wide = [predictor.widened(model.parsed) for predictor in predictors]

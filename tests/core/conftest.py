@@ -19,14 +19,14 @@ def paths(monkeypatch):
 
     def watched(pool, *arguments, **named):
         line_up(pool, *arguments, **named)
-        for share in pool.shares:
-            block = share.placed.block
-            if block.tail is not None:
+        for aligned in pool.summaries:
+            summary = aligned.placed.summary
+            if summary.tail is not None:
                 reached.add("tail")
-            if block.cells.table is not None:
+            if summary.cells.table is not None:
                 reached.add("cells")
-            if share.sums is not None:
-                is_exact = pool.family.linear and not block.plan.max_cells
+            if aligned.sums is not None:
+                is_exact = pool.family.linear and not summary.plan.max_cells
                 reached.add("least squares" if is_exact else "folded")
 
     monkeypatch.setattr(Pool, "__init__", watched)

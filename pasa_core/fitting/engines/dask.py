@@ -8,7 +8,7 @@ from uuid import uuid4
 import dask
 
 from pasa_core.files import ReadOptions, Table, open_table
-from pasa_core.fitting.engines.engine import Mapper, Reducer
+from pasa_core.fitting.engines.engine import PartitionMapper, PieceReducer
 
 # Dask takes a column of Python objects for text, and would decode the bytes.
 _PIECES = {"key": "int32", "partition": "int32", "piece": "large_binary[pyarrow]"}
@@ -35,7 +35,7 @@ class Dask:
         return self._columns([name])[0] in self._unknown
 
     def gather(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, groups: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, groups: int
     ) -> dict[int, bytes]:
         parts = self._mapped(names, mapper).to_delayed()
         task = dask.delayed(partial(_reduce_group, reducer), name=f"pasa-{uuid4().hex}")
@@ -43,18 +43,18 @@ class Dask:
         return {group: piece for group, piece in enumerate(found) if piece}
 
     def shuffle(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, keys: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, keys: int
     ) -> dict[int, bytes]:
         pieces = self._mapped(names, mapper)
         gathered = pieces.shuffle("key", npartitions=min(keys, pieces.npartitions))
         found = gathered.map_partitions(partial(_reduce, reducer), meta=pieces._meta).compute()
         return dict(zip(found["key"].tolist(), found["piece"].tolist(), strict=True))
 
-    def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
+    def stream(self, names: Sequence[str], mapper: PartitionMapper) -> Iterator[bytes]:
         for pieces in self._mapped(names, mapper).persist().to_delayed():
             yield from pieces.compute()["piece"]
 
-    def _mapped(self, names: Sequence[str], mapper: Mapper) -> Any:
+    def _mapped(self, names: Sequence[str], mapper: PartitionMapper) -> Any:
         frame, meta = self._frame[self._columns(names)], _pieces(self._frame._meta, [])
         return frame.map_partitions(_Mapping(mapper, self._options), meta=meta)
 
@@ -66,7 +66,7 @@ class Dask:
 class _Mapping:
     """Dask gives a partition's number to a callable with this argument."""
 
-    def __init__(self, mapper: Mapper, options: ReadOptions) -> None:
+    def __init__(self, mapper: PartitionMapper, options: ReadOptions) -> None:
         self._mapper, self._options = mapper, options
 
     def __call__(self, rows: Any, partition_info: Any = None) -> Any:
@@ -75,12 +75,12 @@ class _Mapping:
         return _pieces(rows, [(key, number, piece) for key, piece in pieces])
 
 
-def _reduce_group(reducer: Reducer, *parts: Any) -> bytes | None:
+def _reduce_group(reducer: PieceReducer, *parts: Any) -> bytes | None:
     pieces = (piece for part in parts for piece in part["piece"])
     return reducer(pieces) if any(map(len, parts)) else None
 
 
-def _reduce(reducer: Reducer, pieces: Any) -> Any:
+def _reduce(reducer: PieceReducer, pieces: Any) -> Any:
     groups = pieces.sort_values("partition").groupby("key")
     return _pieces(pieces, [(key, 0, reducer(iter(own["piece"]))) for key, own in groups])
 

@@ -6,9 +6,9 @@ from typing import Protocol
 from pasa_core.files import Table
 
 # On a worker: from a partition's number and rows to pieces, each with a key.
-Mapper = Callable[[int, Table], Iterable[tuple[int, bytes]]]
+PartitionMapper = Callable[[int, Table], Iterable[tuple[int, bytes]]]
 # On a worker: from some pieces, in the order of their partitions, to one.
-Reducer = Callable[[Iterator[bytes]], bytes]
+PieceReducer = Callable[[Iterator[bytes]], bytes]
 
 
 class Engine(Protocol):
@@ -23,14 +23,14 @@ class Engine(Protocol):
         """Whether each partition declares a column's levels for itself."""
 
     def gather(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, groups: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, groups: int
     ) -> dict[int, bytes]:
         """One piece for each group. Whatever its keys, partition k is in group k mod `groups`."""
 
     def shuffle(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, keys: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, keys: int
     ) -> dict[int, bytes]:
         """One piece for each key."""
 
-    def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
+    def stream(self, names: Sequence[str], mapper: PartitionMapper) -> Iterator[bytes]:
         """Every piece, unreduced. The driver holds only a share of them at a time."""

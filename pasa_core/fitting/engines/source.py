@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,15 @@ from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages, over_rows, with_variables
 from pasa_core.effects.population import Average, Fit
 from pasa_core.errors import ModelError
-from pasa_core.files import Table
-from pasa_core.fitting.cluster_pass import Scores, cluster_scores, meat_of, summed
+from pasa_core.files import ReadOptions, Table
+from pasa_core.files.typed.python_values import library_of
 from pasa_core.fitting.dealer import growth_of
-from pasa_core.fitting.effects_pass import pooled
 from pasa_core.fitting.engines.engine import Engine
 from pasa_core.fitting.engines.jobs import GROUPS, KEYS, by_group, by_key, total
+from pasa_core.fitting.exact_passes import ScoresByCluster, cluster_scores, meat_of, pooled, summed
 from pasa_core.fitting.passes import Progress, read_chunks
 from pasa_core.fitting.source import Pass
-from pasa_core.fitting.theta_profile import InterpolatedProfile, Profile, theta_sums
+from pasa_core.fitting.theta_profile import InterpolatedProfile, ThetaProfile, theta_sums
 from pasa_core.folding.partition import PartitionState
 from pasa_core.glm.families import Family
 from pasa_core.model import Model
@@ -45,18 +46,18 @@ class EngineSource:
             )
         self._engine, self._blocks, self._progress = engine, blocks, progress
         self._names = list(wanted_kinds(model.fields))
-        self._rows = _Rows(model, time.time() + DAY)
+        self._tasks = _PartitionTasks(model, time.time() + DAY)
 
     def timelines(self) -> list[Timeline]:
         """A DataFrame's rows have no order, so only their counts can say where a window ends."""
         with self._stage("finding the end"):
-            counts = total(self._engine, self._names, self._rows.panes, _counted, dict[int, int])
+            counts = total(self._engine, self._names, self._tasks.panes, _counted, dict[int, int])
         return [Timeline.unordered(counts)]
 
     def fold(self, model: Model, this: Pass) -> list[PartitionState]:
         """Partitions are dealt to the blocks in turn."""
         groups = self._blocks * max(GROUPS // self._blocks, 1)
-        fold = partial(self._rows.folded, model, this.span, groups)
+        fold = partial(self._tasks.folded, model, this.span, groups)
         with self._stage(f"pass {this.number}"):
             merged = partial(_merged, model)
             found = by_group(self._engine, self._names, fold, merged, _Parts, groups)
@@ -69,9 +70,9 @@ class EngineSource:
 
     def meat(self, family: Family, fitted: Fitted, this: Pass) -> Meat:
         """The engine's shuffle brings all of a cluster's scores to one worker."""
-        scores = partial(self._rows.scores, family, fitted, this)
+        scores = partial(self._tasks.scores, family, fitted, this)
         with self._stage(f"pass {this.number}"):
-            shares = by_key(self._engine, self._names, scores, _meat, (Scores, Meat))
+            shares = by_key(self._engine, self._names, scores, _meat, (ScoresByCluster, Meat))
         return Meat(
             matrix=np.sum([share.matrix for share in shares], axis=0),
             count=sum(share.count for share in shares),
@@ -79,13 +80,13 @@ class EngineSource:
         )
 
     def averages(self, fit: Fit, this: Pass) -> list[Averages]:
-        of, add = partial(self._rows.averages, fit, this), partial(_pooled, fit)
+        of, add = partial(self._tasks.averages, fit, this), partial(_pooled, fit)
         with self._stage(f"pass {this.number}"):
             return with_variables(fit, total(self._engine, self._names, of, add, _Found))
 
-    def profile(self, result: Result, cleanup: ExitStack) -> Profile:
+    def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile:
         def sums(log_thetas: Floats) -> Floats:
-            of = partial(self._rows.theta_sums, result, log_thetas)
+            of = partial(self._tasks.theta_sums, result, log_thetas)
             with self._stage("finding theta"):
                 return total(self._engine, self._names, of, _added, Floats)
 
@@ -98,7 +99,7 @@ class EngineSource:
         self._progress(name, 1.0)
 
 
-class _Rows:
+class _PartitionTasks:
     """What is asked of one partition's rows. It travels to the workers."""
 
     def __init__(self, model: Model, latest: float) -> None:
@@ -121,12 +122,12 @@ class _Rows:
 
     def scores(
         self, family: Family, fitted: Fitted, this: Pass, number: int, table: Table
-    ) -> Iterator[tuple[int, Scores]]:
+    ) -> Iterator[tuple[int, ScoresByCluster]]:
         whole = summed(cluster_scores(family, fitted, p) for p in self._prepared(table, this))
         shares, n = whole.keys % np.uint64(KEYS), whole.n
         for share in np.unique(shares):
             own = shares == share
-            yield int(share), Scores(whole.keys[own], whole.sums[own], n)
+            yield int(share), ScoresByCluster(whole.keys[own], whole.sums[own], n)
             n = 0  # Only the total of the rows matters.
 
     def averages(self, fit: Fit, this: Pass, table: Table) -> Iterator[_Found]:
@@ -161,9 +162,24 @@ def _pooled(fit: Fit, parts: Iterable[_Found]) -> _Found:
     return [averages.found for averages in reduce(pooled, each, next(each, []))]
 
 
-def _meat(pieces: Iterator[Scores]) -> Meat:
+def _meat(pieces: Iterator[ScoresByCluster]) -> Meat:
     return meat_of(summed(pieces))
 
 
 def _added(parts: Iterable[Floats]) -> Floats:
     return np.asarray(sum(parts))
+
+
+def engine_of(data: Any, options: ReadOptions) -> Engine | None:
+    library = library_of(data)
+    if library == "pyspark" and hasattr(type(data), "to_spark"):  # the pandas API on Spark
+        return engine_of(data.to_spark(), options)
+    if library == "pyspark" and hasattr(type(data), "mapInArrow"):
+        from pasa_core.fitting.engines.spark import Spark
+
+        return Spark(data, options)
+    if library == "dask" and hasattr(data, "map_partitions") and getattr(data, "ndim", 0) == 2:
+        from pasa_core.fitting.engines.dask import Dask
+
+        return Dask(data, options)
+    return None

@@ -19,7 +19,7 @@ from pasa_core.files.fields.kinds import Finding
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.typed.arrow import ArrowReader
 from pasa_core.files.typed.typed_reader import finding_of_type
-from pasa_core.fitting.engines.engine import Mapper, Reducer
+from pasa_core.fitting.engines.engine import PartitionMapper, PieceReducer
 
 _PIECES = "key int, partition int, piece binary"
 _SCHEMA = pa.schema({"key": pa.int32(), "partition": pa.int32(), "piece": pa.binary()})
@@ -38,33 +38,35 @@ class Spark:
         self._schema = pa.schema(list(_outline_type(frame.schema)))
 
     def outline(self) -> Table:
-        return Table([_Reader(_LABEL, self._schema, iter(()), self._options)], [], ExitStack())
+        return Table(
+            [_OnePassReader(_LABEL, self._schema, iter(()), self._options)], [], ExitStack()
+        )
 
     def has_own_categories(self, name: str) -> bool:
         return False
 
     def gather(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, groups: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, groups: int
     ) -> dict[int, bytes]:
         pieces = self._mapped(names, mapper)
         with _unmeasured(self._frame):
             return _reduced(pieces.withColumn("key", pieces["partition"] % groups), reducer)
 
     def shuffle(
-        self, names: Sequence[str], mapper: Mapper, reducer: Reducer, keys: int
+        self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, keys: int
     ) -> dict[int, bytes]:
         with _unmeasured(self._frame):
             return _reduced(self._mapped(names, mapper), reducer)
 
-    def stream(self, names: Sequence[str], mapper: Mapper) -> Iterator[bytes]:
+    def stream(self, names: Sequence[str], mapper: PartitionMapper) -> Iterator[bytes]:
         # The iterator alone would compute one partition after another. A shuffle computes them
         # all at once and keeps the pieces on disk, as `persist` would, which serverless forbids.
         shuffled = self._mapped(names, mapper).repartition("partition")
         for row in shuffled.sortWithinPartitions("partition").toLocalIterator():
             yield bytes(row.piece)
 
-    def _mapped(self, names: Sequence[str], mapper: Mapper) -> Any:
-        reader = _Reader(_LABEL, self._schema, iter(()), self._options)
+    def _mapped(self, names: Sequence[str], mapper: PartitionMapper) -> Any:
+        reader = _OnePassReader(_LABEL, self._schema, iter(()), self._options)
         columns = reader.keys_of([reader.resolve(name) for name in names])
         frame = self._frame.select(["`{}`".format(name.replace("`", "``")) for name in columns])
         # mapInArrow reads a dot in a name as a field, so the columns travel by their places.
@@ -92,7 +94,7 @@ def _calls_python(frame: Any) -> bool:
     return any(word in plan.getvalue() for word in ("Python", "Pandas", "Arrow"))
 
 
-class _Reader(ArrowReader):
+class _OnePassReader(ArrowReader):
     """The batches pass only once, so a column's kind is told by its type alone."""
 
     def __init__(
@@ -117,26 +119,26 @@ def _outline_type(dtype: Any) -> Any:
 
 
 def _map(
-    mapper: Mapper, columns: list[str], options: ReadOptions, batches: Iterator[Any]
+    mapper: PartitionMapper, columns: list[str], options: ReadOptions, batches: Iterator[Any]
 ) -> Iterator[Any]:
     batches = (batch.rename_columns(columns) for batch in batches)
     if (first := next((batch for batch in batches if len(batch)), None)) is None:
         return
     number = TaskContext.get().partitionId()
-    reader = _Reader(f"Partition {number}", first.schema, chain([first], batches), options)
+    reader = _OnePassReader(f"Partition {number}", first.schema, chain([first], batches), options)
     if pieces := list(mapper(number, Table([reader], [], ExitStack()))):
         yield _batch([(key, number, piece) for key, piece in pieces])
     for _ in batches:  # Spark ends a worker that leaves its input unread.
         pass
 
 
-def _reduced(pieces: Any, reducer: Reducer) -> dict[int, bytes]:
+def _reduced(pieces: Any, reducer: PieceReducer) -> dict[int, bytes]:
     in_order = pieces.repartition("key").sortWithinPartitions("key", "partition")
     found = in_order.mapInArrow(partial(_reduce, reducer), _PIECES).collect()
     return {row.key: bytes(row.piece) for row in found}
 
 
-def _reduce(reducer: Reducer, batches: Iterator[Any]) -> Iterator[Any]:
+def _reduce(reducer: PieceReducer, batches: Iterator[Any]) -> Iterator[Any]:
     columns = ((batch["key"].to_pylist(), batch["piece"]) for batch in batches)
     rows = (row for pair in columns for row in zip(*pair, strict=True))
     for key, own in groupby(rows, itemgetter(0)):

@@ -11,7 +11,7 @@ import msgspec
 from pasa_core.data.reasons import REASONS
 from pasa_core.formula.cautions import about_format_1
 from pasa_core.reporting.path import PathPoint, references_of
-from pasa_core.reporting.wander import Visit, Wander, about_wander, find_wander
+from pasa_core.reporting.wander import HistoryPoint, Wander, about_wander, find_wander
 from pasa_core.reporting.warnings import listed
 from pasa_core.results.parts import BlockEstimate
 from pasa_core.results.result import Result
@@ -95,7 +95,7 @@ class Snapshot:
     name: str
     combined: Combined
     partitions: list[PartitionView] = field(default_factory=list)
-    history: list[Visit] = field(default_factory=list)
+    history: list[HistoryPoint] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     outage: str | None = None
     topic_warnings: list[str] = field(default_factory=list)

@@ -12,7 +12,7 @@ import msgspec
 
 from pasa_core.model import Model
 from pasa_core.reporting.path import comparable, point_of, references_of
-from pasa_core.reporting.wander import Visit
+from pasa_core.reporting.wander import HistoryPoint
 from pasa_core.results.result import Result
 from pasa_services.store.connection import Store
 
@@ -21,22 +21,24 @@ _GROWTH = 1.03
 _PANES = 1000
 
 
-def slot_of(model: Model, point: Visit) -> bytes:
+def slot_of(model: Model, point: HistoryPoint) -> bytes:
     if model.panes and point.end is not None:
         return b"%d:%d" % (_FORMAT, model.panes.at(point.end) % _PANES)
     return b"%d:%d" % (_FORMAT, math.log(point.n) / math.log(_GROWTH))
 
 
-def visit_of(result: Result, counts: dict[int, int]) -> Visit:
+def visit_of(result: Result, counts: dict[int, int]) -> HistoryPoint:
     references = references_of(result) if result.coefficients else None
-    return Visit(**msgspec.structs.asdict(point_of(result)), counts=counts, references=references)
+    return HistoryPoint(
+        **msgspec.structs.asdict(point_of(result)), counts=counts, references=references
+    )
 
 
 class History:
     def __init__(self, store: Store, model: Model) -> None:
         self._store, self._model = store, model
         self._key = store.history_key(model.fingerprint)
-        self._points: dict[bytes, Visit] | None = None
+        self._points: dict[bytes, HistoryPoint] | None = None
 
     def load(self) -> None:
         if self._points is not None:
@@ -46,7 +48,7 @@ class History:
         for slot, value in stored.items():
             with suppress(ValueError):  # A point that cannot be read only leaves a gap.
                 if slot.startswith(b"%d:" % _FORMAT):
-                    points[slot] = msgspec.json.decode(value, type=Visit)
+                    points[slot] = msgspec.json.decode(value, type=HistoryPoint)
         self._points = points
 
     def add(self, result: Result, counts: dict[int, int]) -> None:
@@ -59,7 +61,7 @@ class History:
             self._points[slot] = point
             self._store.backend.put(self._key, {slot: msgspec.json.encode(point)})
 
-    def up_to(self, result: Result) -> list[Visit]:
+    def up_to(self, result: Result) -> list[HistoryPoint]:
         """Totals go back when Redis does. Points beyond the present are then left out.
 
         A window that is still open is not stored, and comes last. A point that had other reference

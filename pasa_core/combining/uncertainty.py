@@ -6,28 +6,33 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.combining.correction import Solution
-from pasa_core.combining.pool import Kept, Pool
+from pasa_core.combining.pool import Pool, RowsAtHand
 from pasa_core.data.coding import Coding
 from pasa_core.numerics.factorise import squared_distance
 from pasa_core.numerics.objective import BatchFit
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     dispersion: float
     covariance: Floats
-    error: float  # the relative error that sampling adds to the standard errors or the dispersion
+    # The relative error that sampling adds to the standard errors or the dispersion.
+    sampling_error: float
 
 
-def find_spread(pool: Pool, solution: Solution, coding: Coding, deviance: float, df: int) -> Spread:
+def find_uncertainty(
+    pool: Pool, solution: Solution, coding: Coding, deviance: float, df: int
+) -> Uncertainty:
     dispersion, errors = 1.0, [_information_error(pool, solution, coding)]
     if pool.family.estimates_dispersion:
         pearson, error = (deviance, 0.0) if pool.family.linear else _pearson(pool, solution)
         dispersion, errors = pearson / df if df > 0 else np.nan, [*errors, error]
     if not pool.plan.robust:
-        return Spread(dispersion, dispersion * solution.inverse, max(errors))
+        return Uncertainty(dispersion, dispersion * solution.inverse, max(errors))
     covariance, error = _sandwich(pool, solution, coding)
-    return Spread(dispersion, covariance if df > 0 else np.nan * covariance, max(*errors, error))
+    return Uncertainty(
+        dispersion, covariance if df > 0 else np.nan * covariance, max(*errors, error)
+    )
 
 
 def relative_error(noise: Floats, variances: Floats) -> float:
@@ -43,12 +48,12 @@ def _information_error(pool: Pool, solution: Solution, coding: Coding) -> float:
         return 0.0
     influence = solution.inverse @ coding.report.T
 
-    def sums(pair: tuple[Kept, BatchFit]) -> Floats:
+    def sums(pair: tuple[RowsAtHand, BatchFit]) -> Floats:
         kept, fit = pair
         design, weight = kept.batch.design, fit.likelihood.weight
-        change = weight if kept.folded is None else weight - kept.folded.weight
+        change = weight if kept.at_anchors is None else weight - kept.at_anchors.weight
         moved = weight * (design.variances(solution.noise) if pool.family.separable else 0.0)
-        chance = 0.0 if kept.chance is None else kept.chance
+        chance = 0.0 if kept.chance_unsampled is None else kept.chance_unsampled
         return design.powers_along(influence, moved, chance * change**2)
 
     through_beta, through_sample = np.sum(list(pool.mapper(sums, solution.pairs)), axis=0)
@@ -62,11 +67,11 @@ def _pearson(pool: Pool, solution: Solution) -> tuple[float, float]:
     for kept, fit in solution.pairs:
         change = fit.batch.pearson(fit.eta, fit.likelihood)
         at_hand += change.sum()
-        if kept.folded is not None and kept.anchors is not None:
-            folded = kept.batch.pearson(kept.anchors, kept.folded)
+        if kept.at_anchors is not None and kept.anchors is not None:
+            folded = kept.batch.pearson(kept.anchors, kept.at_anchors)
             unsampled, change = unsampled - folded.sum(), change - folded
-        if kept.chance is not None:
-            variance += float(kept.chance @ change**2)
+        if kept.chance_unsampled is not None:
+            variance += float(kept.chance_unsampled @ change**2)
     # If the sample's noise makes the sum negative, the sample alone is the better guide.
     pearson = at_hand + unsampled if at_hand + unsampled > 0 else at_hand
     return pearson, np.sqrt(variance) / (2 * pearson) if pearson else 0.0
@@ -82,18 +87,20 @@ def _sandwich(pool: Pool, solution: Solution, coding: Coding) -> tuple[Floats, f
     for kept, fit in solution.pairs:
         design, change = kept.batch.design, fit.batch.squared_scores(fit.eta, fit.likelihood)
         at_hand += design.gram(change)
-        if kept.folded is not None and kept.anchors is not None:
-            folded = kept.batch.squared_scores(kept.anchors, kept.folded)
+        if kept.at_anchors is not None and kept.anchors is not None:
+            folded = kept.batch.squared_scores(kept.anchors, kept.at_anchors)
             unsampled, change = unsampled - design.gram(folded), change - folded
-        if kept.chance is not None:
-            noise += design.powers_along(influence, 0 * change, kept.chance * change**2)[1]
+        if kept.chance_unsampled is not None:
+            noise += design.powers_along(influence, 0 * change, kept.chance_unsampled * change**2)[
+                1
+            ]
     meat: Floats = at_hand + unsampled
-    if (along(influence, meat) < 0).any():
+    if (quadratic_forms(influence, meat) < 0).any():
         meat = at_hand
-    return bread @ meat @ bread, relative_error(noise, along(influence, meat))
+    return bread @ meat @ bread, relative_error(noise, quadratic_forms(influence, meat))
 
 
-def along(directions: Floats, matrix: Floats) -> Floats:
+def quadratic_forms(directions: Floats, matrix: Floats) -> Floats:
     """u'Mu for each column u."""
     found: Floats = np.einsum("ij,ij->j", directions, matrix @ directions)
     return found
