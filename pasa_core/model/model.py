@@ -1,14 +1,12 @@
-"""A model's settings, what follows from them, and the fingerprint of those that shape state."""
+"""`Model`: what follows from the settings, and the checks that they fit together."""
 
-import hashlib
-import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from pasa_core.basics.message_fields import MESSAGE_TIMESTAMP, of_message, shown
-from pasa_core.errors import FormulaError, ModelError
+from pasa_core.errors import FormulaError, ModelError, suggest
 from pasa_core.formula import Factor, Formula, parse_formula
 from pasa_core.formula.cautions import (
     about_cluster,
@@ -17,7 +15,12 @@ from pasa_core.formula.cautions import (
     about_outcome,
     about_unquoted_dates,
 )
-from pasa_core.formula.expressions import FieldRead, local_time_fields, written_levels
+from pasa_core.formula.expressions import (
+    FieldRead,
+    local_time_fields,
+    written_levels,
+    written_times,
+)
 from pasa_core.formula.factors import FieldKinds, fields_of
 from pasa_core.formula.settings import (
     cluster_in,
@@ -28,18 +31,25 @@ from pasa_core.formula.settings import (
     weight_in,
 )
 from pasa_core.formula.variables import with_slope_fields
-from pasa_core.glm.families import FAMILIES, Family, make_family
-from pasa_core.model.checks import Anchor, check_settings
+from pasa_core.glm.families import FAMILIES, FAMILY_LINKS, Family, make_family
+from pasa_core.model.checks import is_number, refusal
+from pasa_core.model.fingerprint import fingerprint_of
+from pasa_core.model.settings import ModelSettings
 from pasa_core.times.clock import ModelClock
 from pasa_core.times.panes import Panes
 from pasa_core.times.spellings import read_one
 
+# The shortest batch of a least-squares fit. The figure is a judgement.
+_LEAST_EXACT_BATCH = 256
+
 
 def _reads(factors: Iterable[Factor]) -> tuple[FieldRead, ...]:
+    """What the factors read of a record, in order and without repeats."""
     return tuple(dict.fromkeys(read for factor in factors for read in factor.reads))
 
 
 def _parsed(key: str, text: str | None, parse: Callable[[str], Factor]) -> Factor | None:
+    """A setting's expression as a factor, if it is set. An error names the setting."""
     try:
         return None if text is None else parse(text)
     except FormulaError as error:
@@ -47,50 +57,32 @@ def _parsed(key: str, text: str | None, parse: Callable[[str], Factor]) -> Facto
 
 
 @dataclass(frozen=True)
-class Model:
-    """What to fit. The fields are the keys of models.toml: see docs/reference/models.md."""
+class Model(ModelSettings):
+    """What to fit: a formula, a family and the other settings of docs/reference/settings.md.
 
-    formula: str
-    family: str = "gaussian"
-    link: str | None = None
-    weights: str | None = None
-    theta: float | None = None
-    power: float | None = None
-    outcome_levels: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    level_order: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    robust: bool = False
-    level: float = 0.95
-    anytime_n: int = 100_000
-    estimator: str = "corrected"
-    batch_size: int = 8192
-    sample_size: int = 8192
-    anchor: Anchor | None = field(default=None, repr=False)
-    where: str | None = None
-    cluster: str | None = None
-    max_clusters: int = 1024
-    time: str | None = None
-    timezone: str = "UTC"
-    time_unit: str | None = None
-    date_order: str | None = None
-    since: str | None = None
-    window: str | None = None
-    step: str | None = None
-    effects: Sequence[str] = ()
-    unique: str | None = None
-    unique_within: int = 100_000
+    The settings are declared in settings.py. This class adds what follows from them, such as the
+    parsed formula and the fields to read. Settings that cannot be meant are refused at once.
+    """
 
-    def __post_init__(self) -> None:
-        check_settings(self)
+    def __post_init__(self, _given: frozenset[str] | None) -> None:
+        super().__post_init__(_given)
+        if self.link is None:
+            object.__setattr__(self, "link", FAMILY_LINKS[self.family][0])
+        _check_family(self)
+        _check_columns(self)
+        _check_anchor(self)
+        _check_written_times(self)
+        _check_clusters_and_window(self)
+        _check_constants_outside_formula(self)
 
     def __deepcopy__(self, memo: object) -> "Model":
         """A model never changes, so the copies of a state share it."""
         return self
 
     def check_constants(self) -> None:
-        """Only a fit to a file or a table can find what the formula leaves to the data."""
-        for basis in self.parsed.unsettled:
+        """Refuse, for a stream, a formula that leaves constants such as knots to the data."""
+        if self.parsed.unsettled:
+            basis = self.parsed.unsettled[0]
             raise FormulaError(
                 f"{basis.call} takes its {' and '.join(basis.lacking)} from all the data, which a "
                 f"stream never has. Write it like {basis.example}, or run `pasa fit` on a file of "
@@ -98,6 +90,7 @@ class Model:
             )
 
     def check_outside_kafka(self) -> None:
+        """Refuse, for a table, a model that reads a Kafka message's timestamp, key or headers."""
         if self.time_field == MESSAGE_TIMESTAMP:
             key = "window" if self.window else "since"
             raise ModelError(f"{key} needs each row's time. Set time to the column that has it.")
@@ -107,49 +100,60 @@ class Model:
 
     @cached_property
     def parsed(self) -> Formula:
+        """The formula, parsed, with any further fields that `effects` needs."""
         return with_slope_fields(parse_formula(self.formula, tuple(self.categorical)), self.effects)
 
     @cached_property
     def distribution(self) -> Family:
+        """The family with its link, as the object that does their arithmetic."""
         return make_family(self.family, str(self.link), self.theta, self.power)
 
     @property
     def binary(self) -> bool:
+        """Whether the outcome is a success or a failure, or a share of successes."""
         return FAMILIES[self.family].binary
 
     @property
     def rows_per_batch(self) -> int:
-        """Tiny batches cannot change a least-squares fit, except by costing it digits."""
-        exact = self.estimator == "corrected" and self.distribution.linear and self.sample_size
-        return max(self.batch_size, 256) if exact else self.batch_size
+        """The batch size that is used.
+
+        Tiny batches cannot change a least-squares fit, except by costing it digits. So its batches
+        are lengthened, unless `sample_size = 0` asks for as few stored rows as possible.
+        """
+        is_least_squares = self.estimator == "corrected" and self.distribution.linear
+        if is_least_squares and self.sample_size > 0:
+            return max(self.batch_size, _LEAST_EXACT_BATCH)
+        return self.batch_size
 
     @property
     def rows_sampled(self) -> int:
         """The sample's size, or 0 where the estimator has no use for one."""
-        plain = self.distribution.linear and not (self.robust or self.parsed.slope_fields)
-        unused = self.estimator == "paper" or plain
-        return 0 if unused else self.sample_size
+        needs_rows = self.robust or bool(self.parsed.slope_fields)
+        sums_are_enough = self.distribution.linear and not needs_rows
+        if self.estimator == "paper" or sums_are_enough:
+            return 0
+        return self.sample_size
 
     @cached_property
     def cautions(self) -> tuple[str, ...]:
-        """What `fit` refuses. A stream that may be running already gets it as warnings."""
-        found = list(about_outcome(self.parsed))
+        """Likely mistakes. `fit` refuses them, but a stream may be running, so it only warns."""
+        texts = list(about_outcome(self.parsed))
         if self.cluster_factor:
-            found += about_cluster(self.cluster_factor.node)
+            texts += about_cluster(self.cluster_factor.node)
         for factor in self.every_factor:
-            found += about_unquoted_dates(factor.node)
-            found += about_constant_tests(factor.node)
-        return tuple(dict.fromkeys(found))
+            texts += about_unquoted_dates(factor.node)
+            texts += about_constant_tests(factor.node)
+        return tuple(dict.fromkeys(texts))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What every result of this model warns of: the `cautions`, and what no fit refuses."""
-        found = [text for factor in self.every_factor for text in about_dates_as_text(factor.node)]
-        return tuple(dict.fromkeys([*self.cautions, *found]))
+        texts = [text for factor in self.every_factor for text in about_dates_as_text(factor.node)]
+        return tuple(dict.fromkeys([*self.cautions, *texts]))
 
     @cached_property
     def weight_factors(self) -> tuple[Factor, ...]:
-        """A row's weight is their product."""
+        """The factors whose product is a row's weight: the trials of `cbind`, and `weights`."""
         given = (self.parsed.trials, _parsed("weights", self.weights, weight_in))
         return tuple(factor for factor in given if factor)
 
@@ -159,22 +163,27 @@ class Model:
 
     @cached_property
     def condition(self) -> Factor | None:
+        """`where`, parsed."""
         return _parsed("where", self.where, condition_in)
 
     @cached_property
     def cluster_factor(self) -> Factor | None:
+        """`cluster`, parsed."""
         return _parsed("cluster", self.cluster, cluster_in)
 
     @cached_property
     def unique_factor(self) -> Factor | None:
+        """`unique`, parsed."""
         return _parsed("unique", self.unique, unique_in)
 
     @cached_property
     def clock(self) -> ModelClock:
+        """What turns the records' times into seconds since 1970."""
         return ModelClock(self.timezone, self.time_unit, self.date_order)
 
     @cached_property
     def panes(self) -> Panes | None:
+        """How `window` and `step` cut time into panes, if there is a window."""
         return None if self.window is None else Panes.of(self.window, self.step, self.timezone)
 
     @cached_property
@@ -184,7 +193,7 @@ class Model:
 
     @cached_property
     def time_field(self) -> str | None:
-        """Where a record's time is, if the model needs it."""
+        """The field with a record's time, if `window` or `since` needs one."""
         if self.window is None and self.since is None:
             return None
         return MESSAGE_TIMESTAMP if self.time is None else field_in(self.time)
@@ -200,34 +209,41 @@ class Model:
 
     @cached_property
     def every_factor(self) -> list[Factor]:
+        """The factors of the formula, and of `where`, `cluster`, `unique` and `weights`."""
         others = [self.condition, self.cluster_factor, self.unique_factor, *self.weight_factors]
         return [*self.parsed.every_factor, *(factor for factor in others if factor)]
 
     @cached_property
     def predictor_reads(self) -> tuple[FieldRead, ...]:
+        """What the terms and the offsets read of a record."""
         return _reads(self.parsed.factors + self.parsed.offsets)
 
     @cached_property
     def formula_reads(self) -> tuple[FieldRead, ...]:
-        """Those of the outcome, the weights and the predictors."""
+        """What the outcome, the weights and the predictors read of a record."""
         outcome = self.parsed.outcome
-        own = (FieldRead(str(outcome.column), "level"),) if self.outcome_levels else outcome.reads
-        return tuple(dict.fromkeys(own + _reads(self.weight_factors) + self.predictor_reads))
+        outcome_reads = outcome.reads
+        if self.outcome_levels:
+            outcome_reads = (FieldRead(str(outcome.column), "level"),)
+        reads = outcome_reads + _reads(self.weight_factors) + self.predictor_reads
+        return tuple(dict.fromkeys(reads))
 
     @cached_property
     def selection_reads(self) -> tuple[FieldRead, ...]:
-        """Those of `where`, `since` and `window`."""
+        """What `where`, `since` and `window` read of a record."""
         times = [self.time_field, MESSAGE_TIMESTAMP if self.window else None]
         tested = self.condition.reads if self.condition else ()
         return (*tested, *(FieldRead(name, "time") for name in times if name))
 
     @cached_property
     def _id_reads(self) -> tuple[FieldRead, ...]:
+        """What `cluster` and `unique` read of a record."""
         factors = filter(None, (self.cluster_factor, self.unique_factor))
         return tuple(read for factor in factors for read in id_reads(factor.node))
 
     @property
     def reads(self) -> tuple[FieldRead, ...]:
+        """All that the model reads of a record."""
         return self.formula_reads + self.selection_reads + self._id_reads
 
     @cached_property
@@ -237,68 +253,123 @@ class Model:
 
     @cached_property
     def predictor_fields(self) -> FieldKinds:
+        """Like `fields`, but only those that a prediction needs."""
         return fields_of(self.predictor_reads)
 
     @cached_property
     def written_levels(self) -> dict[str, list[str]]:
         """The levels that the settings name, for each field."""
-        found = {str(self.parsed.outcome.column): list(self.outcome_levels)}
+        levels = {str(self.parsed.outcome.column): list(self.outcome_levels)}
         for factor in self.every_factor:
-            own = [(factor.column, level) for level in factor.only if factor.column]
-            for name, level in (*own, *written_levels(factor.node)):
-                found.setdefault(name, []).append(level)
-        return found
+            listed = [(factor.column, level) for level in factor.only if factor.column]
+            for name, level in (*listed, *written_levels(factor.node)):
+                levels.setdefault(name, []).append(level)
+        return levels
 
     @cached_property
     def fields_at_thresholds(self) -> frozenset[str]:
-        """Those whose last digit can decide a test, a bound or a level."""
+        """The fields whose last digit can decide a test, a bound or a level."""
         stepped = _reads(factor for factor in self.every_factor if factor.has_steps)
         return frozenset([*self.bounds, *(read.name for read in stepped)])
 
-    def to_dict(self) -> dict[str, Any]:
-        """Every setting but the anchor, as JSON values that `Model(**settings)` accepts."""
-        settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "anchor"}
-        settings["outcome_levels"] = list(self.outcome_levels)
-        settings["categorical"], settings["effects"] = list(self.categorical), list(self.effects)
-        settings["level_order"] = {name: list(order) for name, order in self.level_order.items()}
-        settings["bounds"] = {
-            name: [float(min(max(limit, -1e300), 1e300)) for limit in pair]
-            for name, pair in self.bounds.items()
-        }
-        return settings
+    @property
+    def reads_times_in_records(self) -> bool:
+        """Whether any field is read as a time. The Kafka timestamp does not count."""
+        return any(read.kind == "time" and read.name != MESSAGE_TIMESTAMP for read in self.reads)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Names the state in Redis, so what it covers must never change for existing models."""
-        formula = self.parsed
-        shaping = [
-            formula.outcome.key,
-            [[factor.key for factor in term] for term in formula.terms],
-            formula.intercept,
-            [offset.key for offset in formula.offsets],
-            [self.family, self.link, float(self.theta or 0), float(self.power or 0)],
-            [self.weights, self.outcome_levels, self.to_dict()["bounds"], self.robust],
-            [self.estimator, self.batch_size, self.sample_size],
-            self.anchor and self.anchor.to_dict(),
-            *filter(None, [self._shaping_if_set()]),
-        ]
-        return hashlib.sha256(json.dumps(shaping, sort_keys=True).encode()).hexdigest()[:16]
+        """The hash of the settings that shape the state. It names that state in the store."""
+        return fingerprint_of(self, self.parsed)
 
-    def _shaping_if_set(self) -> dict[str, Any]:
-        panes, cluster = self.panes, self.cluster_factor
-        times = {read.name for read in self.reads if read.kind == "time"}
-        in_records = bool(times - {MESSAGE_TIMESTAMP})
-        zoned = self.timezone != "UTC" and (in_records or panes)
-        settings = {
-            "where": self.condition and self.condition.key,
-            "cluster": cluster and [cluster.key, self.max_clusters],
-            "unique": self.unique_factor and [self.unique_factor.key, self.unique_within],
-            "time": self.time_field,
-            "since": self.earliest,
-            "window": panes and [panes.count, panes.step, panes.origin],
-            "timezone": self.timezone if zoned else None,
-            "time_unit": self.time_unit if in_records else None,
-            "date_order": self.date_order if in_records else None,
-            "carried": [factor.key for factor in self.parsed.slope_fields] or None,
-        }
-        return {key: value for key, value in settings.items() if value is not None}
+
+def _check_family(model: Model) -> None:
+    """The link, theta, power and the formula must all suit the family."""
+    links = FAMILY_LINKS[model.family]
+    if model.link not in links:
+        raise refusal("link", model.link, f"With {model.family}, use {', '.join(links)}.")
+    for key, family in (("theta", "negative_binomial"), ("power", "tweedie")):
+        if getattr(model, key) is not None and model.family != family:
+            raise refusal(key, getattr(model, key), f"Only {family} takes it. Remove it.")
+    if model.family == "negative_binomial":
+        _check_theta(model.theta)
+    if model.family == "tweedie":
+        _check_power(model.power)
+    if model.binary and model.link == "identity" and model.parsed.offsets:
+        raise refusal("link", model.link, "With an offset, use logit, probit, cloglog or log.")
+    if model.parsed.trials and not model.binary:
+        raise refusal("family", model.family, "With cbind(), use binomial or quasibinomial.")
+
+
+def _check_theta(theta: Any) -> None:
+    if not (is_number(theta) and 0 < theta < 1e12):
+        remedy = (
+            "negative_binomial needs a positive theta, such as 2. Only a fit to a file "
+            "estimates it: run `pasa fit` on some of the records without --theta, and copy it."
+        )
+        raise refusal("theta", theta, remedy)
+
+
+def _check_power(power: Any) -> None:
+    if not (is_number(power) and (power == 0 or 1 <= power <= 5)):
+        raise refusal("power", power, "tweedie needs a power of 0 or 1 to 5, such as 1.5.")
+
+
+def _check_columns(model: Model) -> None:
+    """`outcome_levels` and `bounds` must be about columns that the formula has."""
+    if levels := model.outcome_levels:
+        is_binomial_column = model.binary and bool(model.parsed.outcome.column)
+        are_two_values = len(levels) == 2 and levels[0] != levels[1]
+        if not (is_binomial_column and are_two_values):
+            remedy = "Give the two values of a binomial outcome column, failure first."
+            raise refusal("outcome_levels", levels, remedy)
+    numeric = [read.name for read in model.formula_reads if read.kind == "number"]
+    for name in model.bounds:
+        if name not in numeric:
+            raise ModelError(
+                f"bounds names {name!r}, which the model does not read as a number. "
+                + suggest(str(name), numeric)
+            )
+
+
+def _check_anchor(model: Model) -> None:
+    if model.anchor is None:
+        return
+    if model.estimator == "paper":
+        raise ModelError("anchor needs estimator = 'corrected'. Remove one of the two.")
+    model.anchor.check_fits(model.parsed, str(model.link))
+
+
+def _check_written_times(model: Model) -> None:
+    """Read each time that `since` or an expression spells out, so that a bad one fails now."""
+    if model.since is not None:
+        model.clock.written(model.since)
+    texts = [text for factor in model.every_factor for text in written_times(factor.node)]
+    try:
+        for text in texts:
+            model.clock.written(text)
+        for read in model.reads:
+            if read.versus is not None:
+                model.clock.readings(read.versus)
+    except ModelError as error:
+        hint = "To test a field as text, write C(x) == 'text', or use != or %in% in the same way."
+        raise FormulaError(f"{error} {hint}") from error
+
+
+def _check_clusters_and_window(model: Model) -> None:
+    if model.step is not None and model.window is None:
+        raise refusal("step", model.step, "It cuts a window into panes. Set window too.")
+    # Making the panes also checks `window` and `step`.
+    for key, is_set in (("cluster", model.cluster), ("window", model.panes)):
+        if is_set and model.estimator == "paper":
+            raise ModelError(f"{key} needs estimator = 'corrected'. Remove one of the two.")
+    if model.cluster and not model.sample_size:
+        raise ModelError("cluster needs a sample of rows. Give a sample_size above 0.")
+
+
+def _check_constants_outside_formula(model: Model) -> None:
+    """Only in the formula can a fit to a table fill in constants, such as a spline's knots."""
+    for factor in (model.condition, model.cluster_factor, *model.weight_factors):
+        if factor is not None and factor.unsettled:
+            call = factor.unsettled[0].call
+            raise ModelError(f"Outside the formula, {call} needs its constants written out.")

@@ -7,10 +7,22 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from pasa_core.model.settings import SETTINGS
 from pasa_services import logs
 from pasa_services.cli import options
 from pasa_services.errors import SettingsError
 from pasa_services.stopping import stop_on_signals
+
+
+def _asks_for_anything(settings: dict[str, Any]) -> bool:
+    """Whether a model's flags are more than their defaults, which a script may always pass.
+
+    Whoever gives --timezone or --unique-within means it, whatever the value.
+    """
+    return any(
+        name in ("timezone", "unique_within") or value != SETTINGS[name].default
+        for name, value in settings.items()
+    )
 
 
 @options.with_flags(settings=options.model_settings)
@@ -51,7 +63,7 @@ def run(
 
     if (formula is None) == (models is None):
         raise SettingsError("Give either a formula, such as 'y ~ x + C(group)', or --models FILE.")
-    if models and settings != options.model_settings():
+    if models and _asks_for_anything(settings):
         raise SettingsError(f"With --models, a model's settings go in {models}, not in flags.")
     logs.configure(as_json=False)
     token = checked_token(token, host)
