@@ -31,7 +31,7 @@ def chunk_rows(model: Model) -> int:
 
 
 def growth_of(model: Model, span: range | None) -> Growth:
-    usual = model.estimator == "corrected" and model.batch_size == Model.batch_size and not span
+    usual = model.estimator == "corrected" and not model.was_given("batch_size") and not span
     return Growth(_rows_within(_BATCH_VALUES, model)) if usual else NO_GROWTH
 
 

@@ -62,14 +62,16 @@ def about_far_copies(result: Result) -> list[str]:
     ]
 
 
-def with_what_the_table_showed(result: Result, survey: Survey, settings: dict[str, Any]) -> Result:
+def with_what_the_table_showed(result: Result, survey: Survey) -> Result:
     """The result, with the notes and the warnings that reading its table gave rise to."""
     table = survey.table
     notes = [note for note in [*table.notes, *survey.notes] if note not in table.warnings]
     warnings = [*result.warnings, *about_lookalikes(result), *about_far_copies(result)]
     warnings += [*table.warnings, *survey.warnings, *about_measurements_as_levels(result)]
-    # The longer search for copies is for this table alone. The model may be used for a stream.
-    model = replace(result.model, unique_within=settings.get("unique_within", Model.unique_within))
+    model = result.model
+    if not model.was_given("unique_within"):
+        # The longer search for copies is for this table alone. The model may be used for a stream.
+        model = replace(model, unique_within=Model.unique_within)
     return replace(result, model=model, notes=[*notes, *result.notes], warnings=warnings)
 
 
@@ -84,10 +86,10 @@ def model_for(
     rest = dict(settings)
     anchor = rest.pop("anchor", None)
     model = Model(spell_out(formula, survey, rest), family, **rest)
-    if model.unique is not None and "unique_within" not in settings:
+    if model.unique is not None and not model.was_given("unique_within"):
         # The default keeps a stream's checkpoints small. A table stores nothing.
         model = replace(model, unique_within=MAX_ROWS_HELD)
-    model = with_times(bind(model, survey, also), survey, has_timezone="timezone" in settings)
+    model = with_times(bind(model, survey, also), survey, has_timezone=model.was_given("timezone"))
     return replace(model, formula=with_constants(model, survey)[0], anchor=anchor)
 
 
@@ -124,5 +126,5 @@ def fit(
         result = fit_with_theta(model, run, source.profile) if start else run(model)
         result = with_likelihood_of_trials(result, survey)
         result = replace(result, notes=[*about_constants(model), *result.notes])
-        result = with_what_the_table_showed(result, survey, settings)
+        result = with_what_the_table_showed(result, survey)
         return replace(result, markers=markers_of(options))

@@ -63,7 +63,7 @@ def rolling(
             raise no_usable_row(last)
         points, warnings = _path(last, state, windows[:-1], references, progress)
         last = replace(last, warnings=[*last.warnings, *warnings], notes=notes)
-        return Rolling(points, with_what_the_table_showed(last, survey, settings))
+        return Rolling(points, with_what_the_table_showed(last, survey))
 
 
 def _lasting_references(

@@ -88,9 +88,7 @@ def select(
             best.model, robust=asked.robust, effects=asked.effects, anchor=best.predictor
         )
         chosen = trials.fit(final, "chosen model")
-        reported = with_what_the_table_showed(
-            _as_reported(chosen, trials, skipped), survey, settings
-        )
+        reported = with_what_the_table_showed(_as_reported(chosen, trials, skipped), survey)
         return Selection(
             replace(reported, markers=markers_of(options)),
             "auc" if base.binary else "deviance",

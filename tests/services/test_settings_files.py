@@ -10,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from pasa_core import Model, PasaError, fit
+from pasa_core.fitting import dealer
 from pasa_services import logs
 from pasa_services.cli import app, options
 from pasa_services.kafka_settings import read_properties
@@ -122,3 +123,32 @@ def test_flags_for_levels(tmp_path):
 def test_the_help_lists_every_link():
     command = [sys.executable, "-m", "pasa_services", "fit", "--help"]
     assert "inverse_squared" in subprocess.check_output(command, encoding="utf-8")
+
+
+@pytest.mark.parametrize("by_command", [False, True], ids=["library", "command"])
+def test_a_batch_size_that_is_given_is_kept_even_if_it_is_the_default(
+    tmp_path, monkeypatch, by_command
+):
+    path = tmp_path / "a.csv"
+    path.write_text("y,x\n1,1\n2,3\n4,4\n")
+    growths = []
+    growth_of = dealer.growth_of
+
+    def noting_growth(*arguments):
+        growths.append(growth_of(*arguments))
+        return growths[-1]
+
+    def fitted_model(batch_size):
+        if not by_command:
+            settings = {"batch_size": batch_size} if batch_size else {}
+            return fit("y ~ x", path, **settings).model
+        flags = ["--batch-size", str(batch_size)] if batch_size else []
+        run = CliRunner().invoke(app, ["fit", "y ~ x", str(path), "--json", *flags])
+        return Model(**json.loads(run.stdout)["model"])
+
+    monkeypatch.setattr(dealer, "growth_of", noting_growth)
+    unset = fitted_model(None)
+    assert growths[-1] != dealer.NO_GROWTH
+    given = fitted_model(8192)
+    assert growths[-1] == dealer.NO_GROWTH
+    assert (given, given.fingerprint) == (unset, unset.fingerprint)
