@@ -1,4 +1,4 @@
-"""A score test that groups of blocks, such as partitions or panes, have the same coefficients."""
+"""A score test that groups of summaries, such as partitions or panes, share their coefficients."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,20 +13,26 @@ from pasa_core.combining.pool import Pool, total
 from pasa_core.numerics.factorise import dependencies, inverse_root, squared_distance
 from pasa_core.numerics.quadratic import Quadratic
 
-# Clustered, the test needs this many clusters for each degree of freedom to have any power.
+# With clusters, the test has almost no power unless there are this many for each degree of
+# freedom. The figure is a judgement.
 _CLUSTERS_PER_DF = 2
 # Smaller eigenvalues than this share of the largest are rounding.
 _ROUNDING = 1e-9
 
 
 class ChiSquared(NamedTuple):
+    """The outcome of a χ² test."""
+
     statistic: float
     df: int
     p_value: float
 
 
 class ScoreComparison:
-    """Each share's quadratic at the common estimate, and the clusters' scores if there are any."""
+    """Compares groups of summaries by their scores at the estimate from all of them.
+
+    If the groups have the same coefficients, each one's score there differs from 0 only by chance.
+    """
 
     def __init__(
         self,
@@ -36,43 +42,59 @@ class ScoreComparison:
         dispersion: float,
         clusters: ClusterScores | None,
     ) -> None:
-        self.free, self.dispersion, self.clusters = free, dispersion, clusters
-        self.inverse, self._beta = solution.inverse, solution.point.beta
+        self.free = free
+        self.dispersion = dispersion
+        self.clusters = clusters
+        self.inverse = solution.inverse
+        self._beta = solution.point.beta
         fits = iter(solution.point.fits)
-        self._own = [
-            sum((next(fits).quadratic() for _ in share.at_hand), unsampled.at(self._beta))
-            for share, unsampled in zip(pool.summaries, solution.unsampled, strict=True)
+        self._by_summary = [
+            sum((next(fits).quadratic() for _ in aligned.at_hand), unsampled.at(self._beta))
+            for aligned, unsampled in zip(pool.summaries, solution.unsampled, strict=True)
         ]
 
     def quadratics(self, groups: Ints) -> list[Quadratic]:
+        """Each group's quadratic at the common estimate. `groups` numbers each summary's group."""
         members = (np.flatnonzero(groups == group) for group in range(groups.max() + 1))
-        return [total((self._own[k] for k in each), self._beta) for each in members]
+        return [total((self._by_summary[k] for k in places), self._beta) for places in members]
 
     def agreement(self, labels: Sequence[int]) -> ChiSquared | None:
-        """Σ_k g_k'J_k⁺g_k/φ is χ², with Σ_k rank(J_k) − p degrees of freedom."""
+        """Test that summaries with different labels agree. None if no such test is possible.
+
+        With group k's score g_k and information J_k, the statistic Σ_k g_k'J_k⁺g_k/φ is χ², with
+        Σ_k rank(J_k) − p degrees of freedom.
+        """
         groups = np.unique(labels, return_inverse=True)[1]
-        free, each = self.free, self.quadratics(groups)
-        found = [squared_distance(q.gradient[free], q.information[free][:, free]) for q in each]
-        statistic = sum(distance for distance, _ in found) / self.dispersion
-        df = sum(rank for _, rank in found) - len(free)
+        free = self.free
+        quadratics = self.quadratics(groups)
+        distances = [
+            squared_distance(group.gradient[free], group.information[free][:, free])
+            for group in quadratics
+        ]
+        statistic = sum(distance for distance, _ in distances) / self.dispersion
+        df = sum(rank for _, rank in distances) - len(free)
         if df > 0 and self.clusters is not None:
-            statistic, df = self._clustered(self.clusters, groups, each, df)
+            statistic, df = self._clustered(self.clusters, groups, quadratics, df)
         if df <= 0:
             return None
         return ChiSquared(float(statistic), df, float(special.chdtrc(df, statistic)))
 
     def _clustered(
-        self, clusters: ClusterScores, groups: Ints, each: list[Quadratic], df: int
+        self, clusters: ClusterScores, groups: Ints, quadratics: list[Quadratic], df: int
     ) -> tuple[float, int]:
-        """The groups' scores against their variance, in which cluster g has S_gk − J_k·V·S_g."""
+        """The statistic and its degrees of freedom where rows are clustered, or 0 and 0.
+
+        The groups' scores are set against their variance, to which cluster g adds S_gk − J_k·V·S_g.
+        """
         if _CLUSTERS_PER_DF * df > len(clusters):
             return 0.0, 0
         parts = []
-        for scores, own in zip(clusters.by(groups), each, strict=True):
-            dependent, _ = dependencies(own.information, self.free)
-            if (root := inverse_root(own.information, self.free[~dependent])) is None:
+        for scores, group_quadratic in zip(clusters.by(groups), quadratics, strict=True):
+            dependent, _ = dependencies(group_quadratic.information, self.free)
+            if (root := inverse_root(group_quadratic.information, self.free[~dependent])) is None:
                 return 0.0, 0
-            parts.append((scores - clusters.scores @ self.inverse @ own.information) @ root.T)
+            expected = clusters.scores @ self.inverse @ group_quadratic.information
+            parts.append((scores - expected) @ root.T)
         directions, sizes, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
         df = min(df, int((sizes**2 > _ROUNDING * sizes[0] ** 2).sum()))
         return float((directions[:, :df].sum(axis=0) ** 2).sum()), df

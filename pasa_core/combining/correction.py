@@ -1,4 +1,8 @@
-"""Maximise Σ quadratics + Σ over the sample of a·(exact log-likelihood − its quadratic)."""
+"""Find the estimate: the β that maximises the folded quadratics, as corrected by the sample.
+
+The objective is Σ quadratics + Σ a·(exact log-likelihood − its quadratic). The second sum is over
+the sample, in which a row stands for a rows. The tail and the cells enter exactly.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,26 +18,31 @@ from pasa_core.numerics.newton import NewtonResult, StoppingRule, maximise
 from pasa_core.numerics.objective import BatchFit, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
-# The climb ends when a step would move β by less than this many squared standard errors: a
-# small part of the sampling error where there is any, and else rounding. That step is taken too.
-_NEAR_ENOUGH, _EXACT = 1e-5, 1e-15
-# Below this, steps that have stopped shrinking are rounding.
+# Newton's method stops when a step would move β by less than this many squared standard errors.
+# That last step is still taken. The first is 0.003 standard errors, which is small beside the
+# sample's own error. The second is for an exact fit, and is near the precision of a double.
+_NEAR_ENOUGH = 1e-5
+_EXACT = 1e-15
+# Below this, steps that have stopped shrinking are taken for rounding. The figure is a judgement.
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
 class Solution:
-    point: Point  # where the rows were last evaluated, with a fit for each of `kept`
+    """Where Newton's method ended, and how much the sample's luck may have moved that."""
+
+    point: Point  # where the rows were last evaluated, with a fit for each of `at_hand`
     beta: Floats  # one last step on from there
     converged: bool
     inverse: Floats  # V, the inverse information
     noise: Floats  # the covariance that sampling adds to β
     at_hand: list[RowsAtHand]
-    unsampled: list[Quadratic]  # each block's quadratic less its sample's
+    unsampled: list[Quadratic]  # each summary's quadratic less its sample's
     sample_alone: bool  # whether those were left out
 
     @property
     def pairs(self) -> list[tuple[RowsAtHand, BatchFit]]:
+        """Each lot of rows at hand, with its likelihood at `point`."""
         return list(zip(self.at_hand, self.point.fits, strict=True))
 
     def roughness(self, dispersion: float) -> float:
@@ -49,70 +58,89 @@ def aic_error(pool: Pool, solution: Solution, deviance: float) -> float:
 
     The deviance has variance Σ a(a − 1)d², with d what a row's quadratic leaves of its deviance.
     """
-    family, seen = pool.family, pool.outcomes
+    family = pool.family
+    outcomes = pool.outcomes
     if family.linear or not family.has_likelihood or deviance <= 0:
         return 0.0
     variance = 0.0
-    for kept, fit in solution.pairs:
-        if (chance := kept.chance_unsampled) is None:
+    for part, fit in solution.pairs:
+        if (chance := part.chance_unsampled) is None:
             continue
-        left = fit.likelihood.kernel
-        if kept.at_anchors is not None and kept.anchors is not None:
-            kernel, score, weight = kept.at_anchors
-            move = fit.eta - kept.anchors
-            left = left - (kernel - 2 * score * move + (weight + kept.bend * score) * move**2)
-        variance += float(chance @ left**2)
+        remainder = fit.likelihood.kernel
+        if part.at_anchors is not None and part.anchors is not None:
+            kernel, score, weight = part.at_anchors
+            move = fit.eta - part.anchors
+            curvature = weight + part.excess_curvature * score
+            remainder = remainder - (kernel - 2 * score * move + curvature * move**2)
+        variance += float(chance @ remainder**2)
     if not family.estimates_dispersion:
         return float(np.sqrt(variance))
-    return float(np.sqrt(variance)) * (seen.n if family.squared_loss else seen.weight) / deviance
+    return (
+        float(np.sqrt(variance))
+        * (outcomes.n if family.squared_loss else outcomes.weight)
+        / deviance
+    )
 
 
 def rough_dispersion(pool: Pool, point: Point) -> float:
-    """Good enough to judge convergence in standard errors."""
+    """A quick dispersion, which is good enough to judge convergence in standard errors."""
     if not pool.family.estimates_dispersion:
         return 1.0
     return abs(point.deviance) / pool.outcomes.n
 
 
-def _stop(pool: Pool) -> StoppingRule:
+def _stopping_rule(pool: Pool) -> StoppingRule:
+    """Stop when a step gains almost nothing, or when only rounding keeps the steps going."""
     tolerance = _NEAR_ENOUGH if pool.folded and not pool.family.linear else _EXACT
-    promises: list[float] = []
+    gains: list[float] = []  # the fall in deviance that each step has promised
 
-    def stop(point: Point, step: Floats, promised: float) -> bool:
-        promises.append(promised)
+    def should_stop(point: Point, step: Floats, gain: float) -> bool:
+        gains.append(gain)
         dispersion = rough_dispersion(pool, point)
-        small = pool.family.linear or promised < _ROUNDING * dispersion + point.rounding
-        only_rounding_left = small and len(promises) > 2 and promised >= promises[-3]
-        return promised <= tolerance * dispersion or only_rounding_left
+        has_converged = gain <= tolerance * dispersion
+        is_small = pool.family.linear or gain < _ROUNDING * dispersion + point.rounding
+        has_stopped_shrinking = len(gains) > 2 and gain >= gains[-3]
+        return has_converged or (is_small and has_stopped_shrinking)
 
-    return stop
-
-
-def _unsampled(share: AlignedSummary, point: Floats) -> Quadratic:
-    sampled = (kept for kept in share.at_hand if kept.at_anchors is not None)
-    rest = sum((kept.quadratic(point) * -1 for kept in sampled), share.quadratic(point))
-    return sum((_unsampled_bend(share, kept, point) for kept in share.at_hand if kept.bend), rest)
+    return should_stop
 
 
-def _unsampled_bend(share: AlignedSummary, sample: RowsAtHand, point: Floats) -> Quadratic:
-    """Its tangent at the point, so that the information stays Fisher's, as `glm` has it."""
+def _unsampled(aligned: AlignedSummary, point: Floats) -> Quadratic:
+    """A summary's quadratic less its sample's. The sample's exact likelihood fills the gap."""
+    quadratic = aligned.quadratic(point)
+    for part in aligned.at_hand:
+        if part.at_anchors is not None:
+            quadratic = quadratic + part.quadratic(point) * -1
+    for part in aligned.at_hand:
+        if part.excess_curvature:
+            quadratic = quadratic + _unsampled_excess(aligned, part, point)
+    return quadratic
+
+
+def _unsampled_excess(aligned: AlignedSummary, sample: RowsAtHand, point: Floats) -> Quadratic:
+    """What excess curvature adds to `_unsampled`.
+
+    Only its tangent at the point is taken, so that the information stays Fisher's, as in `glm`.
+    """
     tangent = Quadratic.zero(point)
-    if share.sums is None or share.sums.excess_curvature is None or share.embedding is None:
+    if aligned.sums is None or aligned.sums.excess_curvature is None or aligned.embedding is None:
         return tangent
-    whole, (move, taken) = (
-        share.embedding.quadratic(share.sums.excess_curvature, point),
-        sample.bent(point),
-    )
+    whole = aligned.embedding.quadratic(aligned.sums.excess_curvature, point)
+    (move, taken) = sample.excess_at(point)
     gradient = whole.gradient + sample.batch.design.cross(taken)
     return replace(tangent, deviance=whole.deviance - float(taken @ move), gradient=gradient)
 
 
 def _noise(origin: Floats, pair: tuple[RowsAtHand, BatchFit]) -> Floats:
-    """Σ a(a − 1)r²xx', with r what a row's quadratic leaves of its score."""
-    kept, fit = pair
-    remainder, chance = kept.remainder(fit.eta, fit.likelihood.score), kept.chance_unsampled
-    remainder = remainder + kept.bent(origin)[1]
-    return kept.batch.design.gram(remainder**2 * (0.0 if chance is None else chance))
+    """The covariance that one sample adds to the score.
+
+    It is Σ a(a − 1)r²xx', where r is what a row's quadratic leaves of its score.
+    """
+    sample, fit = pair
+    _, excess = sample.excess_at(origin)
+    remainder = sample.remainder(fit.eta, fit.likelihood.score) + excess
+    chance = sample.chance_unsampled
+    return sample.batch.design.gram(remainder**2 * (0.0 if chance is None else chance))
 
 
 def solve(
@@ -122,17 +150,21 @@ def solve(
     left_out: list[Mask] | None = None,
     sample_alone: bool = False,
 ) -> Solution | None:
-    """None if no candidate gives every kept row a mean that the family can take.
+    """Maximise the objective over the `free` columns.
 
-    The `left_out` rows are separated: their likelihood has reached its limit of 1.
+    The `left_out` rows are separated: their likelihood has reached its limit of 1. With
+    `sample_alone`, the sums are ignored and the sample stands for all the folded rows.
+
+    It gives None if no starting value gives every row at hand a mean that the family can take.
     """
-    kept, origin = pool.at_hand, start.candidates[0]
+    at_hand = pool.at_hand
+    origin = start.candidates[0]
     if sample_alone:
-        kept = [replace(each, at_anchors=None) for each in kept]
+        at_hand = [replace(part, at_anchors=None) for part in at_hand]
         unsampled = [Quadratic.zero(origin)] * len(pool.summaries)
     else:
-        unsampled = list(pool.mapper(lambda share: _unsampled(share, origin), pool.summaries))
-    batches = [each.batch for each in kept]
+        unsampled = list(pool.mapper(lambda aligned: _unsampled(aligned, origin), pool.summaries))
+    batches = [part.batch for part in at_hand]
     if left_out is not None:
         batches = [batch.times(1.0 * ~rows) for batch, rows in zip(batches, left_out, strict=True)]
     objective = Objective(total(unsampled, origin), batches, pool.mapper)
@@ -140,38 +172,45 @@ def solve(
     if first is None:
         return None
     near = start.information if pool.folded and not sample_alone else None
-    found = maximise(first, _stop(pool), free, near=near)
-    if not found.converged or touches_edge(pool, found.point):
-        found = _retried(pool, found, start, free)
-    point = found.point
-    root = inverse_root(point.information(), free) if found.root is None else found.root
+    newton = maximise(first, _stopping_rule(pool), free, near=near)
+    if not newton.converged or touches_edge(pool, newton.point):
+        newton = _retried(pool, newton, start, free)
+    point = newton.point
+    root = newton.root
+    if root is None:
+        root = inverse_root(point.information(), free)
     if (capped := usable_information(pool, point)) is not None:
         root = inverse_root(capped, free)
     inverse = np.full_like(point.information(), np.nan) if root is None else root.T @ root
-    sampled = [
-        pair for pair in zip(kept, point.fits, strict=True) if pair[0].chance_unsampled is not None
-    ]
-    converged = found.converged and root is not None
+    pairs = zip(at_hand, point.fits, strict=True)
+    samples = [(part, fit) for part, fit in pairs if part.chance_unsampled is not None]
+    score_noise = sum(pool.mapper(partial(_noise, origin), samples), 0 * inverse)
+    converged = newton.converged and root is not None
     return Solution(
         point=point,
-        beta=point.beta + found.step if converged else point.beta,
+        beta=point.beta + newton.step if converged else point.beta,
         converged=converged,
         inverse=inverse,
-        noise=inverse @ sum(pool.mapper(partial(_noise, origin), sampled), 0 * inverse) @ inverse,
-        at_hand=kept,
+        noise=inverse @ score_noise @ inverse,
+        at_hand=at_hand,
         unsampled=unsampled,
         sample_alone=sample_alone,
     )
 
 
-def _retried(pool: Pool, found: NewtonResult, start: Start, free: Ints) -> NewtonResult:
-    """A climb that may have stalled at the edge of the means' range, or one from inside it."""
-    if pool.family.link.reaches_one or not (pool.family.link.touches_zero or pool.family.binary):
-        return found
-    point = found.point
+def _retried(pool: Pool, first_try: NewtonResult, start: Start, free: Ints) -> NewtonResult:
+    """Try again from inside the means' range, in case Newton's method stalled at its edge.
+
+    The better of the two tries is returned.
+    """
+    link = pool.family.link
+    can_stall = not link.reaches_one and (link.touches_zero or pool.family.binary)
+    if not can_stall:
+        return first_try
+    point = first_try.point
     valid = (beta for beta in start.candidates[::-1] if point.objective.at(beta).valid)
-    again = maximise(from_inside(pool, point, next(valid), free), _stop(pool), free)
-    return again if again.point.deviance < point.deviance else found
+    second_try = maximise(from_inside(pool, point, next(valid), free), _stopping_rule(pool), free)
+    return second_try if second_try.point.deviance < point.deviance else first_try
 
 
 def _first_point(objective: Objective, candidates: list[Floats], concave: bool) -> Point | None:
@@ -188,13 +227,14 @@ def best_solution(
 ) -> Solution | None:
     """The corrected estimate or, where anchors were far off, the sample's own if it is closer."""
     solution = solve(pool, start, free, left_out)
-    if solution is None or pool.family.linear or not (pool.folded and pool.corrects):
+    rests_on_sample = bool(pool.folded) and pool.corrects and not pool.family.linear
+    if solution is None or not rests_on_sample:
         return solution
     dispersion = rough_dispersion(pool, solution.point)
     if solution.roughness(dispersion) < 1:
         return solution
     alone = solve(pool, start, free, left_out, sample_alone=True)
-    if alone is None or not (alone.converged or not solution.converged):
+    if alone is None or (solution.converged and not alone.converged):
         return solution
     if not solution.converged:
         return alone

@@ -15,12 +15,16 @@ from pasa_core.numerics.quadratic import Quadratic
 
 # A half's coefficient is one Newton step from the window's, and normal only if it is well
 # determined. Past this many times the window's variance, the half has hardly seen the term.
+# The figure is a judgement.
 _BARELY_SEEN = 10
 
 
 class DriftTest(NamedTuple):
-    """Late less early, for each coefficient, and NaN where a half cannot tell. The intercept
-    stands for the general level. `p_value` allows for the number of tests."""
+    """How far each coefficient moved from the early half of the window to the late half.
+
+    A change is NaN where a half cannot tell. The intercept's stands for the general level.
+    `p_value` allows for the number of tests.
+    """
 
     changes: Floats
     errors: Floats
@@ -32,53 +36,63 @@ def find_drift(
     panes: Sequence[int],
     coding: Coding,
     inflation: Floats,
-    plain: bool,
+    has_plain_errors: bool,
 ) -> DriftTest | None:
-    """`inflation` is each coefficient's variance over the model's own. If the errors are `plain`,
-    the panes are also compared one by one, which notices a sudden change sooner."""
+    """Test whether the coefficients move within the window. None if no test is possible.
+
+    `inflation` is each coefficient's variance over the one that the model alone gives. If the
+    errors are neither robust nor clustered, the panes are also compared one by one, which notices a
+    sudden change sooner.
+    """
     distinct = np.unique(panes)
     if len(distinct) < 2:
         return None
     late = (np.asarray(panes) >= distinct[len(distinct) // 2]).astype(np.intp)
     halves = comparison.quadratics(late)
-    contrasts, known = _contrasts(comparison, halves, coding)
+    contrasts, is_testable = _contrasts(comparison, halves, coding)
     changes = sum(half.gradient @ c for half, c in zip(halves, contrasts, strict=True))
     variances, df = _variances(comparison, late, halves, contrasts, inflation)
-    errors = np.sqrt(np.where(known & (variances > 0), variances, np.nan))
-    tests = int(np.isfinite(errors).sum())
-    if not tests or df < 1:
+    errors = np.sqrt(np.where(is_testable & (variances > 0), variances, np.nan))
+    test_count = int(np.isfinite(errors).sum())
+    if not test_count or df < 1:
         return None
-    p_value = 2 * tests * float(special.stdtr(df, -np.nanmax(np.abs(changes) / errors)))
-    if plain and len(distinct) > 2 and (each := comparison.agreement(panes)):
-        p_value = 2 * min(p_value, each.p_value)
+    # Bonferroni's correction allows for the number of tests, here and just below.
+    p_value = 2 * test_count * float(special.stdtr(df, -np.nanmax(np.abs(changes) / errors)))
+    compares_panes = has_plain_errors and len(distinct) > 2
+    if compares_panes and (by_pane := comparison.agreement(panes)):
+        p_value = 2 * min(p_value, by_pane.p_value)
     return DriftTest(np.where(np.isfinite(errors), changes, np.nan), errors, min(1.0, p_value))
 
 
 def _contrasts(
     comparison: ScoreComparison, halves: list[Quadratic], coding: Coding
 ) -> tuple[Floats, Mask]:
-    """[half, column, coefficient]: what each half's score is multiplied by to give a change."""
-    free, inverse = comparison.free, comparison.inverse
-    known, contrasts = np.ones(len(coding.names), bool), []
+    """What to multiply each half's score by to get the changes, and which can be tested.
+
+    The first array is indexed [half, column, coefficient].
+    """
+    free = comparison.free
+    inverse = comparison.inverse
+    is_testable = np.ones(len(coding.names), bool)
+    contrasts = []
     for sign, half in zip((-1, 1), halves, strict=True):
         dependent, directions = dependencies(half.information, free)
         root = inverse_root(half.information, free[~dependent])
-        own = 0 * inverse if root is None else root.T @ root
-        known &= ~coding.touched(directions) & (root is not None)
-        known &= quadratic_forms(coding.report.T, own) < _BARELY_SEEN * quadratic_forms(
-            coding.report.T, inverse
-        )
-        contrasts.append(sign * own @ coding.report.T)
-    found = np.array(contrasts)
+        half_inverse = 0 * inverse if root is None else root.T @ root
+        is_testable &= ~coding.touched(directions) & (root is not None)
+        half_variances = quadratic_forms(coding.report.T, half_inverse)
+        is_testable &= half_variances < _BARELY_SEEN * quadratic_forms(coding.report.T, inverse)
+        contrasts.append(sign * half_inverse @ coding.report.T)
+    stacked = np.array(contrasts)
     if coding.columns[0] == 0:
         # The intercept alone is far from the data. Take a shift of every late row's η instead.
         late = halves[1].information
-        found[:, :, 0] = -inverse @ late[0]
-        found[1, 0, 0] += 1
-        left = late[0, 0] - late[0] @ inverse @ late[0]
-        known[0] = _BARELY_SEEN**2 * left > late[0, 0]
-        found[:, :, 0] /= left
-    return found, known
+        stacked[:, :, 0] = -inverse @ late[0]
+        stacked[1, 0, 0] += 1
+        unexplained = late[0, 0] - late[0] @ inverse @ late[0]
+        is_testable[0] = _BARELY_SEEN**2 * unexplained > late[0, 0]
+        stacked[:, :, 0] /= unexplained
+    return stacked, is_testable
 
 
 def _variances(
@@ -88,10 +102,11 @@ def _variances(
     contrasts: Floats,
     inflation: Floats,
 ) -> tuple[Floats, float]:
+    """The variance of each change, and its degrees of freedom."""
     if (clusters := comparison.clusters) is None:
-        own = sum(
+        by_model = sum(
             quadratic_forms(c, half.information) for c, half in zip(contrasts, halves, strict=True)
         )
-        return own * comparison.dispersion * np.fmax(inflation, 1), np.inf
-    each = (clusters.by(late) @ contrasts).sum(axis=0)
-    return len(each) * each.var(axis=0, ddof=1), len(each) - 1
+        return by_model * comparison.dispersion * np.fmax(inflation, 1), np.inf
+    by_cluster = (clusters.by(late) @ contrasts).sum(axis=0)
+    return len(by_cluster) * by_cluster.var(axis=0, ddof=1), len(by_cluster) - 1

@@ -27,13 +27,17 @@ from pasa_core.support.verdicts import Support
 # A row that is fitted almost perfectly is a sign of separation once its η has this variance.
 _VAGUE = 1.0
 # Folded rows lend such an η a false precision. So where the estimate may be a tenth of a standard
-# error from the MLE, a far smaller variance is a sign too.
-_ROUGH, _VAGUE_IF_ROUGH = 0.1, 0.005
+# error from the MLE, a far smaller variance is a sign too. All three figures are judgements.
+_ROUGH = 0.1
+_VAGUE_IF_ROUGH = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Vectors and matrices are in the internal columns. Masks are by coefficient."""
+    """All that the combine finds, before it is turned into tests, intervals and warnings.
+
+    Vectors and matrices are in the internal columns. Masks are by coefficient.
+    """
 
     coding: Coding
     beta: Floats
@@ -65,6 +69,7 @@ class Estimate:
         return float(np.hypot(self.uncertainty.sampling_error, self.meat.error if self.meat else 0))
 
     def with_meat(self, meat: Meat) -> "Estimate":
+        """The same estimate with clustered errors."""
         covariance = meat.covariance(self.inverse, self.rank)
         uncertainty = replace(self.uncertainty, covariance=covariance)
         factor_share = float(np.nan_to_num(1 - 1 / meat.factor(self.rank)))
@@ -72,48 +77,59 @@ class Estimate:
         return replace(self, meat=meat, uncertainty=uncertainty, support=support)
 
 
-def estimate(pool: Pool, compare: bool = True, for_tests: bool = True) -> Estimate:
-    """`compare` asks for the tests that partitions agree, and that panes do. Without `for_tests`
-    only the estimates and their standard errors are wanted, which spares finding their support."""
-    common = None
+def find_estimate(pool: Pool, compare: bool = True, for_tests: bool = True) -> Estimate:
+    """Combine the pool's summaries into one estimate.
+
+    `compare` asks for the tests that partitions agree, and that panes do. Without `for_tests`, only
+    the estimates and their standard errors are wanted, which spares finding their support.
+    """
+    published_dispersion = None
     if pool.plan.paper and pool.family.estimates_dispersion and len(pool.summaries) > 1:
-        scales, common = paper_scales(pool)
+        scales, published_dispersion = paper_scales(pool)
         pool.rescale(scales)
     coding = make_coding(pool.layout, pool.levels, pool.centre)
     start = find_start(pool, coding)
     solution, separation = _solve(pool, start)
-    found = _describe(pool, coding, start, solution, separation, common)
+    estimate = _describe(pool, coding, start, solution, separation, published_dispersion)
 
     clusters = ClusterScores(pool, solution) if pool.plan.max_clusters else None
     free = start.free if separation is None else separation.free
     if for_tests:
-        found = replace(found, support=find_support(pool, solution, free, clusters))
+        estimate = replace(estimate, support=find_support(pool, solution, free, clusters))
     if clusters is not None:
-        found = found.with_meat(clusters.meat(coding))
+        estimate = estimate.with_meat(clusters.meat(coding))
 
-    comparable = (
-        solution.converged and found.uncertainty.dispersion > 0 and not solution.sample_alone
+    can_compare = (
+        len(pool.summaries) > 1
+        and solution.converged
+        and estimate.uncertainty.dispersion > 0
+        and not solution.sample_alone
     )
-    if not (compare and comparable and len(pool.summaries) > 1):
-        return found
-    return _compared(
-        pool, found, ScoreComparison(pool, solution, free, found.uncertainty.dispersion, clusters)
-    )
+    if not (compare and can_compare):
+        return estimate
+    comparison = ScoreComparison(pool, solution, free, estimate.uncertainty.dispersion, clusters)
+    return _compared(pool, estimate, comparison)
 
 
 def _solve(pool: Pool, start: Start) -> tuple[Solution, Separation | None]:
+    """Find the estimate, setting aside any rows that are separated."""
     if not pool.family.separable:
         return _solve_rest(pool, start, None), None
     search = SeparationSearch(pool, start)
     separation = search.by_cells()
     solution = _solve_rest(pool, start, separation)
-    if pool.at_hand and _is_suspect(pool, solution) and (wider := search.by_direction(separation)):
-        return _solve_rest(pool, start, wider), wider
+    if pool.at_hand and _is_suspect(pool, solution):
+        wider = search.by_direction(separation)
+        if wider is not None:
+            return _solve_rest(pool, start, wider), wider
     return solution, separation
 
 
 def _is_suspect(pool: Pool, solution: Solution) -> bool:
-    """The search costs as much as a fit, so it runs only when the fit shows the signs."""
+    """Whether the fit shows signs of separation.
+
+    The search for a separating direction costs as much as a fit, so it runs only then.
+    """
     if not solution.converged:
         return True
     rough = solution.roughness(rough_dispersion(pool, solution.point)) > _ROUGH
@@ -121,6 +137,7 @@ def _is_suspect(pool: Pool, solution: Solution) -> bool:
 
 
 def _solve_rest(pool: Pool, start: Start, separation: Separation | None) -> Solution:
+    """Fit the rows that are not separated."""
     if separation is None:
         solution = best_solution(pool, start, start.free)
     else:
@@ -139,20 +156,23 @@ def _describe(
     start: Start,
     solution: Solution,
     separation: Separation | None,
-    common: float | None,
+    published_dispersion: float | None,
 ) -> Estimate:
-    """`common` is the published estimator's dispersion, where it has weighed the blocks."""
-    afresh = pool.family.linear or common is not None
-    deviance = max(_deviance_afresh(pool, solution) if afresh else solution.point.deviance, 0.0)
+    """Add the deviance, the covariance and the state of each coefficient to a solution.
+
+    `published_dispersion` is set if the published estimator has weighed the summaries.
+    """
+    is_recomputed = pool.family.linear or published_dispersion is not None
+    deviance = _deviance_afresh(pool, solution) if is_recomputed else solution.point.deviance
+    deviance = max(deviance, 0.0)
     df = pool.outcomes.n - len(start.free)
     uncertainty = find_uncertainty(pool, solution, coding, deviance, df)
-    if common is not None and common > 0 and not pool.plan.robust:
-        uncertainty = replace(uncertainty, covariance=common * solution.inverse)
+    if published_dispersion is not None and published_dispersion > 0 and not pool.plan.robust:
+        uncertainty = replace(uncertainty, covariance=published_dispersion * solution.inverse)
 
-    exact = not pool.folded or (pool.family.linear and common is None)
-    exact |= (
-        pool.plan.paper and len(pool.summaries) == 1 and pool.outcomes.n <= pool.plan.batch_size
-    )
+    sums_are_exact = pool.family.linear and published_dispersion is None
+    is_one_batch = len(pool.summaries) == 1 and pool.outcomes.n <= pool.plan.batch_size
+    exact = not pool.folded or sums_are_exact or (pool.plan.paper and is_one_batch)
     noise = solution.noise if pool.corrects else None
     separating_directions = start.aliases[:0] if separation is None else separation.directions
     inflation = solution.inverse.diagonal() * solution.point.information().diagonal()
@@ -182,19 +202,27 @@ def _describe(
 
 
 def _deviance_afresh(pool: Pool, solution: Solution) -> float:
-    """From each block's own quadratic, which cancels least, and without the paper's weights."""
-    folded = (s.quadratic(solution.beta).deviance / s.scale for s in pool.summaries if s.sums)
-    return sum(folded) + sum(
-        fit.deviance for kept, fit in solution.pairs if kept.chance_unsampled is None
+    """The deviance without the published estimator's weights.
+
+    It comes from each summary's own quadratic, which loses the fewest digits.
+    """
+    folded = (
+        aligned.quadratic(solution.beta).deviance / aligned.scale
+        for aligned in pool.summaries
+        if aligned.sums
     )
+    exact = (fit.deviance for part, fit in solution.pairs if part.chance_unsampled is None)
+    return sum(folded) + sum(exact)
 
 
-def _compared(pool: Pool, found: Estimate, comparison: ScoreComparison) -> Estimate:
-    partitions, panes, _ = zip(*(share.placed for share in pool.summaries), strict=True)
-    report, uncertainty = found.coding.report.T, found.uncertainty
-    inflation = quadratic_forms(report, uncertainty.covariance) / quadratic_forms(
-        report, uncertainty.dispersion * found.inverse
-    )
-    plain = not pool.plan.needs_residuals
-    drift = find_drift(comparison, panes, found.coding, inflation, plain)
-    return replace(found, agreement=comparison.agreement(partitions), drift=drift)
+def _compared(pool: Pool, estimate: Estimate, comparison: ScoreComparison) -> Estimate:
+    """The estimate, with the tests that partitions agree and that panes do not drift."""
+    partitions = [aligned.placed.partition for aligned in pool.summaries]
+    panes = [aligned.placed.pane for aligned in pool.summaries]
+    report = estimate.coding.report.T
+    variances = quadratic_forms(report, estimate.uncertainty.covariance)
+    model_variances = quadratic_forms(report, estimate.uncertainty.dispersion * estimate.inverse)
+    inflation = variances / model_variances
+    has_plain_errors = not pool.plan.needs_residuals
+    drift = find_drift(comparison, panes, estimate.coding, inflation, has_plain_errors)
+    return replace(estimate, agreement=comparison.agreement(partitions), drift=drift)

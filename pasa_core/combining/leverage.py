@@ -25,8 +25,9 @@ _NOTABLE = 1 / 31
 # A bucket of clusters is notable only with this many times an even share.
 _NOTABLE_IN_BUCKETS = 4
 # The lists of a saved result hold about this many numbers each, or this many rows if that is more.
-_LISTED_NUMBERS, _LEAST_LISTED = 2**14, 64
-# The clusters' information is worked on in lots of about this many numbers.
+_LISTED_NUMBERS = 2**14
+_LEAST_LISTED = 64
+# The clusters' information is worked on in chunks of about this many numbers.
 _NUMBERS_AT_ONCE = 2**21
 
 
@@ -39,7 +40,10 @@ class _Directions(NamedTuple):
 
 
 def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unseen | None] | None:
-    """None if the rows at hand do not determine the `free` columns' information."""
+    """The cluster jackknife, and the part of the covariance that no residual can show.
+
+    It gives None if the rows at hand do not determine the `free` columns' information.
+    """
     information = clusters.design.gram(clusters.weight)
     free = free[~dependencies(information, free)[0]]
     if (root := inverse_root(information, free)) is None:
@@ -49,25 +53,29 @@ def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unse
     if clusters.merged:
         notable = max(notable, _NOTABLE_IN_BUCKETS / len(clusters))
 
+    # `alike` is β's covariance if each cluster also has a shock that all its rows share.
     totals = np.zeros((len(clusters), len(inverse)))
-    clusters.design.add_cross_by(clusters.weight, clusters.of, totals)
+    clusters.design.add_cross_by(clusters.weight, clusters.cluster_of_row, totals)
     sizes = np.maximum(totals[:, 0], TINY)
     shock_variance = clusters.shock_variance()
     shocks = np.sqrt(shock_variance) * totals @ inverse
     alike = inverse + shocks.T @ shocks
 
-    addition, unseen = np.zeros_like(inverse), np.zeros_like(inverse)
-    partial = []
-    for found in _notable_directions(clusters, inverse, free, notable):
-        is_whole = found.leverages > _WHOLE_LEVERAGE
-        whole = found.rows[is_whole]
-        unseen += (1 + shock_variance * sizes[found.cluster]) * whole.T @ whole
-        own = _Directions(found.cluster, found.leverages[~is_whole], found.rows[~is_whole])
-        addition += _addition(own, clusters.scores[found.cluster], inverse)
-        partial.append(own)
+    addition = np.zeros_like(inverse)
+    unseen = np.zeros_like(inverse)
+    partly_fitted = []
+    for of_cluster in _notable_directions(clusters, inverse, free, notable):
+        is_whole = of_cluster.leverages > _WHOLE_LEVERAGE
+        whole = of_cluster.rows[is_whole]
+        unseen += (1 + shock_variance * sizes[of_cluster.cluster]) * whole.T @ whole
+        not_whole = _Directions(
+            of_cluster.cluster, of_cluster.leverages[~is_whole], of_cluster.rows[~is_whole]
+        )
+        addition += _addition(not_whole, clusters.scores[of_cluster.cluster], inverse)
+        partly_fitted.append(not_whole)
 
     most = max(_LEAST_LISTED, _LISTED_NUMBERS // len(inverse))
-    directions, leverages, owners, unlisted = _listed(partial, most, len(inverse))
+    directions, leverages, owners, unlisted = _listed(partly_fitted, most, len(inverse))
     shock_leverages = DenseContrasts(totals).variances(inverse) / sizes
     large = _largest_shocks(shocks, alike, shock_leverages, notable, most)
     # A cluster with a coefficient of its own has only rounding for a summed residual.
@@ -84,13 +92,16 @@ def find_jackknife(clusters: ClusterScores, free: Ints) -> tuple[Jackknife, Unse
         shock_leverages=shock_leverages[large],
         skewness=_skewness(clusters.scores[:, 0], sizes, shock_variance) if has_residuals else 0.0,
     )
-    return jackknife, Unseen(unseen, alike) if unseen.any() else None
+    if not unseen.any():
+        return jackknife, None
+    return jackknife, Unseen(unseen, alike)
 
 
 def _skewness(scores: Floats, sizes: Floats, shock_variance: float) -> float:
     """How skewed the clusters' summed residuals are, as they are if a few have huge counts."""
     at_hand = sizes > TINY  # A small cluster may have no row in the sample.
-    scores, sizes = scores[at_hand], sizes[at_hand]
+    scores = scores[at_hand]
+    sizes = sizes[at_hand]
     standardised = scores / np.sqrt(sizes + shock_variance * sizes**2)
     away = standardised - standardised.mean()
     variance = float(np.mean(away**2))
@@ -109,47 +120,57 @@ def _notable_directions(
     summed = clusters.sum_by_cluster(clusters.weight * clusters.design.variances(inverse))
     candidates = np.flatnonzero(summed > notable)
     at_once = max(1, _NUMBERS_AT_ONCE // len(inverse) ** 2)
-    for lot, information in clusters.information_of(candidates, at_once):
+    for chunk, information in clusters.information_of(candidates, at_once):
         # Only the columns that a cluster has matter, and with many levels those are few.
-        has = information.diagonal(axis1=1, axis2=2)[:, free] > 0
-        count = max(int(has.sum(axis=1).max()), 1)
-        columns = free[np.argsort(~has, axis=1, kind="stable")[:, :count]]
-        across, down = columns[:, None, :], columns[:, :, None]
-        own = information[np.arange(len(lot))[:, None, None], down, across]
+        has_column = information.diagonal(axis1=1, axis2=2)[:, free] > 0
+        count = max(int(has_column.sum(axis=1).max()), 1)
+        columns = free[np.argsort(~has_column, axis=1, kind="stable")[:, :count]]
+        across = columns[:, None, :]
+        down = columns[:, :, None]
+        restricted = information[np.arange(len(chunk))[:, None, None], down, across]
         # With V = LL' on those columns, the leverages are the eigenvalues of L'·J_g·L.
         lower = np.linalg.cholesky(inverse[down, across] * (1 + 1e-13 * np.eye(count)))
-        whitened = lower.swapaxes(1, 2) @ own @ lower
+        whitened = lower.swapaxes(1, 2) @ restricted @ lower
         # The square's norm bounds the largest eigenvalue, for far less than finding it costs.
         possible = np.flatnonzero(np.linalg.norm(whitened @ whitened, axis=(1, 2)) > notable**2)
         leverages, vectors = np.linalg.eigh(whitened[possible])
         for k, values, basis in zip(possible, leverages, vectors, strict=True):
-            if (kept := values > notable).any():
+            is_notable = values > notable
+            if is_notable.any():
                 # z = V·J_g·L·q/λ reaches the columns that the cluster lacks, too.
-                pushed = own[k] @ lower[k] @ (basis[:, kept] / values[kept])
-                yield _Directions(int(lot[k]), values[kept], pushed.T @ inverse[columns[k]])
+                pushed = restricted[k] @ lower[k] @ (basis[:, is_notable] / values[is_notable])
+                yield _Directions(int(chunk[k]), values[is_notable], pushed.T @ inverse[columns[k]])
 
 
-def _addition(own: _Directions, score: Floats, inverse: Floats) -> Floats:
+def _addition(directions: _Directions, score: Floats, inverse: Floats) -> Floats:
     """What one cluster's term in the jackknife has beyond its term in the usual covariance."""
     usual = inverse @ score
-    jackknifed = usual + (own.leverages / (1 - own.leverages) * (own.rows @ score)) @ own.rows
+    jackknifed = (
+        usual
+        + (directions.leverages / (1 - directions.leverages) * (directions.rows @ score))
+        @ directions.rows
+    )
     return np.outer(jackknifed, jackknifed) - np.outer(usual, usual)
 
 
-def _listed(found: list[_Directions], most: int, width: int) -> tuple[Floats, Floats, Ints, Floats]:
+def _listed(
+    by_cluster: list[_Directions], most: int, width: int
+) -> tuple[Floats, Floats, Ints, Floats]:
     """The `most` directions of highest leverage, their leverages and clusters, and the rest's sum.
 
     Directions of equal leverage are listed all or none, so that no order of the columns matters.
     """
-    leverages = np.concatenate([np.zeros(0), *(own.leverages for own in found)])
+    leverages = np.concatenate([np.zeros(0), *(directions.leverages for directions in by_cluster)])
     cut = np.sort(leverages)[-most - 1] * (1 + 1e-6) if len(leverages) > most else 0.0
     rows: list[Floats] = [np.zeros((0, width))]
-    owners, unlisted = [], np.zeros((width, width))
-    for own in found:
-        is_listed = own.leverages > cut
-        rows.append(own.rows[is_listed])
-        owners += [own.cluster] * int(is_listed.sum())
-        rest, low = own.rows[~is_listed], own.leverages[~is_listed]
+    owners = []
+    unlisted = np.zeros((width, width))
+    for directions in by_cluster:
+        is_listed = directions.leverages > cut
+        rows.append(directions.rows[is_listed])
+        owners += [directions.cluster] * int(is_listed.sum())
+        rest = directions.rows[~is_listed]
+        low = directions.leverages[~is_listed]
         unlisted += (rest.T * (low**2 / (1 - low))) @ rest
     # The clusters are numbered afresh, so that a saved result says nothing of their ids.
     numbers = np.unique(np.array(owners, np.int64), return_inverse=True)[1]

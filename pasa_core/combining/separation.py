@@ -15,9 +15,12 @@ from pasa_core.numerics.newton import maximise
 from pasa_core.numerics.objective import Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
-# Under separation each of Newton's steps moves a separated row's η by about 1, and the others' by
-# nothing. The first is the line between the two, and the second what a sum of nothings may reach.
-_MOVES, _MOVES_IN_ALL = 0.01, 0.1
+# The limits in this module are judgements.
+# Under separation, each Newton step moves a separated row's η by about 1, and leaves the others
+# where they are. A row counts as moving past the first limit. The second is what the rounding of
+# all the folded rows may add up to.
+_MOVES = 0.01
+_MOVES_IN_ALL = 0.1
 # By the time a step promises less deviance than this, only the separated rows are still moving.
 _SETTLED = 1e-6
 # A column with less than this share of its information left has only rounding left.
@@ -26,7 +29,8 @@ _GONE = 1e-10
 _PERFECT = 5e-3
 # A checking move changes the η of all but this share of the separated rows by at least this much.
 # Anchored there, the sample has room for every row that is not fitted almost perfectly.
-_CHECKING_SHARE, _CHECKING_ETA = 0.05, 5.0
+_CHECKING_SHARE = 0.05
+_CHECKING_ETA = 5.0
 
 
 @dataclass(frozen=True)
@@ -47,54 +51,75 @@ class Separation:
 
 
 class SeparationSearch:
+    """Looks for separation: first in whole levels, which is cheap, and then in any direction."""
+
     def __init__(self, pool: Pool, start: Start) -> None:
-        self._pool, self._start = pool, start
-        self._batches = [kept.batch for kept in pool.at_hand]
+        self._pool = pool
+        self._start = start
+        self._batches = [part.batch for part in pool.at_hand]
         folded = [embedding.sums(sums.bounding_sums) for sums, embedding in pool.folded]
         self._bounding_sums: Floats = np.sum([*folded, *start.bounding_sums], axis=0)
 
     def by_cells(self) -> Separation | None:
-        """Levels, or cells of an interaction, with one extreme outcome throughout. Exact."""
-        pushes = self._cell_pushes()
-        if not len(pushes):
-            return None
-        marked = np.abs(pushes).sum(axis=0)
-        return self._describe([batch.design.times(marked) > 0 for batch in self._batches], pushes)
+        """Find levels, or combinations of levels, whose outcomes are all at one end of the range.
 
-    def _cell_pushes(self) -> Floats:
+        This search is exact, since the sums cover every row.
+        """
+        candidates = self._cell_directions()
+        if not len(candidates):
+            return None
+        marked = np.abs(candidates).sum(axis=0)
+        return self._describe(
+            [batch.design.times(marked) > 0 for batch in self._batches], candidates
+        )
+
+    def _cell_directions(self) -> Floats:
+        """A unit direction for each such level or combination."""
         layout = self._pool.layout
         is_cell = np.zeros(layout.width, dtype=bool)
         is_cell[0] = layout.formula.spans_constant
         for span in layout.sparse:
             is_cell[span.columns] = not span.numeric
-        held_up, held_down = self._bounding_sums > 0
-        return np.eye(layout.width).compress(is_cell & (held_up != held_down), axis=0)
+        bounded_below, bounded_above = self._bounding_sums > 0
+        return np.eye(layout.width).compress(is_cell & (bounded_below != bounded_above), axis=0)
 
     def by_direction(self, earlier: Separation | None) -> Separation | None:
-        """Any other direction. It is found on the kept rows and checked on all rows' sums."""
+        """Find any other separating direction, and add its rows to those found `earlier`.
+
+        The direction is found on the rows at hand, and checked against the sums of all rows.
+        """
         family = self._pool.family
-        pulls = [np.subtract(*family.bounds_eta(batch.rows.y)) for batch in self._batches]
-        step = self._runaway_step(pulls)
+        # A row's sign is +1 if its likelihood rises for ever with η, −1 if with −η, and else 0.
+        signs = [np.subtract(*family.bounds_eta(batch.rows.y)) for batch in self._batches]
+        step = self._separating_step(signs)
         moves = [batch.design.times(step) for batch in self._batches]
-        rows = [pull * move > _MOVES for pull, move in zip(pulls, moves, strict=True)]
-        strays = (np.abs(m[~marked]).max(initial=0) for m, marked in zip(moves, rows, strict=True))
-        if not any(marked.any() for marked in rows) or max(strays) > _MOVES:
+        rows = [sign * move > _MOVES for sign, move in zip(signs, moves, strict=True)]
+        if not any(marked.any() for marked in rows):
             return None
-        held_up, held_down = self._bounding_sums @ step
-        if self._pool.folded and (held_up < -_MOVES_IN_ALL or held_down > _MOVES_IN_ALL):
+        pairs = list(zip(moves, rows, strict=True))
+        largest_other_move = max(np.abs(move[~marked]).max(initial=0) for move, marked in pairs)
+        if largest_other_move > _MOVES:
             return None
-        moved = np.concatenate([np.abs(m[marked]) for m, marked in zip(moves, rows, strict=True)])
+        bounded_below, bounded_above = self._bounding_sums @ step
+        harms_folded_rows = bounded_below < -_MOVES_IN_ALL or bounded_above > _MOVES_IN_ALL
+        if self._pool.folded and harms_folded_rows:
+            return None
+        moved = np.concatenate([np.abs(move[marked]) for move, marked in pairs])
         checking_move = step * (_CHECKING_ETA / np.quantile(moved, _CHECKING_SHARE))
         if earlier is not None:
             rows = [new | old for new, old in zip(rows, earlier.rows, strict=True)]
-        found = self._describe(rows, np.vstack([self._cell_pushes(), step]))
-        return replace(found, checking_move=checking_move) if self._pool.folded else found
+        separation = self._describe(rows, np.vstack([self._cell_directions(), step]))
+        return replace(separation, checking_move=checking_move) if self._pool.folded else separation
 
-    def _runaway_step(self, pulls: list[Floats]) -> Floats:
-        """Fit a logistic model to the pulls. Under separation its steps never shrink."""
-        logistic, batches = Binomial(Logit()), []
-        for batch, pull in zip(self._batches, pulls, strict=True):
-            outcome = ((1 + pull) / 2)[None]
+    def _separating_step(self, signs: list[Floats]) -> Floats:
+        """The Newton step that is left once a logistic fit to the rows' signs has settled.
+
+        Under separation the steps never shrink, and they point along the separating direction.
+        """
+        logistic = Binomial(Logit())
+        batches = []
+        for batch, sign in zip(self._batches, signs, strict=True):
+            outcome = ((1 + sign) / 2)[None]
             rows = replace(
                 batch.rows, columns=outcome, weighted=False, has_offset=False, moments=None
             )
@@ -103,31 +128,37 @@ class SeparationSearch:
         point = Objective(Quadratic.zero(origin), batches, self._pool.mapper).at(origin)
         dependent, _ = dependencies(point.information(), self._start.free)
         free = self._start.free[~dependent]
-        point = maximise(point, lambda point, step, promised: promised < _SETTLED, free).point
-        return maximise(point, lambda point, step, promised: True, free).step
+        point = maximise(point, lambda point, step, gain: gain < _SETTLED, free).point
+        return maximise(point, lambda point, step, gain: True, free).step
 
-    def _describe(self, rows: list[Mask], pushes: Floats) -> Separation:
-        free, width = self._start.free, self._pool.layout.width
+    def _describe(self, rows: list[Mask], candidates: Floats) -> Separation:
+        """Work out which columns the rows that are not separated still determine."""
+        free = self._start.free
+        width = self._pool.layout.width
         pairs = list(zip(self._batches, rows, strict=True))
         rest = sum((b.design.gram(1.0 * ~marked) for b, marked in pairs), np.zeros((width, width)))
         every = sum((b.design.gram(1.0 * marked) for b, marked in pairs), rest)
         if dependencies(every, free)[0].any():
-            rest = self._without(pushes)
+            rest = self._without(candidates)
         dependent, directions = dependencies(rest, free)
         return Separation(rows, free[~dependent], directions)
 
-    def _without(self, pushes: Floats) -> Floats:
-        """Where too few rows are kept: the information with the known directions taken out."""
+    def _without(self, candidates: Floats) -> Floats:
+        """The information with the separating directions taken out.
+
+        It is used where the rows at hand are too few to determine every column.
+        """
         information = self._start.information
-        along = pushes @ information
-        inner = along @ pushes.T
-        dependent, _ = dependencies(inner, np.arange(len(pushes)))
+        projected = candidates @ information
+        inner = projected @ candidates.T
+        dependent, _ = dependencies(inner, np.arange(len(candidates)))
         root = inverse_root(inner, np.flatnonzero(~dependent))
         if root is None:
             return information
-        rest = information - (root @ along).T @ (root @ along)
-        gone = rest.diagonal() < _GONE * information.diagonal()
-        rest[gone], rest[:, gone] = 0, 0
+        rest = information - (root @ projected).T @ (root @ projected)
+        is_gone = rest.diagonal() < _GONE * information.diagonal()
+        rest[is_gone] = 0
+        rest[:, is_gone] = 0
         return rest
 
 

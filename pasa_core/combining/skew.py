@@ -15,12 +15,15 @@ from pasa_core.support.verdicts import LEAST_SKEWNESS
 # Up to this many columns the cubic form is kept whole. It takes a pass over the rows for each.
 _WIDEST_CUBED = 16
 # The third moment within cells is found by subtraction. If the outcome varies this many times as
-# much as the residuals do, the sample's noise would swamp it.
+# much as the residuals do, the sample's noise would swamp it. The figure is a judgement.
 _MOST_EXPLAINED = 4
 
 
 class _Residuals(NamedTuple):
-    """Rows and cells at hand. Every array has an entry for each, and is 0 if it is separated."""
+    """The residuals of the rows and cells at hand.
+
+    Every array has an entry for each of them, which is 0 if it is separated.
+    """
 
     weight: Floats  # the prior weight, times the rows that a sampled one stands for
     y: Floats
@@ -31,18 +34,20 @@ class _Residuals(NamedTuple):
 
 
 def find_skewness(pool: Pool, solution: Solution) -> Skewness | None:
-    """None if no estimate can be skewed enough to matter."""
-    fits, inverse = solution.point.fits, solution.inverse
+    """Gather what tells an estimate's skewness. None if none can be skewed enough to matter."""
+    fits = solution.point.fits
+    inverse = solution.inverse
     if not fits or not np.isfinite(inverse).all():
         return None
-    each = [_residuals(pool, fit) for fit in fits]
-    at_hand = _Residuals(*map(np.concatenate, zip(*each, strict=True)))
+    by_batch = [_residuals(pool, fit) for fit in fits]
+    at_hand = _Residuals(*map(np.concatenate, zip(*by_batch, strict=True)))
     skewness, dispersion = _pooled(pool, at_hand)
 
     # A record's weight in an estimate is √w·x'Vl, where w is its own share of the information.
     weights = [fit.likelihood.weight for fit in fits]
     roots = [
-        np.sqrt(w / np.maximum(own.records, TINY)) for w, own in zip(weights, each, strict=True)
+        np.sqrt(w / np.maximum(residuals.records, TINY))
+        for w, residuals in zip(weights, by_batch, strict=True)
     ]
     designs = [fit.batch.design for fit in fits]
     reaches = [
@@ -62,7 +67,8 @@ def find_skewness(pool: Pool, solution: Solution) -> Skewness | None:
 
 
 def _residuals(pool: Pool, fit: BatchFit) -> _Residuals:
-    batch, ones = fit.batch, np.ones(len(fit.eta))
+    batch = fit.batch
+    ones = np.ones(len(fit.eta))
     weight = ones if batch.weight is None else batch.weight
     mean = pool.family.link.mean(fit.eta)
     precision = 1 / np.sqrt(np.maximum(pool.family.variance(mean), TINY))
@@ -101,16 +107,17 @@ def _third_within_cells(pool: Pool, at_hand: _Residuals) -> float:
     unexplained = weight @ residual**2 + spread.sum()
     if pool.folded and whole.second > _MOST_EXPLAINED * unexplained:
         return 0.0
-    away = y - whole.mean
-    return whole.third - float(away @ (weight * away**2 + 3 * spread))
+    deviation = y - whole.mean
+    return whole.third - float(deviation @ (weight * deviation**2 + 3 * spread))
 
 
 def _outcome_moments(pool: Pool) -> CentralMoments | None:
+    """The outcome's moments over all rows, or None if some summary lacks them."""
     total = CentralMoments()
-    for block in (share.placed.summary for share in pool.summaries):
-        if block.outcome_moments is None:
+    for summary in (aligned.placed.summary for aligned in pool.summaries):
+        if summary.outcome_moments is None:
             return None
-        total += block.outcome_moments
-        if block.tail is not None:
-            total += CentralMoments.of(block.tail)
+        total += summary.outcome_moments
+        if summary.tail is not None:
+            total += CentralMoments.of(summary.tail)
     return total

@@ -15,7 +15,11 @@ from pasa_core.numerics.quadratic import Quadratic
 
 @dataclass(frozen=True)
 class Start:
-    """`candidates` are βs on the free columns, best first. `aliases` holds each u with Xu = 0."""
+    """Where Newton's method starts, and which columns it may move.
+
+    `candidates` are βs on the `free` columns, best first. `aliases` holds each direction u with Xu
+    = 0.
+    """
 
     candidates: list[Floats]
     information: Floats
@@ -26,11 +30,15 @@ class Start:
 
 
 def find_start(pool: Pool, coding: Coding) -> Start:
+    """Fit the sums and the exact rows without the sample's correction.
+
+    A weak ridge keeps that fit finite, even under separation.
+    """
     separable = pool.family.separable  # One read then gives the information and the bounding_sums.
-    with_exact = list(pool.mapper(lambda batch: batch.design.extremes(), pool.exact))
-    folded = [embedding.extremes(sums.extremes) for sums, embedding in pool.folded]
-    batches = [kept.batch for kept in pool.at_hand]
-    extremes = np.max(with_exact + folded, axis=0)
+    of_exact = list(pool.mapper(lambda batch: batch.design.extremes(), pool.exact))
+    of_folded = [embedding.extremes(sums.extremes) for sums, embedding in pool.folded]
+    batches = [part.batch for part in pool.at_hand]
+    extremes = np.max(of_exact + of_folded, axis=0)
     ridge = make_ridge(pool.family, pool.layout, extremes, pool.outcomes, batches)
 
     guesses = [embedding.forward(sums.next_anchor) for sums, embedding in pool.folded]

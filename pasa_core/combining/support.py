@@ -24,7 +24,11 @@ _NOTABLE = 0.05
 def find_support(
     pool: Pool, solution: Solution, free: Ints, clusters: ClusterScores | None
 ) -> Support:
-    """`free` are the columns that were estimated."""
+    """Gather what tests need to know about leverage and skewness.
+
+    It is empty unless the errors are robust or clustered. `free` are the columns that were
+    estimated.
+    """
     if not (pool.plan.needs_residuals and np.isfinite(solution.inverse).all()):
         return Support()
     skewness = find_skewness(pool, solution)
@@ -42,7 +46,7 @@ def _leverage_of_rows(solution: Solution) -> tuple[Unseen | None, Unseen | None]
     weights or for overdispersed trials. A heavy row then counts for more, as a large cluster does.
     """
     inverse = solution.inverse
-    rows = [_Leverage.of(kept, fit, inverse) for kept, fit in solution.pairs]
+    rows = [_Leverage.of(part, fit, inverse) for part, fit in solution.pairs]
     if not any(each.leverage.max() > _NOTABLE for each in rows):
         return None, None
 
@@ -52,11 +56,12 @@ def _leverage_of_rows(solution: Solution) -> tuple[Unseen | None, Unseen | None]
     alone = covariance(lambda each: each.information * each.is_fitted_exactly)
     absorbed = covariance(lambda each: each.information * each.prior_weight * each.leverage)
     whole = covariance(lambda each: each.information * each.prior_weight)
-    return Unseen(alone, inverse) if alone.any() else None, Unseen(absorbed, whole)
+    unseen = Unseen(alone, inverse) if alone.any() else None
+    return unseen, Unseen(absorbed, whole)
 
 
 class _Leverage(NamedTuple):
-    """Each array has an entry for each row or cell of a batch."""
+    """The leverage of a batch's rows. Each array has an entry for each row or cell."""
 
     design: Design
     information: Floats  # its Fisher weight, times the rows that it stands for
@@ -65,9 +70,11 @@ class _Leverage(NamedTuple):
     is_fitted_exactly: Mask
 
     @staticmethod
-    def of(kept: RowsAtHand, fit: BatchFit, inverse: Floats) -> "_Leverage":
-        batch, information = kept.batch, fit.likelihood.weight
-        ones, within = np.ones(len(information)), batch.within
+    def of(part: RowsAtHand, fit: BatchFit, inverse: Floats) -> "_Leverage":
+        batch = part.batch
+        information = fit.likelihood.weight
+        ones = np.ones(len(information))
+        within = batch.within
         total = ones if batch.rows.weight is None else batch.rows.weight
         typical = within.squares.weight / total if within and within.squares else total
         whole = information / batch.counted(ones) * batch.design.variances(inverse)

@@ -20,11 +20,11 @@ _DEPENDENT = 1e-10
 _FAR = 6.0
 
 
-def _controls(kept: RowsAtHand, beta: Floats, directions: Floats) -> Floats:
+def _controls(part: RowsAtHand, beta: Floats, directions: Floats) -> Floats:
     """Each sampled row's part in each of `_totals`, times the rows that it stands for."""
-    batch, folded = kept.batch, kept.at_anchors
+    batch, folded = part.batch, part.at_anchors
     assert folded is not None and batch.weight is not None
-    score = kept.remainder(batch.eta(beta), np.zeros(len(batch.rows))) * -1
+    score = part.remainder(batch.eta(beta), np.zeros(len(batch.rows))) * -1
     ways = batch.family.bounds_eta(batch.rows.y) * batch.family.separable
     controls = [batch.weight, batch.weight * batch.rows.y]
     for along in map(batch.design.times, directions):
@@ -49,12 +49,12 @@ class Calibration:
 
     def __init__(self, pool: Pool, over: Population, beta: Floats, directions: Floats) -> None:
         self._sampled = np.concatenate(
-            [np.full(len(kept.batch.rows), kept.at_anchors is not None) for kept in pool.at_hand]
+            [np.full(len(part.batch.rows), part.at_anchors is not None) for part in pool.at_hand]
         )
-        samples = [kept for kept in pool.at_hand if kept.at_anchors is not None]
-        root = np.sqrt(np.concatenate([np.asarray(kept.chance_unsampled) for kept in samples]))
+        samples = [part for part in pool.at_hand if part.at_anchors is not None]
+        root = np.sqrt(np.concatenate([np.asarray(part.chance_unsampled) for part in samples]))
         most = max(1, np.count_nonzero(root) // _ROWS_PER_CONTROL)
-        controls = np.hstack([_controls(kept, beta, directions) for kept in samples])[:most]
+        controls = np.hstack([_controls(part, beta, directions) for part in samples])[:most]
         gaps = _totals(pool, beta, directions)[:most] - controls.sum(axis=1)
         self._basis, gaps = _orthonormal(controls * root, gaps)
         # As in the jackknife: a row's residual is judged by the fit to the others.

@@ -38,8 +38,8 @@ def _level_weights(pool: Pool, place: int) -> Floats:
     """About how much prior weight, or exposure, each level has."""
     count = len(pool.levels[place])
     weights = np.zeros(count)
-    for kept in pool.at_hand:
-        rows, weight = kept.batch.rows, kept.batch.weight
+    for part in pool.at_hand:
+        rows, weight = part.batch.rows, part.batch.weight
         if rows.offset is not None and pool.model.link == "log":  # The offset is an exposure.
             weight = np.exp(rows.offset) * (1 if weight is None else weight)
         weights += np.bincount(rows.codes[place], weight, count)

@@ -46,7 +46,7 @@ class ExtremeLevels:
     def find(fit: Fit, pool: Pool, place: int) -> "ExtremeLevels | None":
         if not (len(fit.separating_directions) and pool.corrects):
             return None
-        rows = concatenate([weighted_rows(kept.batch) for kept in pool.at_hand])
+        rows = concatenate([weighted_rows(part.batch) for part in pool.at_hand])
         is_separated = fit.population(rows).design.moves_along(fit.separating_directions)
         outcomes = {}
         for level in np.unique(rows.codes[place][is_separated]).tolist():
@@ -55,7 +55,7 @@ class ExtremeLevels:
             if is_separated[own].all() and y.min() == y.max() and y[0] in pool.family.ends:
                 outcomes[level] = float(y[0])
         records = np.concatenate(
-            [kept.batch.counted(kept.batch.rows.records) for kept in pool.at_hand]
+            [part.batch.counted(part.batch.rows.records) for part in pool.at_hand]
         )
         fitted_share = float(records[~is_separated].sum() / records.sum())
         return ExtremeLevels(fit, place, rows, outcomes, fitted_share) if outcomes else None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pasa_core.combining.estimate import Estimate, estimate
+from pasa_core.combining.estimate import Estimate, find_estimate
 from pasa_core.combining.pool import Pool, all_levels
 from pasa_core.data.predictor import Predictor
 from pasa_core.effects.averages import over_state
@@ -98,7 +98,7 @@ class Report:
                 for names, reference in zip(levels, references, strict=False):
                     names.sort(key=reference.__ne__)
                 self._pool = pool = Pool(model, blocks, levels, mapper)
-                self.found = found = estimate(pool, compare=not brief)
+                self.found = found = find_estimate(pool, compare=not brief)
                 self._null_deviance, null_intercept = _null_fit(pool)
                 link, beta = str(model.link), found.beta
                 known = Predictor(
@@ -182,7 +182,9 @@ def _null_fit(pool: Pool) -> tuple[float, float | None]:
         intercept = pool.model.parsed.intercept
         return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
     try:
-        found = estimate(Pool(pool.model, blocks, [], pool.mapper), compare=False, for_tests=False)
+        found = find_estimate(
+            Pool(pool.model, blocks, [], pool.mapper), compare=False, for_tests=False
+        )
     except DataError:
         return np.nan, None
     return found.deviance, number(found.beta[0])
@@ -223,7 +225,7 @@ def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
     with np.errstate(all="ignore"):
         try:
             pool = Pool(model, blocks, overall.predictor.levels, map)
-            found = estimate(pool, compare=False, for_tests=False)
+            found = find_estimate(pool, compare=False, for_tests=False)
         except DataError:
             return BlockEstimate(state.partition, n, [])
         coefficients = Inference(model, found, n).coefficients()
