@@ -43,7 +43,9 @@ class Run:
         self.loop = ConsumerLoop(job, self.metrics, interval=0)
         self.source.subscribe(self.loop)
         self.watchers = {
-            name: Watcher(name, model, self.store, local_problems=lambda: self.metrics.unable)
+            name: Watcher(
+                name, model, self.store, local_problems=lambda: self.metrics.blocking_problems
+            )
             for name, model in models.items()
         }
         self._screen, self._capsys = RunScreen(self.watchers, None, job.owner, folder), capsys

@@ -86,7 +86,9 @@ class Watcher:
         )
         self.has_read = False
         self.has_tried = False  # to read the store, whatever came of it
-        self.of_file: Problem | None = None  # what is wrong with the models file, set from outside
+        self.file_problem: Problem | None = (
+            None  # what is wrong with the models file, set from outside
+        )
         self._trouble: Problem | None = None
         self._refused_write: Problem | None = None
         self._probe_due = 0.0
@@ -239,7 +241,7 @@ class Watcher:
     def _publish(self, combined: Combined, statuses: dict[int, PartitionStatus]) -> None:
         views = [self._view(k, status) for k, status in statuses.items()]
         name, history = self.snapshot.name, self._history.up_to(combined.result)
-        troubles = _distinct([self._trouble, self.of_file])
+        troubles = _distinct([self._trouble, self.file_problem])
         self.snapshot = Snapshot(
             name, combined, views, history, troubles, topic_warnings=self._topic_warnings
         )

@@ -56,7 +56,7 @@ class Watchers(Mapping[str, Watcher]):
             if models := file.edited():
                 self.use(models)
             for watcher in self.values():
-                watcher.of_file = file.problem
+                watcher.file_problem = file.problem
 
     def close(self) -> None:
         self.use({})

@@ -18,7 +18,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Job:
-    """`models` are by fingerprint. Those that share one share their checkpoints too."""
+    """The source, the store, the models and the decoder of one consumer.
+
+    `models` are keyed by fingerprint, so models that share one share their checkpoints too. `owner`
+    names this process in heartbeats and messages.
+    """
 
     source: MessageSource
     store: Store
@@ -29,6 +33,7 @@ class Job:
     decoder: Decoder = field(init=False)
 
     def use(self, models: Mapping[str, Model]) -> None:
+        """Replace the models, and make a decoder for the fields that they read."""
         self.models = {}
         for name, model in models.items():
             self.models.setdefault(model.fingerprint, NamedModel(name, model))
@@ -44,6 +49,7 @@ def make_job(
     registry: Registry | None = None,
     skip_expired: bool = False,
 ) -> Job:
+    """A job that is ready to fold these models, which are keyed by name."""
     job = Job(source, store, registry, skip_expired)
     job.use(models)
     return job

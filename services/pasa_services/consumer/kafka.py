@@ -16,57 +16,70 @@ from pasa_services.kafka_settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 
-_CLASSIC = {
+# These two apply only under the classic group protocol. Under the newer one, the broker decides.
+_CLASSIC_TIMING = {
     "session.timeout.ms": 10_000,  # how long a killed member holds its partitions
     "heartbeat.interval.ms": 1000,
 }
-_STICKY = {"partition.assignment.strategy": "cooperative-sticky"}
-TUNING = FETCHING | _CLASSIC
+_STICKY_ASSIGNMENT = {"partition.assignment.strategy": "cooperative-sticky"}
+TUNING = FETCHING | _CLASSIC_TIMING
 # Seconds from a client's death to the next. They double while clients keep dying, as two with
 # one group.instance.id do by turns.
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
+_FIRST_PAUSE = 1.0
+_LONGEST_PAUSE = 30.0
 
 
 class KafkaSource(KafkaFetcher):
-    """Without `commits`, Kafka forgets the group as soon as it is empty."""
+    """The `MessageSource` for Kafka. It replaces its client if that dies.
+
+    Without `commits`, Kafka forgets the group as soon as it is empty.
+    """
 
     def __init__(
         self, settings: KafkaSettings, group: str | None = None, commits: bool = True
     ) -> None:
         self._commits = commits
         self._listener: Listener | None = None
-        self._revoked: set[int] = set()
-        self._died: float | None = None
-        self._made, self._pause = time.monotonic(), 0.0
+        self._revoked: set[int] = set()  # during the current poll
+        self._died_at: float | None = None
+        self._made_at = time.monotonic()
+        self._restart_pause = 0.0
         super().__init__(settings, settings.group(group))
 
     def _new_consumer(self) -> Consumer:
-        own = {k: v for k, v in self._settings.properties.items() if k != "group.id"}
-        defaults = {"group.id": self._group, "error_cb": self._hear}
-        if own.get("group.protocol", "").lower() != "consumer":
-            defaults, fixed = defaults | TUNING, FIXED | _STICKY
+        properties = {k: v for k, v in self._settings.properties.items() if k != "group.id"}
+        defaults = {"group.id": self._group, "error_cb": self._on_error}
+        if properties.get("group.protocol", "").lower() != "consumer":
+            defaults = defaults | TUNING
+            fixed = FIXED | _STICKY_ASSIGNMENT
         else:
-            defaults, fixed = defaults | FETCHING, FIXED
-            for key in own.keys() & (_CLASSIC | _STICKY).keys():
+            defaults = defaults | FETCHING
+            fixed = FIXED
+            for key in properties.keys() & (_CLASSIC_TIMING | _STICKY_ASSIGNMENT).keys():
                 log.warning("%s is ignored: with group.protocol=consumer, the broker sets it.", key)
-                del own[key]
-        return replace(self._settings, properties=own).client(Consumer, defaults, fixed)
+                del properties[key]
+        return replace(self._settings, properties=properties).client(Consumer, defaults, fixed)
 
     def second_fetcher(self) -> KafkaFetcher:
         return KafkaFetcher(self._settings, self._group)
 
     def subscribe(self, listener: Listener) -> None:
+        """Join the group, and tell the listener of each rebalance."""
+
         def on_assign(consumer: Consumer, partitions: list[TopicPartition]) -> None:
-            if self._died is None:
+            if self._died_at is None:
                 self._refusals.clear()
-            starts = {p.partition: listener.assigned(p.partition) for p in partitions}
-            self._owned |= starts.keys()
+            starts = {each.partition: listener.assigned(each.partition) for each in partitions}
+            positions = [
+                self._topic_partition(partition, OFFSET_BEGINNING if start is None else start)
+                for partition, start in starts.items()
+            ]
+            self._assigned |= starts.keys()
             with suppress(KafkaException):  # Only a dead client refuses.
-                consumer.incremental_assign(
-                    [self._at(k, OFFSET_BEGINNING if x is None else x) for k, x in starts.items()]
-                )
-            for partition in (k for k, at in starts.items() if at is None):
-                self.pause(partition)
+                consumer.incremental_assign(positions)
+            for partition, start in starts.items():
+                if start is None:
+                    self.pause(partition)
 
         def on_revoke(partitions: list[TopicPartition], lost: bool) -> None:
             self._give_up([p.partition for p in partitions], lost)
@@ -77,62 +90,75 @@ class KafkaSource(KafkaFetcher):
         self._consumer.subscribe(
             [self._topic],
             on_assign=on_assign,
-            on_revoke=lambda _, partitions: on_revoke(partitions, self._died is not None),
+            on_revoke=lambda _, partitions: on_revoke(partitions, self._died_at is not None),
             on_lost=lambda _, partitions: on_revoke(partitions, True),
         )
 
     def _give_up(self, partitions: list[int], lost: bool) -> None:
-        self._owned -= set(partitions)
+        self._assigned -= set(partitions)
         self._revoked |= set(partitions)
         if self._listener:
             self._listener.revoked(partitions, lost)
 
     def poll(self, wait: bool = True) -> dict[int, Delivery]:
         self._revoked.clear()
-        deliveries = super().poll(wait) if self._died is None else {}
-        if self._died is not None:
-            self._revive(self._died)
+        deliveries = super().poll(wait) if self._died_at is None else {}
+        if self._died_at is not None:
+            self._replace_dead_client(self._died_at)
             return {}
-        # Lost and regained within the call: what came before cannot be told from what came after.
-        return deliveries | {k: Delivery(broken=True) for k in self._revoked & self._owned}
+        # If a partition was lost and regained within the call, the messages from before cannot be
+        # told from those that came after.
+        regained = self._revoked & self._assigned
+        return deliveries | {partition: Delivery(broken=True) for partition in regained}
 
-    def _concerns_it(self, error: KafkaError) -> bool:
+    def _is_relevant(self, error: KafkaError) -> bool:
+        """Every error matters to a member of a group."""
         return True
 
-    def _hear(self, error: KafkaError) -> None:
-        super()._hear(error)
-        if refusals.is_fatal(error) and self._died is None:
-            self._died = time.monotonic()
-            again = self._died - self._made < 2 * _LONGEST_PAUSE
-            self._pause = min(max(2 * self._pause * again, _FIRST_PAUSE), _LONGEST_PAUSE)
+    def _on_error(self, error: KafkaError) -> None:
+        super()._on_error(error)
+        if not refusals.is_fatal(error) or self._died_at is not None:
+            return
+        self._died_at = time.monotonic()
+        died_young = self._died_at - self._made_at < 2 * _LONGEST_PAUSE
+        pause = 2 * self._restart_pause if died_young else 0.0
+        self._restart_pause = min(max(pause, _FIRST_PAUSE), _LONGEST_PAUSE)
 
-    def _revive(self, died: float) -> None:
-        self._give_up(sorted(self._owned), lost=True)
-        if time.monotonic() < died + self._pause or self._listener is None:
+    def _replace_dead_client(self, died_at: float) -> None:
+        """Give up the dead client's partitions and, once the pause is over, join with a new one."""
+        self._give_up(sorted(self._assigned), lost=True)
+        if time.monotonic() < died_at + self._restart_pause or self._listener is None:
             time.sleep(0.1)
             return
         try:
             successor = self._new_consumer()
         except UnavailableError as error:  # A login's credentials may be out of reach for a while.
             logs.warn_now_and_then(log, str(error))
-            self._died = time.monotonic()
+            self._died_at = time.monotonic()
             return
         self.close()
-        self._consumer, self._died, self._made = successor, None, time.monotonic()
+        self._consumer = successor
+        self._died_at = None
+        self._made_at = time.monotonic()
         self.subscribe(self._listener)
 
     def pause(self, partition: int) -> None:
         with suppress(KafkaException):  # The consumer drops what it has not asked for.
-            self._consumer.pause([self._at(partition)])
+            self._consumer.pause([self._topic_partition(partition)])
 
     def known_end(self, partition: int) -> int | None:
         with suppress(KafkaException):
-            _, end = self._consumer.get_watermark_offsets(self._at(partition), cached=True)
+            _, end = self._consumer.get_watermark_offsets(
+                self._topic_partition(partition), cached=True
+            )
             return end if end >= 0 else None
         return None
 
     def commit(self, offsets: dict[int, int]) -> None:
         if self._commits:
             with suppress(KafkaException):
-                places = [self._at(partition, offset) for partition, offset in offsets.items()]
+                places = [
+                    self._topic_partition(partition, offset)
+                    for partition, offset in offsets.items()
+                ]
                 self._consumer.commit(offsets=places, asynchronous=True)

@@ -21,29 +21,40 @@ from pasa_services.store.protocol import Claim
 
 log = logging.getLogger(__name__)
 
-LATEST_SKIPPED = 20
-# Reading so many offsets takes a few hundredths of a second, which nothing need mind waiting for.
+LATEST_SKIPPED = 20  # skipped records that a checkpoint lists as examples
+# A lane within this many offsets of another, or of the partition's end, counts as level with it.
+# That is one full poll, which takes a few hundredths of a second to read.
 NEAR_OFFSETS = 8192
 
 
 @dataclass(frozen=True)
 class NamedModel:
+    """A model, and the name that it has in the models file."""
+
     name: str
     model: Model
 
 
 class Lane:
-    """A lane with a `problem` folds nothing and writes no state, so nothing is spoiled."""
+    """Folds one partition's records into one model's state, and writes its checkpoints.
+
+    Making a lane claims the checkpoint and loads it. A lane with a `problem` has halted: it folds
+    nothing and writes no state, so the stored checkpoint stays sound.
+    """
 
     def __init__(self, named: NamedModel, partition: int, store: Store, topic: TopicInfo) -> None:
-        self.name, self.model, self.partition = named.name, named.model, partition
+        self.name = named.name
+        self.model = named.model
+        self.partition = partition
         self.problem: Problem | None = None
         self._claim = Claim(store, self.model.fingerprint, partition)
         self._folder = store.folder
         self._checkpoint = Checkpoint(
             PartitionState(self.model, partition), Place(topic.name, topic.id, 0, 0)
         )
-        self._expired, self._placed, self._catching_up = 0, False, True
+        self._expired_offsets = 0
+        self._offsets_checked = False
+        self._catching_up = True  # until it first comes near the partition's end
         self.saved_offset: int | None = None
         try:
             if stored := self._claim.acquire():
@@ -59,50 +70,64 @@ class Lane:
         return self._checkpoint.place.next_offset
 
     @property
-    def unsaved(self) -> bool:
-        return self._placed and self.problem is None and self.saved_offset != self.next_offset
+    def has_unsaved_state(self) -> bool:
+        """Whether a checkpoint is worth writing, and safe to write."""
+        is_sound = self._offsets_checked and self.problem is None
+        return is_sound and self.saved_offset != self.next_offset
 
     @property
     def unsaved_offsets(self) -> int:
         """How many offsets it has read beyond its checkpoint."""
-        if not self.unsaved:
+        if not self.has_unsaved_state:
             return 0
         if self.saved_offset is None:
             return self.next_offset - self._checkpoint.place.first_offset
         return self.next_offset - self.saved_offset
 
     def halt(self, problem: Problem) -> None:
+        """Stop folding. Only the first problem is kept, since later ones may follow from it."""
         if self.problem is None:
             self.problem = problem
             log.error("Model %r, partition %d: %s", self.name, self.partition, problem.message)
 
     def check_topic(self, topic: TopicInfo) -> None:
+        """Halt if the checkpoint is of another topic, or of an earlier one with this name."""
         place = self._checkpoint.place
         if place.topic_id != topic.id:
             self.halt(problems.other_topic(self.model, place.topic, topic.name, self._folder))
 
     def check_offsets(self, low: int, high: int, skip_expired: bool) -> None:
-        place = self._checkpoint.place
+        """Make sure that the partition, which runs from `low` to `high`, has the next offset.
+
+        A new lane starts at `low`. Any other halts if its offset is gone, unless `skip_expired`
+        lets it pass over the offsets that have expired.
+        """
         if self.problem is not None:
             return
-        is_new, self._placed = self.saved_offset is None and not self._placed, True
+        place = self._checkpoint.place
+        is_new = self.saved_offset is None and not self._offsets_checked
+        self._offsets_checked = True
+        expired = low - place.next_offset
         if is_new:
-            place.first_offset = place.next_offset = low
+            place.first_offset = low
+            place.next_offset = low
             if low:
                 self._warn(problems.late_start(low))
         elif place.next_offset > high:
             self.halt(problems.truncated(self.model, self.partition, place.next_offset, high))
-        elif (gone := low - place.next_offset) > 0 and skip_expired:
-            place.lost, place.next_offset = place.lost + gone, low
-            self._warn(problems.lost(gone))
-        elif gone > 0:
-            self._expired = gone
-            self.halt(problems.expired(gone))
+        elif expired > 0 and skip_expired:
+            place.lost += expired
+            place.next_offset = low
+            self._warn(problems.lost(expired))
+        elif expired > 0:
+            self._expired_offsets = expired
+            self.halt(problems.expired(expired))
 
     def _warn(self, problem: Problem) -> None:
         log.warning("Model %r, partition %d: %s", self.name, self.partition, problem.message)
 
     def take(self, messages: Sequence[Any], decoded: Decoded) -> None:
+        """Fold the decoded records, and move past the messages that they came from."""
         place = self._checkpoint.place
         try:
             prepared = prepare(self.model, decoded.columns, decoded.faults)
@@ -123,19 +148,33 @@ class Lane:
         place.next_offset = messages[decoded.origins[-1]].offset() + 1
 
     def reach(self, offset: int) -> None:
+        """Move on to the partition's end, past offsets that hold no message."""
         self._checkpoint.place.next_offset = max(self.next_offset, offset)
 
     def save(self) -> None:
+        """Write the checkpoint. Raises `FencedError` if the claim has been lost."""
         self._claim.write(self._checkpoint.place, self._checkpoint.state.stored_parts())
         self.saved_offset = self.next_offset
 
-    def beat(self, owner: str, end: int | None, waiting: Problem | None) -> None:
+    def send_heartbeat(self, owner: str, end: int | None, waiting: Problem | None) -> None:
+        """Tell the aggregator the lane's lag, and its problem or else what it is `waiting` for.
+
+        `end` is the partition's end, if that is known. Raises `FencedError` as `save` does.
+        """
         problem = self.problem or waiting
         lag = None if end is None else max(0, end - (self.saved_offset or 0))
-        kind, message = problem or (None, None)
-        self._catching_up &= lag is None or lag > NEAR_OFFSETS
-        catching_up = self._catching_up and lag is not None and self.problem is None
-        self._claim.beat(Heartbeat(owner, lag, kind, message, self._expired, catching_up))
+        if lag is not None and lag <= NEAR_OFFSETS:
+            self._catching_up = False
+        heartbeat = Heartbeat(
+            owner=owner,
+            lag=lag,
+            problem=problem.kind if problem else None,
+            message=problem.message if problem else None,
+            expired=self._expired_offsets,
+            catching_up=self._catching_up and lag is not None and self.problem is None,
+        )
+        self._claim.beat(heartbeat)
 
     def release(self) -> None:
+        """Withdraw the heartbeat, so that the partition is seen to have no consumer."""
         self._claim.release()

@@ -4,8 +4,8 @@ import gc
 import logging
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 
 from pasa_core.fitting.workers import one_blas_thread
 from pasa_core.model import Model
@@ -25,14 +25,22 @@ CATCH_UP_SECONDS = 0.1
 
 
 class ConsumerLoop:
+    """Runs one consumer, and is the `Listener` of its source.
+
+    `interval` is the seconds between rounds of checkpoints. It follows the edits of `file`.
+    """
+
     def __init__(
         self, job: Job, metrics: Metrics, interval: float = 1.0, file: ModelsFile | None = None
     ) -> None:
-        self._job, self._metrics, self._interval, self._file = job, metrics, interval, file
+        self._job = job
+        self._metrics = metrics
+        self._interval = interval
+        self._file = file
         self._checkpointer = Checkpointer(job, metrics)
         self._partitions: dict[int, Partition] = {}
         self._catch_up_fetcher = CatchUpFetcher(job.source)
-        self._due = 0.0
+        self._next_round_at = 0.0
 
     def run(self, stop: threading.Event) -> None:
         """Read until told to stop. Raises `UnavailableError` if the last checkpoint fails."""
@@ -48,34 +56,39 @@ class ConsumerLoop:
             self._job.source.close()
 
     def _check_all_saved(self) -> None:
+        """Raise `UnavailableError` if some records that were read are in no checkpoint."""
         unsaved = sum(
             max((lane.unsaved_offsets for lane in partition.lanes.values()), default=0)
             for partition in self._partitions.values()
         )
         if unsaved:
-            causes = " ".join(problem.message for problem in self._metrics.unable)
+            causes = " ".join(problem.message for problem in self._metrics.blocking_problems)
             raise UnavailableError(
                 f"The last checkpoint was not written. The next start reads {unsaved:,} offsets "
                 f"again, so nothing is lost while the topic keeps them. {causes}"
             )
 
     def step(self) -> None:
+        """One turn of the loop: poll and fold, then write checkpoints if they are due."""
         for number, delivery in self._job.source.poll(wait=not self._catch_up_fetcher.busy).items():
             partition = self._partitions[number]
             self._take(partition, partition.leading, delivery)
         self._catch_up()
         if self._file and (models := self._file.edited()):
             self.use(models)
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + self._interval
-            of_file = self._file.problem if self._file else None
-            self._checkpointer.round(list(self._partitions.values()), of_file)
+        if time.monotonic() >= self._next_round_at:
+            self._next_round_at = time.monotonic() + self._interval
+            file_problem = self._file.problem if self._file else None
+            self._checkpointer.write_round(list(self._partitions.values()), file_problem)
             self._reopen()
-        self._metrics.looped(len(self._partitions))
+        self._metrics.note_step(len(self._partitions))
 
     def use(self, models: Mapping[str, Model]) -> None:
-        """Models that stay keep their lanes. The next round opens those of the new ones."""
-        self._checkpointer.round(list(self._partitions.values()))
+        """Switch to edited models.
+
+        Those that stay keep their lanes. The next round opens the lanes of the new ones.
+        """
+        self._checkpointer.write_round(list(self._partitions.values()))
         self._job.use(models)
         for partition in self._partitions.values():
             for fingerprint, lane in list(partition.lanes.items()):
@@ -84,9 +97,10 @@ class ConsumerLoop:
                 else:
                     with suppress(UnavailableError):
                         partition.forget(fingerprint).release()
-        self._due = 0.0
+        self._next_round_at = 0.0
 
     def _catch_up(self) -> None:
+        """Feed the lagging lanes, for as long as their turn lasts."""
         until = time.monotonic() + CATCH_UP_SECONDS
         while deliveries := self._catch_up_fetcher.poll(self._partitions):
             for number, delivery in deliveries.items():
@@ -95,61 +109,78 @@ class ConsumerLoop:
             if time.monotonic() >= until:
                 return
 
-    def _take(self, partition: Partition, read: LaneGroup, delivery: Delivery) -> None:
+    def _take(self, partition: Partition, group: LaneGroup, delivery: Delivery) -> None:
         if delivery.broken:
-            partition.hold()
-        if not partition.reading or not (delivery.messages or delivery.reached):
+            partition.pause()
+        has_news = bool(delivery.messages or delivery.reached)
+        if not partition.is_reading or not has_news:
             return
-        with self._or_wait(partition), self._metrics.batch_seconds.time():
-            partition.take(read, delivery)
-            self._metrics.messages.inc(len(delivery.messages))
+        try:
+            with self._metrics.batch_seconds.time():
+                partition.take(group, delivery)
+                self._metrics.messages.inc(len(delivery.messages))
+        except UnavailableError as error:
+            self._retry_later(partition, error)
 
     def _reopen(self) -> None:
+        """Open the partitions that need it, beginning with the one that has waited longest."""
         topic = None
         for partition in sorted(self._partitions.values(), key=lambda each: each.retry_at):
             if not partition.needs_opening or time.monotonic() < partition.retry_at:
                 continue
-            with self._or_wait(partition):
-                partition.open(topic := topic or self._job.source.describe())
-                if (offset := partition.leading.start) is None:
-                    partition.hold()
-                else:
-                    self._job.source.seek(partition.number, offset)
-                    self._catch_up_fetcher.start(partition)
-                    partition.reading, partition.waiting = True, None
-                continue
-            return  # The others would wait for the same server, and the loop must keep polling.
+            try:
+                topic = topic or self._job.source.describe()
+                partition.open(topic)
+                self._resume(partition)
+            except UnavailableError as error:
+                self._retry_later(partition, error)
+                # The others would wait for the same server, and the loop must keep polling.
+                return
 
-    @contextmanager
-    def _or_wait(self, partition: Partition) -> Iterator[None]:
-        try:
-            yield
-        except UnavailableError as error:
-            logs.warn_now_and_then(log, str(error))
-            partition.waiting = problems.waiting(error)
-            partition.retry_at = time.monotonic() + self._interval
-            partition.hold()
+    def _resume(self, partition: Partition) -> None:
+        """Feed both groups of a partition that has just been opened, from their own offsets."""
+        offset = partition.leading.start
+        if offset is None:
+            partition.pause()
+            return
+        self._job.source.seek(partition.number, offset)
+        self._catch_up_fetcher.start(partition)
+        partition.is_reading = True
+        partition.waiting = None
+
+    def _retry_later(self, partition: Partition, error: UnavailableError) -> None:
+        """Pause a partition that needs an unavailable server, until the next round."""
+        logs.warn_now_and_then(log, str(error))
+        partition.waiting = problems.waiting(error)
+        partition.retry_at = time.monotonic() + self._interval
+        partition.pause()
 
     def assigned(self, partition: int) -> int | None:
+        """Open a newly assigned partition. Gives the offset to start at, or None to pause it."""
         log.info("Partition %d assigned", partition)
         self._metrics.rebalances.labels("assigned").inc()
-        self._partitions[partition] = fresh = Partition(self._job, partition)
+        opened = Partition(self._job, partition)
+        self._partitions[partition] = opened
+        # In an outage each attempt would wait for its timeout, and hold the rebalance up.
         if any(other.waiting for other in self._partitions.values()):
             return None
         try:
-            fresh.open(self._job.source.describe())
-            self._catch_up_fetcher.start(fresh)
+            opened.open(self._job.source.describe())
+            self._catch_up_fetcher.start(opened)
         except Exception as error:  # It is tried again from the loop, where raising is safe.
-            fresh.waiting = problems.waiting(error)
+            opened.waiting = problems.waiting(error)
             return None
-        fresh.reading, self._due = bool(fresh.running), 0.0
-        return fresh.leading.start
+        opened.is_reading = bool(opened.running)
+        self._next_round_at = 0.0
+        return opened.leading.start
 
     def revoked(self, partitions: list[int], lost: bool) -> None:
+        """Let partitions go, with a last checkpoint unless they have been `lost` already."""
         gone = [self._partitions.pop(k) for k in partitions if k in self._partitions]
+        event = "lost" if lost else "revoked"
         for partition in gone:
-            log.info("Partition %d %s", partition.number, "lost" if lost else "revoked")
-            self._metrics.rebalances.labels("lost" if lost else "revoked").inc()
+            log.info("Partition %d %s", partition.number, event)
+            self._metrics.rebalances.labels(event).inc()
         try:
             if gone and not lost:
                 self._checkpointer.finish(gone)
@@ -158,12 +189,16 @@ class ConsumerLoop:
 
 
 def quieten_collector() -> None:
-    """Each poll makes thousands of short-lived objects, which would set off full collections."""
+    """Make the garbage collector run seldom.
+
+    Each poll makes thousands of short-lived objects, which would set off full collections.
+    """
     gc.freeze()
     gc.set_threshold(100_000)
 
 
 def run_consumer(loop: ConsumerLoop, stop: threading.Event) -> None:
+    """Run the loop as the whole work of this process, until `stop` is set."""
     quieten_collector()
     with one_blas_thread:
         loop.run(stop)

@@ -18,10 +18,14 @@ from pasa_core.kernels.library import KERNELS
 from pasa_services.errors import SettingsError
 from pasa_services.problems import Problem
 
+# A loop that has not turned for this long is unhealthy. It is a judgement: far longer than the
+# few seconds that a step waits for Kafka or the store.
 STUCK_SECONDS = 60.0
 
 
 class Metrics:
+    """What one consumer tells Prometheus and the health probes."""
+
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -44,10 +48,10 @@ class Metrics:
             "1 with the compiled kernels, and 0 without.",
             registry=self.registry,
         ).set(KERNELS is not None)
-        self._looped = time.monotonic()
-        self._kinds: set[str] = set()
-        self.unable: list[Problem] = []
-        self._not_ready = "Waiting for Kafka, the topic or Redis."
+        self._last_step_at = time.monotonic()
+        self._problem_kinds: set[str] = set()
+        self.blocking_problems: list[Problem] = []
+        self._why_not_ready = "Waiting for Kafka, the topic or Redis."
 
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
         return Counter(f"pasa_consumer_{name}_total", text, labels, registry=self.registry)
@@ -55,34 +59,39 @@ class Metrics:
     def _timer(self, name: str, text: str) -> Histogram:
         return Histogram(f"pasa_consumer_{name}_duration_seconds", text, registry=self.registry)
 
-    def looped(self, partitions: int) -> None:
-        self._looped = time.monotonic()
+    def note_step(self, partitions: int) -> None:
+        """Record that the loop is alive, and how many partitions it has."""
+        self._last_step_at = time.monotonic()
         self._partitions.set(partitions)
 
-    def report(self, unable: list[Problem], other: Problem | None) -> None:
-        """`unable` are the problems that keep it from counting records."""
-        kinds = {problem.kind for problem in [*unable, other] if problem}
-        for kind in self._kinds - kinds:
+    def report(self, blocking_problems: list[Problem], file_problem: Problem | None) -> None:
+        """Replace the problems that are shown. Only the blocking ones make the consumer unready."""
+        kinds = {problem.kind for problem in [*blocking_problems, file_problem] if problem}
+        for kind in self._problem_kinds - kinds:
             self._problem.remove(kind)
         for kind in kinds:
             self._problem.labels(kind).set(1)
-        self._kinds, self.unable = kinds, unable
-        self._not_ready = " ".join(problem.message for problem in unable)
+        self._problem_kinds = kinds
+        self.blocking_problems = blocking_problems
+        self._why_not_ready = " ".join(problem.message for problem in blocking_problems)
 
     def answer(self, path: str) -> tuple[int, bytes]:
-        alive = time.monotonic() - self._looped < STUCK_SECONDS
+        """The HTTP status and the body for a request."""
+        alive = time.monotonic() - self._last_step_at < STUCK_SECONDS
         if path == "/metrics":
             return 200, generate_latest(self.registry)
         if path not in ("/healthz", "/readyz"):
             return 404, b"Try /metrics, /healthz or /readyz.\n"
         if not alive:
             return 503, b"The loop is stuck.\n"
-        if path == "/readyz" and self._not_ready:
-            return 503, f"{self._not_ready}\n".encode()
+        if path == "/readyz" and self._why_not_ready:
+            return 503, f"{self._why_not_ready}\n".encode()
         return 200, b"ok\n"
 
 
 def serve_metrics(metrics: Metrics, host: str, port: int) -> ThreadingHTTPServer:
+    """Serve /metrics, /healthz and /readyz on a thread of their own."""
+
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
@@ -95,7 +104,7 @@ def serve_metrics(metrics: Metrics, host: str, port: int) -> ThreadingHTTPServer
             self.wfile.write(body)
 
         def log_message(self, format: str, *args: object) -> None:
-            """Probes would flood the log."""
+            """Log nothing, since health probes would flood the log."""
 
     try:
         server = ThreadingHTTPServer((host, port), Handler)

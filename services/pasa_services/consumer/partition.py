@@ -1,4 +1,8 @@
-"""One assigned partition: every model's lane, fed from one read, or from two while some lag."""
+"""One assigned partition, which feeds its messages to a lane for each model.
+
+A model that is added later must read the partition from its start. So that it does not hold the
+others up, its lane joins a lagging group, which has a fetcher of its own until it has caught up.
+"""
 
 import time
 from bisect import bisect_left
@@ -18,35 +22,40 @@ TRANSACTION_SECONDS = 5.0
 
 @dataclass
 class LaneGroup:
-    """Lanes that take the same deliveries. Each passes over those that it has had."""
+    """Lanes that are fed by one fetcher. Each passes over the messages that it has had."""
 
     lanes: list[Lane] = field(default_factory=list)
 
     @property
     def running(self) -> list[Lane]:
+        """The lanes that have not halted."""
         return [lane for lane in self.lanes if lane.problem is None]
 
     @property
     def start(self) -> int | None:
+        """The offset from which the group must be fed, or None if no lane is running."""
         return min((lane.next_offset for lane in self.running), default=None)
 
 
 class Partition:
-    """It is `reading` only while deliveries are known to follow on from its lanes' offsets.
+    """The lanes of one partition, in a `leading` group and a `lagging` one.
 
-    Lanes far behind the foremost make up the `rear` read, so that they hold no other up. Lanes
-    change reads only in `open`, after which both reads start again from their lanes' own offsets.
-    That is why none misses a record or takes one twice.
+    `is_reading` is true only while deliveries are known to follow on from the lanes' offsets. Lanes
+    change groups only in `open`, after which both groups are fed again from their lanes' own
+    offsets. That is why no lane misses a record or takes one twice.
     """
 
     def __init__(self, job: Job, number: int) -> None:
-        self._job, self.number = job, number
+        self._job = job
+        self.number = number
         self.lanes: dict[str, Lane] = {}
-        self.leading, self.lagging = LaneGroup(), LaneGroup()
-        self.reading = False
-        self.waiting: Problem | None = None
+        self.leading = LaneGroup()
+        self.lagging = LaneGroup()
+        self.is_reading = False
+        self.waiting: Problem | None = None  # what kept it from being opened or read
         self.retry_at = 0.0
-        self._last_moved: tuple[int | None, float] = (None, 0.0)
+        self._last_offset: int | None = None
+        self._last_moved_at = 0.0
 
     @property
     def running(self) -> list[Lane]:
@@ -54,9 +63,10 @@ class Partition:
 
     @property
     def needs_opening(self) -> bool:
+        """Whether it lacks a lane, is paused but could read, or has a lane that has caught up."""
         if self.lanes.keys() != self._job.models.keys():
             return True
-        if not self.reading:
+        if not self.is_reading:
             return bool(self.running)
         return any(not self._is_far_behind(lane) for lane in self.lagging.running)
 
@@ -64,9 +74,9 @@ class Partition:
         return any(other.next_offset - lane.next_offset > NEAR_OFFSETS for other in self.running)
 
     def open(self, topic: TopicInfo) -> None:
-        """Claim the lanes that are lacking, and share all that can run between the reads."""
+        """Make the lanes that are lacking, check them all, and sort them into the two groups."""
         job = self._job
-        self.reading = False
+        self.is_reading = False
         for fingerprint, named in job.models.items():
             if fingerprint not in self.lanes:
                 self.lanes[fingerprint] = Lane(named, self.number, job.store, topic)
@@ -78,42 +88,55 @@ class Partition:
         self.leading = LaneGroup([lane for lane in self.running if lane not in self.lagging.lanes])
 
     def forget(self, fingerprint: str) -> Lane:
+        """Take a model's lane out of the partition, and return it."""
         lane = self.lanes.pop(fingerprint)
-        for read in (self.leading, self.lagging):
-            read.lanes = [other for other in read.lanes if other is not lane]
+        for group in (self.leading, self.lagging):
+            group.lanes = [other for other in group.lanes if other is not lane]
         return lane
 
-    def hold(self) -> None:
-        self.reading = False
+    def pause(self) -> None:
+        """Take no more deliveries until the partition has been opened again."""
+        self.is_reading = False
         self._job.source.pause(self.number)
 
-    def take(self, read: LaneGroup, delivery: Delivery) -> None:
-        starts: dict[int, list[Lane]] = {}
-        for lane in read.running:
+    def take(self, group: LaneGroup, delivery: Delivery) -> None:
+        """Give each lane of the group those of the delivery's messages that are new to it."""
+        # Lanes that need the same messages share one decoding of them.
+        lanes_by_start: dict[int, list[Lane]] = {}
+        for lane in group.running:
             start = bisect_left(delivery.messages, lane.next_offset, key=_offset)
-            starts.setdefault(start, []).append(lane)
-        for start, lanes in starts.items():
-            messages = delivery.messages[start:]
-            for decoded in self._job.decoder.decode(messages) if messages else ():
-                for lane in lanes:
-                    if lane.problem is None:
-                        lane.take(messages, decoded)
+            lanes_by_start.setdefault(start, []).append(lane)
+        for start, lanes in lanes_by_start.items():
+            self._fold(delivery.messages[start:], lanes)
         if delivery.reached is not None:
-            for lane in read.running:
+            for lane in group.running:
                 lane.reach(delivery.reached)
         if not self.running:
-            self.hold()
+            self.pause()
+
+    def _fold(self, messages: list[Any], lanes: list[Lane]) -> None:
+        if not messages:
+            return
+        for decoded in self._job.decoder.decode(messages):
+            for lane in lanes:
+                if lane.problem is None:
+                    lane.take(messages, decoded)
 
     def held_by_transaction(self, end: int) -> Problem | None:
-        """Reading has long stood at the last offset that it may read, which is not the `end`."""
-        at, now = self.leading.start, time.monotonic()
-        if at is None or at >= end or at != self._last_moved[0]:
-            self._last_moved = at, now
+        """The problem to report if an open transaction keeps reading from the partition's `end`.
+
+        The sign of one is that reading has long stood at the last offset that it may read.
+        """
+        offset = self.leading.start
+        now = time.monotonic()
+        if offset is None or offset >= end or offset != self._last_offset:
+            self._last_offset = offset
+            self._last_moved_at = now
             return None
-        if now - self._last_moved[1] < TRANSACTION_SECONDS:
+        if now - self._last_moved_at < TRANSACTION_SECONDS:
             return None
-        readable = self._job.source.watermarks(self.number)[1]
-        return problems.open_transaction(at) if readable <= at else None
+        _, readable_end = self._job.source.watermarks(self.number)
+        return problems.open_transaction(offset) if readable_end <= offset else None
 
 
 def _offset(message: Any) -> int:
@@ -121,36 +144,44 @@ def _offset(message: Any) -> int:
 
 
 class CatchUpFetcher:
+    """Feeds the lagging groups. It holds a second client only while some partition has one."""
+
     def __init__(self, source: MessageSource) -> None:
         self._source = source
         self._fetcher: Fetcher | None = None
-        self._reading: set[int] = set()
+        self._numbers: set[int] = set()  # of the partitions that it reads
 
     @property
     def busy(self) -> bool:
-        return bool(self._reading)
+        return bool(self._numbers)
 
     def start(self, partition: Partition) -> None:
-        """After each `Partition.open`."""
+        """Fetch for the partition's lagging group, if it has one. Call it after each `open`."""
         if (offset := partition.lagging.start) is not None:
             self._fetcher = self._fetcher or self._source.second_fetcher()
-            self._reading.add(partition.number)
+            self._numbers.add(partition.number)
             self._fetcher.seek(partition.number, offset)
 
     def poll(self, partitions: Mapping[int, Partition]) -> dict[int, Delivery]:
-        """It first lets go of the partitions that need it no longer."""
+        """The next deliveries for lagging groups. Partitions that have none are let go first."""
         if self._fetcher is None:
             return {}
-        wanted = {k for k, each in partitions.items() if each.reading and each.lagging.running}
-        for number in self._reading - wanted:
+        wanted = {
+            number
+            for number, partition in partitions.items()
+            if partition.is_reading and partition.lagging.running
+        }
+        for number in self._numbers - wanted:
             self._fetcher.pause(number)
-        self._reading &= wanted
-        if not self._reading:
+        self._numbers &= wanted
+        if not self._numbers:
             self.close()
             return {}
-        return {k: found for k, found in self._fetcher.poll().items() if k in self._reading}
+        deliveries = self._fetcher.poll()
+        return {number: deliveries[number] for number in deliveries if number in self._numbers}
 
     def close(self) -> None:
         if self._fetcher is not None:
             self._fetcher.close()
-        self._fetcher, self._reading = None, set()
+        self._fetcher = None
+        self._numbers = set()

@@ -5,12 +5,17 @@ from confluent_kafka import KafkaError
 from pasa_services.errors import UnavailableError
 from pasa_services.kafka_settings import describe
 
-LOGIN, TLS, DENIED, FATAL = "kafka_login", "kafka_tls", "kafka_denied", "kafka_fatal"
+# The kinds of problem, as the metrics name them.
+LOGIN = "kafka_login"
+TLS = "kafka_tls"
+DENIED = "kafka_denied"
+FATAL = "kafka_fatal"
 
 _CHECK_LOGIN = (
     "Check sasl.username, sasl.password and sasl.mechanism in --kafka-config. For Amazon MSK, "
     "check the AWS credentials and their rights."
 )
+# For each of librdkafka's codes: the kind of problem, what happened, and the remedy.
 _REFUSALS = {
     KafkaError._AUTHENTICATION: (LOGIN, "Kafka refuses the login", _CHECK_LOGIN),
     KafkaError.SASL_AUTHENTICATION_FAILED: (LOGIN, "Kafka refuses the login", _CHECK_LOGIN),
@@ -35,12 +40,17 @@ _REFUSALS = {
 
 
 def is_fatal(error: KafkaError) -> bool:
+    """Whether the client is dead, so that only a new one can go on."""
     return error.code() == KafkaError._FATAL or error.fatal()
 
 
 def refusal(error: KafkaError, topic: str, group: str) -> UnavailableError | None:
-    """None for an error that passes by itself, or whose cause it does not tell."""
-    code, cause = error.code(), describe(error).rstrip(".")
+    """The error to show a user, if Kafka has refused the client.
+
+    It is None for an error that passes by itself, or that does not tell its cause.
+    """
+    code = error.code()
+    cause = describe(error).rstrip(".")
     if is_fatal(error) and "Group authorization failed" in cause:  # as under KIP-848
         code = KafkaError.GROUP_AUTHORIZATION_FAILED
     if code in _REFUSALS:
@@ -50,6 +60,7 @@ def refusal(error: KafkaError, topic: str, group: str) -> UnavailableError | Non
         )
     if not is_fatal(error):
         return None
-    shared = " Give each consumer a group.instance.id of its own, or none."
-    advice = shared if "instance" in cause.lower() else ""
-    return UnavailableError(f"Kafka's client failed, and is made anew ({cause}).{advice}", FATAL)
+    message = f"Kafka's client failed, and is made anew ({cause})."
+    if "instance" in cause.lower():
+        message += " Give each consumer a group.instance.id of its own, or none."
+    return UnavailableError(message, FATAL)

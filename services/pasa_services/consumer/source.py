@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 
 class TopicInfo(NamedTuple):
+    """A topic as the broker describes it. Its `id` changes if it is deleted and made again."""
+
     name: str
     id: str
     partitions: int
@@ -25,16 +27,17 @@ class Delivery:
 
 
 class Listener(Protocol):
-    """Called inside `poll`. Neither method may raise."""
+    """Hears of rebalances. It is called inside `poll`, and neither method may raise."""
 
     def assigned(self, partition: int) -> int | None:
-        """The offset to start at, or None to hold the partition until `seek`."""
+        """Take on a partition. Gives the offset to start at, or None to pause until `seek`."""
 
-    def revoked(self, partitions: list[int], lost: bool) -> None: ...
+    def revoked(self, partitions: list[int], lost: bool) -> None:
+        """Let partitions go. If they are `lost`, another consumer may own them already."""
 
 
 class Fetcher(Protocol):
-    """One position in each partition.
+    """Reads messages from one position in each partition.
 
     Methods that must reach the broker raise `UnavailableError` when they cannot.
     """
@@ -50,15 +53,15 @@ class Fetcher(Protocol):
 
 
 class MessageSource(Fetcher, Protocol):
-    """The partitions that the consumer is assigned. Closing revokes them all."""
+    """A fetcher whose partitions are assigned to it by a group. Closing revokes them all."""
 
     def subscribe(self, listener: Listener) -> None: ...
 
     def second_fetcher(self) -> Fetcher:
-        """It reads whichever partitions it is told to `seek` in, and leaves these positions be."""
+        """An independent fetcher of the same topic. It reads wherever it is told to `seek`."""
 
     def check(self) -> None:
-        """Raises `UnavailableError` while something keeps it from reading at all."""
+        """Raise `UnavailableError` if something keeps the source from reading at all."""
 
     def describe(self) -> TopicInfo: ...
 
@@ -66,7 +69,7 @@ class MessageSource(Fetcher, Protocol):
         """The first offset still held, and the one after the last that may be read."""
 
     def known_end(self, partition: int) -> int | None:
-        """The end as last heard of, without asking."""
+        """The partition's end as it was last heard of. The broker is not asked."""
 
     def commit(self, offsets: dict[int, int]) -> None:
-        """For lag monitors only. It may fail silently."""
+        """Tell the broker how far reading has got, for lag monitors only. It may fail silently."""

@@ -39,7 +39,9 @@ def side_by_side(
     metrics = Metrics()
     loop = ConsumerLoop(job, metrics, file=file and file.twin())
     with (
-        aggregator(models, job.store, listener, token, file, lambda: metrics.unable) as watchers,
+        aggregator(
+            models, job.store, listener, token, file, lambda: metrics.blocking_problems
+        ) as watchers,
         ThreadPoolExecutor(1) as thread,
     ):
         consumer = thread.submit(loop.run, stop)
