@@ -14,7 +14,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from pasa_core.errors import suggest
-from pasa_services.aggregator import hypotheses, predict
+from pasa_services.aggregator import queries
 from pasa_services.aggregator.metrics import SnapshotCollector
 from pasa_services.aggregator.reference import reference_page
 from pasa_services.aggregator.snapshot import Snapshot
@@ -30,6 +30,8 @@ _Credentials = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer
 
 
 class _Assets(StaticFiles):
+    """The dashboard's files, served with the same security headers as its page."""
+
     def file_response(self, *args: Any, **kwargs: Any) -> Response:
         response = super().file_response(*args, **kwargs)
         response.headers.update(_PAGE_HEADERS)
@@ -42,6 +44,7 @@ def _json(content: Any, status: int = 200) -> Response:
 
 
 def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
+    """The routes under /v1/models. Their docstrings are shown to users at /docs."""
     router = APIRouter(prefix="/v1/models")
 
     def snapshot(name: str) -> Snapshot:
@@ -74,24 +77,27 @@ def _model_routes(watchers: Mapping[str, Watcher]) -> APIRouter:
         """Skipped records by reason, and where the latest few stand in the topic."""
         return _json(snapshot(name).skipped_json())
 
-    @router.post("/{name}/predict", openapi_extra=predict.BODY_SCHEMA)
+    @router.post("/{name}/predict", openapi_extra=queries.PREDICT_BODY)
     async def predictions(name: str, request: Request, level: float | None = None) -> Response:
         """Predicted means with confidence intervals, on the response scale."""
-        current, body = snapshot(name), await predict.read_body(request)
-        found = await run_in_threadpool(predict.predict, current.combined.result, body, level)
-        return _json({**found, "stale": current.outage is not None})
+        current = snapshot(name)
+        body = await queries.read_body(request)
+        answer = await run_in_threadpool(queries.predict, current.combined.result, body, level)
+        return _json({**answer, "stale": current.outage is not None})
 
-    @router.post("/{name}/test", openapi_extra=hypotheses.BODY_SCHEMA)
+    @router.post("/{name}/test", openapi_extra=queries.TEST_BODY)
     async def test(name: str, request: Request) -> Response:
         """A Wald test of linear hypotheses about the coefficients, all together."""
-        current, body = snapshot(name), await predict.read_body(request)
-        found = await run_in_threadpool(hypotheses.judge, current.combined.result, body)
-        return _json({**found, "stale": current.outage is not None})
+        current = snapshot(name)
+        body = await queries.read_body(request)
+        answer = await run_in_threadpool(queries.wald_test, current.combined.result, body)
+        return _json({**answer, "stale": current.outage is not None})
 
     return router
 
 
 def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastAPI:
+    """The whole web application. A `token` guards the models' routes and the metrics."""
     app = FastAPI(
         title="PASA", summary="Live regression on a Kafka topic", docs_url=None, redoc_url=None
     )
@@ -99,9 +105,9 @@ def make_app(watchers: Mapping[str, Watcher], token: str | None = None) -> FastA
     registry.register(SnapshotCollector(lambda: [w.snapshot for w in watchers.values()]))
 
     async def authorise(given: _Credentials) -> None:
-        if token and not (
-            given and secrets.compare_digest(given.credentials.encode(), token.encode())
-        ):
+        if not token:
+            return
+        if given is None or not secrets.compare_digest(given.credentials.encode(), token.encode()):
             message = "Send the aggregator's token in the header Authorization: Bearer TOKEN."
             raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
 

@@ -11,10 +11,12 @@ from prometheus_client.registry import Collector
 from pasa_core.data.reasons import REASONS
 from pasa_core.kernels.library import KERNELS
 from pasa_core.results.parts import Effect
-from pasa_services.aggregator.snapshot import Snapshot
+from pasa_services.aggregator.snapshot import PartitionView, Snapshot
 
-_Samples = Iterator[tuple[str, list[str], float | None]]
+# Each is a gauge's name, its labels after the model's, and its value. None is left out.
+_GaugeValues = Iterator[tuple[str, list[str], float | None]]
 _EFFECT = ("variable", "level", "kind")
+# Each gauge's help text, and then the labels that it has besides the model's name.
 _GAUGES = {
     "coefficient_estimate": ("A coefficient's estimate.", "term"),
     "coefficient_std_error": ("A coefficient's standard error.", "term"),
@@ -47,16 +49,18 @@ _GAUGES = {
 }
 
 
-def _effect_samples(effects: list[Effect]) -> _Samples:
-    means = {(e.variable, e.reference): e.reference_mean for e in effects}
-    for (variable, level), mean in (
-        means | {(e.variable, e.level): e.mean for e in effects}
-    ).items():
+def _effect_values(effects: list[Effect]) -> _GaugeValues:
+    # Several effects share a reference level, whose mean must be given only once.
+    means = {(effect.variable, effect.reference): effect.reference_mean for effect in effects}
+    means |= {(effect.variable, effect.level): effect.mean for effect in effects}
+    for (variable, level), mean in means.items():
         yield "effect_mean", [variable, level or ""], mean
-    for e in effects:
-        kinds = {"slope" if e.level is None else "difference": e.difference, "ratio": e.ratio}
-        for kind, contrast in ((kind, c) for kind, c in kinds.items() if c):
-            labels = [e.variable, e.level or "", kind]
+    for effect in effects:
+        kind_of_difference = "slope" if effect.level is None else "difference"
+        for kind, contrast in ((kind_of_difference, effect.difference), ("ratio", effect.ratio)):
+            if contrast is None:
+                continue
+            labels = [effect.variable, effect.level or "", kind]
             yield "effect_estimate", labels, contrast.estimate
             yield "effect_std_error", labels, contrast.std_error
             for name, limits in (("ci", contrast.ci), ("anytime_ci", contrast.anytime_ci)):
@@ -64,13 +68,13 @@ def _effect_samples(effects: list[Effect]) -> _Samples:
                     yield "effect_limit", [*labels, name, side], limit
 
 
-def _samples(snapshot: Snapshot) -> _Samples:
+def _values_of(snapshot: Snapshot) -> _GaugeValues:
     result = snapshot.combined.result
-    yield from _effect_samples(result.effects or [])
-    for c in result.coefficients:
-        yield "coefficient_estimate", [c.term], c.estimate
-        yield "coefficient_std_error", [c.term], c.std_error
-        yield "coefficient_approx_error", [c.term], c.approx_error
+    yield from _effect_values(result.effects or [])
+    for coefficient in result.coefficients:
+        yield "coefficient_estimate", [coefficient.term], coefficient.estimate
+        yield "coefficient_std_error", [coefficient.term], coefficient.std_error
+        yield "coefficient_approx_error", [coefficient.term], coefficient.approx_error
     if snapshot.combined.at is not None:
         yield "records_used", [], result.n
         yield "model_refresh_duration_seconds", [], snapshot.combined.seconds
@@ -92,7 +96,11 @@ def _samples(snapshot: Snapshot) -> _Samples:
         yield "model_progress_ratio", [], snapshot.progress["share"] if snapshot.progress else 1
     for problem in snapshot.problems:
         yield "model_problem", [problem.kind], 1
-    for view in snapshot.partitions:
+    yield from _partition_values(snapshot.partitions)
+
+
+def _partition_values(views: list[PartitionView]) -> _GaugeValues:
+    for view in views:
         labels = [str(view.number)]
         yield "partition_records", labels, view.n
         yield "partition_lag_offsets", labels, view.lag
@@ -104,6 +112,8 @@ def _samples(snapshot: Snapshot) -> _Samples:
 
 
 class SnapshotCollector(Collector):
+    """Gives Prometheus the gauges of every model."""
+
     def __init__(self, snapshots: Callable[[], Iterable[Snapshot]]) -> None:
         self._snapshots = snapshots
 
@@ -113,7 +123,7 @@ class SnapshotCollector(Collector):
             for name, (text, *labels) in _GAUGES.items()
         }
         for snapshot in self._snapshots():
-            for name, labels, value in _samples(snapshot):
+            for name, labels, value in _values_of(snapshot):
                 if value is not None:
                     gauges[name].add_metric([snapshot.name, *labels], float(value))
         kernels = GaugeMetricFamily(

@@ -27,6 +27,7 @@ _PAGE = """<!doctype html>
 
 
 def reference_page(description: dict[str, Any]) -> str:
+    """The whole page, from FastAPI's OpenAPI description."""
     routes = (
         "\n".join(_route(method, path, operation))
         for path, operations in description["paths"].items()
@@ -36,6 +37,7 @@ def reference_page(description: dict[str, Any]) -> str:
 
 
 def _route(method: str, path: str, operation: dict[str, Any]) -> Iterator[str]:
+    """The lines of HTML for one route."""
     yield f'<section class="card"><h2><code>{method.upper()} {escape(path)}</code></h2>'
     yield f"<p>{escape(operation.get('description', ''))}</p>"
     for parameter in operation.get("parameters", []):

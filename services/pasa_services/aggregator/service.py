@@ -13,7 +13,7 @@ from pasa_core.fitting.workers import start_workers
 from pasa_core.model import Model
 from pasa_services import logs
 from pasa_services.aggregator.app import make_app
-from pasa_services.aggregator.watcher import LocalProblems
+from pasa_services.aggregator.diagnosis import LocalProblems
 from pasa_services.aggregator.watchers import Watchers
 from pasa_services.errors import SettingsError
 from pasa_services.reloading import ModelsFile
@@ -23,7 +23,9 @@ log = logging.getLogger(__name__)
 
 
 def checked_token(token: str | None, host: str) -> str | None:
-    token = token and token.strip()
+    """The token, trimmed and kept out of the log. It warns if a public port has none."""
+    if token:
+        token = token.strip()
     logs.keep_secret(token)
     if not token and host not in ("127.0.0.1", "localhost", "::1"):
         log.warning("Anyone who can reach this port can read the results. Set PASA_TOKEN.")
@@ -31,6 +33,7 @@ def checked_token(token: str | None, host: str) -> str | None:
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """Open the port at once, so that one that is taken is reported before anything starts."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family)
@@ -44,6 +47,7 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def address(listener: socket.socket) -> str:
+    """The URL at which the listener is reached."""
     host, port, *_ = listener.getsockname()
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
@@ -57,7 +61,7 @@ def aggregator(
     file: ModelsFile | None = None,
     local_problems: LocalProblems | None = None,
 ) -> Iterator[Watchers]:
-    """Serves for as long as the block lasts, and follows the edits of `file`."""
+    """Serve the models for as long as the `with` statement lasts, and follow edits of `file`."""
     # A request needs the interpreter several times, and a combine would keep it 5 ms each time.
     sys.setswitchinterval(0.001)
     stop = threading.Event()
@@ -74,7 +78,8 @@ def aggregator(
         )
         server = uvicorn.Server(config)
         threads = [threading.Thread(target=server.run, args=[[listener]])]
-        threads += [threading.Thread(target=watchers.follow, args=[file, stop])] if file else []
+        if file:
+            threads.append(threading.Thread(target=watchers.follow, args=[file, stop]))
         for thread in threads:
             thread.start()
         try:

@@ -22,22 +22,27 @@ from pasa_services.records.findings import warnings_about
 from pasa_services.store.checkpoint import Heartbeat, Place
 
 _LATEST_SKIPPED = 50
-_DISAGREEMENT = 1e-4  # The test is looked at every second, so the bar is high.
+# The p-value below which partitions are said to disagree. It is a judgement: the test is looked
+# at every second, so the usual 0.05 would soon raise a false alarm.
+_DISAGREEMENT = 1e-4
 
 
 @dataclass(frozen=True)
 class PartitionView:
+    """How one partition stands: its checkpoint, its consumer and its problems."""
+
     number: int
     n: int
     skipped: dict[str, int]
     place: Place | None
-    written: float | None
+    written: float | None  # when its checkpoint was, in seconds since 1970
     heartbeat: Heartbeat | None
     problems: list[Problem]
-    own: BlockEstimate | None
+    estimate: BlockEstimate | None  # from this partition alone
 
     @property
     def age(self) -> float | None:
+        """The seconds since its checkpoint was written."""
         return None if self.written is None else max(0.0, time.time() - self.written)
 
     @property
@@ -50,29 +55,36 @@ class PartitionView:
 
     @property
     def lost(self) -> int:
+        """The offsets that expired unread, whether they were passed over or halted the lane."""
         passed_over = self.place.lost if self.place else 0
         return passed_over + (self.heartbeat.expired if self.heartbeat else 0)
 
     def to_dict(self) -> dict[str, Any]:
+        estimate = None
+        if self.estimate:
+            estimate = {"n": self.estimate.n, "coefficients": self.estimate.coefficients}
         return {
             "partition": self.number,
-            "owner": self.heartbeat and self.heartbeat.owner,
+            "owner": self.heartbeat.owner if self.heartbeat else None,
             "n": self.n,
             "skipped": self.skipped,
-            "first_offset": self.place and self.place.first_offset,
-            "next_offset": self.place and self.place.next_offset,
+            "first_offset": self.place.first_offset if self.place else None,
+            "next_offset": self.place.next_offset if self.place else None,
             "lag": self.lag,
             "catching_up": self.catching_up,
             "lost_offsets": self.lost,
             "checkpoint_age": self.age,
             "problems": [problem._asdict() for problem in self.problems],
-            "estimate": self.own and {"n": self.own.n, "coefficients": self.own.coefficients},
+            "estimate": estimate,
         }
 
 
 @dataclass(frozen=True)
 class Combined:
-    """A result, whose JSON is made once however often it is asked for."""
+    """The result of one combine, whose JSON is made once however often it is asked for.
+
+    `at` is when it was made, or None before the first combine, and `seconds` how long that took.
+    """
 
     result: Result
     at: float | None = None
@@ -84,13 +96,18 @@ class Combined:
 
     @cached_property
     def matrices(self) -> dict[str, msgspec.Raw]:
+        """The large fields that `brief` leaves out, already encoded."""
         whole = self.result.to_dict()
         return {k: msgspec.Raw(msgspec.json.encode(whole[k])) for k in whole if k not in self.brief}
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """`problems` are the services' own. `outage` says why the rest may be out of date."""
+    """All that is served about one model, as of one refresh.
+
+    `problems` are those of the services as a whole. `outage` says why the snapshot may be out of
+    date.
+    """
 
     name: str
     combined: Combined
@@ -102,7 +119,7 @@ class Snapshot:
 
     @cached_property
     def progress(self) -> dict[str, Any] | None:
-        """In offsets, while some partition has yet to come near its end."""
+        """How many offsets have been read, while some partition has yet to come near its end."""
         if not any(view.catching_up for view in self.partitions):
             return None
         places = [view.place for view in self.partitions if view.place]
@@ -118,13 +135,16 @@ class Snapshot:
 
     @cached_property
     def partition_warnings(self) -> list[str]:
-        having = defaultdict(list)
+        """Each message once, with the partitions that have it."""
+        numbers_by_message = defaultdict(list)
         for view in self.partitions:
             for problem in view.problems:
-                having[problem.message].append(str(view.number))
-        return [
-            f"Partition{'s' * (len(ks) > 1)} {listed(ks)}: {text}" for text, ks in having.items()
-        ]
+                numbers_by_message[problem.message].append(str(view.number))
+        warnings = []
+        for message, numbers in numbers_by_message.items():
+            noun = "Partitions" if len(numbers) > 1 else "Partition"
+            warnings.append(f"{noun} {listed(numbers)}: {message}")
+        return warnings
 
     @cached_property
     def wander(self) -> Wander | None:
@@ -139,58 +159,67 @@ class Snapshot:
     @property
     def window_is_stale(self) -> bool:
         """Whether the window ended over two steps ago, and no backlog is still moving it on."""
-        panes, age = self.combined.result.model.panes, self.window_age
+        panes = self.combined.result.model.panes
+        age = self.window_age
         if panes is None or age is None or self.progress is not None:
             return False
         return age > max(2 * panes.step, CLOCK_SKEW)
 
-    def _about_the_window(self) -> list[str]:
-        result, found = self.combined.result, []
+    def _window_warnings(self) -> list[str]:
+        result = self.combined.result
+        warnings = []
         if result.window is None:
             return []
         if self.window_is_stale:
             end = moment(result.window.end, result.model.timezone)
-            found.append(
+            warnings.append(
                 f"The window is stale: it ended at {end}, so the result does not describe the "
                 "present. That is expected in a replay of old data. Otherwise check that records "
                 "are arriving, and that their clocks are right."
             )
-        lately = [p for p in self.history if p.references and (p.end or 0) > result.window.start]
-        if result.coefficients and any(p.references != references_of(result) for p in lately):
-            found.append(
+        recent_references = [
+            point.references
+            for point in self.history
+            if point.references and (point.end or 0) > result.window.start
+        ]
+        if result.coefficients and any(each != references_of(result) for each in recent_references):
+            warnings.append(
                 "A reference level has changed, as levels left the window or entered it. The "
                 "coefficients that depend on it have a new meaning, and their paths start again. "
                 "Pin a level that is always present, as in C(g, ref='b')."
             )
-        return found
+        return warnings
 
     @cached_property
     def warnings(self) -> list[str]:
-        found = [f"This result is stale. {self.outage}"] if self.outage else []
-        found += [problem.message for problem in self.problems]
-        return found + self.partition_warnings + self.result_warnings
+        """Every warning, with those about the services first."""
+        warnings = [f"This result is stale. {self.outage}"] if self.outage else []
+        warnings += [problem.message for problem in self.problems]
+        return warnings + self.partition_warnings + self.result_warnings
 
     @cached_property
     def result_warnings(self) -> list[str]:
-        """Those about the estimate and its records, as against the services that run it."""
+        """The warnings about the estimate and its records, and not about the services."""
         result = self.combined.result
         places = [view.place for view in self.partitions if view.place]
         findings = {finding for place in places for finding in place.findings}
-        found = self.topic_warnings + result.warnings + self._about_the_window()
+        warnings = self.topic_warnings + result.warnings + self._window_warnings()
         migrated = any(place.migrated for place in places)
         began_before_format_3 = any(place.began_before_format_3 for place in places)
-        found += warnings_about(findings, migrated, began_before_format_3)
-        found += about_wander(result, self.wander)
-        found += about_format_1(result.model.parsed) if migrated else []
+        warnings += warnings_about(findings, migrated, began_before_format_3)
+        warnings += about_wander(result, self.wander)
+        if migrated:
+            warnings += about_format_1(result.model.parsed)
         if result.agreement and result.agreement.p_value < _DISAGREEMENT:
-            found.append(
+            warnings.append(
                 "The partitions disagree about the coefficients, so one model may not suit them "
                 "all. The estimate is still the fit to all records together. Compare the "
                 "partitions' own estimates, and consider terms for whatever they are keyed by."
             )
-        return found
+        return warnings
 
     def overview(self) -> dict[str, Any]:
+        """The model's entry in the list of models."""
         result = self.combined.result
         return {
             "name": self.name,
@@ -201,7 +230,7 @@ class Snapshot:
             "updated_at": self.combined.at,
             "window_age": self.window_age,
             "window_stale": self.window_is_stale,
-            "wander": self.wander and self.wander._asdict(),
+            "wander": self.wander._asdict() if self.wander else None,
             "catching_up": self.progress,
             "problems": [problem._asdict() for problem in self.problems],
             "warnings": self.warnings,
@@ -209,7 +238,11 @@ class Snapshot:
 
     def model_json(self, brief: bool) -> dict[str, Any]:
         combined = self.combined
-        content = {**combined.brief, **self.overview(), "inputs": _inputs(combined.result)}
+        content = {
+            **combined.brief,
+            **self.overview(),
+            "inputs": _prediction_inputs(combined.result),
+        }
         return content if brief else content | combined.matrices
 
     def partitions_json(self) -> dict[str, Any]:
@@ -220,10 +253,16 @@ class Snapshot:
         }
 
     def history_json(self, term: str | None) -> dict[str, Any]:
-        if term is None:
-            return {"points": [PathPoint(p.n, p.time, p.coefficients, p.end) for p in self.history]}
-        having = [(p, {term: p.coefficients[term]}) for p in self.history if term in p.coefficients]
-        return {"points": [PathPoint(p.n, p.time, bands, p.end) for p, bands in having]}
+        points = []
+        for point in self.history:
+            if term is None:
+                coefficients = point.coefficients
+            elif term in point.coefficients:
+                coefficients = {term: point.coefficients[term]}
+            else:
+                continue
+            points.append(PathPoint(point.n, point.time, coefficients, point.end))
+        return {"points": points}
 
     def skipped_json(self) -> dict[str, Any]:
         counts = self.combined.result.skipped
@@ -237,18 +276,19 @@ class Snapshot:
             "counts": counts,
             "reasons": {reason: REASONS.get(reason, "") for reason in counts},
             "latest": [
-                {"partition": k, "offset": offset, "field": name or None, "reason": reason}
-                for _, k, offset, name, reason in ranked[:_LATEST_SKIPPED]
+                {"partition": partition, "offset": offset, "field": name or None, "reason": reason}
+                for _, partition, offset, name, reason in ranked[:_LATEST_SKIPPED]
             ],
         }
 
 
-def _inputs(result: Result) -> list[dict[str, Any]]:
+def _prediction_inputs(result: Result) -> list[dict[str, Any]]:
     """The fields that a prediction needs, with the levels of those that are factors."""
     levels: dict[str | None, list[str]] = {}
     if result.coefficients:
         columns = (factor.column for factor in result.model.parsed.categorical)
         levels = dict(zip(columns, result.predictor.levels, strict=True))
+    # A field may be read both as a number and as text. Sorting puts text last, so that it wins.
     as_text = dict(sorted(result.model.predictor_fields, key=lambda pair: pair[1]))
     kinds = {name: "level" if text else "number" for name, text in as_text.items()}
     kinds |= {read.name: "time" for read in result.model.predictor_reads if read.kind == "time"}

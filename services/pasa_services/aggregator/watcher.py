@@ -3,67 +3,38 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from pasa_core.errors import PasaError, StateError
-from pasa_core.folding.partition import PartitionState
+from pasa_core.errors import PasaError
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_core.reporting.report import (
-    combine_states,
-    earlier_window,
-    own_estimate,
-    without_estimate,
-)
-from pasa_core.results.parts import BlockEstimate
+from pasa_core.reporting.report import combine_states, without_estimate
 from pasa_core.results.result import Result
-from pasa_services import logs, problems
-from pasa_services.aggregator.finished_panes import FinishedPanes
+from pasa_services import logs
+from pasa_services.aggregator.diagnosis import Diagnosis, LocalProblems
+from pasa_services.aggregator.partitions import LoadedCheckpoints, PartitionEstimates
+from pasa_services.aggregator.recording import HistoryRecorder
 from pasa_services.aggregator.snapshot import Combined, PartitionView, Snapshot
 from pasa_services.errors import UnavailableError
 from pasa_services.problems import Problem
-from pasa_services.store.checkpoint import Checkpoint
 from pasa_services.store.connection import Store
 from pasa_services.store.history import History
-from pasa_services.store.protocol import CheckpointReader
-from pasa_services.store.status import (
-    PartitionStatus,
-    check_writable,
-    read_consumer_problem,
-    read_statuses,
-)
+from pasa_services.store.status import PartitionStatus, read_statuses
 from pasa_services.store.topic_notes import read_topic_notes
 
 log = logging.getLogger(__name__)
 
+# The seconds between refreshes. Consumers write about once a second, so this adds little delay.
 _PAUSE = 0.2
-_PAUSE_AFTER_A_FAULT = 5.0
-_OWN_ESTIMATES_SECONDS = 0.15  # a round's budget for partitions' own estimates
-_WINDOWS_SECONDS = 0.5  # and for the windows that have finished
-_PROBE_SECONDS = 2.0  # between trial writes, while a partition has no consumer
-
-# Gives the problems of a consumer in the aggregator's own process, without going through the store.
-LocalProblems = Callable[[], list[Problem]]
-
-
-@dataclass(frozen=True)
-class _Loaded:
-    reader: CheckpointReader
-    revision: bytes
-    checkpoint: Checkpoint | None
-    problem: Problem | None
-
-
-@dataclass(frozen=True)
-class _Own:
-    estimate: BlockEstimate
-    basis: object
-    at: float
+_PAUSE_AFTER_A_FAULT = 5.0  # An unexpected error will probably recur, and each one is logged.
 
 
 class Watcher:
-    """Only its own thread changes it. Readers take `snapshot`, which is replaced whole."""
+    """Follows one model's checkpoints, and keeps its `snapshot` up to date.
+
+    Only the watcher's own thread changes the snapshot, and it replaces it whole. So other threads
+    can read it without a lock.
+    """
 
     def __init__(
         self,
@@ -73,28 +44,27 @@ class Watcher:
         mapper: Mapper = map,
         local_problems: LocalProblems | None = None,
     ) -> None:
-        self._model, self._store, self._mapper = model, store, mapper
-        self._local_problems = local_problems
+        self._model = model
+        self._store = store
+        self._mapper = mapper
+        self._checkpoints = LoadedCheckpoints(store, model)
+        self._partition_estimates = PartitionEstimates()
+        self._diagnosis = Diagnosis(store, model, local_problems)
         self._history = History(store, model)
-        self._finished = FinishedPanes(model.panes.count) if model.panes else None
-        self._loaded: dict[int, _Loaded] = {}
-        self._own: dict[int, _Own] = {}
-        self._combined_from: tuple[dict[int, bytes], int | None] | None = None
-        nothing = Combined(combine_states(model, []))
-        self.snapshot = Snapshot(
-            name, nothing, outage=f"{store.backend.name} has not been read yet."
-        )
-        self.has_read = False
-        self.has_tried = False  # to read the store, whatever came of it
-        self.file_problem: Problem | None = (
-            None  # what is wrong with the models file, set from outside
-        )
-        self._trouble: Problem | None = None
-        self._refused_write: Problem | None = None
-        self._probe_due = 0.0
+        self._recorder = HistoryRecorder(self._history, model, mapper)
         self._topic_warnings: list[str] = []
+        # The checkpoints' revisions and the present pane, as they were at the last combine.
+        self._combined_from: tuple[dict[int, bytes], int | None] | None = None
+
+        empty = Combined(combine_states(model, []))
+        self.snapshot = Snapshot(name, empty, outage=f"{store.backend.name} has not been read yet.")
+        self.has_read = False  # the store, and published what it found
+        self.has_tried = False  # to read the store, whatever came of it
+        # What is wrong with the models file. `Watchers.follow` sets it.
+        self.file_problem: Problem | None = None
 
     def run(self, stop: threading.Event) -> None:
+        """Refresh until `stop` is set. After an error the last result is served, marked stale."""
         while not stop.is_set():
             pause = _PAUSE
             try:
@@ -111,175 +81,83 @@ class Watcher:
             stop.wait(pause)
 
     def refresh(self) -> None:
+        """Read what has changed in the store, combine again if need be, and publish a snapshot."""
         started = time.monotonic()
         self._history.load()
         statuses = read_statuses(self._store, self._model.fingerprint)
-        self._trouble = self._find_trouble(statuses)
-        self._load(statuses)
-        self._topic_warnings = self._about_the_topic()
-        combined = self.snapshot.combined
-        revisions = {k: loaded.revision for k, loaded in self._loaded.items()}
+        self._diagnosis.check_consumers(statuses)
+        self._checkpoints.update(statuses)
+        self._topic_warnings = self._read_topic_warnings()
+
         # As time passes, records that were dated in the future can enter a window.
-        present = self._model.panes.at(time.time()) if self._model.panes else None
-        if (revisions, present) != self._combined_from:
+        present_pane = self._model.panes.at(time.time()) if self._model.panes else None
+        inputs = (self._checkpoints.revisions, present_pane)
+        combined = self.snapshot.combined
+        if inputs != self._combined_from:
             result = self._combine()
             combined = Combined(result, time.time(), time.monotonic() - started)
             self._remember(result, statuses)
         self._publish(combined, statuses)
-        # Only now, so that after an error the next refresh does not take the old result as current.
-        self._combined_from = (revisions, present)
-        if combined.result.coefficients and self._update_own_estimates(combined.result):
-            self._publish(combined, statuses)
+        # This is set only now, so that after an error the next refresh combines again.
+        self._combined_from = inputs
 
-    def _find_trouble(self, statuses: dict[int, PartitionStatus]) -> Problem | None:
-        """What ails the consumers. They cannot say so through a store that refuses writes."""
-        reported = read_consumer_problem(self._store, self._model.fingerprint)
-        if self._local_problems:
-            of_store = (each for each in self._local_problems() if each.kind == problems.STORE)
-            return next(of_store, reported)
-        silent = [k for k, status in statuses.items() if status.heartbeat is None]
-        if reported or not silent:
-            return reported
-        if time.monotonic() >= self._probe_due:
-            self._probe_due = time.monotonic() + _PROBE_SECONDS
-            self._refused_write = self._try_a_write(silent[0])
-        return self._refused_write
+        # The partitions' own estimates come last, so that the main result never waits for them.
+        if combined.result.coefficients:
+            has_changed = self._partition_estimates.update(combined.result, self._checkpoints)
+            if has_changed:
+                self._publish(combined, statuses)
 
-    def _try_a_write(self, partition: int) -> Problem | None:
-        try:
-            check_writable(self._store, self._model.fingerprint, partition)
-        except UnavailableError as error:
-            return problems.store_refuses_writes(error)
-        return None
-
-    def _load(self, statuses: dict[int, PartitionStatus]) -> None:
-        present = {k: status for k, status in statuses.items() if status.revision is not None}
-        self._loaded = {k: loaded for k, loaded in self._loaded.items() if k in present}
-        for k, status in present.items():
-            known = self._loaded.get(k)
-            if known and known.revision == status.revision:
-                continue
-            reader = (
-                known.reader if known else CheckpointReader(self._store, self._model.fingerprint, k)
-            )
-            try:
-                if stored := reader.read():
-                    earlier = known.checkpoint.state if known and known.checkpoint else None
-                    place, parts = stored.place, stored.parts
-                    checkpoint = Checkpoint.open(self._model, k, place, parts, earlier)
-                    self._loaded[k] = _Loaded(reader, reader.revision, checkpoint, None)
-            except StateError as error:
-                problem = problems.unreadable(self._model, k, error)
-                self._loaded[k] = _Loaded(reader, reader.revision, None, problem)
-
-    def _about_the_topic(self) -> list[str]:
-        checkpoints = (loaded.checkpoint for loaded in self._loaded.values())
-        topic_id = next((each.place.topic_id for each in checkpoints if each), None)
+    def _read_topic_warnings(self) -> list[str]:
+        topic_id = self._checkpoints.topic_id
         if topic_id is None:
             return []
         notes = read_topic_notes(self._store, self._model.fingerprint, topic_id)
         return notes.warnings(self._model)
 
-    @property
-    def _states(self) -> list[PartitionState]:
-        return [e.checkpoint.state for _, e in sorted(self._loaded.items()) if e.checkpoint]
-
     def _combine(self) -> Result:
-        model, states = self._model, self._states
+        """The result of all the checkpoints. If there can be no estimate, it says why."""
+        states = self._checkpoints.states
         try:
-            result = combine_states(model, states, self._mapper)
+            result = combine_states(self._model, states, self._mapper)
         except PasaError as error:
-            return without_estimate(model, states, str(error))
-        if result.n < len(result.coefficients):
-            few = (
-                f"Too little data: {result.n} records for {len(result.coefficients)} coefficients."
-            )
-            return without_estimate(model, states, few)
+            return without_estimate(self._model, states, str(error))
+        width = len(result.coefficients)
+        if result.n < width:
+            reason = f"Too little data: {result.n} records for {width} coefficients."
+            return without_estimate(self._model, states, reason)
         return result
 
     def _remember(self, result: Result, statuses: dict[int, PartitionStatus]) -> None:
+        """Add to the history, if the store allows it. A full or read-only Redis can be read."""
         try:
-            if self._finished is None:
-                self._history.add(result, {state.partition: state.n for state in self._states})
-            elif self._model.panes and result.window:
-                open_pane = self._model.panes.at(result.window.end) - 1
-                self._remember_windows(self._finished, open_pane, statuses)
-        except UnavailableError as error:  # A full or read-only Redis can still be read.
+            self._recorder.record(result, self._checkpoints.states, statuses)
+        except UnavailableError as error:
             logs.warn_now_and_then(log, f"The history is not being saved. {error}")
 
-    def _remember_windows(
-        self, finished: FinishedPanes, open_pane: int, statuses: dict[int, PartitionStatus]
-    ) -> None:
-        """The newest first, within a budget, so a fast replay leaves gaps."""
-        deadline = time.monotonic() + _WINDOWS_SECONDS
-        behind = [k for k, status in statuses.items() if status.heartbeat and status.heartbeat.lag]
-        for panes, states in finished.due(self._states, open_pane, behind):
-            if result := earlier_window(self._model, states, panes, self._mapper):
-                self._history.add(result, {})
-            if time.monotonic() > deadline:
-                break
-
-    def _update_own_estimates(self, overall: Result) -> bool:
-        """The oldest first, within a budget, so that they never hold the main result up."""
-        states, deadline = self._states, time.monotonic() + _OWN_ESTIMATES_SECONDS
-        levels = overall.predictor.levels
-        bases = {b.partition: (self._loaded[b.partition].revision, levels) for b in states}
-        self._own = {k: own for k, own in self._own.items() if k in bases}
-        fresh = {k for k, own in self._own.items() if own.basis == bases[k]}
-        ages = {k: own.at for k, own in self._own.items()}
-        due = sorted(
-            (b for b in states if b.partition not in fresh),
-            key=lambda b: ages.get(b.partition, 0.0),
-        )
-        for state in due:
-            estimate = own_estimate(overall, state)
-            self._own[state.partition] = _Own(estimate, bases[state.partition], time.monotonic())
-            if time.monotonic() > deadline:
-                break
-        return bool(due)
-
     def _publish(self, combined: Combined, statuses: dict[int, PartitionStatus]) -> None:
-        views = [self._view(k, status) for k, status in statuses.items()]
-        name, history = self.snapshot.name, self._history.up_to(combined.result)
-        troubles = _distinct([self._trouble, self.file_problem])
+        name = self.snapshot.name
         self.snapshot = Snapshot(
-            name, combined, views, history, troubles, topic_warnings=self._topic_warnings
+            name=name,
+            combined=combined,
+            partitions=[self._view(number, status) for number, status in statuses.items()],
+            history=self._history.up_to(combined.result),
+            problems=self._diagnosis.service_problems(self.file_problem),
+            topic_warnings=self._topic_warnings,
         )
         self.has_read = True
         for warning in self.snapshot.partition_warnings:
             logs.warn_now_and_then(log, f"Model {name!r}. {warning}")
 
-    def _view(self, k: int, status: PartitionStatus) -> PartitionView:
-        loaded, beat, own = self._loaded.get(k), status.heartbeat, self._own.get(k)
-        found = [problems.NO_CHECKPOINT if loaded is None else loaded.problem]
-        if beat is None:
-            absent = problems.NO_CONSUMER if loaded else problems.NO_CHECKPOINT
-            has_a_consumer = self._trouble or self._local_problems
-            found.append(absent if has_a_consumer else problems.unattended(absent))
-        elif beat.problem:
-            found.append(Problem(beat.problem, beat.message or ""))
-        if loaded is None or loaded.checkpoint is None:
-            return PartitionView(k, 0, {}, None, status.written, beat, self._worded(found), None)
-        state, place = loaded.checkpoint.state, loaded.checkpoint.place
-        found.append(problems.late_start(place.first_offset) if place.first_offset else None)
-        found.append(problems.lost(place.lost) if place.lost else None)
+    def _view(self, number: int, status: PartitionStatus) -> PartitionView:
+        loaded = self._checkpoints.get(number)
+        checkpoint = loaded.checkpoint if loaded else None
         return PartitionView(
-            k,
-            state.n,
-            dict(state.skipped),
-            place,
-            status.written,
-            beat,
-            self._worded(found),
-            own.estimate if own else None,
+            number=number,
+            n=checkpoint.state.n if checkpoint else 0,
+            skipped=dict(checkpoint.state.skipped) if checkpoint else {},
+            place=checkpoint.place if checkpoint else None,
+            written=status.written,
+            heartbeat=status.heartbeat,
+            problems=self._diagnosis.partition_problems(loaded, status.heartbeat),
+            estimate=self._partition_estimates.get(number) if checkpoint else None,
         )
-
-    def _worded(self, found: list[Problem | None]) -> list[Problem]:
-        """A partition's problems, each once, with remedies that suit the store."""
-        if folder := self._store.folder:
-            return [problems.in_folder(problem, folder) for problem in _distinct(found)]
-        return _distinct(found)
-
-
-def _distinct(found: list[Problem | None]) -> list[Problem]:
-    return list({problem.kind: problem for problem in found if problem}.values())

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 from pasa_core.model import Model
 from pasa_core.numerics.objective import Mapper
-from pasa_services.aggregator.watcher import LocalProblems, Watcher
+from pasa_services.aggregator.diagnosis import LocalProblems
+from pasa_services.aggregator.watcher import Watcher
 from pasa_services.reloading import LOOK_SECONDS, ModelsFile
 from pasa_services.store.connection import Store
 
 
-class _Running(NamedTuple):
+class _RunningWatcher(NamedTuple):
     model: Model
     watcher: Watcher
     thread: threading.Thread
@@ -19,14 +20,18 @@ class _Running(NamedTuple):
 
 
 class Watchers(Mapping[str, Watcher]):
-    """Requests read it while it changes, so its table is replaced whole."""
+    """The watcher of each model, by name.
+
+    Requests read it while it changes, so its table is replaced whole.
+    """
 
     def __init__(
         self, store: Store, mapper: Mapper, local_problems: LocalProblems | None = None
     ) -> None:
-        self._store, self._mapper = store, mapper
+        self._store = store
+        self._mapper = mapper
         self._local_problems = local_problems
-        self._running: dict[str, _Running] = {}
+        self._running: dict[str, _RunningWatcher] = {}
 
     def __getitem__(self, name: str) -> Watcher:
         return self._running[name].watcher
@@ -38,13 +43,20 @@ class Watchers(Mapping[str, Watcher]):
         return len(self._running)
 
     def values(self) -> ValuesView[Watcher]:
+        """The watchers at one moment. `Mapping.values` would fail if a name went meanwhile."""
         return {name: each.watcher for name, each in self._running.items()}.values()
 
     def use(self, models: Mapping[str, Model]) -> None:
-        """A model whose settings are as they were keeps its watcher."""
+        """Watch just these models. One whose settings have not changed keeps its watcher."""
         old = self._running
-        kept = {k: each for k, each in old.items() if k in models and _same(each.model, models[k])}
-        self._running = {k: kept.get(k) or self._start(k, model) for k, model in models.items()}
+        kept = {
+            name: each
+            for name, each in old.items()
+            if name in models and _have_same_settings(each.model, models[name])
+        }
+        self._running = {
+            name: kept.get(name) or self._start(name, model) for name, model in models.items()
+        }
         ended = [each for name, each in old.items() if name not in kept]
         for each in ended:
             each.stop.set()
@@ -52,6 +64,7 @@ class Watchers(Mapping[str, Watcher]):
             each.thread.join()
 
     def follow(self, file: ModelsFile, stop: threading.Event) -> None:
+        """Apply each edit of the models file, until `stop` is set."""
         while not stop.wait(LOOK_SECONDS):
             if models := file.edited():
                 self.use(models)
@@ -61,13 +74,13 @@ class Watchers(Mapping[str, Watcher]):
     def close(self) -> None:
         self.use({})
 
-    def _start(self, name: str, model: Model) -> _Running:
+    def _start(self, name: str, model: Model) -> _RunningWatcher:
         watcher = Watcher(name, model, self._store, self._mapper, self._local_problems)
         stop = threading.Event()
         thread = threading.Thread(target=watcher.run, args=[stop])
         thread.start()
-        return _Running(model, watcher, thread, stop)
+        return _RunningWatcher(model, watcher, thread, stop)
 
 
-def _same(one: Model, other: Model) -> bool:
+def _have_same_settings(one: Model, other: Model) -> bool:
     return (one.fingerprint, one.to_dict()) == (other.fingerprint, other.to_dict())

@@ -1,5 +1,6 @@
-"""The predict route's work: a bounded body in, predictions out."""
+"""The work of the two routes that take a body: predictions, and tests of hypotheses."""
 
+from dataclasses import asdict
 from typing import Any
 
 from fastapi import HTTPException, Request
@@ -13,16 +14,25 @@ from pasa_services.records.message import MAX_MESSAGE_BYTES
 
 MAX_RECORDS = 10_000
 
-BODY_SCHEMA = {
+# These describe the bodies for OpenAPI. The routes parse them by hand, to take several shapes.
+PREDICT_BODY = {
     "requestBody": {
         "required": True,
         "description": 'One record, an array of records, or {"records": [...]}.',
         "content": {"application/json": {"schema": {}, "example": [{"hour": 5, "origin": "EWR"}]}},
     }
 }
+TEST_BODY = {
+    "requestBody": {
+        "required": True,
+        "description": 'One hypothesis, an array of them, or {"hypotheses": ...}.',
+        "content": {"application/json": {"schema": {}, "example": {"hypotheses": ["hour = 0"]}}},
+    }
+}
 
 
 async def read_body(request: Request) -> bytes:
+    """The request's body. One that is too long is refused before it has all been read."""
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
@@ -33,7 +43,8 @@ async def read_body(request: Request) -> bytes:
     return bytes(body)
 
 
-def _records(body: bytes) -> list[dict[str, Any]]:
+def _parse_records(body: bytes) -> list[dict[str, Any]]:
+    """The records in a body of any of the shapes that the predict route takes."""
     try:
         content = parse_json(body)
     except TooDeepError as error:
@@ -49,14 +60,35 @@ def _records(body: bytes) -> list[dict[str, Any]]:
     return content
 
 
-def predict(result: Result, body: bytes, level: float | None) -> dict[str, Any]:
-    records = _records(body)
+def _require_estimate(result: Result) -> None:
     if not result.coefficients:
         raise HTTPException(409, f"The model has no estimate yet. {result.warnings[0]}")
+
+
+def predict(result: Result, body: bytes, level: float | None) -> dict[str, Any]:
+    """The predict route's answer for the records in the body."""
+    records = _parse_records(body)
+    _require_estimate(result)
     try:
-        found = (
+        predictions = (
             predict_columns(result, record_columns(records), level).to_records() if records else []
         )
     except PasaError as error:
         raise HTTPException(422, str(error)) from error
-    return {"n": result.n, "level": level or result.model.level, "predictions": found}
+    return {"n": result.n, "level": level or result.model.level, "predictions": predictions}
+
+
+def wald_test(result: Result, body: bytes) -> dict[str, Any]:
+    """The test route's answer for the hypotheses in the body."""
+    try:
+        content = parse_json(body)
+    except ValueError:
+        content = None
+    hypotheses = content.get("hypotheses") if isinstance(content, dict) else content
+    if not isinstance(hypotheses, str | list):
+        raise HTTPException(422, 'Send JSON such as {"hypotheses": ["a = b", "c = 0"]}.')
+    _require_estimate(result)
+    try:
+        return {"n": result.n, "level": result.model.level, **asdict(result.test(hypotheses))}
+    except PasaError as error:
+        raise HTTPException(422, str(error)) from error
