@@ -93,7 +93,12 @@ def test_a_model_with_too_many_levels_stops_alone(store):
         ),
         (lambda redis, key: redis.hdel(key, "place", "revision"), "damaged"),
         (lambda redis, key: redis.set(key, "text"), "damaged"),
-        (lambda redis, key: redis.hset(key, "place", framing.seal(b"plac", {}, 3)), "newer_format"),
+        (
+            lambda redis, key: redis.hset(
+                key, "place", framing.seal(b"plac", {}, framing.FORMAT + 1)
+            ),
+            "newer_format",
+        ),
     ],
 )
 def test_an_unreadable_checkpoint_is_left_alone_until_it_is_dropped(
