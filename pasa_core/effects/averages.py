@@ -9,12 +9,11 @@ import numpy as np
 from pasa_core.basics.arrays import Floats
 from pasa_core.basics.limits import MAX_EFFECT_LEVELS
 from pasa_core.combining.pool import Pool
-from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows, concatenate
 from pasa_core.effects.calibration import Calibration
 from pasa_core.effects.means import LevelMean
-from pasa_core.effects.population import Average, Fit, NoAverageError, Population
+from pasa_core.effects.population import Average, Fit, NoAverageError, Population, in_fitted_levels
 from pasa_core.effects.slopes import Slope
 from pasa_core.formula.variables import Variable, variable_named
 from pasa_core.numerics.batch import Batch
@@ -36,14 +35,14 @@ class Averages:
     """A variable's slope, or each of its levels' means. Text says why one cannot be had."""
 
     variable: Variable
-    found: list[Average | str]
+    values: list[Average | str]
 
     def pooled(self, other: "Averages") -> "Averages":
-        pairs = zip(self.found, other.found, strict=True)
+        pairs = zip(self.values, other.values, strict=True)
         found = [
             a if isinstance(a, str) else b if isinstance(b, str) else a.pooled(b) for a, b in pairs
         ]
-        return replace(self, found=found)
+        return replace(self, values=found)
 
 
 def _targets(fit: Fit, name: str) -> tuple[Variable, list[Target]]:
@@ -74,9 +73,7 @@ def _exactly(over: Population, target: Target) -> Average:
 
 def over_rows(fit: Fit, prepared: Prepared) -> list[Averages]:
     """Exact, over some of the rows that were fitted."""
-    known = fit.predictor
-    maps = [positions(*pair) for pair in zip(prepared.levels, known.levels, strict=True)]
-    over = fit.population(prepared.rows.recoded([np.maximum(table, 0) for table in maps]))
+    over = fit.population(in_fitted_levels(prepared, fit.predictor))
     with np.errstate(all="ignore"):
         return [
             Averages(variable, [_attempt(partial(_exactly, over), each) for each in targets])

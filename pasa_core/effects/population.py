@@ -7,7 +7,9 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.data.design import Design
+from pasa_core.data.levels import positions
 from pasa_core.data.predictor import Predictor
+from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.model import Model
 from pasa_core.native.design import make_design
@@ -27,9 +29,9 @@ class Fit:
     separating_directions: Floats
 
     def population(self, rows: Rows) -> "Population":
-        known = self.predictor
+        predictor = self.predictor
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight
-        return Population(rows, make_design(known.layout, rows, known.centre), weight)
+        return Population(rows, make_design(predictor.layout, rows, predictor.centre), weight)
 
 
 @dataclass(frozen=True)
@@ -86,3 +88,9 @@ class Average:
     def log(self) -> "Average":
         value = self.value
         return Average(np.log(value), self.gradient / value, self.weight, self.errors / value)
+
+
+def in_fitted_levels(prepared: Prepared, predictor: Predictor) -> Rows:
+    """The rows with their levels numbered as in a fit. A level that it never saw gets number 0."""
+    maps = [positions(*pair) for pair in zip(prepared.levels, predictor.levels, strict=True)]
+    return prepared.rows.recoded([np.maximum(places, 0) for places in maps])

@@ -18,8 +18,11 @@ from pasa_core.model import Model
 
 
 def spell_out(formula: str, survey: Survey, settings: Mapping[str, object]) -> str:
-    """The formula with `.` written out: the columns that neither the outcome nor the weights,
-    cluster, unique or time use. Those that `where` tests stay, as with R's subset."""
+    """The formula with `.` written out.
+
+    It stands for the columns that are not used by the outcome, nor by weights, cluster, unique or
+    time. Those that `where` tests stay, as with R's subset.
+    """
     if not isinstance(formula, str) or fill_dot(formula, []) == formula:
         return formula
     columns = survey.table.complete_names()
@@ -58,7 +61,7 @@ def _fields_of_settings(settings: Mapping[str, object]) -> list[str]:
 
 
 def _with_combinations(model: Model) -> Model:
-    """fixest writes a cluster for each combination as a^b, which is a:b here."""
+    """The model with fixest's spelling of a combined cluster, a^b, changed to a:b."""
     if model.cluster_factor is None:
         return model
     joined = joined_fields(model.cluster_factor.node, "**")
@@ -68,33 +71,58 @@ def _with_combinations(model: Model) -> Model:
 def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
     """The model with the table's text columns made categorical. `also` are further terms."""
     table = survey.table
-    texts = {key: text for key in ("formula", "where") if (text := getattr(model, key))}
-    own: dict[str, Any] = {k: with_columns_for_constants(v, table.names) for k, v in texts.items()}
-    model = _with_combinations(replace(model, **own))
-    for caution in model.cautions:
-        raise FormulaError(caution)
+    model = _with_combinations(_with_columns_for_constants(model, survey))
+    if model.cautions:
+        raise FormulaError(model.cautions[0])
     text = " + ".join([model.formula, *also])
     replace(model, formula=text).check_outside_kafka()
     formula = parse_formula(text)
+
     bare = [factor.column for factor in formula.numeric if factor.column is not None]
     kinds = table.kinds(list(dict.fromkeys([*wanted_kinds(model.fields), *bare])))
+    _check_for_empty_columns(model, survey, kinds)
+    categorical = [name for name in bare if kinds[name] != "number"]
+    model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
+    model = _with_declared_orders(model, survey, text)
+
+    outcome = formula.outcome.column
+    if outcome is None or kinds[outcome] != "text" or model.outcome_levels:
+        return model
+    return _with_text_outcome(model, survey, outcome)
+
+
+def _with_columns_for_constants(model: Model, survey: Survey) -> Model:
+    """The model in which a name that could be a constant means the table's column of that name."""
+    rewritten: dict[str, Any] = {}
+    for key in ("formula", "where"):
+        if text := getattr(model, key):
+            rewritten[key] = with_columns_for_constants(text, survey.table.names)
+    return replace(model, **rewritten)
+
+
+def _check_for_empty_columns(model: Model, survey: Survey, kinds: Mapping[str, str]) -> None:
     needed = [read.name for read in model.formula_reads if read.needed and read.name in kinds]
-    if empty := [name for name in needed if kinds[name] == "number" and table.is_empty(name)]:
+    empty = [name for name in needed if kinds[name] == "number" and survey.table.is_empty(name)]
+    if empty:
         raise DataError(
             f"No row can be used, since {empty[0]!r} is missing in every row. Leave it out of the "
             "formula, or check --na."
         )
-    categorical = [name for name in bare if kinds[name] != "number"]
-    model = replace(model, categorical=list(dict.fromkeys([*model.categorical, *categorical])))
-    factors = parse_formula(text, tuple(model.categorical)).categorical
-    ordered = [f for f in factors if f.column or f.node.is_call("interaction")]
+
+
+def _with_declared_orders(model: Model, survey: Survey, formula: str) -> Model:
+    """The model with the orders of levels that the table declares, as a pandas category does."""
+    factors = parse_formula(formula, tuple(model.categorical)).categorical
+    ordered = [factor for factor in factors if factor.column or factor.node.is_call("interaction")]
     names = [read.name for factor in ordered for read in factor.reads if read.kind == "level"]
     declared = {name: survey.declared_levels(name) for name in names}
     orders = {name: order for name, order in declared.items() if order != sorted_levels(order)}
-    model = replace(model, level_order={**orders, **model.level_order})
-    outcome = formula.outcome.column
-    if outcome is None or kinds[outcome] != "text" or model.outcome_levels:
-        return model
+    return replace(model, level_order={**orders, **model.level_order})
+
+
+def _with_text_outcome(model: Model, survey: Survey, outcome: str) -> Model:
+    """The model that can read an outcome in text: as failure and success, or by its codes."""
+    table = survey.table
     if not model.binary and (codes := table.label_codes([outcome]).get(outcome)):
         shown = ", ".join(f"{level_name(code)} for {label!r}" for label, code in codes.items())
         table.note(
@@ -111,20 +139,24 @@ def bind(model: Model, survey: Survey, also: Sequence[str] = ()) -> Model:
 
 
 def _outcome_levels(model: Model, survey: Survey, name: str) -> list[str]:
-    """Failure and success. None are needed for yes and no in several spellings."""
-    seen, declared = survey.outcomes(model, name), survey.declared_levels(name)
+    """A text outcome's failure and success, in that order.
+
+    The list is empty for yes and no in several spellings, which are read without it.
+    """
+    seen = survey.outcomes(model, name)
+    declared = survey.declared_levels(name)
     values = ordered_levels(seen, declared)
     if not seen and (model.where or model.since):
         return []  # The fit then says that the rows were filtered.
     truths = set(map(truth_of, seen))
-    respelled = len(seen) > min(2, len({value.lower() for value in seen}))
-    if respelled and None not in truths:
+    has_other_spellings = len(seen) > min(2, len({value.lower() for value in seen}))
+    if has_other_spellings and None not in truths:
         return []
     # Surveys often code yes as 1 and no as 2. Only the codes 0 and 1 say which is the success.
     codes = survey.table.label_codes([name]).get(name, {})
     is_survey_order = bool(codes) and {codes.get(value) for value in seen} != {0, 1}
-    is_nobodys_choice = is_survey_order or declared == sorted_levels(declared)
-    if truths == {0, 1} and is_nobodys_choice:
+    order_is_accidental = is_survey_order or declared == sorted_levels(declared)
+    if truths == {0, 1} and order_is_accidental:
         values.sort(key=lambda value: truth_of(value) or 0)
     if len(values) != 2:
         shown = ", ".join(map(repr, values[:5])) or "none"

@@ -21,14 +21,17 @@ def with_constants(model: Model, survey: Survey, also: Sequence[str] = ()) -> li
     A call within a call takes one more pass.
     """
     texts = [model.formula, *also]
-    while (whole := replace(model, formula=" + ".join(texts), anchor=None)).parsed.unsettled:
-        ready = [b for b in whole.parsed.unsettled if not numeric_factor(b.x).unsettled]
-        found = _first_pass(whole, survey, ready)
-        texts = [_written_in(text, found) for text in texts]
-    return texts
+    while True:
+        whole = replace(model, formula=" + ".join(texts), anchor=None)
+        if not whole.parsed.unsettled:
+            return texts
+        ready = [basis for basis in whole.parsed.unsettled if not numeric_factor(basis.x).unsettled]
+        completed_calls = _first_pass(whole, survey, ready)
+        texts = [_written_in(text, completed_calls) for text in texts]
 
 
 def about_constants(model: Model) -> list[str]:
+    """A note with the completed formula, since a stream cannot find constants for itself."""
     if not any(node.is_found for node in parse(model.formula).walk()):
         return []
     formula = json.dumps(model.parsed.for_stream(), ensure_ascii=False)
@@ -36,17 +39,21 @@ def about_constants(model: Model) -> list[str]:
 
 
 def _first_pass(model: Model, survey: Survey, bases: Sequence[CurveBasis]) -> dict[str, str]:
-    """Each call, and the same with its constants."""
+    """Read the data, and map the text of each call to the same with its constants."""
     factors = [numeric_factor(basis.x) for basis in bases]
     with ExitStack() as cleanup:
-        kept = [Scratch(cleanup) for _ in bases]
+        scratches = [Scratch(cleanup) for _ in bases]
         for chunk in survey.numbers(model, factors):
-            for values, scratch in zip(chunk, kept, strict=True):
+            for values, scratch in zip(chunk, scratches, strict=True):
                 scratch.append(values)
-        return {str(b.call): _completed(b, s) for b, s in zip(bases, kept, strict=True)}
+        return {
+            str(basis.call): _completed(basis, scratch)
+            for basis, scratch in zip(bases, scratches, strict=True)
+        }
 
 
 def _completed(basis: CurveBasis, scratch: Scratch) -> str:
+    """The text of one call with its constants, found from the values in `scratch`."""
     values = scratch.values()
     if not len(values) or values.min() == values.max():
         raise DataError(
@@ -56,6 +63,9 @@ def _completed(basis: CurveBasis, scratch: Scratch) -> str:
     return basis.written_with(basis.find(values))
 
 
-def _written_in(text: str, found: Mapping[str, str]) -> str:
+def _written_in(text: str, completed_calls: Mapping[str, str]) -> str:
     calls = (node for node in parse(text).walk() if node.is_call(*BASES))
-    return rewrite(text, {call.span: found[str(call)] for call in calls if str(call) in found})
+    return rewrite(
+        text,
+        {call.span: completed_calls[str(call)] for call in calls if str(call) in completed_calls},
+    )

@@ -14,19 +14,25 @@ from pasa_core.folding.recent_ids import RecentIds
 from pasa_core.folding.summary import NO_GROWTH, Growth
 from pasa_core.model import Model
 
-# Checked at once, and folded at once: enough to repay Python's calls, and few enough to keep memory
-# small and the threads evenly busy.
-_CHUNK_VALUES, _BATCH_VALUES = 2**22, 2**21
+# About this many values are checked at once, and this many folded at once. Both are judgements:
+# enough to repay Python's calls, and few enough to keep memory small and the threads evenly busy.
+_CHUNK_VALUES = 2**22
+_BATCH_VALUES = 2**21
 
 # Checks and gives the next rows. It is called on a worker's thread.
 Chunk = Callable[[], Prepared]
 
 
 def _rows_within(values: int, model: Model) -> int:
-    return next((n for n in (2**18, 2**17, 2**16, 2**15) if n * len(model.fields) <= values), 2**14)
+    """The most rows that hold no more values than given, as a power of two from 2¹⁴ to 2¹⁸."""
+    for rows in (2**18, 2**17, 2**16, 2**15):
+        if rows * len(model.fields) <= values:
+            return rows
+    return 2**14
 
 
 def chunk_rows(model: Model) -> int:
+    """How many rows are checked at once."""
     return _rows_within(_CHUNK_VALUES, model)
 
 
@@ -36,7 +42,10 @@ def growth_of(model: Model, span: range | None) -> Growth:
 
 
 def without_copies(model: Model) -> Callable[[Chunk], Chunk]:
-    """For one pass's chunks, in order. Under `unique` they are checked here, and not on threads."""
+    """A wrapper for one pass's chunks, in order, that drops the copies that `unique` finds.
+
+    Finding copies depends on the order, so those chunks are checked here and not on threads.
+    """
     recent = RecentIds(model.unique_within)
 
     def screened(chunk: Chunk) -> Chunk:
@@ -63,72 +72,84 @@ class Dealer:
         self._blocks = [
             PartitionState(model, k, growth=self._growth, span=span) for k in range(count)
         ]
-        self._size, self._workers = FoldPlan.of(model).batch_size, workers
+        self._size = FoldPlan.of(model).batch_size
+        self._workers = workers
         self._turn = 0  # the block that is being dealt to
-        self._length = self._room = self._size  # of this round's batches, and left in this one
-        self._each = self._size  # the rows that every block has by the end of the round
+        self._length = self._size  # the length of this round's batches
+        self._room = self._size  # the rows that the current batch still lacks
+        self._rows_each = self._size  # what every block will have by the end of the round
         self._checking: deque[Future[Prepared]] = deque()
         self._folding: deque[Future[None]] = deque()
-        self._latest: dict[int, Future[None]] = {}
+        self._last_fold: dict[int, Future[None]] = {}
         self._skipped = Counter[str]()
 
     def deal(self, chunk: Chunk) -> None:
+        """Start checking a chunk, and hand out the rows of the one before it."""
         self._checking.append(self._workers.submit(chunk))
         if len(self._checking) > 1:
             self._hand_out(self._checking.popleft().result())
 
     def finish(self) -> list[PartitionState]:
+        """Wait until every row is folded, and return the blocks."""
         while self._checking:
             self._hand_out(self._checking.popleft().result())
-        for k, earlier in self._latest.items():
-            self._folding.append(self._workers.submit(_wind_up, earlier, self._blocks[k]))
+        for k, earlier in self._last_fold.items():
+            self._folding.append(self._workers.submit(_fold_long_tails, earlier, self._blocks[k]))
         while self._folding:
             self._folding.popleft().result()
         self._blocks[0].skipped = self._skipped
         return self._blocks
 
     def _hand_out(self, prepared: Prepared) -> None:
+        """Queue each block's rows for folding, and wait if too much is queued."""
         self._skipped.update(prepared.skipped)
-        for k, hand in self._cut(prepared.rows).items():
-            work = (self._latest.get(k), self._blocks[k], hand, prepared.levels)
-            self._latest[k] = self._workers.submit(_fold_after, *work)
-            self._folding.append(self._latest[k])
+        for k, slices in self._cut(prepared.rows).items():
+            work = (self._last_fold.get(k), self._blocks[k], slices, prepared.levels)
+            self._last_fold[k] = self._workers.submit(_fold_after, *work)
+            self._folding.append(self._last_fold[k])
         while len(self._folding) > 2 * len(self._workers):
             self._folding.popleft().result()
 
     def _cut(self, rows: Rows) -> dict[int, list[Rows]]:
-        hands: dict[int, list[Rows]] = {}
+        """Cut rows into the slices that each block is due."""
+        by_block: dict[int, list[Rows]] = {}
         while len(rows):
-            share, rows = rows[: self._room], rows[self._room :]
-            hands.setdefault(self._turn, []).append(share)
-            self._room -= len(share)
+            taken = rows[: self._room]
+            rows = rows[self._room :]
+            by_block.setdefault(self._turn, []).append(taken)
+            self._room -= len(taken)
             if not self._room:
                 self._next_turn()
-        return hands
+        return by_block
 
     def _next_turn(self) -> None:
         self._turn = (self._turn + 1) % len(self._blocks)
         if not self._turn:
-            self._length = self._growth.length(self._size, self._each)
-            self._each += self._length
+            self._length = self._growth.length(self._size, self._rows_each)
+            self._rows_each += self._length
         self._room = self._length
 
 
 def _fold_after(
-    earlier: "Future[None] | None", block: PartitionState, hand: list[Rows], levels: Levels
+    earlier: "Future[None] | None", block: PartitionState, slices: list[Rows], levels: Levels
 ) -> None:
-    """Work starts in order, so what this waits for is already under way."""
+    """Fold rows into a block, once its `earlier` fold has ended.
+
+    Work starts in order, so what this waits for is already under way.
+    """
     if earlier is not None:
         earlier.result()
-    for rows in hand:
+    for rows in slices:
         block.add(rows, levels)
 
 
-def _wind_up(earlier: "Future[None]", state: PartitionState) -> None:
-    """The combine would read a long tail at every step. Here it is read once, unless that
-    could end a block's exactness."""
+def _fold_long_tails(earlier: "Future[None]", state: PartitionState) -> None:
+    """Fold each long tail, unless that could end its summary's exactness.
+
+    The combine would otherwise evaluate it at every Newton step.
+    """
     earlier.result()
-    for block in state.summaries.values():
-        is_long = len(block.tail or ()) > block.plan.batch_size
-        if is_long and (block.sums is not None or block.cells.are_few):
-            block.finish_batch()
+    for summary in state.summaries.values():
+        is_long = len(summary.tail or ()) > summary.plan.batch_size
+        if is_long and (summary.sums is not None or summary.cells.are_few):
+            summary.finish_batch()

@@ -11,10 +11,9 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats, Hashes
 from pasa_core.combining.clustered import Meat
-from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages, over_rows
-from pasa_core.effects.population import Fit
+from pasa_core.effects.population import Fit, in_fitted_levels
 from pasa_core.fitting.dealer import Chunk
 from pasa_core.fitting.workers import Workers
 from pasa_core.glm.families import Family
@@ -25,7 +24,7 @@ from pasa_core.results.prediction import Fitted
 
 @dataclass(frozen=True)
 class ScoresByCluster:
-    """A row of `sums` for each key, over `n` records."""
+    """The summed scores of some clusters, over `n` records. `sums` has a row for each key."""
 
     keys: Hashes
     sums: Floats
@@ -33,43 +32,47 @@ class ScoresByCluster:
 
 
 def cluster_scores(family: Family, fitted: Fitted, prepared: Prepared) -> ScoresByCluster:
-    """Rows set aside by separation count in no cluster."""
-    known = fitted.predictor
-    maps = [positions(*pair) for pair in zip(prepared.levels, known.levels, strict=True)]
-    rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
-    design = make_design(known.layout, rows, known.centre)
-    if (aside := design.moves_along(fitted.separating_directions)).any():
-        rows = rows[~aside]
-        design = make_design(known.layout, rows, known.centre)
+    """Each cluster's score over some rows. Rows set aside by separation count in no cluster."""
+    predictor = fitted.predictor
+    rows = in_fitted_levels(prepared, predictor)
+    design = make_design(predictor.layout, rows, predictor.centre)
+    is_separated = design.moves_along(fitted.separating_directions)
+    if is_separated.any():
+        rows = rows[~is_separated]
+        design = make_design(predictor.layout, rows, predictor.centre)
     hashes = np.asarray(rows.clusters, np.uint64)
-    of, firsts = group(hashes)
+    cluster_of_row, firsts = group(hashes)
     sums = np.zeros((len(firsts), design.width))
     if len(rows):
-        swept = design.sweep(family, known.beta, rows, rows.weight, whole=False)
-        design.add_cross_by(swept.likelihood.score, of, sums)
+        swept = design.sweep(family, predictor.beta, rows, rows.weight, whole=False)
+        design.add_cross_by(swept.likelihood.score, cluster_of_row, sums)
     return ScoresByCluster(hashes[firsts], sums, len(rows))
 
 
-def added(pieces: list[ScoresByCluster]) -> ScoresByCluster:
+def _joined(pieces: list[ScoresByCluster]) -> ScoresByCluster:
+    """Add the pieces together, so that each cluster appears once."""
     keys = np.concatenate([piece.keys for piece in pieces])
-    of, firsts = group(keys)
-    sums, start = np.zeros((len(firsts), pieces[0].sums.shape[1])), 0
+    places, firsts = group(keys)
+    sums = np.zeros((len(firsts), pieces[0].sums.shape[1]))
+    start = 0
     for piece in pieces:
-        sums[of[start : start + len(piece.keys)]] += piece.sums
+        sums[places[start : start + len(piece.keys)]] += piece.sums
         start += len(piece.keys)
     return ScoresByCluster(keys[firsts], sums, sum(piece.n for piece in pieces))
 
 
 def summed(every: Iterable[ScoresByCluster]) -> ScoresByCluster:
+    """Add up a long run of pieces, without holding them all at once."""
     pieces: list[ScoresByCluster] = []
-    piled = 0
+    pending_keys = 0
     for scores in every:
         pieces.append(scores)
-        # Adding up only when the pile has doubled keeps the time in step with the rows.
-        if (piled := piled + len(scores.keys)) > 2 * len(pieces[0].keys):
-            pieces = [added(pieces)]
-            piled = len(pieces[0].keys)
-    return added(pieces)
+        pending_keys += len(scores.keys)
+        # Joining only when the keys have doubled keeps the time in proportion to the rows.
+        if pending_keys > 2 * len(pieces[0].keys):
+            pieces = [_joined(pieces)]
+            pending_keys = len(pieces[0].keys)
+    return _joined(pieces)
 
 
 def meat_of(whole: ScoresByCluster) -> Meat:
@@ -77,7 +80,10 @@ def meat_of(whole: ScoresByCluster) -> Meat:
 
 
 def exact_meat(family: Family, fitted: Fitted, chunks: Iterable[Chunk], workers: Workers) -> Meat:
-    """Memory grows with the clusters, by 8 bytes for each column of each."""
+    """The meat of the clustered covariance, from every row's score.
+
+    Memory grows with the clusters, by 8 bytes for each column of each.
+    """
 
     def of_chunk(chunk: Chunk) -> ScoresByCluster:
         return cluster_scores(family, fitted, chunk())
@@ -86,10 +92,13 @@ def exact_meat(family: Family, fitted: Fitted, chunks: Iterable[Chunk], workers:
 
 
 def pooled(first: list[Averages], second: list[Averages]) -> list[Averages]:
+    """Each effect's averages over two sets of rows together."""
     return [a.pooled(b) for a, b in zip(first, second, strict=True)]
 
 
 def exact_averages(fit: Fit, chunks: Iterable[Chunk], workers: Workers) -> list[Averages]:
+    """The averages that the model's effects rest on, over every row."""
+
     def of_chunk(chunk: Chunk) -> list[Averages]:
         prepared = chunk()
         return over_rows(fit, prepared) if len(prepared.rows) else []

@@ -1,4 +1,4 @@
-"""`pasa_core.fit`."""
+"""`pasa_core.fit`: complete the model from the table, take the passes, and add the notes."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -36,19 +36,21 @@ def markers_of(options: ReadOptions | None) -> dict[str, list[str]]:
 
 
 def about_lookalikes(result: Result) -> list[str]:
-    known = result.predictor
+    """Warnings of levels that look like two spellings of the same thing."""
+    predictor = result.predictor
     return [
         f"{factor.label} has levels that look alike, and were fitted apart: "
         f"{'; '.join(' and '.join(map(repr, group[:3])) for group in groups[:3])}. "
         "If they mean the same, spell them one way."
-        for factor, levels in zip(known.formula.categorical, known.levels, strict=True)
+        for factor, levels in zip(predictor.formula.categorical, predictor.levels, strict=True)
         if (groups := lookalikes(levels))
     ]
 
 
 def about_far_copies(result: Result) -> list[str]:
     """A warning if the table is longer than `unique` can look back."""
-    model, window = result.model, result.window
+    model = result.model
+    window = result.window
     outside = window.expired + window.waiting if window else 0
     checked = result.n + result.skipped.get("duplicate", 0) + outside
     if model.unique is None or checked <= model.unique_within + 1:
@@ -78,9 +80,14 @@ def with_what_the_table_showed(result: Result, survey: Survey) -> Result:
 def model_for(
     formula: str, family: str, survey: Survey, settings: dict[str, Any], also: Sequence[str] = ()
 ) -> Model:
+    """The complete model for a table, with all that the arguments leave to its data settled.
+
+    `also` are further terms that may be added later, as a selection's candidates are.
+    """
     known = [field.name for field in fields(Model)]
-    for key in settings.keys() - set(known):
-        raise ModelError(f"There is no setting {key!r}. {suggest(key, known)}")
+    unknown = [key for key in settings if key not in known]
+    if unknown:
+        raise ModelError(f"There is no setting {unknown[0]!r}. {suggest(unknown[0], known)}")
     if isinstance(settings.get("anchor"), Result):
         settings = {**settings, "anchor": settings["anchor"].predictor}
     rest = dict(settings)
@@ -114,16 +121,16 @@ def fit(
     engine = engine_of(data, checked_options(options))
     table = engine.outline() if engine else open_table(data, options)
     with table, start_workers(blocks) as workers:
-        start = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
+        first_theta = {"theta": FIRST_THETA} if lacks_theta(family, settings) else {}
         survey = EngineSurvey(engine, table) if engine else Survey(table, data)
-        model = model_for(formula, family, survey, settings | start)
+        model = model_for(formula, family, survey, settings | first_theta)
         source: PassSource = (
             EngineSource(engine, model, blocks, progress)
             if engine
             else LocalSource(reader(model, table, progress), workers, blocks)
         )
         run = Passes(source, workers, passes, by_block).fit
-        result = fit_with_theta(model, run, source.profile) if start else run(model)
+        result = fit_with_theta(model, run, source.profile) if first_theta else run(model)
         result = with_likelihood_of_trials(result, survey)
         result = replace(result, notes=[*about_constants(model), *result.notes])
         result = with_what_the_table_showed(result, survey)

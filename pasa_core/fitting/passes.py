@@ -1,4 +1,9 @@
-"""Fold the data and combine, again and again until the approximation is negligible."""
+"""Decide how often a fit reads its data.
+
+A pass folds the data round the last estimate, and is repeated until `_is_settled`. Then the
+clusters may take one more pass, and so may the effects. The user's limit on passes comes before all
+of these rules.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,12 +11,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from pasa_core.combining.estimate import Estimate
+from pasa_core.data.predictor import Predictor
 from pasa_core.errors import DataError
 from pasa_core.files import Table
 from pasa_core.fitting.dealer import Chunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.source import Pass, PassSource
 from pasa_core.fitting.workers import Workers
+from pasa_core.folding.partition import PartitionState
 from pasa_core.folding.plan import FoldPlan
 from pasa_core.model import Model
 from pasa_core.model.checks import check_count
@@ -27,26 +34,33 @@ from pasa_core.times.calendar import DAY
 # Called with the name of a stage and the share of it that is done.
 Progress = Callable[[str, float], None]
 
-# A fit has settled when approx_error is this many standard errors, which no test can feel, and
-# sampling moves the standard errors by this share, which keeps them within 1% of `glm`'s.
-TARGET, _TARGET_ERRORS = 0.02, 0.002
-# Clustered errors that sampling moves by less than this are within 0.5% without their own pass.
+# These limits on what sampling may move are judgements, each with its aim.
+# An approx_error of this many standard errors is too little for any test to notice.
+TARGET = 0.02
+# A relative error this small keeps the standard errors within 1% of `glm`'s.
+_TARGET_ERRORS = 0.002
+# One this small keeps clustered errors within 0.5%, without a pass of their own.
 _CLUSTERS_CLOSE = 0.001
-# Effects that sampling moves by less than this many standard errors are surely within 0.05.
+# This many standard errors keep effects within 0.05, without a pass of their own.
 _EFFECTS_CLOSE = 0.01
+# A fit that has not settled by then ends with a warning, unless the user chose the number.
 _MOST_PASSES = 8
 
 
 def read_chunks(
     model: Model, table: Table, on_progress: Callable[[float], None], latest: float | None = None
 ) -> Iterator[Chunk]:
-    once = without_copies(model)
+    """Read a table once, as chunks that check their rows when they are called."""
+    drop_copies = without_copies(model)
     for columns in table_columns(table, model, on_progress):
-        yield once(partial(prepare_strictly, model, columns, latest))
+        yield drop_copies(partial(prepare_strictly, model, columns, latest))
 
 
 def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], Iterator[Chunk]]:
-    """Reads afresh for each numbered pass. Pass 0 is the one that finds a window's end."""
+    """A function that reads the table afresh for each numbered pass.
+
+    Pass 0 is the one that finds a window's end.
+    """
     latest = time.time() + DAY
 
     def read(number: int) -> Iterator[Chunk]:
@@ -57,23 +71,70 @@ def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], It
 
 
 def no_usable_row(empty: Result) -> DataError:
-    """An empty result's first warning is meant for a stream. The others give the cause."""
+    """The error for a fit without rows, made from its empty result's warnings.
+
+    The first of those is meant for a stream. The others give the cause.
+    """
     return DataError(" ".join(["No row can be used.", *empty.warnings[1:]]))
 
 
-def _is_settled(result: Result, found: Estimate) -> bool:
-    """Whether another pass would change nothing that matters, or could not be judged."""
-    if result.std_error_accuracy is None or not FoldPlan.of(result.model).sample_size:
+@dataclass(frozen=True)
+class _FitSoFar:
+    """What the passes up to now have given."""
+
+    blocks: list[PartitionState]
+    report: Report
+    estimate: Estimate
+    result: Result
+    passes: int
+
+
+def _is_settled(fit: _FitSoFar) -> bool:
+    """Whether folding again would change nothing that matters, or could not be judged."""
+    result = fit.result
+    estimate = fit.estimate
+    has_sample = bool(FoldPlan.of(result.model).sample_size)
+    if result.std_error_accuracy is None or not has_sample:
         return True
-    ratio, _ = worst_approximation(result.coefficients)
-    close = ratio < TARGET and found.uncertainty.sampling_error < _TARGET_ERRORS
-    close &= not found.aic_error > ROUGH_AIC
-    return close and (result.converged or result.exact) and found.checking_move is None
+    worst_error, _ = worst_approximation(result.coefficients)
+    coefficients_are_close = worst_error < TARGET
+    errors_are_close = estimate.uncertainty.sampling_error < _TARGET_ERRORS
+    aic_is_rough = estimate.aic_error > ROUGH_AIC
+    separation_is_unchecked = estimate.checking_move is not None
+    return (
+        coefficients_are_close
+        and errors_are_close
+        and not aic_is_rough
+        and (result.converged or result.exact)
+        and not separation_is_unchecked
+    )
+
+
+def _clusters_need_a_pass(fit: _FitSoFar) -> bool:
+    """Whether clustered errors rest on buckets, or on a sample that is too noisy."""
+    meat = fit.estimate.meat
+    return meat is not None and (meat.merged or meat.error > _CLUSTERS_CLOSE)
+
+
+def _effects_need_a_pass(fit: _FitSoFar) -> bool:
+    """Whether averaging over the sample may have moved an effect noticeably."""
+    return roughness(fit.report.averages, fit.estimate) > _EFFECTS_CLOSE
+
+
+def _next_anchor(fit: _FitSoFar) -> Predictor:
+    """Where the next pass folds: at the estimate, or beyond it if that checks a separation."""
+    beta = fit.estimate.beta
+    if fit.estimate.checking_move is not None:
+        beta = beta + fit.estimate.checking_move
+    return replace(fit.result.predictor, beta=beta)
 
 
 @dataclass(frozen=True)
 class Passes:
-    """`most` limits the passes, and `choice` is the window, once a first pass has found it."""
+    """Fits a model by taking as many passes over a source as it needs.
+
+    `most` is the user's limit on passes. `choice` is the window, once a pass has found it.
+    """
 
     source: PassSource
     workers: Workers
@@ -86,60 +147,93 @@ class Passes:
             check_count("passes", self.most, 1, 100)
 
     def fit(self, model: Model) -> Result:
+        """Fit the model. If it has a window, a pass first finds where that ends."""
         if model.panes is None:
-            return self._settle(model)
+            return self._take_passes(model)
         choice = choose_for_a_file(model, model.panes, self.source.timelines())
-        return replace(self, choice=choice)._settle(model)
+        return replace(self, choice=choice)._take_passes(model)
 
     @property
     def span(self) -> range | None:
+        """The panes of the window, if there is one."""
         return None if self.choice is None else self.choice.panes
 
-    def _settle(self, model: Model) -> Result:
-        anchored, passes, notes, counts, probed = model, 0, [], set[int](), False
-        while True:
-            passes += 1
-            blocks = self.source.fold(anchored, Pass(passes, self.span))
-            report = Report(anchored, blocks, self.workers.map, choice=self.choice)
-            if probed and report.found is not None:
-                report.found = replace(report.found, checking_move=None)
-            result, found = report.result(), report.found
-            if found is None:
-                raise no_usable_row(result)
-            if len(counts := counts | {result.n}) > 1:
-                raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
-            if (settled := _is_settled(result, found)) or passes == (self.most or _MOST_PASSES):
-                break
-            probed |= found.checking_move is not None
-            beta = found.beta if found.checking_move is None else found.beta + found.checking_move
-            anchored = replace(model, anchor=replace(result.predictor, beta=beta))
-        if self.most is None and not settled:
-            notes.append(_unsettled(result, found, passes))
-        rough = found.meat and (found.meat.merged or found.meat.error > _CLUSTERS_CLOSE)
-        if rough and passes != self.most:
-            passes += 1
-            meat = self.source.meat(model.distribution, fitted(result), Pass(passes, self.span))
-            report.found = found.with_meat(meat)
-            result = report.result()
-        rough_effects = roughness(report.averages, report.found or found) > _EFFECTS_CLOSE
-        if rough_effects and passes != self.most:
-            passes += 1
-            report.averages = self.source.averages(report.fit, Pass(passes, self.span))
-            result = report.result()
-        own = self.workers.map(partial(own_estimate, result), blocks) if self.by_block else []
+    def _take_passes(self, model: Model) -> Result:
+        fit = self._fold_until_settled(model)
+        warnings = []
+        if self.most is None and not _is_settled(fit):
+            warnings.append(_about_not_settling(fit))
+        if _clusters_need_a_pass(fit) and self._may_read_again(fit):
+            fit = self._with_exact_clusters(model, fit)
+        if _effects_need_a_pass(fit) and self._may_read_again(fit):
+            fit = self._with_exact_effects(fit)
+
+        by_block = []
+        if self.by_block:
+            by_block = self.workers.map(partial(own_estimate, fit.result), fit.blocks)
         return replace(
-            result, model=model, passes=passes, blocks=own, warnings=result.warnings + notes
+            fit.result,
+            model=model,
+            passes=fit.passes,
+            blocks=by_block,
+            warnings=fit.result.warnings + warnings,
         )
 
+    def _may_read_again(self, fit: _FitSoFar) -> bool:
+        """Whether the user's limit, if there is one, leaves a pass to spare."""
+        return self.most is None or fit.passes < self.most
 
-def _unsettled(result: Result, found: Estimate, passes: int) -> str:
-    ratio, term = worst_approximation(result.coefficients)
-    left = f"the approx_error of {term} is {ratio:.2g} standard errors"
-    if ratio < TARGET:
-        left = f"the standard errors may be off by {found.uncertainty.sampling_error:.1%}"
-    if ratio < TARGET and found.aic_error > ROUGH_AIC:
-        left = f"the AIC has a standard error of {found.aic_error:.2g}"
+    def _fold_until_settled(self, model: Model) -> _FitSoFar:
+        """Fold the data, each time at the last estimate, until it settles or passes run out."""
+        fit = self._fold(model, 1, separation_is_checked=False)
+        row_count = fit.result.n
+        separation_is_checked = False
+        while not _is_settled(fit) and fit.passes < (self.most or _MOST_PASSES):
+            separation_is_checked |= fit.estimate.checking_move is not None
+            anchored = replace(model, anchor=_next_anchor(fit))
+            fit = self._fold(anchored, fit.passes + 1, separation_is_checked)
+            if fit.result.n != row_count:
+                raise DataError("The data changed between passes. Fit a copy, or use --passes 1.")
+        return fit
+
+    def _fold(self, model: Model, number: int, separation_is_checked: bool) -> _FitSoFar:
+        """Take one pass that folds the data, and combine its blocks."""
+        blocks = self.source.fold(model, Pass(number, self.span))
+        report = Report(model, blocks, self.workers.map, choice=self.choice)
+        if report.estimate is None:
+            raise no_usable_row(report.result())
+        if separation_is_checked:
+            # A separation that has outlasted one check is taken as real.
+            report.estimate = replace(report.estimate, checking_move=None)
+        return _FitSoFar(blocks, report, report.estimate, report.result(), number)
+
+    def _with_exact_clusters(self, model: Model, fit: _FitSoFar) -> _FitSoFar:
+        """Take one more pass, which finds every cluster's score at the estimate."""
+        this = Pass(fit.passes + 1, self.span)
+        meat = self.source.meat(model.distribution, fitted(fit.result), this)
+        estimate = fit.estimate.with_meat(meat)
+        fit.report.estimate = estimate
+        return replace(fit, estimate=estimate, result=fit.report.result(), passes=this.number)
+
+    def _with_exact_effects(self, fit: _FitSoFar) -> _FitSoFar:
+        """Take one more pass, which averages the effects over every row."""
+        this = Pass(fit.passes + 1, self.span)
+        fit.report.averages = self.source.averages(fit.report.fit, this)
+        return replace(fit, result=fit.report.result(), passes=this.number)
+
+
+def _about_not_settling(fit: _FitSoFar) -> str:
+    """A warning that names what is still too rough."""
+    estimate = fit.estimate
+    worst_error, term = worst_approximation(fit.result.coefficients)
+    coefficients_are_close = worst_error < TARGET
+    if not coefficients_are_close:
+        cause = f"the approx_error of {term} is {worst_error:.2g} standard errors"
+    elif estimate.aic_error > ROUGH_AIC:
+        cause = f"the AIC has a standard error of {estimate.aic_error:.2g}"
+    else:
+        cause = f"the standard errors may be off by {estimate.uncertainty.sampling_error:.1%}"
     return (
-        f"After {passes} passes the fit has not settled: {left}. Raise the sample size or the "
-        "number of passes."
+        f"After {fit.passes} passes the fit has not settled: {cause}. Raise the sample size or "
+        "the number of passes."
     )

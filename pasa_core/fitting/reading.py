@@ -38,13 +38,17 @@ _SHOWN = 40  # characters of a refused value
 
 
 def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
+    """The columns that a model needs from a table, and the kind to read each as."""
     wanted = wanted_kinds(model.fields)
     for name in wanted:
         uses = {(read.kind, read.needed) for read in model.reads if read.name == name}
         uses -= {("presence", False)}
-        if {kind for kind, _ in uses} <= {"time"}:  # Such a column comes as it is stored.
+        is_only_a_time = {kind for kind, _ in uses} <= {"time"}
+        other_uses = {(kind, needed) for kind, needed in uses if kind != "number"}
+        is_only_compared = other_uses == {("id", False)}
+        if is_only_a_time:  # Such a column comes as it is stored.
             wanted[name] = "time"
-        elif {use for use in uses if use[0] != "number"} == {("id", False)}:
+        elif is_only_compared:
             wanted[name] = "number" if _has_fractions(table, name) else "text"
     outcome = model.parsed.outcome.column
     if model.binary and outcome in wanted and table.kinds([outcome])[outcome] == "text":
@@ -56,7 +60,10 @@ def wanted_from(table: Table, model: Model) -> dict[str, Kind]:
 
 
 def _has_fractions(table: Table, name: str) -> bool:
-    """Such numbers are no ids, so a comparison has no use for their spelling."""
+    """Whether a column starts with numbers that are not all whole.
+
+    Such numbers are no ids, so a comparison has no use for their spelling.
+    """
     if table.kinds([name])[name] == "number":
         with suppress(DataError, StopIteration):  # It holds words or times as well.
             values = FrameColumns(next(table.batches({name: "number"}))).numbers(name).values
@@ -67,6 +74,7 @@ def _has_fractions(table: Table, name: str) -> bool:
 def table_columns(
     table: Table, model: Model, on_progress: Callable[[float], None] | None = None
 ) -> Iterator[FrameColumns]:
+    """Read the model's columns from a table, a chunk of rows at a time."""
     wanted = wanted_from(table, model)
     label_codes = table.label_codes(wanted)
     for frame in table.batches(wanted, on_progress):
@@ -90,9 +98,9 @@ def _warn_of_serial_dates(table: Table, model: Model, frame: pl.DataFrame) -> No
 
 def about_measurements_as_levels(result: Result) -> list[str]:
     """Warnings of text columns that were fitted as factors, but seem to hold measurements."""
-    known = result.predictor
+    predictor = result.predictor
     warnings = []
-    for factor, levels in zip(known.formula.categorical, known.levels, strict=True):
+    for factor, levels in zip(predictor.formula.categorical, predictor.levels, strict=True):
         is_bare = factor.column is not None and factor.label.strip("`") == factor.column
         if not is_bare or len(levels) <= _FEW_LEVELS:
             continue
@@ -108,6 +116,7 @@ def about_measurements_as_levels(result: Result) -> list[str]:
 
 
 def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None = None) -> Prepared:
+    """Check some rows as `prepare` does, but stop at faults that a file's owner can mend."""
     for name in (read.name for read in model.reads if read.kind == "id" and read.needed):
         if columns.has_rounded_ids(name):
             raise DataError(
@@ -115,10 +124,17 @@ def prepare_strictly(model: Model, columns: FrameColumns, latest: float | None =
                 "look alike. Load it as integers or as text: in pandas, with dtype='Int64'."
             )
     prepared = prepare(model, columns, latest=latest, in_place=True)
-    for reason in (reason for reason in prepared.skipped if reason in _REMEDIES):
-        row = int(np.argmax(prepared.faults == CODE[reason]))
-        name, _ = prepared.fault(row)
-        value = columns.shown(name, row)
-        value = value[:_SHOWN] + "..." * (len(value) > _SHOWN)
-        raise DataError(f"{name!r} holds {value or 'a level'}: {_REMEDIES[reason]}.")
+    refused = [reason for reason in prepared.skipped if reason in _REMEDIES]
+    if refused:
+        raise _refusal(prepared, columns, refused[0])
     return prepared
+
+
+def _refusal(prepared: Prepared, columns: FrameColumns, reason: str) -> DataError:
+    """An error that shows the first value that was skipped for this reason."""
+    row = int(np.argmax(prepared.faults == CODE[reason]))
+    name, _ = prepared.fault(row)
+    value = columns.shown(name, row)
+    if len(value) > _SHOWN:
+        value = value[:_SHOWN] + "..."
+    return DataError(f"{name!r} holds {value or 'a level'}: {_REMEDIES[reason]}.")

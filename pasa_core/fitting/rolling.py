@@ -24,7 +24,10 @@ from pasa_core.results.result import Result
 
 
 class Rolling(NamedTuple):
-    """`last` is the newest window's result. Its warnings also count the doubtful earlier ones."""
+    """The path of a rolling fit, with a point for each window.
+
+    `last` is the newest window's result. Its warnings also count the doubtful earlier ones.
+    """
 
     points: list[PathPoint]
     last: Result
@@ -39,7 +42,10 @@ def rolling(
     progress: Progress = no_progress,
     **settings: Any,
 ) -> Rolling:
-    """Every pane is folded once, as in a stream, and held until the end."""
+    """Fit the model to the window that ends with each pane of a table.
+
+    Every pane is folded once, as in a stream, and held until the end.
+    """
     if not settings.get("window"):
         raise ModelError("A rolling fit needs a window. Add one, such as --window 28d --time ts.")
     with open_table(data, options) as table, start_workers(1) as workers:
@@ -73,9 +79,10 @@ def _lasting_references(
 
     It is the pinned one or else, of the levels that are in the most windows, the first.
     """
-    blocks = [PlacedSummary(0, pane, block) for pane, block in state.summaries.items()]
-    every_level = all_levels(model, blocks)
-    references, notes = [], []
+    summaries = [PlacedSummary(0, pane, summary) for pane, summary in state.summaries.items()]
+    every_level = all_levels(model, summaries)
+    references = []
+    notes = []
     for place, (factor, levels) in enumerate(
         zip(model.parsed.categorical, every_level, strict=True)
     ):
@@ -87,7 +94,7 @@ def _lasting_references(
         windows_with = Counter[str]()
         for window in windows:
             inside = (state.summaries[pane] for pane in window if pane in state.summaries)
-            windows_with.update({level for block in inside for level in block.levels[place]})
+            windows_with.update({level for summary in inside for level in summary.levels[place]})
         references.append(max(levels, key=windows_with.__getitem__))
         if references[-1] != levels[0]:
             notes.append(
@@ -116,10 +123,10 @@ def _path(
     points = []
     unconverged = without_reference = 0
     for result in results():
-        own_references = references_of(result)
-        points.append(comparable(point_of(result), result, own_references, references))
+        window_references = references_of(result)
+        points.append(comparable(point_of(result), result, window_references, references))
         unconverged += result is not last and not result.converged
-        without_reference += own_references != references
+        without_reference += window_references != references
     warnings = []
     if unconverged:
         warnings.append(f"{unconverged:,} earlier windows did not converge. Lengthen the window.")

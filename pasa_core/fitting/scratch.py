@@ -10,7 +10,7 @@ from pasa_core.errors import DataError
 
 
 class Scratch:
-    """Its file lasts until `cleanup` closes."""
+    """A temporary file of numbers, which lasts until `cleanup` closes."""
 
     def __init__(self, cleanup: ExitStack) -> None:
         self._file = cleanup.enter_context(TemporaryFile())  # noqa: SIM115
@@ -25,4 +25,5 @@ class Scratch:
             ) from error
 
     def values(self) -> Floats:
+        """All the numbers so far, mapped from the file."""
         return np.asarray(np.memmap(self._file, np.float64)) if self._file.tell() else np.zeros(0)

@@ -26,12 +26,13 @@ from pasa_core.windows.timeline import Timeline
 
 
 class Pass(NamedTuple):
-    """A pass's number, which is only shown, and the panes of the window, if there is one."""
+    """One reading of the data: its number, which is only shown, and the window's panes, if any."""
 
     number: int
     span: range | None = None
 
     def within(self, chunk: Chunk) -> Prepared:
+        """Check a chunk, and keep only the rows that lie in the window."""
         prepared = chunk()
         if self.span is None or prepared.rows.panes is None:
             return prepared
@@ -53,22 +54,30 @@ def timeline_of(chunks: Iterable[Chunk], workers: Workers) -> Timeline:
 
 
 class PassSource(Protocol):
-    """Each method reads all the data afresh."""
+    """Data that a fit can take passes over. Each method reads all of it afresh."""
 
-    def timelines(self) -> list[Timeline]: ...
+    def timelines(self) -> list[Timeline]:
+        """How many usable rows each pane has, from which a window's end is chosen."""
 
-    def fold(self, model: Model, this: Pass) -> list[PartitionState]: ...
+    def fold(self, model: Model, this: Pass) -> list[PartitionState]:
+        """Fold the rows into blocks."""
 
-    def meat(self, family: Family, fitted: Fitted, this: Pass) -> Meat: ...
+    def meat(self, family: Family, fitted: Fitted, this: Pass) -> Meat:
+        """The meat of the clustered covariance, from every row's score at the estimate."""
 
-    def averages(self, fit: Fit, this: Pass) -> list[Averages]: ...
+    def averages(self, fit: Fit, this: Pass) -> list[Averages]:
+        """The averages that effects rest on, over every row."""
 
-    def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile: ...
+    def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile:
+        """The negative binomial's likelihood in θ, at a result's fitted means."""
 
 
 @dataclass(frozen=True)
 class LocalSource:
-    """`read` gives the data afresh, and is told the number of the pass."""
+    """A `PassSource` whose rows are on this machine, and are folded on threads.
+
+    `read` gives the data afresh, and is told the number of the pass.
+    """
 
     read: Callable[[int], Iterable[Chunk]]
     workers: Workers

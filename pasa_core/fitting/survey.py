@@ -17,7 +17,10 @@ Value = TypeVar("Value")
 
 
 class Survey:
-    """Of a table on this machine. An engine asks the same of each of its partitions."""
+    """Answers questions about a table's rows, and gathers the notes that the answers call for.
+
+    This one reads a table on this machine. `EngineSurvey` asks the same of each partition.
+    """
 
     def __init__(self, table: Table, data: object = None) -> None:
         """`data` is what the table was opened from, where that is at hand."""
@@ -46,8 +49,8 @@ class Survey:
     def time_column(self, name: str) -> TimeColumn:
         """What a column shows of its times."""
         if name not in self._time_columns:
-            found = self.added_up([name], partial(first_look, name), first_of, list[TimeColumn])
-            column = found[0] if found else TimeColumn()
+            looks = self.added_up([name], partial(first_look, name), first_of, list[TimeColumn])
+            column = looks[0] if looks else TimeColumn()
             self._time_columns[name] = with_pandas_zone(column, self._data, name)
         return self._time_columns[name]
 

@@ -16,13 +16,15 @@ from pasa_core.model.checks import spelled_as_ours
 from pasa_core.results.result import Result
 
 FIRST_THETA = 1.0
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = 25  # as in glm.nb, whose limit is glm.control's maxit
 # θ has settled when a round moves it by this many of its standard errors. A fit that rests on a
 # sample wavers by more than an exact one, and is itself good to 0.02.
-_CLOSE_IF_EXACT, _CLOSE = 1e-6, 0.01
+_CLOSE_IF_EXACT = 1e-6
+_CLOSE = 0.01
 
 
 def lacks_theta(family: object, settings: Mapping[str, Any]) -> bool:
+    """Whether the family is the negative binomial, and θ is left to be estimated."""
     return spelled_as_ours(family) == "negative_binomial" and settings.get("theta") is None
 
 
@@ -31,8 +33,12 @@ def fit_with_theta(
     fit: Callable[[Model], Result],
     profile_of: Callable[[Result, ExitStack], ThetaProfile],
 ) -> Result:
-    """`fit` gives the result at a model's own θ."""
-    trial, passes = model, 0
+    """Fit the coefficients and θ in turn, until θ settles.
+
+    `fit` gives the result at a model's own θ.
+    """
+    trial = model
+    passes = 0
     for _ in range(_MOST_ROUNDS):
         result = fit(trial)
         with ExitStack() as cleanup:
@@ -41,8 +47,11 @@ def fit_with_theta(
             error = None if theta == profile.most else profile.standard_error(theta)
         passes += result.passes + profile.passes
         moved = abs(theta - float(trial.theta or 0))
-        close = (_CLOSE_IF_EXACT if result.exact else _CLOSE) * (error or 0)
-        if settled := moved <= (close or _CLOSE * theta):
+        tolerance = (_CLOSE_IF_EXACT if result.exact else _CLOSE) * (error or 0)
+        if not tolerance:  # Without a standard error, θ is its own yardstick.
+            tolerance = _CLOSE * theta
+        settled = moved <= tolerance
+        if settled:
             break
         trial = replace(model, theta=theta, anchor=result.predictor)
     return _reported(
@@ -53,7 +62,10 @@ def fit_with_theta(
 
 
 def _reported(result: Result, error: float | None, settled: bool) -> Result:
-    theta, notes, warnings = result.model.theta, [], []
+    """The result with what must be said of θ. `error` is None if θ has no finite estimate."""
+    theta = result.model.theta
+    notes = []
+    warnings = []
     if error is None:
         warnings.append(
             "The counts vary no more than Poisson counts do, so theta has no finite estimate, and "

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -11,8 +12,8 @@ from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
 from pasa_core.basics.arrays import Floats
-from pasa_core.data.levels import positions
 from pasa_core.data.prepare import Prepared
+from pasa_core.effects.population import in_fitted_levels
 from pasa_core.errors import DataError
 from pasa_core.fitting.dealer import Chunk
 from pasa_core.fitting.scratch import Scratch
@@ -20,17 +21,23 @@ from pasa_core.native.design import make_design
 from pasa_core.results.fields import fitted
 from pasa_core.results.result import Result
 
-# Beyond this multiple of the mean, the variance is Poisson's to five digits, and rounding hides
-# the score's sign.
-_LEAST, _MOST_PER_MEAN, _MOST = 1e-8, 1e5, 1e11
+# The range in which θ is sought. Beyond `_MOST_PER_MEAN` times the mean, the variance is Poisson's
+# to five digits, and rounding hides the score's sign.
+_LEAST = 1e-8
+_MOST_PER_MEAN = 1e5
+_MOST = 1e11
 _ROWS_AT_ONCE = 2**16
 # The score has no pole within π of a real log θ. So over a stretch this long, a polynomial through
 # this many points is good to eight digits.
-_STRETCH, _POINTS = 4.0, 16
+_STRETCH = 4.0
+_POINTS = 16
 
 
 class ThetaProfile(ABC):
-    """`outcomes` is their weighted sum, and `weight` the weights' own."""
+    """Finds the best θ for fixed means. A subclass says how the sums over the rows are taken.
+
+    `outcomes` is the weighted sum of the counts, and `weight` is the sum of the weights.
+    """
 
     def __init__(self, result: Result, outcomes: float, weight: float) -> None:
         if not outcomes:
@@ -48,27 +55,30 @@ class ThetaProfile(ABC):
         """Minus its curvature in θ."""
 
     def best_theta(self) -> float:
+        """The θ at which the likelihood is highest, or an end of its range."""
         from scipy import optimize  # It takes longer to load than a small fit takes.
 
         near = math.log(self._start)
         rising = self._score(near) > 0
-        end, reach = self.most if rising else _LEAST, 0.1
+        end = self.most if rising else _LEAST
+        reach = 0.1
         while True:  # Ever longer steps uphill, until the likelihood turns.
             far = min(near + reach, math.log(end)) if rising else max(near - reach, math.log(end))
             if (self._score(far) > 0) != rising:
                 return math.exp(optimize.brentq(self._score, near, far, xtol=1e-10))
             if far == math.log(end):
                 return end
-            near, reach = far, 3 * reach
+            near = far
+            reach = 3 * reach
 
     def standard_error(self, theta: float) -> float | None:
-        """From the observed information."""
+        """θ's standard error, from the observed information."""
         total = self._information(theta)
         return total**-0.5 if total > 0 else None
 
 
 class HeldProfile(ThetaProfile):
-    """From rows that are kept on disk."""
+    """A profile that is evaluated exactly, from rows that are kept on disk."""
 
     def __init__(self, result: Result, chunks: Iterable[Chunk], scratch: Scratch) -> None:
         for chunk in chunks:
@@ -93,10 +103,15 @@ class HeldProfile(ThetaProfile):
 
 
 class InterpolatedProfile(ThetaProfile):
-    """From rows that lie elsewhere. `read` takes a pass, and adds up their `theta_sums`."""
+    """A profile of rows on an engine, where each evaluation would cost a pass.
+
+    So one pass finds the score at many points of a stretch of log θ, and a polynomial joins them.
+    `read` takes that pass, and adds up the rows' `theta_sums`.
+    """
 
     def __init__(self, result: Result, read: Callable[[Floats], Floats]) -> None:
-        self._centre, self._read = math.log(result.model.theta or 0), read
+        self._centre = math.log(result.model.theta or 0)
+        self._read = read
         self._sums = cache(self._read_stretch)
         self.passes = 0
         super().__init__(result, *self._sums(0)[:2])
@@ -116,7 +131,8 @@ class InterpolatedProfile(ThetaProfile):
         return float(self._near(log_theta)(log_theta))
 
     def _information(self, theta: float) -> float:
-        score = self._near(log_theta := math.log(theta))
+        log_theta = math.log(theta)
+        score = self._near(log_theta)
         return float(score(log_theta) - score.deriv()(log_theta)) / theta**2
 
 
@@ -127,26 +143,36 @@ def theta_sums(result: Result, prepared: Prepared, log_thetas: Floats) -> Floats
     return np.array([weight @ y, weight.sum(), *scores])
 
 
-def _scores(t: float, y: Floats, mean: Floats) -> Any:
-    return t * (special.psi(t + y) - special.psi(t) - np.log1p(mean / t) + (mean - y) / (mean + t))
+def _scores(theta: float, y: Floats, mean: Floats) -> Any:
+    """Each row's slope of the log-likelihood in log θ."""
+    return theta * (
+        special.psi(theta + y)
+        - special.psi(theta)
+        - np.log1p(mean / theta)
+        + (mean - y) / (mean + theta)
+    )
 
 
 def _outcomes_means_and_weights(result: Result, prepared: Prepared) -> Floats:
-    """For the rows that the result used, less those that separation set aside."""
-    model, rows, found = result.model, prepared.rows, fitted(result)
+    """Each row's outcome, fitted mean and weight, one row after another.
+
+    It covers the rows that the result used, less those that separation set aside.
+    """
+    model = result.model
+    rows = prepared.rows
+    fit = fitted(result)
     if model.panes and result.window and rows.panes is not None:
         start, end = model.panes.index(np.array([result.window.start, result.window.end]))
         rows = rows[(rows.panes >= start) & (rows.panes < end)]
     if not len(rows):
         return np.zeros(0)
-    known = found.predictor
-    maps = [positions(*pair) for pair in zip(prepared.levels, known.levels, strict=True)]
-    rows = rows.recoded([np.maximum(table, 0) for table in maps])
-    design = make_design(known.layout, rows, known.centre)
-    eta = design.times(known.beta) + (0 if rows.offset is None else rows.offset)
+    predictor = fit.predictor
+    rows = in_fitted_levels(replace(prepared, rows=rows), predictor)
+    design = make_design(predictor.layout, rows, predictor.centre)
+    eta = design.times(predictor.beta) + (0 if rows.offset is None else rows.offset)
     with np.errstate(all="ignore"):
         mean = np.maximum(model.distribution.link.mean(eta), 0)
     weight = np.ones(len(rows)) if rows.weight is None else rows.weight
     return np.column_stack([rows.y, mean, weight])[
-        ~design.moves_along(found.separating_directions)
+        ~design.moves_along(fit.separating_directions)
     ].ravel()

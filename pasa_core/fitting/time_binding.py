@@ -38,12 +38,13 @@ def with_times(model: Model, survey: Survey, has_timezone: bool) -> Model:
     }
     model = replace(model, **texts)
     if not has_timezone:
-        model = replace(model, timezone=_own_timezone(model, survey))
+        model = replace(model, timezone=_timezone_of_columns(model, survey))
     _mention_zones(model, survey, has_timezone)
     return model
 
 
 def _rewritten(text: str, tree: SyntaxNode, survey: Survey) -> str:
+    """The text, with a call round each part of it that has to be read as a time."""
     changes: dict[TextRange, str] = {}
     for node, call in _to_read_as_times(tree, survey):
         start, end = node.span
@@ -68,6 +69,7 @@ def _to_read_as_times(tree: SyntaxNode, survey: Survey) -> Iterator[tuple[Syntax
 def _in_test(
     operator: str, field: SyntaxNode, other: SyntaxNode, survey: Survey
 ) -> Iterator[tuple[SyntaxNode, str]]:
+    """Whichever side of one comparison has to be read as a time, with the call for it."""
     is_equality = operator in EQUALITIES
     if other.kind == "string" and is_equality and _names_a_time(other.text, field.text, survey):
         yield other, FOUND_TIME
@@ -94,6 +96,7 @@ def _names_a_time(text: str, field: str, survey: Survey) -> bool:
 
 
 def _check_for_hours(field: str, text: str, survey: Survey) -> None:
+    """Warn if a field with times of day is tested for equality with a bare date."""
     if ":" in text or not survey.time_column(field).has_hours:
         return
     warning = (
@@ -104,7 +107,7 @@ def _check_for_hours(field: str, text: str, survey: Survey) -> None:
         survey.warnings.append(warning)
 
 
-def _own_timezone(model: Model, survey: Survey) -> str:
+def _timezone_of_columns(model: Model, survey: Survey) -> str:
     """The timezone that the types of the columns name, as R and pandas go by it."""
     zones = {name: survey.time_column(name).zone for name in model.local_time_fields}
     named = {name: zone for name, zone in zones.items() if zone}
@@ -118,7 +121,10 @@ def _own_timezone(model: Model, survey: Survey) -> str:
 
 
 def _mention_zones(model: Model, survey: Survey, has_timezone: bool) -> None:
-    """In another timezone than the column's, a test for one time may well match no row at all."""
+    """Say which timezone applies, where a column has one of its own.
+
+    In another timezone than the column's, a test for one time may well match no row at all.
+    """
     tested = {read.name for read in model.reads if read.versus is not None}
     for name in model.local_time_fields:
         column = survey.time_column(name)
@@ -126,9 +132,9 @@ def _mention_zones(model: Model, survey: Survey, has_timezone: bool) -> None:
             if not has_timezone:
                 survey.notes.append(f"Days and hours follow {name}, which is in {column.zone}.")
         elif column.zone or (column.has_offsets and model.timezone == "UTC"):
-            own = f"is in {column.zone}" if column.zone else "has offsets from UTC"
+            its_zone = f"is in {column.zone}" if column.zone else "has offsets from UTC"
             messages = survey.warnings if name in tested else survey.notes
             messages.append(
-                f"{name} {own}, but days and hours are those of {model.timezone}. For its own, "
-                "set timezone."
+                f"{name} {its_zone}, but days and hours are those of {model.timezone}. For its "
+                "own, set timezone."
             )

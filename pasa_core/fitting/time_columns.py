@@ -23,7 +23,10 @@ _AFTER_MIDNIGHT = re.compile(r"[T ](?!0?0:00(:00(\.0+)?)?(?![0-9:.])|12:00(:00)?
 
 
 class TimeColumn(NamedTuple):
-    """`kind` is "date" or "datetime" by the column's type, and "text" if its text spells times."""
+    """What the first values of a column show about its times.
+
+    `kind` is "date" or "datetime" by the column's type, and "text" if its text spells times.
+    """
 
     kind: Literal["date", "datetime", "text", "number", "other"] = "other"
     zone: str | None = None  # the timezone of its type, unless that is UTC
@@ -55,15 +58,18 @@ def first_of(looks: Iterable[list[TimeColumn]]) -> list[TimeColumn]:
 
 
 def with_pandas_zone(column: TimeColumn, data: object, name: str) -> TimeColumn:
-    """pandas has timezones that the readers give as UTC, such as the offset that it parses from
-    text. A whole number of hours has a name. Any other is at least known not to be UTC."""
+    """The column with any timezone that only pandas knows of.
+
+    The readers give some timezones as UTC, such as the offset that pandas parses from text. A whole
+    number of hours has a name. Any other offset is at least known not to be UTC.
+    """
     pandas = sys.modules.get("pandas")
     if column.zone or not (pandas and isinstance(data, pandas.DataFrame)):
         return column
     labels = {str(label).strip(): label for label in data.columns}
-    if column.kind != "datetime" or not (found := matches(name, list(labels))):
+    if column.kind != "datetime" or not (matching := matches(name, list(labels))):
         return column
-    values = data[labels[found[0]]]
+    values = data[labels[matching[0]]]
     zone = getattr(values.dtype, "tz", None)
     if zone is None or (offset := zone.utcoffset(None)) == timedelta():
         return column
@@ -93,7 +99,7 @@ def _described(values: pl.Series) -> TimeColumn:
 
 
 def _described_text(texts: list[str]) -> TimeColumn:
-    """A word such as "unknown" may stand among the times."""
+    """Describe a column of text. A word such as "unknown" may stand among the times."""
     with_digits = [text for text in texts if any(map(str.isdigit, text))]
     if not with_digits or not all(read_one(text).is_time for text in with_digits):
         return TimeColumn()

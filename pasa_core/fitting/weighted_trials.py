@@ -27,8 +27,8 @@ from pasa_core.results.result import Result
 def with_likelihood_of_trials(result: Result, survey: Survey) -> Result:
     """The result with its log-likelihood, AIC and BIC, if its model is of this kind."""
     model = result.model
-    is_such = model.distribution.has_likelihood and len(model.weight_factors) > 1
-    if not is_such or result.deviance is None or result.df_residual is None:
+    has_weighted_trials = model.distribution.has_likelihood and len(model.weight_factors) > 1
+    if not has_weighted_trials or result.deviance is None or result.df_residual is None:
         return result
     names = list(wanted_kinds(model.fields))
     each_chunk = partial(_saturated, replace(model, anchor=None), result.window)
@@ -56,16 +56,16 @@ def _saturated(model: Model, window: Window | None, table: Table) -> Iterator[Fl
         prepared = recent.screen(prepare_strictly(model, columns))
         fields = BatchFields(model, columns)
         with np.errstate(all="ignore"):
-            found = [Evaluator(fields).numbers(factor.node) for factor in model.weight_factors]
-        trials, weight = (values[prepared.faults == 0] for values in found)
+            factors = [Evaluator(fields).numbers(factor.node) for factor in model.weight_factors]
+        trials, weight = (values[prepared.faults == 0] for values in factors)
         share = prepared.rows.y
         successes = trials * share
         failures = trials - successes
-        ways = -special.betaln(successes + 1, failures + 1) - np.log1p(trials)
-        each = weight * (
-            ways + special.xlogy(successes, share) + special.xlogy(failures, 1 - share)
+        log_ways = -special.betaln(successes + 1, failures + 1) - np.log1p(trials)
+        log_likelihoods = weight * (
+            log_ways + special.xlogy(successes, share) + special.xlogy(failures, 1 - share)
         )
         if window and model.time_field:
             seconds = fields.times(model.time_field).values[prepared.faults == 0]
-            each = each[(seconds >= window.start) & (seconds < window.end)]
-        yield np.array([len(each), each.sum()])
+            log_likelihoods = log_likelihoods[(seconds >= window.start) & (seconds < window.end)]
+        yield np.array([len(log_likelihoods), log_likelihoods.sum()])

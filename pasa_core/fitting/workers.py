@@ -18,6 +18,7 @@ _RUNS_EACH = 8
 
 
 def core_count() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -27,10 +28,15 @@ def _blas() -> Any:
 
 
 class _BlasLimit:
-    """The limit is the whole process's, so the last of any overlapping fits lifts it."""
+    """A context in which BLAS uses one thread.
+
+    The limit is the whole process's, so the last of any overlapping fits lifts it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._stack = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._stack = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -50,10 +56,11 @@ one_blas_thread = _BlasLimit()
 
 
 class Workers:
-    """Work starts in the order that it was submitted."""
+    """A pool of threads, on which work starts in the order that it was submitted."""
 
     def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
-        self._pool, self._count = pool, count
+        self._pool = pool
+        self._count = count
 
     def __len__(self) -> int:
         return self._count
@@ -72,22 +79,28 @@ class Workers:
             yield pending.popleft().result()
 
     def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Do the work on every item, and give the results in order."""
         items = list(items)
         if min(len(items), len(self)) < 2:
             return [work(item) for item in items]
         size = math.ceil(len(items) / (_RUNS_EACH * len(self)))
         runs = (map(work, items[start : start + size]) for start in range(0, len(items), size))
-        return [each for run in [self.submit(list, run) for run in runs] for each in run.result()]
+        futures = [self.submit(list, run) for run in runs]
+        return [result for future in futures for result in future.result()]
 
 
 def _quietly(work: Callable[..., Any], *args: Any) -> Any:
-    """NumPy's error state is each thread's own. Callers check their results for overflow."""
+    """Do the work without NumPy's warnings, whose setting is each thread's own.
+
+    Callers check their results for overflow.
+    """
     with np.errstate(all="ignore"):
         return work(*args)
 
 
 @contextmanager
 def start_workers(most: int) -> Iterator[Workers]:
+    """Start threads for this many blocks: at least two, but no more than there are cores."""
     count = min(max(most, 2), core_count())
     with one_blas_thread, ThreadPoolExecutor(count) as pool:
         yield Workers(pool, count)

@@ -25,18 +25,18 @@ _FEW_EVENTS = 0.2
 
 
 def effects_of(
-    averages: Averages, fit: Fit, pool: Pool, found: Estimate, inference: Inference
+    averages: Averages, fit: Fit, pool: Pool, estimate: Estimate, inference: Inference
 ) -> list[Effect]:
     """One variable's effects, each with its sentence."""
     variable, model = averages.variable, fit.model
     if variable.obstacle:
         effects = [Effect(variable.name, note=variable.obstacle)]
     elif variable.categorical is None:
-        effects = [_slope(variable, averages.found[0], inference)]
+        effects = [_slope(variable, averages.values[0], inference)]
     else:
         place = model.parsed.categorical.index(variable.categorical)
         comparison = _LevelComparison(averages, fit, pool, place, inference)
-        effects = list(comparison.effects(found.coding.references[place]))
+        effects = list(comparison.effects(estimate.coding.references[place]))
     outcome, logarithmic = model.parsed.outcome.name, logged(model)
     ratios_are_of = str(logarithmic.argument) if logarithmic else outcome
     return [
@@ -81,7 +81,7 @@ class _LevelComparison:
     def __init__(
         self, averages: Averages, fit: Fit, pool: Pool, place: int, inference: Inference
     ) -> None:
-        self._name, self._means = averages.variable.name, averages.found
+        self._name, self._means = averages.variable.name, averages.values
         self._model, self._levels = fit.model, fit.predictor.levels[place]
         self._pool, self._place, self._inference = pool, place, inference
         self._extremes = ExtremeLevels.find(fit, pool, place)
@@ -147,9 +147,9 @@ class _LevelComparison:
         lacks_events = self._ends[extreme] == 0
         had = f"{self._levels[extreme]} has had {'no' if lacks_events else 'nothing but'} events"
         if other in self._ends:
-            estimate = self._ends[level] - self._ends[reference]
+            gap = self._ends[level] - self._ends[reference]
             note = "Neither level's outcome has varied yet, so there is no test or interval."
-            return replace(effect, difference=Contrast(estimate, *[None] * 5), note=note)
+            return replace(effect, difference=Contrast(gap, *[None] * 5), note=note)
         if isinstance(other_mean := self._means[other], str) or self._extremes is None:
             return replace(effect, note=f"{had}. {other_mean}")
         (judged,) = self._inference.contrasts([other_mean])
@@ -191,19 +191,19 @@ def _negated(contrast: Contrast) -> Contrast:
     )
 
 
-def roughness(every: Sequence[Averages], found: Estimate) -> float:
+def roughness(every: Sequence[Averages], estimate: Estimate) -> float:
     """The most that averaging over a sample may move a mean, a slope or a difference, in
     standard errors. It is infinite where a sample is needed and none is kept."""
-    if any(NO_SAMPLE in averages.found for averages in every):
+    if any(NO_SAMPLE in averages.values for averages in every):
         return np.inf
     judged = []
     for averages in every:
-        own = [each for each in averages.found if isinstance(each, Average)]
+        own = [each for each in averages.values if isinstance(each, Average)]
         judged += own + [each - own[0] for each in own[1:]]
     if not judged:
         return 0.0
     variances = quadratic_forms(
-        np.array([a.gradient for a in judged]).T, found.uncertainty.covariance
+        np.array([a.gradient for a in judged]).T, estimate.uncertainty.covariance
     )
     pairs = zip(judged, variances, strict=True)
     return max((float(np.sqrt(a.errors @ a.errors / v)) for a, v in pairs if v > 0), default=0.0)

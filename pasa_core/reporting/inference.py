@@ -39,27 +39,29 @@ class Judged(NamedTuple):
 class Inference:
     """`covariance` is the statistical one. Tests and intervals add the approximation's."""
 
-    def __init__(self, model: Model, found: Estimate, n: int) -> None:
-        self._model, self._found, self._n = model, found, n
-        report = found.coding.report
-        self._ok = ~(found.aliased | found.separated)
-        self._estimates = report @ found.beta
-        self.covariance: Floats = report @ found.uncertainty.covariance @ report.T
+    def __init__(self, model: Model, estimate: Estimate, n: int) -> None:
+        self._model, self._estimate, self._n = model, estimate, n
+        report = estimate.coding.report
+        self._ok = ~(estimate.aliased | estimate.separated)
+        self._estimates = report @ estimate.beta
+        self.covariance: Floats = report @ estimate.uncertainty.covariance @ report.T
         self.covariance = (self.covariance + self.covariance.T) / 2
         self.covariance[~self._ok], self.covariance[:, ~self._ok] = np.nan, np.nan
-        noise = 0 if found.noise is None else report @ found.noise @ report.T
+        noise = 0 if estimate.noise is None else report @ estimate.noise @ report.T
         self._total = self.covariance + noise
-        self._usual = usual_df(model, found.df_residual, found.meat.count if found.meat else None)
-        self._untested = why_untested(clustered=found.meat is not None)
+        self._usual = usual_df(
+            model, estimate.df_residual, estimate.meat.count if estimate.meat else None
+        )
+        self._untested = why_untested(clustered=estimate.meat is not None)
         self._coefficients, self.verdicts = self._judged(self._estimates, report, 0.0)
 
     def coefficients(self) -> list[Coefficient]:
-        found, result = self._found, []
+        estimate, result = self._estimate, []
         for i, (contrast, statistic, df, note) in enumerate(self._coefficients):
-            name = found.coding.names[i]
+            name = estimate.coding.names[i]
             if not self._ok[i]:
                 status: Literal["aliased", "separated"]
-                status = "aliased" if found.aliased[i] else "separated"
+                status = "aliased" if estimate.aliased[i] else "separated"
                 result.append(Coefficient(name, status=status))
                 continue
             result.append(
@@ -85,18 +87,18 @@ class Inference:
 
     def standard_errors(self, averages: Sequence[Average]) -> list[float]:
         gradients = DenseContrasts(np.array([a.gradient for a in averages]))
-        variances = gradients.variances(self._found.uncertainty.covariance)
+        variances = gradients.variances(self._estimate.uncertainty.covariance)
         return [float(np.sqrt(max(variance, 0.0))) for variance in variances]
 
     def _judged(
         self, estimates: Floats, gradients: Floats, own_noise: Floats | float
     ) -> tuple[list[Judged], Verdicts]:
-        found, contrasts = self._found, DenseContrasts(gradients)
-        variances = np.maximum(contrasts.variances(found.uncertainty.covariance), 0)
+        estimate, contrasts = self._estimate, DenseContrasts(gradients)
+        variances = np.maximum(contrasts.variances(estimate.uncertainty.covariance), 0)
         noise = np.full(len(estimates), np.nan)
-        if found.noise is not None:
-            noise = own_noise + np.abs(contrasts.variances(found.noise))
-        verdicts = found.support.judge(contrasts, variances + np.nan_to_num(noise), self._usual)
+        if estimate.noise is not None:
+            noise = own_noise + np.abs(contrasts.variances(estimate.noise))
+        verdicts = estimate.support.judge(contrasts, variances + np.nan_to_num(noise), self._usual)
         errors, df = np.sqrt(verdicts.variance), verdicts.df
         statistics = np.where((errors > 0) & (df > 0), estimates / errors, np.nan)
         p_values = p_value(statistics, df)
@@ -113,19 +115,19 @@ class Inference:
                 anytime_ci=_interval(value, anytime[i]),
             )
             note = why_distrusted(verdicts.too_skewed[i], verdicts.too_few_rows[i])
-            if np.isnan(df[i]) or (found.meat is not None and found.meat.count < 2):
+            if np.isnan(df[i]) or (estimate.meat is not None and estimate.meat.count < 2):
                 note = self._untested
             judged.append(Judged(contrast, number(statistics[i]), number(df[i]), note))
         return judged, verdicts
 
     def _anytime(self, contrasts: DenseContrasts, variances: Floats, verdicts: Verdicts) -> Floats:
         """A window's target moves, so it has none. Clusters make the clock run faster."""
-        found, df = self._found, verdicts.df
+        estimate, df = self._estimate, verdicts.df
         if self._model.panes:
             return np.full(len(df), np.nan)
         clock = np.full(len(df), float(self._n))
-        if found.meat is not None:
-            plain = found.uncertainty.dispersion * contrasts.variances(found.inverse)
+        if estimate.meat is not None:
+            plain = estimate.uncertainty.dispersion * contrasts.variances(estimate.inverse)
             clock *= np.fmax(1, variances / plain)
             # Unequal sizes lower the degrees of freedom for good, so only the count is waited for.
             df = np.where(verdicts.informing >= _LEAST_ANYTIME_DF, df, np.nan)
@@ -133,7 +135,7 @@ class Inference:
         return values
 
     def term_tests(self) -> list[TermTest]:
-        coding = self._found.coding
+        coding = self._estimate.coding
         terms, inside = np.array(coding.terms), _inside_interactions(self._model.parsed)
         names = dict.fromkeys(coding.terms[self._model.parsed.intercept :])
         return [
@@ -142,15 +144,15 @@ class Inference:
         ]
 
     def _term_test(self, name: str, which: Ints, note: str | None) -> TermTest:
-        found, q = self._found, len(which)
+        estimate, q = self._estimate, len(which)
         covariance: Floats = self._total[which][:, which]
         statistic = p = np.nan
         if q and np.isfinite(covariance).all() and covariance.any():
-            rows = found.coding.report[which]
-            covariance, df, *_ = found.support.judge_together(rows, covariance, self._usual)
+            rows = estimate.coding.report[which]
+            covariance, df, *_ = estimate.support.judge_together(rows, covariance, self._usual)
             statistic, rank = squared_distance(self._estimates[which], covariance)
-            q = rank if found.meat is None else q
-            clusters = found.meat.count if found.meat else None
+            q = rank if estimate.meat is None else q
+            clusters = estimate.meat.count if estimate.meat else None
             statistic, p, _, why = wald_test(statistic, q, df, clusters)
             note = (self._untested if np.isnan(df) and q else why) or note
         figures = number(statistic), number(p)

@@ -42,9 +42,9 @@ def point_of(result: ResultFields) -> PathPoint:
 
 def references_of(result: ResultFields) -> list[str]:
     """The reference level of each categorical factor."""
-    known = fitted(result).predictor
-    places = make_coding(known.layout, known.levels, known.centre).references
-    return [levels[place] for levels, place in zip(known.levels, places, strict=True)]
+    predictor = fitted(result).predictor
+    places = make_coding(predictor.layout, predictor.levels, predictor.centre).references
+    return [levels[place] for levels, place in zip(predictor.levels, places, strict=True)]
 
 
 def comparable(
@@ -61,8 +61,8 @@ def comparable(
     unaffected = {
         term_name(term) for term in formula.terms if not any(set(term) <= each for each in holding)
     }
-    known = fitted(result).predictor
-    coding = make_coding(known.layout, known.levels, known.centre)
+    predictor = fitted(result).predictor
+    coding = make_coding(predictor.layout, predictor.levels, predictor.centre)
     kept = {
         name for name, term in zip(coding.names, coding.terms, strict=True) if term in unaffected
     }

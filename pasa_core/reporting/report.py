@@ -73,7 +73,7 @@ def earlier_window(
 
 
 class Report:
-    """The combine of the blocks in the window. `found` is None if they hold no rows.
+    """The combine of the blocks in the window. `estimate` is None if they hold no rows.
 
     A `brief` one has no effects, and compares neither partitions nor panes. `choice` is the
     window, unless the partitions are a stream's. `references` has a level to put first in each
@@ -91,51 +91,51 @@ class Report:
     ) -> None:
         self._model, self._skipped = model, _skipped(partitions)
         blocks, self._window, self._about_the_window = in_window(model, partitions, choice)
-        self.found: Estimate | None = None
+        self.estimate: Estimate | None = None
         if blocks:
             with np.errstate(all="ignore"):
                 levels = all_levels(model, blocks)
                 for names, reference in zip(levels, references, strict=False):
                     names.sort(key=reference.__ne__)
                 self._pool = pool = Pool(model, blocks, levels, mapper)
-                self.found = found = find_estimate(pool, compare=not brief)
+                self.estimate = estimate = find_estimate(pool, compare=not brief)
                 self._null_deviance, null_intercept = _null_fit(pool)
-                link, beta = str(model.link), found.beta
-                known = Predictor(
+                link, beta = str(model.link), estimate.beta
+                predictor = Predictor(
                     model.parsed, link, pool.levels, pool.centre, beta, null_intercept
                 )
-                self.fit = Fit(model, known, found.aliases, found.separating_directions)
+                self.fit = Fit(model, predictor, estimate.aliases, estimate.separating_directions)
                 self.averages = [] if brief else over_state(self.fit, pool)
 
     def result(self) -> Result:
         model, skipped, window = self._model, self._skipped, self._window
-        if self.found is None:
+        if self.estimate is None:
             notes = self._about_the_window + warnings.about_records(model, 0, skipped, window)
             return Result(
                 model, 0, skipped, ["There are no usable records yet.", *notes], window=window
             )
         with np.errstate(all="ignore"):
-            inference = Inference(model, self.found, self._pool.outcomes.n)
-            result = self._numbers(self.found, inference)
+            inference = Inference(model, self.estimate, self._pool.outcomes.n)
+            result = self._numbers(self.estimate, inference)
             about_the_fit = warnings.about(
-                result, self.found, inference.verdicts, self._pool.outcomes
+                result, self.estimate, inference.verdicts, self._pool.outcomes
             )
             return replace(result, warnings=self._about_the_window + about_the_fit)
 
-    def _numbers(self, found: Estimate, inference: Inference) -> Result:
-        model, pool, meat = self._model, self._pool, found.meat
+    def _numbers(self, estimate: Estimate, inference: Inference) -> Result:
+        model, pool, meat = self._model, self._pool, estimate.meat
         n, null_deviance = pool.outcomes.n, self._null_deviance
         varies = pool.family.linear and not (model.parsed.spans_constant and pool.outcomes.constant)
-        explained = 1 - np.divide(found.deviance, null_deviance) if varies else np.nan
-        adjusted = 1 - (1 - explained) * np.divide(n - model.parsed.intercept, found.df_residual)
-        log_likelihood = _log_likelihood(pool, found)
-        parameters = n - found.df_residual + pool.family.estimates_dispersion
-        accuracy = np.hypot(found.sampling_error, meat.bucket_error if meat else 0)
+        explained = 1 - np.divide(estimate.deviance, null_deviance) if varies else np.nan
+        adjusted = 1 - (1 - explained) * np.divide(n - model.parsed.intercept, estimate.df_residual)
+        log_likelihood = _log_likelihood(pool, estimate)
+        parameters = n - estimate.df_residual + pool.family.estimates_dispersion
+        accuracy = np.hypot(estimate.sampling_error, meat.bucket_error if meat else 0)
         predictor = self.fit.predictor
         effects = [
             effect
             for averages in self.averages
-            for effect in effects_of(averages, self.fit, pool, found, inference)
+            for effect in effects_of(averages, self.fit, pool, estimate, inference)
         ]
         return Result(
             model=model,
@@ -143,32 +143,32 @@ class Report:
             skipped=self._skipped,
             warnings=[],
             coefficients=inference.coefficients(),
-            dispersion=number(found.uncertainty.dispersion),
-            deviance=number(found.deviance),
+            dispersion=number(estimate.uncertainty.dispersion),
+            deviance=number(estimate.deviance),
             null_deviance=number(null_deviance),
-            df_residual=found.df_residual,
+            df_residual=estimate.df_residual,
             r_squared=number(explained),
             adj_r_squared=number(adjusted),
             log_likelihood=number(log_likelihood),
             aic=number(2 * parameters - 2 * log_likelihood),
             bic=number(np.log(n) * parameters - 2 * log_likelihood),
-            exact=found.exact,
-            converged=found.converged,
-            std_error_accuracy=number(accuracy) if found.corrected or found.exact else None,
+            exact=estimate.exact,
+            converged=estimate.converged,
+            std_error_accuracy=number(accuracy) if estimate.corrected or estimate.exact else None,
             term_tests=inference.term_tests(),
-            agreement=found.agreement and Agreement(*found.agreement),
+            agreement=estimate.agreement and Agreement(*estimate.agreement),
             clusters=Clustering(str(model.cluster), meat.count, meat.merged) if meat else None,
             window=self._window,
-            drift=_drift(found),
+            drift=_drift(estimate),
             effects=effects or None,
             covariance=inference.covariance,
             _fitted=Fitted(
                 predictor=predictor,
-                covariance=found.uncertainty.covariance
-                + (0 if found.noise is None else found.noise),
-                aliases=found.aliases,
-                separating_directions=found.separating_directions,
-                support=found.support,
+                covariance=estimate.uncertainty.covariance
+                + (0 if estimate.noise is None else estimate.noise),
+                aliases=estimate.aliases,
+                separating_directions=estimate.separating_directions,
+                support=estimate.support,
             ),
         )
 
@@ -182,31 +182,34 @@ def _null_fit(pool: Pool) -> tuple[float, float | None]:
         intercept = pool.model.parsed.intercept
         return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
     try:
-        found = find_estimate(
+        estimate = find_estimate(
             Pool(pool.model, blocks, [], pool.mapper), compare=False, for_tests=False
         )
     except DataError:
         return np.nan, None
-    return found.deviance, number(found.beta[0])
+    return estimate.deviance, number(estimate.beta[0])
 
 
-def _log_likelihood(pool: Pool, found: Estimate) -> float:
+def _log_likelihood(pool: Pool, estimate: Estimate) -> float:
     # The rows hold only the product of trials and weights: see fitting/weighted_trials.py.
     if not pool.family.has_likelihood or len(pool.model.weight_factors) > 1:
         return np.nan
     seen = pool.outcomes
-    totals = Totals(seen.n, seen.weight, np.float64(found.deviance), seen.saturated, pool.constant)
+    totals = Totals(
+        seen.n, seen.weight, np.float64(estimate.deviance), seen.saturated, pool.constant
+    )
     return pool.family.log_likelihood(totals)
 
 
-def _drift(found: Estimate) -> Drift | None:
-    if found.drift is None:
+def _drift(estimate: Estimate) -> Drift | None:
+    if estimate.drift is None:
         return None
-    changes, errors, p_value = found.drift
-    sizes = np.where(found.aliased | found.separated, np.nan, np.abs(changes) / errors)
+    changes, errors, p_value = estimate.drift
+    sizes = np.where(estimate.aliased | estimate.separated, np.nan, np.abs(changes) / errors)
     most = [i for i in np.argsort(-sizes)[:_MOVED_MOST] if np.isfinite(sizes[i])]
     terms = [
-        CoefficientChange(found.coding.names[i], float(changes[i]), float(errors[i])) for i in most
+        CoefficientChange(estimate.coding.names[i], float(changes[i]), float(errors[i]))
+        for i in most
     ]
     return Drift(p_value=p_value, detected=p_value < _DRIFTING, terms=terms)
 
@@ -225,12 +228,12 @@ def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
     with np.errstate(all="ignore"):
         try:
             pool = Pool(model, blocks, overall.predictor.levels, map)
-            found = find_estimate(pool, compare=False, for_tests=False)
+            estimate = find_estimate(pool, compare=False, for_tests=False)
         except DataError:
             return BlockEstimate(state.partition, n, [])
-        coefficients = Inference(model, found, n).coefficients()
-    only_here = np.array([c.status != "aliased" for c in overall.coefficients])[found.aliased]
-    comparable = ~found.coding.touched(found.aliases[only_here]) & found.converged
+        coefficients = Inference(model, estimate, n).coefficients()
+    only_here = np.array([c.status != "aliased" for c in overall.coefficients])[estimate.aliased]
+    comparable = ~estimate.coding.touched(estimate.aliases[only_here]) & estimate.converged
     own = [
         OwnCoefficient(c.term, c.estimate, c.std_error)
         for c, same in zip(coefficients, comparable, strict=True)

@@ -38,20 +38,20 @@ def listed(names: Sequence[str], most: int = 20) -> str:
 
 
 def about(
-    result: ResultFields, found: Estimate, verdicts: Verdicts, outcomes: Outcomes
+    result: ResultFields, estimate: Estimate, verdicts: Verdicts, outcomes: Outcomes
 ) -> list[str]:
     model, coefficients = result.model, result.coefficients
     return [
-        *found.coding.warnings,
-        *_about_columns(found, coefficients),
-        *_about_approximation(model, found, coefficients),
-        *_about_aic(result, found),
+        *estimate.coding.warnings,
+        *_about_columns(estimate, coefficients),
+        *_about_approximation(model, estimate, coefficients),
+        *_about_aic(result, estimate),
         *_about_support(result),
         *_about_widening(result),
         *_about_skew(result, verdicts),
         *_about_leverage(result, verdicts),
         *_about_drift(result),
-        *_about_outcomes(model, found, outcomes),
+        *_about_outcomes(model, estimate, outcomes),
         *about_records(model, result.n, result.skipped, result.window),
     ]
 
@@ -115,24 +115,24 @@ def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]
     ]
 
 
-def _about_aic(result: ResultFields, found: Estimate) -> list[str]:
-    if result.aic is None or not found.aic_error > ROUGH_AIC:
+def _about_aic(result: ResultFields, estimate: Estimate) -> list[str]:
+    if result.aic is None or not estimate.aic_error > ROUGH_AIC:
         return []
     return [
-        f"The AIC and BIC may be {3 * found.aic_error:,.0f} from those of the full-data fit, so "
+        f"The AIC and BIC may be {3 * estimate.aic_error:,.0f} from those of the full-data fit, so "
         f"do not choose between models by a smaller difference. {_ANOTHER_PASS}"
     ]
 
 
-def _about_outcomes(model: Model, found: Estimate, outcomes: Outcomes) -> list[str]:
+def _about_outcomes(model: Model, estimate: Estimate, outcomes: Outcomes) -> list[str]:
     family, warnings = model.distribution, []
     if family.binary and family.has_likelihood and outcomes.saturated and not model.weighted:
         warnings.append(
             "Some outcomes lie between 0 and 1, and each counts as one trial. Give the numbers of "
             "trials as the weights, or use quasibinomial."
         )
-    by_residuals = family.estimates_dispersion or model.robust or found.meat is not None
-    if by_residuals and _is_perfect(model, found, outcomes):
+    by_residuals = family.estimates_dispersion or model.robust or estimate.meat is not None
+    if by_residuals and _is_perfect(model, estimate, outcomes):
         cause = "The outcome is constant" if outcomes.constant else "The fit is perfect"
         warnings.append(
             f"{cause}, so the standard errors and tests measure only rounding. Check that the "
@@ -141,14 +141,16 @@ def _about_outcomes(model: Model, found: Estimate, outcomes: Outcomes) -> list[s
     return warnings
 
 
-def _is_perfect(model: Model, found: Estimate, outcomes: Outcomes) -> bool:
+def _is_perfect(model: Model, estimate: Estimate, outcomes: Outcomes) -> bool:
     family = model.distribution
-    if found.df_residual <= 0 or found.separated.any():
+    if estimate.df_residual <= 0 or estimate.separated.any():
         return False
     if not family.estimates_dispersion:
-        return found.deviance <= _PERFECT * (outcomes.weight + abs(outcomes.saturated))
+        return estimate.deviance <= _PERFECT * (outcomes.weight + abs(outcomes.saturated))
     squares = (
-        found.uncertainty.dispersion * found.df_residual * family.variance(np.array(outcomes.mean))
+        estimate.uncertainty.dispersion
+        * estimate.df_residual
+        * family.variance(np.array(outcomes.mean))
     )
     return bool(squares <= _PERFECT * outcomes.spread + outcomes.rounding)
 
@@ -235,7 +237,7 @@ def _about_drift(result: ResultFields) -> list[str]:
     ]
 
 
-def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list[str]:
+def _about_columns(estimate: Estimate, coefficients: Sequence[Coefficient]) -> list[str]:
     def having(status: str) -> list[str]:
         return [c.term for c in coefficients if c.status == status]
 
@@ -250,31 +252,31 @@ def _about_columns(found: Estimate, coefficients: Sequence[Coefficient]) -> list
             f"Separated, so without a finite estimate: {listed(separated)}. Some rows are "
             "predicted perfectly, and the other terms are fitted to the rest. Merge rare levels, "
             "pin another reference level, or remove the term."
-            + (_FROM_A_SAMPLE if found.checking_move is not None else "")
+            + (_FROM_A_SAMPLE if estimate.checking_move is not None else "")
         )
-    pairs = zip(coefficients, found.inflation, strict=True)
+    pairs = zip(coefficients, estimate.inflation, strict=True)
     if inflated := [c.term for c, factor in pairs if c.status == "ok" and factor > _INFLATED]:
-        digits = max(0, int(14 - np.log10(np.nanmax(found.inflation))))
+        digits = max(0, int(14 - np.log10(np.nanmax(estimate.inflation))))
         warnings.append(
             f"Nearly collinear: {listed(inflated)}. Only about {digits} digits may be right. "
             "Centre their variables before taking powers or products."
         )
-    if at_edge := [c.term for c, edge in zip(coefficients, found.at_edge, strict=True) if edge]:
+    if at_edge := [c.term for c, edge in zip(coefficients, estimate.at_edge, strict=True) if edge]:
         warnings.append(
             f"Some fitted means are at the edge of what the link allows, so the estimates and "
             f"tests of these are not valid: {listed(at_edge)}. Merge rare levels, or use the "
             "family's default link."
         )
-    if found.df_residual <= 0:
+    if estimate.df_residual <= 0:
         warnings.append("There are no more rows than coefficients. Add data, or remove terms.")
     return warnings
 
 
 def _about_approximation(
-    model: Model, found: Estimate, coefficients: Sequence[Coefficient]
+    model: Model, estimate: Estimate, coefficients: Sequence[Coefficient]
 ) -> list[str]:
     warnings = []
-    if not found.converged:
+    if not estimate.converged:
         warnings.append(
             "The fit did not converge, so do not rely on it. A fitted mean may be at the edge of "
             f"what the {model.link} link allows: try another link, or remove terms."
@@ -285,9 +287,9 @@ def _about_approximation(
             f"The estimate of {term} may be {ratio:.1f} standard errors from the full-data fit "
             f"(approx_error), and the intervals are widened to match. {_ANOTHER_PASS}"
         )
-    if (error := found.sampling_error) > _ROUGH_ERRORS:
+    if (error := estimate.sampling_error) > _ROUGH_ERRORS:
         warnings.append(f"The standard errors may be off by {error:.0%}. {_ANOTHER_PASS}")
-    if found.noise is None or (model.robust and not found.corrected):
+    if estimate.noise is None or (model.robust and not estimate.corrected):
         warnings.append(
             "No sample of rows is kept, so the distance from the full-data fit is unknown, and on "
             "ordered or keyed data it can be several standard errors. Use the corrected "

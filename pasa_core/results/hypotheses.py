@@ -48,9 +48,9 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
     for c in (c for c in used if c.status != "ok"):
         return replace(test, note=f"{c.term} is {c.status}, so it has no estimate to test.")
 
-    known = fit.predictor
-    directions = weights @ make_coding(known.layout, known.levels, known.centre).report
-    estimates = directions @ known.beta
+    predictor = fit.predictor
+    directions = weights @ make_coding(predictor.layout, predictor.levels, predictor.centre).report
+    estimates = directions @ predictor.beta
     total: Floats = directions @ fit.covariance @ directions.T
     if test.df == 1:
         test = replace(test, estimate=number(estimates[0]), std_error=_error(result, weights[0]))

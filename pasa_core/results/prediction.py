@@ -66,13 +66,14 @@ class Fitted:
     def _usable(
         self, model: Model, prepared: Prepared, level: float, df: float
     ) -> tuple[Floats, Any]:
-        known = self.predictor
+        predictor = self.predictor
         maps = [
-            np.array(positions(*pair)) for pair in zip(prepared.levels, known.levels, strict=True)
+            np.array(positions(*pair))
+            for pair in zip(prepared.levels, predictor.levels, strict=True)
         ]
         rows = prepared.rows.recoded([np.maximum(table, 0) for table in maps])
-        design = Design(known.layout, rows, known.centre)
-        eta = design.times(known.beta) + (0 if rows.offset is None else rows.offset)
+        design = Design(predictor.layout, rows, predictor.centre)
+        eta = design.times(predictor.beta) + (0 if rows.offset is None else rows.offset)
         variances = np.maximum(design.variances(self.covariance), 0)
         verdicts = self.support.judge(design, variances, df)
         distinct, which = np.unique(verdicts.df, return_inverse=True)
@@ -83,7 +84,7 @@ class Fitted:
         notes[np.isnan(values[0])] = _INVALID
         notes[design.moves_along(self.separating_directions)] = _SEPARATED
         notes[design.moves_along(self.aliases)] = _ALIASED
-        for i, factor in enumerate(known.formula.categorical):
+        for i, factor in enumerate(predictor.formula.categorical):
             codes = prepared.rows.codes[i]
             for row in np.flatnonzero(maps[i][codes] < 0):
                 level = prepared.levels[i][codes[row]]

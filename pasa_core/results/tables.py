@@ -31,8 +31,8 @@ def _expect_levels(result: ResultFields, table: Table, texts: list[str]) -> None
     if any(number_level(text) != text for text in quoted):
         for name in texts:
             table.expect_levels(name, quoted)
-    known = fitted(result).predictor
-    for factor, levels in zip(known.formula.categorical, known.levels, strict=True):
+    predictor = fitted(result).predictor
+    for factor, levels in zip(predictor.formula.categorical, predictor.levels, strict=True):
         if factor.column is not None:
             table.expect_levels(factor.column, levels)
 

@@ -15,10 +15,13 @@ _PIECES = {"key": "int32", "partition": "int32", "piece": "large_binary[pyarrow]
 
 
 class Dask:
+    """The `Engine` for a Dask DataFrame."""
+
     drop_duplicates = "drop_duplicates(subset=[{!r}])"
 
     def __init__(self, frame: Any, options: ReadOptions) -> None:
-        self._frame, self._options = frame, options
+        self._frame = frame
+        self._options = options
         self._unknown = {
             name
             for name, dtype in frame.dtypes.items()
@@ -39,35 +42,42 @@ class Dask:
     ) -> dict[int, bytes]:
         parts = self._mapped(names, mapper).to_delayed()
         task = dask.delayed(partial(_reduce_group, reducer), name=f"pasa-{uuid4().hex}")
-        found = dask.compute(*(task(*parts[k::groups]) for k in range(min(groups, len(parts)))))
-        return {group: piece for group, piece in enumerate(found) if piece}
+        reduced = dask.compute(*(task(*parts[k::groups]) for k in range(min(groups, len(parts)))))
+        return {group: piece for group, piece in enumerate(reduced) if piece}
 
     def shuffle(
         self, names: Sequence[str], mapper: PartitionMapper, reducer: PieceReducer, keys: int
     ) -> dict[int, bytes]:
         pieces = self._mapped(names, mapper)
         gathered = pieces.shuffle("key", npartitions=min(keys, pieces.npartitions))
-        found = gathered.map_partitions(partial(_reduce, reducer), meta=pieces._meta).compute()
-        return dict(zip(found["key"].tolist(), found["piece"].tolist(), strict=True))
+        reduced = gathered.map_partitions(partial(_reduce, reducer), meta=pieces._meta).compute()
+        return dict(zip(reduced["key"].tolist(), reduced["piece"].tolist(), strict=True))
 
     def stream(self, names: Sequence[str], mapper: PartitionMapper) -> Iterator[bytes]:
         for pieces in self._mapped(names, mapper).persist().to_delayed():
             yield from pieces.compute()["piece"]
 
     def _mapped(self, names: Sequence[str], mapper: PartitionMapper) -> Any:
-        frame, meta = self._frame[self._columns(names)], _pieces(self._frame._meta, [])
+        """A frame of the pieces that the mapper makes of each partition."""
+        frame = self._frame[self._columns(names)]
+        meta = _pieces(self._frame._meta, [])
         return frame.map_partitions(_Mapping(mapper, self._options), meta=meta)
 
     def _columns(self, names: Sequence[str]) -> list[Any]:
-        table, labels = self.outline(), {str(name).strip(): name for name in self._frame.columns}
+        table = self.outline()
+        labels = {str(name).strip(): name for name in self._frame.columns}
         return list(dict.fromkeys(labels[table.resolve(name)] for name in names))
 
 
 class _Mapping:
-    """Dask gives a partition's number to a callable with this argument."""
+    """Runs a mapper on one partition.
+
+    Dask gives the partition's number to any callable that takes `partition_info`.
+    """
 
     def __init__(self, mapper: PartitionMapper, options: ReadOptions) -> None:
-        self._mapper, self._options = mapper, options
+        self._mapper = mapper
+        self._options = options
 
     def __call__(self, rows: Any, partition_info: Any = None) -> Any:
         number = partition_info["number"]
@@ -82,7 +92,7 @@ def _reduce_group(reducer: PieceReducer, *parts: Any) -> bytes | None:
 
 def _reduce(reducer: PieceReducer, pieces: Any) -> Any:
     groups = pieces.sort_values("partition").groupby("key")
-    return _pieces(pieces, [(key, 0, reducer(iter(own["piece"]))) for key, own in groups])
+    return _pieces(pieces, [(key, 0, reducer(iter(of_key["piece"]))) for key, of_key in groups])
 
 
 def _pieces(like: Any, rows: list[tuple[int, int, bytes]]) -> Any:

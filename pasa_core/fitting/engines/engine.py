@@ -12,7 +12,11 @@ PieceReducer = Callable[[Iterator[bytes]], bytes]
 
 
 class Engine(Protocol):
-    """The last three each take a pass over the named columns. A retried task counts once."""
+    """A DataFrame whose partitions lie on workers, such as Spark's or Dask's.
+
+    `gather`, `shuffle` and `stream` each take a pass over the named columns. A retried task counts
+    once.
+    """
 
     drop_duplicates: str  # how its users drop them, with {} for a column's name
 

@@ -26,10 +26,11 @@ def by_group(
     groups: int = GROUPS,
 ) -> Iterator[tuple[int, Value]]:
     """Each group of partitions, in order, with its sum. `kind` is the type of a value."""
-    mapper, reducer = partial(wire.mapped, partial(_one, of)), partial(wire.reduced, add, kind)
+    mapper = partial(wire.mapped, partial(_one, of))
+    reducer = partial(wire.reduced, add, kind)
     with _explained():
-        found = engine.gather(names, mapper, reducer, groups)
-    return ((group, wire.decode(found.pop(group), kind)) for group in sorted(found))
+        pieces = engine.gather(names, mapper, reducer, groups)
+    return ((group, wire.decode(pieces.pop(group), kind)) for group in sorted(pieces))
 
 
 def total(
@@ -52,15 +53,17 @@ def by_key(
     kinds: tuple[Any, Any],
 ) -> list[Value]:
     """What `add` makes of each key's values. `kinds` are the types that `of` and `add` give."""
-    mapper, reducer = partial(wire.mapped, of), partial(wire.reduced, add, kinds[0])
+    mapper = partial(wire.mapped, of)
+    reducer = partial(wire.reduced, add, kinds[0])
     with _explained():
-        found = engine.shuffle(names, mapper, reducer, KEYS)
-    return [wire.decode(found[key], kinds[1]) for key in sorted(found)]
+        pieces = engine.shuffle(names, mapper, reducer, KEYS)
+    return [wire.decode(pieces[key], kinds[1]) for key in sorted(pieces)]
 
 
 def streamed(
     engine: Engine, names: Sequence[str], of: Callable[[Table], Iterable[Value]], kind: Any
 ) -> Iterator[Value]:
+    """Bring back each value that `of` finds, one at a time."""
     with _explained():
         for piece in engine.stream(names, partial(wire.mapped, partial(_unkeyed, of))):
             yield wire.decode(piece, kind)
@@ -87,6 +90,7 @@ def _unkeyed(
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """Turn a worker's failure to import PASA into an error with a remedy."""
     try:
         yield
     except Exception as error:

@@ -33,43 +33,49 @@ from pasa_core.results.result import Result
 from pasa_core.times.calendar import DAY
 from pasa_core.windows.timeline import Timeline
 
-_Parts = dict[str, bytes]
-_Found = list[list[Average | str]]  # for each effect, or nothing from a partition without rows
+_StoredParts = dict[str, bytes]
+_AverageValues = list[
+    list[Average | str]
+]  # for each effect, or nothing from a partition without rows
 
 
 class EngineSource:
+    """A `PassSource` whose rows stay on an engine's workers."""
+
     def __init__(self, engine: Engine, model: Model, blocks: int, progress: Progress) -> None:
         if model.unique is not None:
             raise ModelError(
                 "unique remembers recent rows in their order, which partitions do not have. "
                 f"Fit frame.{engine.drop_duplicates.format(model.unique)} without it."
             )
-        self._engine, self._blocks, self._progress = engine, blocks, progress
+        self._engine = engine
+        self._blocks = blocks
+        self._progress = progress
         self._names = list(wanted_kinds(model.fields))
         self._tasks = _PartitionTasks(model, time.time() + DAY)
 
     def timelines(self) -> list[Timeline]:
-        """A DataFrame's rows have no order, so only their counts can say where a window ends."""
+        """The rows in each pane. They have no order, so only counts can say where a window ends."""
         with self._stage("finding the end"):
             counts = total(self._engine, self._names, self._tasks.panes, _counted, dict[int, int])
         return [Timeline.unordered(counts)]
 
     def fold(self, model: Model, this: Pass) -> list[PartitionState]:
-        """Partitions are dealt to the blocks in turn."""
+        """Fold each partition on its worker, and deal the partitions to the blocks in turn."""
         groups = self._blocks * max(GROUPS // self._blocks, 1)
         fold = partial(self._tasks.folded, model, this.span, groups)
         with self._stage(f"pass {this.number}"):
             merged = partial(_merged, model)
-            found = by_group(self._engine, self._names, fold, merged, _Parts, groups)
+            stored_groups = by_group(self._engine, self._names, fold, merged, _StoredParts, groups)
         blocks: dict[int, PartitionState] = {}
-        for key, parts in found:
+        for key, parts in stored_groups:
             place = key % self._blocks
             block = blocks.setdefault(place, PartitionState(model, place, span=this.span))
             block.merge(PartitionState.from_stored_parts(model, parts))
         return [blocks[place] for place in sorted(blocks)] or [PartitionState(model)]
 
     def meat(self, family: Family, fitted: Fitted, this: Pass) -> Meat:
-        """The engine's shuffle brings all of a cluster's scores to one worker."""
+        """The exact meat. The engine's shuffle brings all of a cluster's scores to one worker."""
         scores = partial(self._tasks.scores, family, fitted, this)
         with self._stage(f"pass {this.number}"):
             shares = by_key(self._engine, self._names, scores, _meat, (ScoresByCluster, Meat))
@@ -80,9 +86,10 @@ class EngineSource:
         )
 
     def averages(self, fit: Fit, this: Pass) -> list[Averages]:
-        of, add = partial(self._tasks.averages, fit, this), partial(_pooled, fit)
+        of = partial(self._tasks.averages, fit, this)
+        add = partial(_pooled, fit)
         with self._stage(f"pass {this.number}"):
-            return with_variables(fit, total(self._engine, self._names, of, add, _Found))
+            return with_variables(fit, total(self._engine, self._names, of, add, _AverageValues))
 
     def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile:
         def sums(log_thetas: Floats) -> Floats:
@@ -103,7 +110,8 @@ class _PartitionTasks:
     """What is asked of one partition's rows. It travels to the workers."""
 
     def __init__(self, model: Model, latest: float) -> None:
-        self._model, self._latest = model, latest
+        self._model = model
+        self._latest = latest
 
     def panes(self, table: Table) -> Iterator[dict[int, int]]:
         for prepared in self._prepared(table):
@@ -111,29 +119,30 @@ class _PartitionTasks:
 
     def folded(
         self, model: Model, span: range | None, groups: int, number: int, table: Table
-    ) -> _Parts:
+    ) -> _StoredParts:
         # The numbers below `groups` are those of the driver's blocks, which have draws too.
         state = PartitionState(model, groups + number, growth=growth_of(model, span), span=span)
         for prepared in self._prepared(table):
             state.take(prepared)
-        for block in state.summaries.values():
-            block.finish_batch()  # A grown batch is longer than a stored tail may be.
+        for summary in state.summaries.values():
+            summary.finish_batch()  # A grown batch is longer than a stored tail may be.
         return state.stored_parts()
 
     def scores(
         self, family: Family, fitted: Fitted, this: Pass, number: int, table: Table
     ) -> Iterator[tuple[int, ScoresByCluster]]:
         whole = summed(cluster_scores(family, fitted, p) for p in self._prepared(table, this))
-        shares, n = whole.keys % np.uint64(KEYS), whole.n
+        shares = whole.keys % np.uint64(KEYS)
+        n = whole.n
         for share in np.unique(shares):
-            own = shares == share
-            yield int(share), ScoresByCluster(whole.keys[own], whole.sums[own], n)
+            inside = shares == share
+            yield int(share), ScoresByCluster(whole.keys[inside], whole.sums[inside], n)
             n = 0  # Only the total of the rows matters.
 
-    def averages(self, fit: Fit, this: Pass, table: Table) -> Iterator[_Found]:
+    def averages(self, fit: Fit, this: Pass, table: Table) -> Iterator[_AverageValues]:
         for prepared in self._prepared(table, this):
             if len(prepared.rows):
-                yield [averages.found for averages in over_rows(fit, prepared)]
+                yield [averages.values for averages in over_rows(fit, prepared)]
 
     def theta_sums(self, result: Result, log_thetas: Floats, table: Table) -> Iterator[Floats]:
         return (theta_sums(result, prepared, log_thetas) for prepared in self._prepared(table))
@@ -145,21 +154,21 @@ class _PartitionTasks:
 
 def _counted(parts: Iterable[dict[int, int]]) -> dict[int, int]:
     counts = Counter[int]()
-    for own in parts:
-        counts.update(own)
+    for part in parts:
+        counts.update(part)
     return counts
 
 
-def _merged(model: Model, stored: Iterator[_Parts]) -> _Parts:
+def _merged(model: Model, stored: Iterator[_StoredParts]) -> _StoredParts:
     state = PartitionState.from_stored_parts(model, next(stored))
     for parts in stored:
         state.merge(PartitionState.from_stored_parts(model, parts))
     return state.stored_parts()
 
 
-def _pooled(fit: Fit, parts: Iterable[_Found]) -> _Found:
-    each = (with_variables(fit, found) for found in parts if found)
-    return [averages.found for averages in reduce(pooled, each, next(each, []))]
+def _pooled(fit: Fit, parts: Iterable[_AverageValues]) -> _AverageValues:
+    each = (with_variables(fit, values) for values in parts if values)
+    return [averages.values for averages in reduce(pooled, each, next(each, []))]
 
 
 def _meat(pieces: Iterator[ScoresByCluster]) -> Meat:
@@ -171,6 +180,7 @@ def _added(parts: Iterable[Floats]) -> Floats:
 
 
 def engine_of(data: Any, options: ReadOptions) -> Engine | None:
+    """The engine that a frame belongs to, if any. Its library is imported only when it is met."""
     library = library_of(data)
     if library == "pyspark" and hasattr(type(data), "to_spark"):  # the pandas API on Spark
         return engine_of(data.to_spark(), options)

@@ -25,16 +25,20 @@ _PIECES = "key int, partition int, piece binary"
 _SCHEMA = pa.schema({"key": pa.int32(), "partition": pa.int32(), "piece": pa.binary()})
 _LABEL = "The DataFrame"
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
-_BATCH_BYTES, _NO_LIMIT = "spark.sql.execution.arrow.maxBytesPerBatch", 2**31 - 1
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_NO_LIMIT = 2**31 - 1
 
 
 class Spark:
+    """The `Engine` for a Spark DataFrame."""
+
     drop_duplicates = "dropDuplicates([{!r}])"
 
     def __init__(self, frame: Any, options: ReadOptions) -> None:
         if frame.isStreaming:
             raise DataError("A streaming DataFrame has no end. Fit its source, or use pasa run.")
-        self._frame, self._options = frame, options
+        self._frame = frame
+        self._options = options
         self._schema = pa.schema(list(_outline_type(frame.schema)))
 
     def outline(self) -> Table:
@@ -76,8 +80,11 @@ class Spark:
 
 @contextmanager
 def _unmeasured(frame: Any) -> Iterator[None]:
-    """To limit a batch's bytes, Spark adds up its columns' sizes after every row, which doubles a
-    fit's time. Its limit on rows is enough for a model's columns, but not for a user's function."""
+    """Lift Spark's limit on a batch's bytes for a while, where that is safe.
+
+    To keep that limit, Spark adds up its columns' sizes after every row, which doubles a fit's
+    time. Its limit on rows is enough for a model's columns, but not for a user's function.
+    """
     settings = frame.sparkSession.conf
     with ExitStack() as restore:
         with suppress(PySparkException):  # A managed Spark may forbid the settings.
@@ -89,13 +96,17 @@ def _unmeasured(frame: Any) -> Iterator[None]:
 
 
 def _calls_python(frame: Any) -> bool:
+    """Whether the frame's plan seems to run a user's Python function."""
     with redirect_stdout(io.StringIO()) as plan:
         frame.explain()
     return any(word in plan.getvalue() for word in ("Python", "Pandas", "Arrow"))
 
 
 class _OnePassReader(ArrowReader):
-    """The batches pass only once, so a column's kind is told by its type alone."""
+    """Reads the Arrow batches that Spark hands to a worker.
+
+    The batches pass only once, so a column's kind is told by its type alone.
+    """
 
     def __init__(
         self, label: str, schema: Any, batches: Iterator[Any], options: ReadOptions
@@ -108,7 +119,10 @@ class _OnePassReader(ArrowReader):
 
 
 def _outline_type(dtype: Any) -> Any:
-    """Near enough to tell a column's kind. The workers get the types that Spark chooses."""
+    """An Arrow type for a Spark type.
+
+    Near enough to tell a column's kind. The workers get the types that Spark chooses.
+    """
     if isinstance(dtype, types.StructType):
         return pa.struct([(field.name, _outline_type(field.dataType)) for field in dtype])
     if isinstance(dtype, types.NumericType):
@@ -134,15 +148,15 @@ def _map(
 
 def _reduced(pieces: Any, reducer: PieceReducer) -> dict[int, bytes]:
     in_order = pieces.repartition("key").sortWithinPartitions("key", "partition")
-    found = in_order.mapInArrow(partial(_reduce, reducer), _PIECES).collect()
-    return {row.key: bytes(row.piece) for row in found}
+    reduced_rows = in_order.mapInArrow(partial(_reduce, reducer), _PIECES).collect()
+    return {row.key: bytes(row.piece) for row in reduced_rows}
 
 
 def _reduce(reducer: PieceReducer, batches: Iterator[Any]) -> Iterator[Any]:
     columns = ((batch["key"].to_pylist(), batch["piece"]) for batch in batches)
     rows = (row for pair in columns for row in zip(*pair, strict=True))
-    for key, own in groupby(rows, itemgetter(0)):
-        yield _batch([(key, 0, reducer(piece.as_py() for _, piece in own))])
+    for key, of_key in groupby(rows, itemgetter(0)):
+        yield _batch([(key, 0, reducer(piece.as_py() for _, piece in of_key))])
 
 
 def _batch(rows: list[tuple[int, int, bytes]]) -> Any:

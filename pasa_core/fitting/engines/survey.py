@@ -19,6 +19,8 @@ _Orders = set[tuple[str, ...]]
 
 
 class EngineSurvey(Survey):
+    """A `Survey` that asks each partition on its worker, and joins the answers."""
+
     def __init__(self, engine: Engine, outline: Table) -> None:
         super().__init__(outline)
         self._engine = engine
@@ -60,6 +62,7 @@ def _outcomes(model: Model, name: str, table: Table) -> Iterator[set[str]]:
 
 
 def _some(parts: Iterable[set[str]]) -> set[str]:
+    """A bounded union of outcome levels, which keeps first those that are not yes or no."""
     seen: set[str] = set()
     for levels in parts:
         others_first = sorted(seen | levels, key=lambda level: (truth_of(level) is not None, level))

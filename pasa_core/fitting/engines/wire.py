@@ -11,7 +11,8 @@ from pasa_core import errors
 from pasa_core.files import Table
 from pasa_core.fitting.workers import one_blas_thread
 
-_VALUE, _ERROR = b"v", b"e"
+_VALUE = b"v"
+_ERROR = b"e"
 
 
 def encode(value: object) -> bytes:
@@ -19,7 +20,7 @@ def encode(value: object) -> bytes:
 
 
 def decode(piece: bytes, kind: Any) -> Any:
-    """Raises the error that stands in a value's place."""
+    """The value in a piece. If the piece holds a worker's error instead, that is raised."""
     body = memoryview(piece)[1:]
     if piece.startswith(_ERROR):
         name, message = msgspec.msgpack.decode(body)
@@ -30,7 +31,10 @@ def decode(piece: bytes, kind: Any) -> Any:
 def mapped(
     of: Callable[[int, Table], Iterable[tuple[int, object]]], number: int, table: Table
 ) -> list[tuple[int, bytes]]:
-    """An engine would retry a task that raised, and then bury its message in a stack trace."""
+    """Run `of` on one partition, and encode its values, or else the error that it raised.
+
+    An engine would retry a task that raised, and then bury its message in a stack trace.
+    """
     table.allow_totals()
     try:
         with _as_in_a_local_fit():
@@ -40,6 +44,7 @@ def mapped(
 
 
 def reduced(add: Callable[[Iterator[Any]], object], kind: Any, pieces: Iterator[bytes]) -> bytes:
+    """Add up encoded pieces into one, passing on any error among them."""
     try:
         with _as_in_a_local_fit():
             return encode(add(decode(piece, kind) for piece in pieces))
