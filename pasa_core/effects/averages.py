@@ -38,14 +38,20 @@ class Averages:
     values: list[Average | str]
 
     def pooled(self, other: "Averages") -> "Averages":
-        pairs = zip(self.values, other.values, strict=True)
-        found = [
-            a if isinstance(a, str) else b if isinstance(b, str) else a.pooled(b) for a, b in pairs
-        ]
-        return replace(self, values=found)
+        """The averages over both sets of rows. One that either set lacks stays lacking."""
+        values: list[Average | str] = []
+        for first, second in zip(self.values, other.values, strict=True):
+            if isinstance(first, str):
+                values.append(first)
+            elif isinstance(second, str):
+                values.append(second)
+            else:
+                values.append(first.pooled(second))
+        return replace(self, values=values)
 
 
 def _targets(fit: Fit, name: str) -> tuple[Variable, list[Target]]:
+    """A variable, and what is averaged for it: its slope, or the mean at each of its levels."""
     variable = variable_named(fit.predictor.formula, name)
     if variable.obstacle:
         return variable, []
@@ -59,12 +65,13 @@ def _targets(fit: Fit, name: str) -> tuple[Variable, list[Target]]:
 
 
 def _attempt(average: Callable[[Target], Average], target: Target) -> Average | str:
+    """A target's average, or else the reason that it has none."""
     try:
-        found = average(target)
+        result = average(target)
     except NoAverageError as error:
         return str(error)
-    finite = np.isfinite(found.value + found.gradient.sum() + found.errors.sum())
-    return found if finite else "Some rows' predictions are not finite. Use another link."
+    finite = np.isfinite(result.value + result.gradient.sum() + result.errors.sum())
+    return result if finite else "Some rows' predictions are not finite. Use another link."
 
 
 def _exactly(over: Population, target: Target) -> Average:
@@ -72,7 +79,7 @@ def _exactly(over: Population, target: Target) -> Average:
 
 
 def over_rows(fit: Fit, prepared: Prepared) -> list[Averages]:
-    """Exact, over some of the rows that were fitted."""
+    """Each effect's exact averages over some of the rows that were fitted."""
     over = fit.population(in_fitted_levels(prepared, fit.predictor))
     with np.errstate(all="ignore"):
         return [
@@ -81,13 +88,14 @@ def over_rows(fit: Fit, prepared: Prepared) -> list[Averages]:
         ]
 
 
-def with_variables(fit: Fit, found: list[list[Average | str]]) -> list[Averages]:
-    """From what was found for each of the model's effects."""
-    pairs = zip(fit.model.effects, found, strict=True)
-    return [Averages(_targets(fit, name)[0], own) for name, own in pairs]
+def with_variables(fit: Fit, by_effect: list[list[Average | str]]) -> list[Averages]:
+    """Join each of the model's effects to its values, which an engine sends on their own."""
+    pairs = zip(fit.model.effects, by_effect, strict=True)
+    return [Averages(_targets(fit, name)[0], values) for name, values in pairs]
 
 
 def over_state(fit: Fit, pool: Pool) -> list[Averages]:
+    """Each effect's averages, from the summaries alone."""
     state = _StateAverager(fit, pool)
     return [
         Averages(variable, state.averages(targets))
@@ -96,33 +104,42 @@ def over_state(fit: Fit, pool: Pool) -> list[Averages]:
 
 
 def weighted_rows(batch: Batch) -> Rows:
-    """Alike for rows, cells and samples: each with all the weight that it stands for."""
+    """A batch of rows, cells or sampled rows, each with all the weight that it stands for."""
     rows = batch.rows
     weight = np.ones(len(rows)) if batch.weight is None else batch.weight
-    lines = np.vstack([rows.y, weight, *rows.predictors])
-    return Rows(lines, rows.codes, True, rows.has_offset, rows.clusters)
+    columns = np.vstack([rows.y, weight, *rows.predictors])
+    return Rows(columns, rows.codes, True, rows.has_offset, rows.clusters)
 
 
 class _StateAverager:
+    """Takes averages over all of a pool's rows, without reading them again.
+
+    They are exact if every row is at hand, or if a linear model's sums hold them. Otherwise they
+    come from the calibrated sample.
+    """
+
     def __init__(self, fit: Fit, pool: Pool) -> None:
-        self._fit, self._pool, self._beta = fit, pool, fit.predictor.beta
+        self._fit = fit
+        self._pool = pool
+        self._beta = fit.predictor.beta
 
     @cached_property
     def _at_hand(self) -> Population:
         return self._fit.population(
-            concatenate([weighted_rows(k.batch) for k in self._pool.at_hand])
+            concatenate([weighted_rows(part.batch) for part in self._pool.at_hand])
         )
 
     @cached_property
     def _folded(self) -> Quadratic:
-        """Without the published estimator's weights."""
+        """The quadratic of the folded rows, without the published estimator's weights."""
         each = (into.quadratic(sums.quadratic, self._beta) for sums, into in self._pool.folded)
         return sum(each, Quadratic.zero(self._beta))
 
     @cached_property
     def _linear(self) -> tuple[Floats, float]:
         """A linear model's X'WX, and Σw·offset: its score is Σw(y − x'β − offset)."""
-        pool, gram = self._pool, self._folded.information
+        pool = self._pool
+        gram = self._folded.information
         fitted = sum(sums.outcomes.weight * sums.outcomes.mean for sums, _ in pool.folded)
         offsets = fitted - self._folded.gradient[0] - gram[0] @ self._beta
         for batch in pool.exact:
@@ -134,27 +151,31 @@ class _StateAverager:
     def averages(self, targets: list[Target]) -> list[Average | str]:
         if not self._pool.folded:
             return [_attempt(partial(_exactly, self._at_hand), each) for each in targets]
-        calibrations: list[Calibration] = []
+        calibration: Calibration | None = None  # It is made when a target first needs it.
 
         def average(target: Target) -> Average:
-            if self._pool.family.linear and (found := self._from_sums(target)):
-                return found
+            nonlocal calibration
+            if self._pool.family.linear and (exact := self._from_sums(target)):
+                return exact
             target.check_folded(self._folded.information)
-            calibrations[:] = calibrations or [self._calibrate(targets)]
-            return calibrations[0].average(target.at(calibrations[0].over))
+            if calibration is None:
+                calibration = self._calibrate(targets)
+            return calibration.average(target.at(calibration.over))
 
         return [_attempt(average, each) for each in targets]
 
     def _from_sums(self, target: Target) -> Average | None:
         gram, offsets = self._linear
         target.check_folded(gram)
-        found = target.from_sums(gram[0], offsets)
-        return found and Average.exact(*found, gram[0, 0])
+        totals = target.from_sums(gram[0], offsets)
+        if totals is None:
+            return None
+        return Average.exact(*totals, gram[0, 0])
 
     def _calibrate(self, targets: list[Target]) -> Calibration:
         if not self._pool.corrects:
             raise NoAverageError(NO_SAMPLE)
         constant = np.eye(1, len(self._beta))[0]
-        own = [target.direction(self._at_hand) for target in targets[:_CALIBRATED_LEVELS]]
-        directions = np.array([constant, self._beta, *own])
+        of_targets = [target.direction(self._at_hand) for target in targets[:_CALIBRATED_LEVELS]]
+        directions = np.array([constant, self._beta, *of_targets])
         return Calibration(self._pool, self._at_hand, self._beta, directions)

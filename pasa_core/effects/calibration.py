@@ -12,6 +12,7 @@ from pasa_core.basics.arrays import Floats
 from pasa_core.combining.pool import Pool, RowsAtHand
 from pasa_core.effects.population import Average, Population, Values
 
+# These three limits are judgements.
 # With fewer sampled rows than this for each control, fitting the controls adds error of its own.
 _ROWS_PER_CONTROL = 20
 # A combination of controls with less than this share of the largest variance is rounding.
@@ -22,7 +23,8 @@ _FAR = 6.0
 
 def _controls(part: RowsAtHand, beta: Floats, directions: Floats) -> Floats:
     """Each sampled row's part in each of `_totals`, times the rows that it stands for."""
-    batch, folded = part.batch, part.at_anchors
+    batch = part.batch
+    folded = part.at_anchors
     assert folded is not None and batch.weight is not None
     score = part.remainder(batch.eta(beta), np.zeros(len(batch.rows))) * -1
     ways = batch.family.bounds_eta(batch.rows.y) * batch.family.separable
@@ -34,18 +36,23 @@ def _controls(part: RowsAtHand, beta: Floats, directions: Floats) -> Floats:
 
 
 def _totals(pool: Pool, beta: Floats, directions: Floats) -> Floats:
-    found = np.zeros(2 + 5 * len(directions))
+    """The controls' totals over every folded row, as the sums have them."""
+    totals = np.zeros(2 + 5 * len(directions))
     for sums, embedding in pool.folded:
-        quadratic, seen = embedding.quadratic(sums.quadratic, beta), sums.outcomes
+        quadratic = embedding.quadratic(sums.quadratic, beta)
+        outcomes = sums.outcomes
         linear = [quadratic.information[0], quadratic.gradient, *embedding.sums(sums.bounding_sums)]
         squares = np.einsum("ij,ij->i", directions @ quadratic.information, directions)
-        found[:2] += seen.weight, seen.weight * seen.mean
-        found[2:] += np.column_stack([directions @ np.transpose(linear), squares]).ravel()
-    return found
+        totals[:2] += outcomes.weight, outcomes.weight * outcomes.mean
+        totals[2:] += np.column_stack([directions @ np.transpose(linear), squares]).ravel()
+    return totals
 
 
 class Calibration:
-    """`over` holds the rows of `pool.at_hand`, in their order."""
+    """The rows at hand, with the sample's weights adjusted so that it matches the sums.
+
+    `over` holds the rows of `pool.at_hand`, in their order.
+    """
 
     def __init__(self, pool: Pool, over: Population, beta: Floats, directions: Floats) -> None:
         self._sampled = np.concatenate(
@@ -65,18 +72,19 @@ class Calibration:
         self.over = replace(over, weight=weight)
 
     def average(self, values: Values) -> Average:
-        """Of values that were found over `self.over`."""
-        found = Average.of(values, self.over)
-        errors = self._scale * (values.each[self._sampled] - found.value) / found.weight
+        """The average of values at the rows of `self.over`, with the error that sampling adds."""
+        average = Average.of(values, self.over)
+        errors = self._scale * (values.each[self._sampled] - average.value) / average.weight
         errors -= (self._basis @ errors) @ self._basis
-        return replace(found, errors=errors * self._inflation)
+        return replace(average, errors=errors * self._inflation)
 
 
 def _orthonormal(controls: Floats, gaps: Floats) -> tuple[Floats, Floats]:
     """Uncorrelated combinations of the controls, and their gaps in standard errors."""
     sizes = np.linalg.norm(controls, axis=1)
     used = np.isfinite(sizes + gaps) & (sizes > 0)
-    controls, gaps = controls[used] / sizes[used, None], gaps[used] / sizes[used]
+    controls = controls[used] / sizes[used, None]
+    gaps = gaps[used] / sizes[used]
     variances, vectors = np.linalg.eigh(controls @ controls.T)
     real = variances > _DEPENDENT * variances.max(initial=0)
     whitening = vectors[:, real].T / np.sqrt(variances[real, None])

@@ -15,14 +15,19 @@ _STEP = 1e-5
 # A step serves a row when doubling it changes the slope by less than this share.
 _AGREES = 1e-5
 # Otherwise it shrinks, as log(x) needs near 0 and a kink needs beside it.
-_SHRINKS, _TRIES = 30, 8
+_SHRINKS = 30
+_TRIES = 8
 
 
 class _RawColumns:
-    """Numbers alone: a factor that reads anything else has no slope."""
+    """Stored numbers, in the shape that a formula's evaluator reads.
+
+    A factor that reads anything but numbers has no slope.
+    """
 
     def __init__(self, values: dict[str, Floats]) -> None:
-        self._values, self.size = values, len(next(iter(values.values())))
+        self._values = values
+        self.size = len(next(iter(values.values())))
 
     def numbers(self, name: str) -> Numbers:
         return Numbers(self._values[name])
@@ -43,28 +48,38 @@ def _computed(model: Model, factor: Factor, raw: dict[str, Floats]) -> Floats:
 
 
 def _central(model: Model, factor: Factor, name: str, raw: dict[str, Floats], h: Floats) -> Floats:
-    above, below = raw[name] + h, raw[name] - h
+    """The central difference of a factor in one field, with the step h."""
+    above = raw[name] + h
+    below = raw[name] - h
     high, low = (_computed(model, factor, {**raw, name: x}) for x in (above, below))
     return (high - low) / (above - below)
 
 
 def derivative(model: Model, factor: Factor, name: str, raw: dict[str, Floats]) -> Floats:
-    """By central differences. It is NaN where the factor jumps, or its slope is infinite."""
+    """A factor's derivative in one field, at each row of `raw`.
+
+    It is NaN where the factor jumps, or its slope is infinite.
+    """
     x = raw[name]
     if factor.column is not None:
         return np.ones(len(x))
     spread = float(np.std(x)) or abs(float(x[0])) or 1.0
     step = np.maximum(_STEP * spread, 4 * np.spacing(np.abs(x)))
-    found, left, floor = np.full(len(x), np.nan), np.arange(len(x)), None
+    slopes = np.full(len(x), np.nan)
+    pending = np.arange(len(x))
+    floor = None
     for _ in range(_TRIES):
-        own = {field: values[left] for field, values in raw.items()}
-        near, far = (_central(model, factor, name, own, k * step[left]) for k in (1, 2))
+        values_pending = {field: values[pending] for field, values in raw.items()}
+        near, far = (
+            _central(model, factor, name, values_pending, k * step[pending]) for k in (1, 2)
+        )
         if floor is None:  # Where a slope passes through 0, only its usual size can judge it.
             sizes = np.abs(near[np.isfinite(near) & (near != 0)])
             floor = float(np.median(sizes)) if len(sizes) else 0.0
         agrees = np.abs(near - far) <= _AGREES * np.maximum(np.abs(near), floor)
-        found[left[agrees]] = near[agrees]
-        if not len(left := left[~agrees]):
+        slopes[pending[agrees]] = near[agrees]
+        pending = pending[~agrees]
+        if not len(pending):
             break
         step /= _SHRINKS
-    return found
+    return slopes

@@ -16,7 +16,7 @@ from pasa_core.native.design import make_design
 
 
 class NoAverageError(Exception):
-    """Its text says why an average cannot be had. It becomes a note, and is never raised on."""
+    """An average cannot be had. It is always caught, and its text becomes an effect's note."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,15 @@ class Fit:
 
 @dataclass(frozen=True)
 class Population:
-    """`weight` is each row's prior weight, times the rows that it stands for."""
+    """Rows to average over. `weight` is each one's prior weight, times the rows it stands for."""
 
     rows: Rows
     design: Design
     weight: Floats
 
     def eta(self, beta: Floats) -> Floats:
-        eta, offset = self.design.times(beta), self.rows.offset
+        eta = self.design.times(beta)
+        offset = self.rows.offset
         return eta if offset is None else eta + offset
 
 
@@ -56,8 +57,11 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True)
 class Average:
-    """`errors` has a term for each sampled row. Their squares add up to the variance that
-    sampling adds, in this average and in any linear combination with others."""
+    """A weighted mean over the rows, with its gradient in β for the delta method.
+
+    `errors` has a term for each sampled row. Their squares add up to the variance that sampling
+    adds, in this average and in any linear combination with others.
+    """
 
     value: float
     gradient: Floats
@@ -74,7 +78,7 @@ class Average:
         return Average.exact(float(values.each @ weight), values.gradient, float(weight.sum()))
 
     def pooled(self, other: "Average") -> "Average":
-        """Of exact averages over different rows."""
+        """The average over two sets of rows, from an exact one over each."""
         weight = self.weight + other.weight
         share = other.weight / weight
         value = self.value + share * (other.value - self.value)
@@ -82,7 +86,8 @@ class Average:
         return replace(self, value=value, gradient=gradient, weight=weight)
 
     def __sub__(self, other: "Average") -> "Average":
-        gradient, errors = self.gradient - other.gradient, self.errors - other.errors
+        gradient = self.gradient - other.gradient
+        errors = self.errors - other.errors
         return Average(self.value - other.value, gradient, self.weight, errors)
 
     def log(self) -> "Average":

@@ -34,12 +34,18 @@ def _curvature(link: Link, eta: Floats) -> Floats:
 
 
 class Slope:
-    """A term is a product of factors. So dη/dx has a part for each factor that x acts through:
-    the terms that hold the factor, with its derivative in its place."""
+    """The slope of each row's predicted mean in one numeric variable.
+
+    A term is a product of factors. So dη/dx has a part for each factor that x acts through: the
+    terms that hold the factor, with its derivative in its place.
+    """
 
     def __init__(self, fit: Fit, variable: Variable) -> None:
-        self._fit, self._variable, self._link = fit, variable, fit.model.distribution.link
-        self._layout, self._formula = fit.predictor.layout, fit.predictor.formula
+        self._fit = fit
+        self._variable = variable
+        self._link = fit.model.distribution.link
+        self._layout = fit.predictor.layout
+        self._formula = fit.predictor.formula
         self._factors = [f for f in self._formula.factors if f in variable.through]
         self._offsets = [f for f in self._formula.offsets if f in variable.through]
 
@@ -51,52 +57,61 @@ class Slope:
 
     def direction(self, over: Population) -> Floats:
         """The combination of columns that is nearest to dη/dx. Often it is that exactly."""
-        rise, _ = self._rise(over)
+        eta_slope, _ = self._eta_slope(over)
         gram = over.design.gram(over.weight)
         every = np.arange(len(gram))
         root = inverse_root(gram, every[~dependencies(gram, every)[0]])
-        sums = over.design.cross(over.weight * rise)
+        sums = over.design.cross(over.weight * eta_slope)
         return 0 * sums if root is None else (root @ sums) @ root
 
     def check_folded(self, information: Floats) -> None:
-        """A level too rare to have a slope has rows of such leverage that they are at hand."""
+        """Nothing needs checking for a slope.
+
+        A level that is too rare to have a slope has rows of such leverage that they are at hand.
+        """
 
     def at(self, over: Population) -> Values:
-        fit, link, (rise, parts) = self._fit, self._link, self._rise(over)
+        """Each row's dμ/dx."""
+        fit = self._fit
+        link = self._link
+        (eta_slope, parts) = self._eta_slope(over)
         eta = over.eta(fit.predictor.beta)
-        slope, curvature = link.slope(eta, link.mean(eta)), _curvature(link, eta)
-        certain = over.design.moves_along(fit.separating_directions)
-        slope, curvature = np.where(certain, 0, slope), np.where(certain, 0, curvature)
+        slope = link.slope(eta, link.mean(eta))
+        curvature = _curvature(link, eta)
+        is_separated = over.design.moves_along(fit.separating_directions)
+        slope = np.where(is_separated, 0, slope)
+        curvature = np.where(is_separated, 0, curvature)
 
-        gradient, unknown = (
-            np.zeros(self._layout.width),
-            np.vstack([fit.aliases, fit.separating_directions]),
-        )
-        moves, sizes = np.zeros((2, len(unknown), len(rise)))
+        gradient = np.zeros(self._layout.width)
+        unknown = np.vstack([fit.aliases, fit.separating_directions])
+        moves, sizes = np.zeros((2, len(unknown), len(eta_slope)))
         for design, columns in parts:
             gradient += design.cross(over.weight * slope) * columns
             for k in np.flatnonzero(unknown[:, columns].any(axis=1)):
                 moves[k] += design.times(unknown[k] * columns)
                 sizes[k] += design.magnitudes().times(np.abs(unknown[k]) * columns)
-        self._check_known(np.abs(moves) > 1e-6 * sizes, certain)
-        gradient += over.design.cross(over.weight * curvature * rise)
-        return Values(slope * rise, gradient)
+        self._check_known(np.abs(moves) > 1e-6 * sizes, is_separated)
+        gradient += over.design.cross(over.weight * curvature * eta_slope)
+        return Values(slope * eta_slope, gradient)
 
-    def _rise(self, over: Population) -> tuple[Floats, list[tuple[Design, Mask]]]:
+    def _eta_slope(self, over: Population) -> tuple[Floats, list[tuple[Design, Mask]]]:
         """dη/dx, and its parts: for each factor, a design and the columns of it that count."""
         rows = over.rows
         places = {f.column: rows.lead + i for i, f in enumerate(self._formula.numeric)}
         raw = {name: rows.values[places[name]] for name in self._variable.fields}
         parts = [(self._differentiated(f, over, raw), self._columns_with(f)) for f in self._factors]
-        rises = [design.times(self._fit.predictor.beta * columns) for design, columns in parts]
-        return np.sum(rises + [self._derivative(f, raw) for f in self._offsets], axis=0), parts
+        eta_slopes = [design.times(self._fit.predictor.beta * columns) for design, columns in parts]
+        return np.sum(eta_slopes + [self._derivative(f, raw) for f in self._offsets], axis=0), parts
 
-    def _check_known(self, moves: Mask, certain: Mask) -> None:
-        """`moves` has a row for each alias, and then for each runaway."""
+    def _check_known(self, moves: Mask, is_separated: Mask) -> None:
+        """Raise `NoAverageError` if the slope changes along a direction that the data leave open.
+
+        `moves` has a row for each alias, and then one for each separating direction.
+        """
         aliases = len(self._fit.aliases)
-        if moves[:aliases, ~certain].any():
+        if moves[:aliases, ~is_separated].any():
             raise NoAverageError(_ALIASED)
-        if moves[aliases:].any() or certain.all():
+        if moves[aliases:].any() or is_separated.all():
             raise NoAverageError(
                 "It rests on a coefficient without a finite estimate (separation). Wait for more "
                 "data, or remove the term."
@@ -104,13 +119,14 @@ class Slope:
 
     def _derivative(self, factor: Factor, raw: dict[str, Floats]) -> Floats:
         name = self._variable.name
-        found = derivative(self._fit.model, factor, name, raw)
-        if not np.isfinite(found).all():
-            at = raw[name][~np.isfinite(found)][0]
+        slopes = derivative(self._fit.model, factor, name, raw)
+        if not np.isfinite(slopes).all():
+            at = raw[name][~np.isfinite(slopes)][0]
             raise NoAverageError(f"{factor.label} has no slope at {name} = {at:g}.")
-        return found
+        return slopes
 
     def _differentiated(self, factor: Factor, over: Population, raw: dict[str, Floats]) -> Design:
+        """The design with one factor replaced by its derivative."""
         rows = replace(over.rows, columns=over.rows.values.copy())
         rows.values[rows.lead + self._formula.numeric.index(factor)] = self._derivative(factor, raw)
         return make_design(self._layout, rows, np.zeros(self._layout.dense_width))
@@ -119,7 +135,8 @@ class Slope:
         """A linear model's total and its gradient, if the sums of the columns hold them."""
         if self._offsets:
             return None
-        fit, gradient = self._fit, np.zeros(self._layout.width)
+        fit = self._fit
+        gradient = np.zeros(self._layout.width)
         uncentred = sums.copy()
         uncentred[: self._layout.dense_width] += sums[0] * fit.predictor.centre
         for span in self._layout.spans:
@@ -133,8 +150,12 @@ class Slope:
         return float(gradient @ fit.predictor.beta), gradient
 
     def _differentiated_sums(self, span: TermSpan, factor: Factor, sums: Floats) -> Floats | None:
-        """The derivative of x is 1, and that of x² is 2x."""
-        numeric, node = self._formula.numeric, bare(factor.node)
+        """A term's column sums with one factor differentiated, if the sums hold them.
+
+        They may for x, whose derivative is 1, and for x², whose derivative is 2x.
+        """
+        numeric = self._formula.numeric
+        node = bare(factor.node)
         rest = [i for i in span.numeric if numeric[i] != factor]
         if factor.column is not None:
             return self._margin(rest, span, sums)

@@ -15,10 +15,10 @@ from pasa_core.formula.variables import Variable
 from pasa_core.reporting.inference import Inference
 from pasa_core.reporting.no_events import ExtremeLevels
 from pasa_core.reporting.ratios import counts_events, logged, ratio_of
+from pasa_core.reporting.warnings import ROUGH_ESTIMATE
 from pasa_core.results.parts import Contrast, Effect, Interval, number
 from pasa_core.results.wording import TOO_SKEWED, in_words
 
-_ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
 # A ratio has this relative error once an arm has under 25 events. The delta method then takes
 # an arm that has had few by chance for one that is known well.
 _FEW_EVENTS = 0.2
@@ -28,7 +28,8 @@ def effects_of(
     averages: Averages, fit: Fit, pool: Pool, estimate: Estimate, inference: Inference
 ) -> list[Effect]:
     """One variable's effects, each with its sentence."""
-    variable, model = averages.variable, fit.model
+    variable = averages.variable
+    model = fit.model
     if variable.obstacle:
         effects = [Effect(variable.name, note=variable.obstacle)]
     elif variable.categorical is None:
@@ -37,7 +38,8 @@ def effects_of(
         place = model.parsed.categorical.index(variable.categorical)
         comparison = _LevelComparison(averages, fit, pool, place, inference)
         effects = list(comparison.effects(estimate.coding.references[place]))
-    outcome, logarithmic = model.parsed.outcome.name, logged(model)
+    outcome = model.parsed.outcome.name
+    logarithmic = logged(model)
     ratios_are_of = str(logarithmic.argument) if logarithmic else outcome
     return [
         replace(effect, text=in_words(effect, model.level, outcome, ratios_are_of))
@@ -46,12 +48,17 @@ def effects_of(
 
 
 def _notes(*notes: str | None) -> str | None:
+    """Join the notes that there are, without repeating any."""
     return " ".join(dict.fromkeys(filter(None, notes))) or None
 
 
 def _about_roughness(*contrasts: Contrast | None) -> str | None:
-    for c in filter(None, contrasts):
-        if c.std_error and (ratio := (c.approx_error or 0) / c.std_error) > _ROUGH:
+    """A note if sampling may have moved one of the contrasts far."""
+    for contrast in filter(None, contrasts):
+        if not contrast.std_error:
+            continue
+        ratio = (contrast.approx_error or 0) / contrast.std_error
+        if ratio > ROUGH_ESTIMATE:
             return (
                 f"It may be {ratio:.1f} standard errors from the full-data value (approx_error), "
                 "and the intervals are widened to match. Raise sample_size."
@@ -60,6 +67,7 @@ def _about_roughness(*contrasts: Contrast | None) -> str | None:
 
 
 def _slope(variable: Variable, slope: Average | str, inference: Inference) -> Effect:
+    """A numeric variable's effect. If `slope` is text, it says why there is none."""
     effect = Effect(variable.name)
     if isinstance(slope, str):
         return replace(effect, note=slope)
@@ -81,13 +89,18 @@ class _LevelComparison:
     def __init__(
         self, averages: Averages, fit: Fit, pool: Pool, place: int, inference: Inference
     ) -> None:
-        self._name, self._means = averages.variable.name, averages.values
-        self._model, self._levels = fit.model, fit.predictor.levels[place]
-        self._pool, self._place, self._inference = pool, place, inference
+        self._name = averages.variable.name
+        self._means = averages.values
+        self._model = fit.model
+        self._levels = fit.predictor.levels[place]
+        self._pool = pool
+        self._place = place
+        self._inference = inference
         self._extremes = ExtremeLevels.find(fit, pool, place)
-        self._ends = self._extremes.outcomes if self._extremes else {}
+        self._extreme_outcomes = self._extremes.outcomes if self._extremes else {}
 
     def effects(self, usual_reference: int) -> Iterator[Effect]:
+        """The effect of each level but the reference."""
         reference = effect_reference(self._pool, self._place, usual_reference)
         effect = Effect(
             self._name, reference=self._levels[reference], reference_mean=self._value(reference)
@@ -97,23 +110,29 @@ class _LevelComparison:
         for level, name in enumerate(self._levels):
             if level == reference:
                 continue
-            own = replace(effect, level=name, mean=self._value(level))
-            if level in self._ends or reference in self._ends:
-                own = self._with_an_extreme(own, level, reference)
+            of_level = replace(effect, level=name, mean=self._value(level))
+            if level in self._extreme_outcomes or reference in self._extreme_outcomes:
+                of_level = self._with_an_extreme(of_level, level, reference)
             else:
-                own = self._by_the_delta_method(own, self._means[level], self._means[reference])
+                of_level = self._by_the_delta_method(
+                    of_level, self._means[level], self._means[reference]
+                )
             if level == usual_reference:
                 passed_over = f"{name} is too rare to be the reference of the effects."
-                own = replace(own, note=_notes(own.note, passed_over))
-            yield own
+                of_level = replace(of_level, note=_notes(of_level.note, passed_over))
+            yield of_level
 
     def _value(self, level: int) -> float | None:
+        """A level's adjusted mean, if it has one."""
         mean = self._means[level]
-        return self._ends.get(level, None if isinstance(mean, str) else number(mean.value))
+        return self._extreme_outcomes.get(
+            level, None if isinstance(mean, str) else number(mean.value)
+        )
 
     def _by_the_delta_method(
         self, effect: Effect, mean: Average | str, base: Average | str
     ) -> Effect:
+        """The effect with its difference and ratio, where both levels' outcomes have varied."""
         if isinstance(mean, str) or isinstance(base, str):
             return replace(effect, note=_notes(*(x for x in (mean, base) if isinstance(x, str))))
         (judged,) = self._inference.contrasts([mean - base])
@@ -142,18 +161,23 @@ class _LevelComparison:
         return difference.p_value < alpha <= ratio.p_value
 
     def _with_an_extreme(self, effect: Effect, level: int, reference: int) -> Effect:
-        """One of the two has had no events, or nothing but events."""
-        extreme, other = (level, reference) if level in self._ends else (reference, level)
-        lacks_events = self._ends[extreme] == 0
+        """The effect where one of the two levels has had no events, or nothing but events."""
+        extreme, other = (
+            (level, reference) if level in self._extreme_outcomes else (reference, level)
+        )
+        lacks_events = self._extreme_outcomes[extreme] == 0
         had = f"{self._levels[extreme]} has had {'no' if lacks_events else 'nothing but'} events"
-        if other in self._ends:
-            gap = self._ends[level] - self._ends[reference]
+        if other in self._extreme_outcomes:
+            gap = self._extreme_outcomes[level] - self._extreme_outcomes[reference]
             note = "Neither level's outcome has varied yet, so there is no test or interval."
-            return replace(effect, difference=Contrast(gap, *[None] * 5), note=note)
-        if isinstance(other_mean := self._means[other], str) or self._extremes is None:
+            untested = Contrast(gap, None, None, None, None, None)
+            return replace(effect, difference=untested, note=note)
+        other_mean = self._means[other]
+        if isinstance(other_mean, str) or self._extremes is None:
             return replace(effect, note=f"{had}. {other_mean}")
         (judged,) = self._inference.contrasts([other_mean])
-        if (compared := self._extremes.compare(extreme, other, judged.contrast)) is None:
+        compared = self._extremes.compare(extreme, other, judged.contrast)
+        if compared is None:
             return replace(effect, note=f"{had}, and the other level's rate is too uncertain.")
         note = f"{had}, so the test and the intervals go by the chance of that."
         if extreme == reference:
@@ -181,7 +205,7 @@ def _hull(first: Interval | None, second: Interval | None, largest: float) -> In
 
 def _negated(contrast: Contrast) -> Contrast:
     def limits(interval: Interval | None) -> Interval | None:
-        return interval and (-interval[1], -interval[0])
+        return None if interval is None else (-interval[1], -interval[0])
 
     return replace(
         contrast,
@@ -192,18 +216,20 @@ def _negated(contrast: Contrast) -> Contrast:
 
 
 def roughness(every: Sequence[Averages], estimate: Estimate) -> float:
-    """The most that averaging over a sample may move a mean, a slope or a difference, in
-    standard errors. It is infinite where a sample is needed and none is kept."""
+    """The most that sampling may move a mean, a slope or a difference, in standard errors.
+
+    It is infinite where a sample is needed and none is kept.
+    """
     if any(NO_SAMPLE in averages.values for averages in every):
         return np.inf
-    judged = []
+    compared = []
     for averages in every:
-        own = [each for each in averages.values if isinstance(each, Average)]
-        judged += own + [each - own[0] for each in own[1:]]
-    if not judged:
+        available = [each for each in averages.values if isinstance(each, Average)]
+        compared += available + [each - available[0] for each in available[1:]]
+    if not compared:
         return 0.0
     variances = quadratic_forms(
-        np.array([a.gradient for a in judged]).T, estimate.uncertainty.covariance
+        np.array([a.gradient for a in compared]).T, estimate.uncertainty.covariance
     )
-    pairs = zip(judged, variances, strict=True)
+    pairs = zip(compared, variances, strict=True)
     return max((float(np.sqrt(a.errors @ a.errors / v)) for a, v in pairs if v > 0), default=0.0)

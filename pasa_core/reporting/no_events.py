@@ -44,15 +44,16 @@ class ExtremeLevels:
 
     @staticmethod
     def find(fit: Fit, pool: Pool, place: int) -> "ExtremeLevels | None":
+        """The extreme levels of the categorical factor at `place`, or None if it has none."""
         if not (len(fit.separating_directions) and pool.corrects):
             return None
         rows = concatenate([weighted_rows(part.batch) for part in pool.at_hand])
         is_separated = fit.population(rows).design.moves_along(fit.separating_directions)
         outcomes = {}
         for level in np.unique(rows.codes[place][is_separated]).tolist():
-            own = rows.codes[place] == level
-            y = rows.y[own]
-            if is_separated[own].all() and y.min() == y.max() and y[0] in pool.family.ends:
+            in_level = rows.codes[place] == level
+            y = rows.y[in_level]
+            if is_separated[in_level].all() and y.min() == y.max() and y[0] in pool.family.ends:
                 outcomes[level] = float(y[0])
         records = np.concatenate(
             [part.batch.counted(part.batch.rows.records) for part in pool.at_hand]
@@ -77,22 +78,36 @@ class ExtremeLevels:
         exposure = min(expected / observed, self._most_informing(level) / events)
         alpha = 1 - self.fit.model.level
 
-        def most(chance: float) -> float:
+        def upper_ratio(chance: float) -> float:
             return float(np.expm1(min(-np.log(chance) / events, 700)) / max(exposure, TINY))
 
         p_value = min(1.0, 2 * float(np.exp(-events * np.log1p(exposure))))
-        limit, anytime_limit = most(alpha / 2), most(_ANYTIME_SHARE * alpha)
+        limit = upper_ratio(alpha / 2)
+        anytime_limit = upper_ratio(_ANYTIME_SHARE * alpha)
+        anytime_difference = None
+        anytime_ratio = None
+        if mean.anytime_ci is not None:
+            anytime_difference = self._difference(
+                end, mean.estimate, mean.anytime_ci, anytime_limit
+            )
+            anytime_ratio = (0.0, anytime_limit)
         difference = Contrast(
             estimate=end - mean.estimate,
             std_error=None,
             approx_error=mean.approx_error,
             p_value=p_value,
             ci=self._difference(end, mean.estimate, mean.ci, limit),
-            anytime_ci=mean.anytime_ci
-            and self._difference(end, mean.estimate, mean.anytime_ci, anytime_limit),
+            anytime_ci=anytime_difference,
         )
-        anytime_ci = mean.anytime_ci and (0.0, anytime_limit)
-        return Compared(difference, Contrast(0.0, None, 0.0, p_value, (0.0, limit), anytime_ci))
+        ratio = Contrast(
+            estimate=0.0,
+            std_error=None,
+            approx_error=0.0,
+            p_value=p_value,
+            ci=(0.0, limit),
+            anytime_ci=anytime_ratio,
+        )
+        return Compared(difference, ratio)
 
     def _events(self, rate: float, std_error: float, observed: float) -> float:
         """How many independent events the other level's rate is worth, as its precision shows.
@@ -109,9 +124,9 @@ class ExtremeLevels:
 
     def _expected(self, level: int, other: int, end: float) -> float:
         """How far from `end` a level's rows would be in all, if they were at the other level."""
-        own = self.fit.population(self.rows[self.rows.codes[self.place] == level])
-        means = LevelMean(self.fit, self.place, other).at(own).each
-        return float(np.abs(means - end) @ own.weight)
+        population = self.fit.population(self.rows[self.rows.codes[self.place] == level])
+        means = LevelMean(self.fit, self.place, other).at(population).each
+        return float(np.abs(means - end) @ population.weight)
 
     def _most_informing(self, level: int) -> float:
         """A cluster may have no events for reasons of its own, so it counts for one at most."""
@@ -124,6 +139,7 @@ class ExtremeLevels:
         rate = abs(mean - end)
         factor = float(np.exp(min((limits[1] - limits[0]) / 2 / rate, 50)))  # on the log scale
         largest = 1.0 if self.fit.model.binary else np.inf
-        low, high = rate / factor, min(rate * factor, largest)
+        low = rate / factor
+        high = min(rate * factor, largest)
         upper = min((most - 1) * (low if most < 1 else high), largest)
         return (-high, upper) if end == 0 else (-upper, high)

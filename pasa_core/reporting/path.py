@@ -13,6 +13,8 @@ from pasa_core.results.parts import Interval
 
 
 class Band(msgspec.Struct):
+    """One coefficient at one point of a path: its estimate and intervals."""
+
     estimate: float
     ci: Interval | None
     anytime_ci: Interval | None
@@ -20,7 +22,10 @@ class Band(msgspec.Struct):
 
 
 class PathPoint(msgspec.Struct):
-    """`time` is when it was computed, and `end` is its window's. Both are seconds since 1970."""
+    """The coefficients at one moment.
+
+    `time` is when it was computed, and `end` is its window's. Both are seconds since 1970.
+    """
 
     n: int
     time: float
@@ -32,6 +37,7 @@ AnyPathPoint = TypeVar("AnyPathPoint", bound=PathPoint)
 
 
 def point_of(result: ResultFields) -> PathPoint:
+    """A result as a point of its model's path, dated now."""
     bands = {
         c.term: Band(c.estimate, c.ci, c.anytime_ci, c.std_error)
         for c in result.coefficients
@@ -48,12 +54,15 @@ def references_of(result: ResultFields) -> list[str]:
 
 
 def comparable(
-    point: AnyPathPoint, result: ResultFields, own: Sequence[str], wanted: Sequence[str]
+    point: AnyPathPoint, result: ResultFields, actual: Sequence[str], wanted: Sequence[str]
 ) -> AnyPathPoint:
-    """A point without the coefficients that mean something else under its `own` reference levels
-    than under the `wanted` ones. `result` is any fit of the same model."""
+    """The point without the coefficients that change their meaning with the reference levels.
+
+    It was fitted under the `actual` ones, and is compared with points under the `wanted` ones.
+    `result` is any fit of the same model.
+    """
     formula = result.model.parsed
-    changed = {f for f, a, b in zip(formula.categorical, own, wanted, strict=True) if a != b}
+    changed = {f for f, a, b in zip(formula.categorical, actual, wanted, strict=True) if a != b}
     if not changed:
         return point
     # A factor's reference level shapes the terms that hold it, and every margin of those.
@@ -63,8 +72,8 @@ def comparable(
     }
     predictor = fitted(result).predictor
     coding = make_coding(predictor.layout, predictor.levels, predictor.centre)
-    kept = {
+    unaffected_names = {
         name for name, term in zip(coding.names, coding.terms, strict=True) if term in unaffected
     }
-    bands = {name: band for name, band in point.coefficients.items() if name in kept}
+    bands = {name: band for name, band in point.coefficients.items() if name in unaffected_names}
     return msgspec.structs.replace(point, coefficients=bands)

@@ -10,7 +10,7 @@ from pasa_core.formula.expressions import bare, logarithm
 from pasa_core.formula.syntax import SyntaxNode
 from pasa_core.model import Model
 from pasa_core.reporting.inference import Inference
-from pasa_core.results.parts import Contrast, Interval
+from pasa_core.results.parts import Contrast, Interval, scaled
 
 _LOG_BASES = {"log": np.e, "log2": 2.0, "log10": 10.0}
 _RESCALING = (*_LOG_BASES, "log1p", "sqrt", "exp", "scale")
@@ -30,7 +30,7 @@ _RESCALED = (
 
 
 class Ratio(NamedTuple):
-    """`note` says why there is none, or how to read it."""
+    """A ratio of two means, if there is one. `note` says why there is none, or how to read it."""
 
     contrast: Contrast | None
     note: str | None
@@ -68,8 +68,8 @@ def _is_rescaled(node: SyntaxNode) -> bool:
         return True
     if node.is_call("ifelse"):
         return any(map(_is_rescaled, node.args[1:]))
-    carries = node.kind in ("call", "unary") or node.is_binary("+", "-", "*", "/")
-    return carries and any(map(_is_rescaled, node.args))
+    passes_values_on = node.kind in ("call", "unary") or node.is_binary("+", "-", "*", "/")
+    return passes_values_on and any(map(_is_rescaled, node.args))
 
 
 def counts_events(model: Model) -> bool:
@@ -80,6 +80,7 @@ def counts_events(model: Model) -> bool:
 def ratio_of(
     model: Model, mean: Average, base: Average, difference: Contrast, inference: Inference
 ) -> Ratio:
+    """The ratio of a level's `mean` to the reference's, `base`, by the method that suits them."""
     if (logarithmic := logged(model)) is not None:
         return Ratio(_exponentiated(difference, logarithmic.unit), _GEOMETRIC)
     if _is_rescaled(model.parsed.outcome.node):
@@ -100,12 +101,15 @@ def _from_the_difference(difference: Contrast, base: float) -> Contrast:
     """A ratio near 0, as 1 plus the difference over the reference's mean."""
 
     def limits(interval: Interval | None) -> Interval | None:
-        return interval and (1 + interval[0] / base, 1 + interval[1] / base)
+        return None if interval is None else (1 + interval[0] / base, 1 + interval[1] / base)
+
+    def relative(error: float | None) -> float | None:
+        return None if error is None else error / base
 
     return Contrast(
         estimate=max(1 + difference.estimate / base, 0.0),
-        std_error=difference.std_error and difference.std_error / base,
-        approx_error=difference.approx_error and difference.approx_error / base,
+        std_error=relative(difference.std_error),
+        approx_error=relative(difference.approx_error),
         p_value=difference.p_value,
         ci=limits(difference.ci),
         anytime_ci=limits(difference.anytime_ci),
@@ -113,7 +117,7 @@ def _from_the_difference(difference: Contrast, base: float) -> Contrast:
 
 
 def _exponentiated(log: Contrast, unit: float = 1.0) -> Contrast:
-    """`unit` is the natural log of the base that the contrast's logarithm has."""
+    """A ratio, from its logarithm. `unit` is the natural log of that logarithm's base."""
     ratio = float(np.exp(unit * log.estimate))
 
     def limits(interval: Interval | None) -> Interval | None:
@@ -123,8 +127,8 @@ def _exponentiated(log: Contrast, unit: float = 1.0) -> Contrast:
     return replace(
         log,
         estimate=ratio,
-        std_error=log.std_error and ratio * unit * log.std_error,
-        approx_error=log.approx_error and ratio * unit * log.approx_error,
+        std_error=scaled(log.std_error, ratio * unit),
+        approx_error=scaled(log.approx_error, ratio * unit),
         ci=limits(log.ci),
         anytime_ci=limits(log.anytime_ci),
     )

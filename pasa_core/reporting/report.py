@@ -32,14 +32,18 @@ from pasa_core.results.parts import (
 from pasa_core.results.prediction import Fitted
 from pasa_core.results.result import Result
 
-# The test for drift is looked at every second, so the bar is high.
+# The p-value below which drift is reported. It is a judgement, and is low because a stream's test
+# is looked at every second.
 _DRIFTING = 1e-3
+# This many of the coefficients that moved most are named.
 _MOVED_MOST = 3
 
 
 def without_estimate(model: Model, partitions: Sequence[PartitionState], why: str) -> Result:
-    blocks, window, about_the_window = in_window(model, partitions)
-    n, skipped = sum(placed.summary.n for placed in blocks), _skipped(partitions)
+    """A result that only counts the records, with `why` as its first warning."""
+    summaries, window, about_the_window = in_window(model, partitions)
+    n = sum(placed.summary.n for placed in summaries)
+    skipped = _skipped(partitions)
     notes = [why, *about_the_window, *warnings.about_records(model, n, skipped, window)]
     return Result(model, n, skipped, notes, window=window)
 
@@ -51,7 +55,10 @@ def _skipped(partitions: Sequence[PartitionState]) -> dict[str, int]:
 def combine_states(
     model: Model, partitions: Sequence[PartitionState], mapper: Mapper = map, brief: bool = False
 ) -> Result:
-    """`model` may differ from the partitions' own in settings that do not shape the state."""
+    """Combine partitions into a result.
+
+    `model` may differ from the partitions' own in settings that do not shape the state.
+    """
     return Report(model, partitions, mapper, brief).result()
 
 
@@ -73,9 +80,12 @@ def earlier_window(
 
 
 class Report:
-    """The combine of the blocks in the window. `estimate` is None if they hold no rows.
+    """Combines the summaries in the window, and makes a result of the estimate.
 
-    A `brief` one has no effects, and compares neither partitions nor panes. `choice` is the
+    `estimate` is None if they hold no rows. A further pass may improve `estimate` or `averages`,
+    and then ask for the result again.
+
+    A `brief` report has no effects, and compares neither partitions nor panes. `choice` is the
     window, unless the partitions are a stream's. `references` has a level to put first in each
     categorical factor, in place of the one that sorts first.
     """
@@ -89,26 +99,32 @@ class Report:
         choice: WindowChoice | None = None,
         references: Sequence[str] = (),
     ) -> None:
-        self._model, self._skipped = model, _skipped(partitions)
-        blocks, self._window, self._about_the_window = in_window(model, partitions, choice)
+        self._model = model
+        self._skipped = _skipped(partitions)
+        summaries, self._window, self._about_the_window = in_window(model, partitions, choice)
         self.estimate: Estimate | None = None
-        if blocks:
-            with np.errstate(all="ignore"):
-                levels = all_levels(model, blocks)
-                for names, reference in zip(levels, references, strict=False):
-                    names.sort(key=reference.__ne__)
-                self._pool = pool = Pool(model, blocks, levels, mapper)
-                self.estimate = estimate = find_estimate(pool, compare=not brief)
-                self._null_deviance, null_intercept = _null_fit(pool)
-                link, beta = str(model.link), estimate.beta
-                predictor = Predictor(
-                    model.parsed, link, pool.levels, pool.centre, beta, null_intercept
-                )
-                self.fit = Fit(model, predictor, estimate.aliases, estimate.separating_directions)
-                self.averages = [] if brief else over_state(self.fit, pool)
+        if not summaries:
+            return
+        with np.errstate(all="ignore"):
+            levels = all_levels(model, summaries)
+            for names, reference in zip(levels, references, strict=False):
+                if reference in names:
+                    names.insert(0, names.pop(names.index(reference)))
+            self._pool = pool = Pool(model, summaries, levels, mapper)
+            self.estimate = estimate = find_estimate(pool, compare=not brief)
+            self._null_deviance, null_intercept = _null_fit(pool)
+            link = str(model.link)
+            predictor = Predictor(
+                model.parsed, link, pool.levels, pool.centre, estimate.beta, null_intercept
+            )
+            self.fit = Fit(model, predictor, estimate.aliases, estimate.separating_directions)
+            self.averages = [] if brief else over_state(self.fit, pool)
 
     def result(self) -> Result:
-        model, skipped, window = self._model, self._skipped, self._window
+        """The result, with its tests, intervals and warnings."""
+        model = self._model
+        skipped = self._skipped
+        window = self._window
         if self.estimate is None:
             notes = self._about_the_window + warnings.about_records(model, 0, skipped, window)
             return Result(
@@ -123,10 +139,15 @@ class Report:
             return replace(result, warnings=self._about_the_window + about_the_fit)
 
     def _numbers(self, estimate: Estimate, inference: Inference) -> Result:
-        model, pool, meat = self._model, self._pool, estimate.meat
-        n, null_deviance = pool.outcomes.n, self._null_deviance
-        varies = pool.family.linear and not (model.parsed.spans_constant and pool.outcomes.constant)
-        explained = 1 - np.divide(estimate.deviance, null_deviance) if varies else np.nan
+        """The result without its warnings, which are worked out from it."""
+        model = self._model
+        pool = self._pool
+        meat = estimate.meat
+        n = pool.outcomes.n
+        null_deviance = self._null_deviance
+        has_nothing_to_explain = model.parsed.spans_constant and pool.outcomes.constant
+        has_r_squared = pool.family.linear and not has_nothing_to_explain
+        explained = 1 - np.divide(estimate.deviance, null_deviance) if has_r_squared else np.nan
         adjusted = 1 - (1 - explained) * np.divide(n - model.parsed.intercept, estimate.df_residual)
         log_likelihood = _log_likelihood(pool, estimate)
         parameters = n - estimate.df_residual + pool.family.estimates_dispersion
@@ -156,7 +177,7 @@ class Report:
             converged=estimate.converged,
             std_error_accuracy=number(accuracy) if estimate.corrected or estimate.exact else None,
             term_tests=inference.term_tests(),
-            agreement=estimate.agreement and Agreement(*estimate.agreement),
+            agreement=None if estimate.agreement is None else Agreement(*estimate.agreement),
             clusters=Clustering(str(model.cluster), meat.count, meat.merged) if meat else None,
             window=self._window,
             drift=_drift(estimate),
@@ -175,15 +196,17 @@ class Report:
 
 def _null_fit(pool: Pool) -> tuple[float, float | None]:
     """The null deviance and, where an offset makes the null model a fit, its intercept."""
-    blocks = [
-        s.placed._replace(summary=null) for s in pool.summaries if (null := s.placed.summary.null)
+    summaries = [
+        aligned.placed._replace(summary=aligned.placed.summary.null)
+        for aligned in pool.summaries
+        if aligned.placed.summary.null
     ]
-    if not blocks:
+    if not summaries:
         intercept = pool.model.parsed.intercept
         return max(pool.outcomes.null_deviance(pool.family, intercept), 0.0), None
     try:
         estimate = find_estimate(
-            Pool(pool.model, blocks, [], pool.mapper), compare=False, for_tests=False
+            Pool(pool.model, summaries, [], pool.mapper), compare=False, for_tests=False
         )
     except DataError:
         return np.nan, None
@@ -194,9 +217,13 @@ def _log_likelihood(pool: Pool, estimate: Estimate) -> float:
     # The rows hold only the product of trials and weights: see fitting/weighted_trials.py.
     if not pool.family.has_likelihood or len(pool.model.weight_factors) > 1:
         return np.nan
-    seen = pool.outcomes
+    outcomes = pool.outcomes
     totals = Totals(
-        seen.n, seen.weight, np.float64(estimate.deviance), seen.saturated, pool.constant
+        outcomes.n,
+        outcomes.weight,
+        np.float64(estimate.deviance),
+        outcomes.saturated,
+        pool.constant,
     )
     return pool.family.log_likelihood(totals)
 
@@ -216,27 +243,30 @@ def _drift(estimate: Estimate) -> Drift | None:
 
 def own_estimate(overall: Result, state: PartitionState) -> BlockEstimate:
     """A partition's fit on its own, coded with the levels of all so that terms compare."""
-    model, window = overall.model, overall.window
+    model = overall.model
+    window = overall.window
     choice = None
     if model.panes and window:
         panes = range(model.panes.at(window.start), model.panes.at(window.end))
         choice = WindowChoice(panes, doubts=[])
-    blocks = in_window(model, [state], choice).blocks
-    n = sum(placed.summary.n for placed in blocks)
+    summaries = in_window(model, [state], choice).summaries
+    n = sum(placed.summary.n for placed in summaries)
     if not (n and overall.coefficients):
         return BlockEstimate(state.partition, n, [])
     with np.errstate(all="ignore"):
         try:
-            pool = Pool(model, blocks, overall.predictor.levels, map)
+            pool = Pool(model, summaries, overall.predictor.levels, map)
             estimate = find_estimate(pool, compare=False, for_tests=False)
         except DataError:
             return BlockEstimate(state.partition, n, [])
         coefficients = Inference(model, estimate, n).coefficients()
-    only_here = np.array([c.status != "aliased" for c in overall.coefficients])[estimate.aliased]
-    comparable = ~estimate.coding.touched(estimate.aliases[only_here]) & estimate.converged
-    own = [
+    aliased_only_here = np.array([c.status != "aliased" for c in overall.coefficients])[
+        estimate.aliased
+    ]
+    comparable = ~estimate.coding.touched(estimate.aliases[aliased_only_here]) & estimate.converged
+    comparable_coefficients = [
         OwnCoefficient(c.term, c.estimate, c.std_error)
         for c, same in zip(coefficients, comparable, strict=True)
         if same and c.status == "ok"
     ]
-    return BlockEstimate(state.partition, n, own)
+    return BlockEstimate(state.partition, n, comparable_coefficients)

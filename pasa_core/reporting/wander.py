@@ -14,16 +14,22 @@ from scipy import special
 from pasa_core.reporting.path import Band, PathPoint
 from pasa_core.results.fields import ResultFields
 
-_LEAST_STEPS, _MOST_STEPS = 20, 40
+# The test looks at the path's latest steps, and needs enough of them. Both are judgements.
+_LEAST_STEPS = 20
+_MOST_STEPS = 40
 # The median of χ² with one degree of freedom.
 _USUAL_SQUARE = 0.455
-# For all terms at one look. A run to a billion records has some 200 looks' worth of chances.
+# The chance of a false alarm, over all terms at one look.
+# A run to a billion records has some 200 looks' worth of chances.
 _FALSE_ALARM = 2e-5
 
 
 class HistoryPoint(PathPoint):
-    """A point, the records that each partition had given by then, and each factor's reference
-    level. Older formats lack those."""
+    """A point of a stream's path, as its history stores it.
+
+    It adds the records that each partition had given by then, and each factor's reference level.
+    Older formats lack those.
+    """
 
     counts: dict[int, int] = {}  # noqa: RUF012 (msgspec copies it)
     references: list[str] | None = None
@@ -38,24 +44,27 @@ class Wander(NamedTuple):
 
 
 def find_wander(result: ResultFields, path: Sequence[HistoryPoint]) -> Wander | None:
+    """Test the path's latest steps. None under a window, or if there are too few of them."""
     steps = list(pairwise(path[-_MOST_STEPS - 1 :]))
     if result.window or len(steps) < _LEAST_STEPS:
         return None
     mixing = [_mixing(result, old, new, path[-1]) for old, new in steps]
-    found = []
+    tests = []
     for term in path[-1].coefficients:
         squares = np.array([_square(result, term, *step) for step in steps]) / mixing
-        if len(squares := squares[np.isfinite(squares)]) >= _LEAST_STEPS:
-            found.append((_p_value(squares), -float(np.median(squares)), term))
-    if not found:
+        squares = squares[np.isfinite(squares)]
+        if len(squares) >= _LEAST_STEPS:
+            # Of two terms with the same p-value, the one with the larger steps sorts first.
+            tests.append((_p_value(squares), -float(np.median(squares)), term))
+    if not tests:
         return None
-    p_value, square, term = min(found)
-    return Wander(
-        term, float(np.sqrt(-square / _USUAL_SQUARE)), p_value * len(found) < _FALSE_ALARM
-    )
+    p_value, negated_median, term = min(tests)
+    ratio = float(np.sqrt(-negated_median / _USUAL_SQUARE))
+    return Wander(term, ratio, detected=p_value * len(tests) < _FALSE_ALARM)
 
 
 def _variance(result: ResultFields, band: Band) -> float:
+    """An estimate's variance. A point without a standard error has it from its interval."""
     if band.ci is None:
         return np.nan
     half = (band.ci[1] - band.ci[0]) / 2
@@ -63,12 +72,17 @@ def _variance(result: ResultFields, band: Band) -> float:
 
 
 def _square(result: ResultFields, term: str, old: HistoryPoint, new: HistoryPoint) -> float:
-    """Its variance is what the estimate's has lost, which is more than the growth in n suggests
-    where a term's information comes in bursts."""
+    """The square of a term's step between two points, over that step's variance.
+
+    A step's variance is what the estimate's own has lost. That is more than the growth in n
+    suggests where a term's information comes in bursts.
+    """
     if term not in old.coefficients or term not in new.coefficients:
         return np.nan
-    before, after = old.coefficients[term], new.coefficients[term]
-    was, now = _variance(result, before), _variance(result, after)
+    before = old.coefficients[term]
+    after = new.coefficients[term]
+    was = _variance(result, before)
+    now = _variance(result, after)
     variance = float(np.maximum(was - now, now * (new.n / old.n - 1)))
     return (after.estimate - before.estimate) ** 2 / variance if variance > 0 else np.nan
 
@@ -81,7 +95,9 @@ def _mixing(
     It is the χ² of the new records' partitions against the old mix, times the share of a record's
     variance that lies between partitions.
     """
-    test, added, spare = result.agreement, new.n - old.n, len(last.counts) - 1
+    test = result.agreement
+    added = new.n - old.n
+    spare = len(last.counts) - 1
     between = 1.0 if test is None else max(0.0, test.statistic - test.df) / result.n
     uneven = float(added * spare)
     if old.counts and new.counts and added:
@@ -95,7 +111,7 @@ def _mixing(
 
 
 def _p_value(squares: Sequence[float] | np.ndarray) -> float:
-    """That more than half of so many χ² values would be this large."""
+    """The chance that more than half of so many χ² values would be this large."""
     below = (len(squares) - 1) // 2
     chance = special.chdtrc(1, np.sort(squares)[below])
     return float(special.bdtrc(len(squares) - below - 1, len(squares), chance))

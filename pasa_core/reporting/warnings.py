@@ -14,33 +14,47 @@ from pasa_core.results.parts import Coefficient, Window, worst_approximation
 from pasa_core.results.wording import TOO_SKEWED
 from pasa_core.support.verdicts import Verdicts
 
-_ROUGH = 0.5  # approx_error, in standard errors, at which it widens an interval by a tenth
-ROUGH_AIC = 2 / 3  # a standard error of which three make 2, the AIC's price of one coefficient
-_ROUGH_ERRORS = 0.02  # a relative error of the standard errors that shows in their second digit
-_FEW_CLUSTERS = 30  # below which clustered errors are themselves uncertain by over an eighth
-_THIN_DF = 10  # at which an interval is an eighth wider than the normal's
-_PERFECT = 1e-15  # the share of the outcome's variance that the sums cannot tell from none
-_OFTEN_LATE = 0.01  # the share of records that come too late for the window to be of all of them
-_INFLATED = 1e9  # a variance inflation that leaves fewer than 6 digits of 16, with a margin
+# An approx_error of this many standard errors widens an interval by a tenth.
+ROUGH_ESTIMATE = 0.5
+# Three standard errors of this size make 2, which is the AIC's price of one coefficient.
+ROUGH_AIC = 2 / 3
+# A relative error of this size shows in the second digit of a standard error.
+_ROUGH_ERRORS = 0.02
+# With fewer clusters, their standard errors are themselves uncertain by over an eighth: 1/√(2G).
+_FEW_CLUSTERS = 30
+# With this many degrees of freedom, an interval is an eighth wider than the normal's.
+_THIN_DF = 10
+# In double precision, the sums cannot tell this share of the outcome's variance from none.
+_PERFECT = 1e-15
+# If more than this share of records come too late, the window misses too many. It is a judgement.
+_OFTEN_LATE = 0.01
+# This much variance inflation leaves fewer than 6 digits of 16, allowing for a margin.
+_INFLATED = 1e9
 _ANOTHER_PASS = (
     "Raise sample_size, or take another pass: allow more passes over a file, or give a stream's "
     "model a saved result as its anchor."
 )
 _FROM_A_SAMPLE = " This was judged from a sample, and a row outside it could make them finite."
-# Faults of the data's making are always mentioned. These are ordinary unless they are the rule.
+# These reasons for skipping are ordinary, so they are mentioned only if most records are skipped.
 _ORDINARY = ("missing", "zero_weight", "tombstone", "filtered", "duplicate")
 # Messages that are skipped for these reasons never come as far as `where`.
 _NEVER_TESTED = {"tombstone", "change_event", "malformed", "not_an_object", "too_long", "too_deep"}
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    """The names with commas between them. Any past the first `most` are only counted."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def about(
     result: ResultFields, estimate: Estimate, verdicts: Verdicts, outcomes: Outcomes
 ) -> list[str]:
-    model, coefficients = result.model, result.coefficients
+    """Every warning that a result calls for, in the order that they are shown."""
+    model = result.model
+    coefficients = result.coefficients
     return [
         *estimate.coding.warnings,
         *_about_columns(estimate, coefficients),
@@ -59,6 +73,7 @@ def about(
 def about_records(
     model: Model, n: int, skipped: Mapping[str, int], window: Window | None
 ) -> list[str]:
+    """The warnings that need no estimate: of the model, and of skipped and late records."""
     usable = n + (window.expired + window.waiting if window else 0)
     warnings = [*model.warnings, *about_skipped(usable, skipped, model.parsed.outcome.name)]
     if not usable:
@@ -83,36 +98,44 @@ def about_filter(model: Model, skipped: Mapping[str, int]) -> list[str]:
             f"{written} leaves out {filtered:,} records, and the others cannot be used. If the "
             "records are of several kinds, check that it picks a kind with all the model's fields."
         ]
-    said = [f"{written} matches none of the {filtered:,} records."]
+    sentences = [f"{written} matches none of the {filtered:,} records."]
     if model.condition:
         tested = dict.fromkeys(shown(read.name) for read in model.condition.reads)
-        said.append(
+        sentences.append(
             f"Check the names and values of {listed(list(tested))}: a record that lacks a field "
             "is left out, and text must match exactly, in case and spaces too."
         )
     if model.since:
-        said.append("Check that since is before the records' times, and check time_unit.")
-    return [" ".join(said)]
+        sentences.append("Check that since is before the records' times, and check time_unit.")
+    return [" ".join(sentences)]
 
 
 def about_skipped(n: int, skipped: Mapping[str, int], outcome: str) -> list[str]:
-    skipped = {reason: k for reason, k in skipped.items() if reason != "filtered" or not n}
-    count = sum(skipped.values())
-    warnings, told = [], set(_ORDINARY)
-    if count > n:
-        reason = max(skipped, key=lambda key: skipped[key])
+    """Warnings of skipped records, where `n` could be used."""
+    if n:  # A filter is meant to leave records out, so it counts only if it leaves out all.
+        skipped = {reason: count for reason, count in skipped.items() if reason != "filtered"}
+    skipped_count = sum(skipped.values())
+    total = skipped_count + n
+
+    def explained(reason: str) -> str:
+        return REASONS.get(reason, "see the skipped records")
+
+    warnings = []
+    unmentioned = [reason for reason in skipped if reason not in _ORDINARY]
+    if skipped_count > n:
+        chief = max(skipped, key=lambda reason: skipped[reason])
         warnings.append(
-            f"Most records were skipped ({count:,} of {count + n:,}), chiefly as {reason}: "
-            f"{REASONS.get(reason, 'see the skipped records')}."
+            f"Most records were skipped ({skipped_count:,} of {total:,}), chiefly as {chief}: "
+            f"{explained(chief)}."
         )
-        told.add(reason)
-    return warnings + [
-        f"{k:,} of {count + n:,} records were skipped as {reason}"
-        + (f" ({outcome})" if reason == "outcome_out_of_range" else "")
-        + f": {REASONS.get(reason, 'see the skipped records')}."
-        for reason, k in skipped.items()
-        if reason not in told
-    ]
+        unmentioned = [reason for reason in unmentioned if reason != chief]
+    for reason in unmentioned:
+        field = f" ({outcome})" if reason == "outcome_out_of_range" else ""
+        warnings.append(
+            f"{skipped[reason]:,} of {total:,} records were skipped as {reason}{field}: "
+            f"{explained(reason)}."
+        )
+    return warnings
 
 
 def _about_aic(result: ResultFields, estimate: Estimate) -> list[str]:
@@ -125,7 +148,9 @@ def _about_aic(result: ResultFields, estimate: Estimate) -> list[str]:
 
 
 def _about_outcomes(model: Model, estimate: Estimate, outcomes: Outcomes) -> list[str]:
-    family, warnings = model.distribution, []
+    """Warn of fractional binomial outcomes, and of a fit that leaves no residuals."""
+    family = model.distribution
+    warnings = []
     if family.binary and family.has_likelihood and outcomes.saturated and not model.weighted:
         warnings.append(
             "Some outcomes lie between 0 and 1, and each counts as one trial. Give the numbers of "
@@ -142,6 +167,7 @@ def _about_outcomes(model: Model, estimate: Estimate, outcomes: Outcomes) -> lis
 
 
 def _is_perfect(model: Model, estimate: Estimate, outcomes: Outcomes) -> bool:
+    """Whether the residuals are nothing but rounding."""
     family = model.distribution
     if estimate.df_residual <= 0 or estimate.separated.any():
         return False
@@ -156,13 +182,17 @@ def _is_perfect(model: Model, estimate: Estimate, outcomes: Outcomes) -> bool:
 
 
 def _about_support(result: ResultFields) -> list[str]:
-    untested, clusters = [c.term for c in result.coefficients if c.note], result.clusters
+    """Warn of too few clusters, and of coefficients that the residuals cannot test."""
+    untested = [c.term for c in result.coefficients if c.note]
+    clusters = result.clusters
     if clusters is None:
+        if not untested:
+            return []
         return [
             f"No test or interval for: {listed(untested)}. Each rests on a row with leverage 1, "
             "such as a level's only row, which leaves robust errors no residual to go by. Merge "
             "rare levels, or pin a common one as the reference."
-        ] * bool(untested)
+        ]
     warnings = []
     if clusters.count < _FEW_CLUSTERS:
         warnings.append(
@@ -180,29 +210,39 @@ def _about_support(result: ResultFields) -> list[str]:
 
 
 def _about_widening(result: ResultFields) -> list[str]:
+    """Warn of coefficients that rest on so few clusters that their intervals were widened."""
     if result.clusters is None:
         return []
     least = min(_THIN_DF, result.clusters.count - 1)
     thin = [f"{c.term} ({c.df:.2g} df)" for c in result.coefficients if c.df and c.df < least]
+    if not thin:
+        return []
     return [
         f"Only a few of the {result.clusters.count:,} clusters carry much weight in: "
         f"{listed(thin)}. Their standard errors are likely too small, so their intervals have been "
         "widened, and their p-values raised to match."
-    ] * bool(thin)
+    ]
 
 
 def _about_leverage(result: ResultFields, verdicts: Verdicts) -> list[str]:
+    """Warn of coefficients whose robust errors rest on a few rows."""
     pairs = zip(result.coefficients, verdicts.too_few_rows, strict=True)
     terms = [c.term for c, too_few_rows in pairs if too_few_rows and c.status == "ok"]
+    if not terms:
+        return []
     return [
         f"These rest on a few rows of high leverage or weight: {listed(terms)}. Robust standard "
         "errors are too small there, and so are the p-values. For intervals that allow for it, "
         "set cluster to a field that is different in every row."
-    ] * bool(terms)
+    ]
 
 
 def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
-    """The intercept is a mean, which is skewed even in equal arms. It is seldom what is tested."""
+    """Warn of tests that a skewed outcome makes unreliable.
+
+    The intercept is a mean, which is skewed even in equal arms. It is seldom what is tested, so it
+    is named only if it stands alone.
+    """
     has_terms = len(result.coefficients) > 1
     skewed = [
         c.term
@@ -214,12 +254,14 @@ def _about_skew(result: ResultFields, verdicts: Verdicts) -> list[str]:
         for effect in result.effects or []
         if TOO_SKEWED in (effect.note or "")
     ]
+    if not skewed:
+        return []
     return [
         f"The outcome is skewed, and few rows or clusters inform: {listed(skewed)}. A small group "
         "usually lacks its share of the rare large values, so it looks lower and more certain than "
         "it is. Do not trust these p-values and ordinary intervals yet. Anytime intervals allow "
         "for it. Collect more data, even out the groups, or cap the outcome with pmin()."
-    ] * bool(skewed)
+    ]
 
 
 def _about_drift(result: ResultFields) -> list[str]:
@@ -238,6 +280,8 @@ def _about_drift(result: ResultFields) -> list[str]:
 
 
 def _about_columns(estimate: Estimate, coefficients: Sequence[Coefficient]) -> list[str]:
+    """Warn of coefficients that are aliased, separated, nearly collinear or at an edge."""
+
     def having(status: str) -> list[str]:
         return [c.term for c in coefficients if c.status == status]
 
@@ -275,6 +319,7 @@ def _about_columns(estimate: Estimate, coefficients: Sequence[Coefficient]) -> l
 def _about_approximation(
     model: Model, estimate: Estimate, coefficients: Sequence[Coefficient]
 ) -> list[str]:
+    """Warn if the estimate or its errors may be far from those of the full-data fit."""
     warnings = []
     if not estimate.converged:
         warnings.append(
@@ -282,7 +327,7 @@ def _about_approximation(
             f"what the {model.link} link allows: try another link, or remove terms."
         )
     ratio, term = worst_approximation(coefficients)
-    if ratio > _ROUGH:
+    if ratio > ROUGH_ESTIMATE:
         warnings.append(
             f"The estimate of {term} may be {ratio:.1f} standard errors from the full-data fit "
             f"(approx_error), and the intervals are widened to match. {_ANOTHER_PASS}"

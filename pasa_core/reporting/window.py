@@ -1,4 +1,4 @@
-"""Which blocks count: all of them, or those whose panes lie in the window."""
+"""Which summaries count: all of them, or those whose panes lie in the window."""
 
 import time
 from collections.abc import Sequence
@@ -33,9 +33,9 @@ class WindowChoice(NamedTuple):
 
 
 class InWindow(NamedTuple):
-    """The blocks that count. Without a window that is all of them."""
+    """The summaries that count. Without a window that is all of them."""
 
-    blocks: list[PlacedSummary]
+    summaries: list[PlacedSummary]
     window: Window | None
     warnings: list[str]
 
@@ -53,6 +53,7 @@ def choose_for_a_file(model: Model, panes: Panes, timelines: Sequence[Timeline])
 def choose_for_a_stream(
     model: Model, panes: Panes, partitions: Sequence[PartitionState]
 ) -> WindowChoice:
+    """The window of a running stream, whose partitions may have dropped some panes."""
     timelines = [each.retention.timeline for each in partitions if each.retention]
     present = Present.at(time.time(), panes)
     end = choose_end(timelines, panes.count, present, partial(_is_mostly_held, partitions))
@@ -70,6 +71,7 @@ def choose_for_a_stream(
 
 
 def _is_mostly_held(partitions: Sequence[PartitionState], panes: range) -> bool:
+    """Whether at least as many partitions still hold these panes as have dropped some."""
     lacking = sum(each.lacks(panes) for each in partitions)
     return lacking <= sum(each.holds(panes) for each in partitions)
 
@@ -95,12 +97,17 @@ def _doubts(model: Model, panes: Panes, timelines: Sequence[Timeline], end: End)
 def in_window(
     model: Model, partitions: Sequence[PartitionState], choice: WindowChoice | None = None
 ) -> InWindow:
-    """Without a `choice`, the partitions are a stream's, and their records choose the window."""
+    """Pick out the summaries that a fit rests on, and count the records outside its window.
+
+    Without a `choice`, the partitions are a stream's, and their records choose the window.
+    """
     every = [
         # The published estimator takes the tail as one more batch.
-        PlacedSummary(each.partition, pane, block.without_tail() if block.plan.paper else block)
+        PlacedSummary(
+            each.partition, pane, summary.without_tail() if summary.plan.paper else summary
+        )
         for each in partitions
-        for pane, block in sorted(each.summaries.items())
+        for pane, summary in sorted(each.summaries.items())
     ]
     if model.panes is None or (choice is None and not every):
         return InWindow(every, None, [])
@@ -122,5 +129,5 @@ def in_window(
 
 def _late_before(partition: PartitionState, start: int) -> int:
     """The records that came too late to count, whether or not their panes are still kept."""
-    kept = partition.retention.late if partition.retention else {}
-    return partition.late + sum(late for pane, late in kept.items() if pane < start)
+    late_by_pane = partition.retention.late if partition.retention else {}
+    return partition.late + sum(late for pane, late in late_by_pane.items() if pane < start)

@@ -25,13 +25,14 @@ _HypothesisToken = str | Floats
 
 
 def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, Floats]:
-    """`hypotheses` is text, or a list of texts. A side that stands alone is compared with 0."""
+    """R and c, from a text or a list of texts. A side that stands alone is compared with 0."""
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if not (isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts)):
         raise ModelError(f"A hypothesis is text, or a list of texts. {_EXAMPLE}")
     if sum(map(len, texts)) > MAX_HYPOTHESIS_LENGTH:
         raise ModelError(f"The hypotheses are over {MAX_HYPOTHESIS_LENGTH:,} characters long.")
-    parser, rows = _HypothesisParser(names), list[Floats]()
+    parser = _HypothesisParser(names)
+    rows = list[Floats]()
     with np.errstate(all="ignore"):
         for text in texts:
             for row in parser.rows(text):
@@ -43,6 +44,8 @@ def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, 
 
 
 class _HypothesisParser:
+    """A recursive-descent parser, whose values are linear forms in the coefficients."""
+
     def __init__(self, names: Sequence[str]) -> None:
         self._places = {name: i for i, name in enumerate(names)}
         self._width = len(names) + 1
@@ -51,12 +54,16 @@ class _HypothesisParser:
         self._name = re.compile(f"(?:{'|'.join(map(re.escape, longest))})(?![\\w.\\[:])")
 
     def rows(self, text: str) -> Iterator[Floats]:
-        self._text, self._at = text, 0
+        """The form that each hypothesis in a text says is 0."""
+        self._text = text
+        self._at = 0
         self._advance()
         while True:
-            left, alone = self._sum(0), True
+            left = self._sum(0)
+            alone = True
             while self._take("=", "=="):
-                right, alone = self._sum(0), False
+                right = self._sum(0)
+                alone = False
                 yield self._checked(left - right)
                 left = right
             if alone:
@@ -70,6 +77,7 @@ class _HypothesisParser:
         return ModelError(f"Cannot read the hypothesis {self._text[:200]!r}: {why}. {remedy}")
 
     def _checked(self, form: Floats) -> Floats:
+        """The form, unless it is too large or has no coefficient in it."""
         if not np.abs(form).max() <= MAX_MAGNITUDE:
             raise self._refuse("a number in it is too large, or it divides by 0")
         if np.abs(form[:-1]).max() < 1 / MAX_MAGNITUDE:
@@ -85,23 +93,24 @@ class _HypothesisParser:
         """Read the next token. It is "" at the end."""
         text = self._text
         at = len(text) - len(text[self._at :].lstrip())
-        name, number = self._name.match(text, at), _NUMBER.match(text, at)
+        name = self._name.match(text, at)
+        number = _NUMBER.match(text, at)
         if name and number and name[0] == number[0]:
             remedy = f"Write `{name[0]}` for the one, or 0{name[0]} for the other."
             raise self._refuse(f"{name[0]} is both a coefficient and a number", remedy)
         self._next: _HypothesisToken
-        if found := name:
-            self._next = self._form(self._places[found[0]])
-        elif (found := _QUOTED.match(text, at)) and found[1] in self._places:
-            self._next = self._form(self._places[found[1]])
-        elif found := number:
-            self._next = self._form(-1, float(found[0]))
-        elif found := _SYMBOL.match(text, at):
-            self._next = found[0]
+        if match := name:
+            self._next = self._form(self._places[match[0]])
+        elif (match := _QUOTED.match(text, at)) and match[1] in self._places:
+            self._next = self._form(self._places[match[1]])
+        elif match := number:
+            self._next = self._form(-1, float(match[0]))
+        elif match := _SYMBOL.match(text, at):
+            self._next = match[0]
         else:
             word = _UNKNOWN.findall(text[at : at + 300])[0]
             raise self._refuse(f"there is no coefficient {word!r}", suggest(word, self._places))
-        self._at = found.end()
+        self._at = match.end()
 
     def _take(self, *symbols: str) -> str | None:
         """Pass the next token, if it is among these."""

@@ -59,11 +59,13 @@ class ResultFields:
 
 
 def degrees_of_freedom(result: ResultFields) -> float:
+    """The degrees of freedom of the usual test of a coefficient. They are infinite for z."""
     count = None if result.clusters is None else result.clusters.count
     return usual_df(result.model, result.df_residual or 0, count)
 
 
 def fitted(result: ResultFields) -> Fitted:
+    """What a result needs for predictions and tests. It raises an error if that is lacking."""
     if result._fitted is None:
         raise ModelError(
             "This result has no fitted model: it had too little data, or was saved in brief."
@@ -72,6 +74,7 @@ def fitted(result: ResultFields) -> Fitted:
 
 
 def predict_columns(result: ResultFields, columns: Columns, level: float | None) -> Predictions:
+    """Predict for some records, with intervals at `level` or else at the model's own."""
     level = result.model.level if level is None else level
     check_share("level", level, 0.95)
     return fitted(result).predict(result.model, columns, level, degrees_of_freedom(result))

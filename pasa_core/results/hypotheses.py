@@ -20,8 +20,10 @@ _NO_ERRORS = "The fit has no standard errors to test it by."
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """`df` counts the independent hypotheses. `note` says why there is no test, or why it
-    cannot be trusted.
+    """The outcome of `Result.test`.
+
+    `df` counts the independent hypotheses. `note` says why there is no test, or why it cannot be
+    trusted.
 
     A single hypothesis also has the `estimate` of its combination of coefficients.
     """
@@ -38,34 +40,41 @@ class HypothesisTest:
 
 
 def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest:
-    fit, coefficients = fitted(result), result.coefficients
+    """Test linear hypotheses together, or say in the note why they cannot be tested."""
+    fit = fitted(result)
+    coefficients = result.coefficients
     weights, values = parse_hypotheses(hypotheses, [c.term for c in coefficients])
     needed = _independent(weights * [c.std_error or 1.0 for c in coefficients], values)
-    weights, values = weights[needed], values[needed]
+    weights = weights[needed]
+    values = values[needed]
     used = [coefficients[i] for i in np.flatnonzero(weights.any(axis=0))]
-    usual = degrees_of_freedom(result)
-    test = HypothesisTest(df=len(values), distribution="chi2" if usual == np.inf else "F")
-    for c in (c for c in used if c.status != "ok"):
-        return replace(test, note=f"{c.term} is {c.status}, so it has no estimate to test.")
+    usual_df = degrees_of_freedom(result)
+    test = HypothesisTest(df=len(values), distribution="chi2" if usual_df == np.inf else "F")
+    unestimated = [c for c in used if c.status != "ok"]
+    if unestimated:
+        first = unestimated[0]
+        return replace(test, note=f"{first.term} is {first.status}, so it has no estimate to test.")
 
     predictor = fit.predictor
     directions = weights @ make_coding(predictor.layout, predictor.levels, predictor.centre).report
     estimates = directions @ predictor.beta
-    total: Floats = directions @ fit.covariance @ directions.T
+    covariance: Floats = directions @ fit.covariance @ directions.T
     if test.df == 1:
         test = replace(test, estimate=number(estimates[0]), std_error=_error(result, weights[0]))
-    if not np.isfinite(total).all():
+    if not np.isfinite(covariance).all():
         return replace(test, note=_NO_ERRORS)
-    total, df, too_skewed, too_few_rows = fit.support.judge_together(directions, total, usual)
+    covariance, df, too_skewed, too_few_rows = fit.support.judge_together(
+        directions, covariance, usual_df
+    )
     if np.isnan(df):
         return replace(test, note=why_untested(result.clusters is not None))
-    if not (total.diagonal() > 0).all():
+    if not (covariance.diagonal() > 0).all():
         return replace(test, note=_NO_ERRORS)
     if test.df == 1:
-        half = float(critical_value(df, result.model.level) * np.sqrt(total[0, 0]))
+        half = float(critical_value(df, result.model.level) * np.sqrt(covariance[0, 0]))
         test = replace(test, ci=(float(estimates[0] - half), float(estimates[0] + half)))
 
-    wald, rank = squared_distance(estimates - values, total)
+    wald, rank = squared_distance(estimates - values, covariance)
     judged = wald_test(wald, test.df, df, result.clusters.count if result.clusters else None)
     if rank < test.df and not judged.note:
         return replace(test, note="The estimates are too closely tied to be tested at once.")
@@ -79,8 +88,10 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
 
 
 def _independent(weights: Floats, values: Floats) -> Mask:
-    """The hypotheses that do not follow from earlier ones. The weights are per standard error, so
-    that a coefficient's units cannot make it seem absent."""
+    """Which hypotheses do not follow from earlier ones.
+
+    The weights are per standard error, so that a coefficient's units cannot make it seem absent.
+    """
     implied, ties = dependencies(weights @ weights.T, np.arange(len(values)))
     if (np.abs(ties @ values) > 1e-9 * (np.abs(ties) @ np.abs(values))).any():
         raise ModelError("The hypotheses contradict each other. Remove one.")
@@ -88,6 +99,7 @@ def _independent(weights: Floats, values: Floats) -> Mask:
 
 
 def _error(result: ResultFields, weights: Floats) -> float | None:
+    """The standard error of one combination of coefficients."""
     used = np.flatnonzero(weights)
     variance = weights[used] @ result.covariance[np.ix_(used, used)] @ weights[used]
     return number(np.sqrt(max(float(variance), 0.0)))

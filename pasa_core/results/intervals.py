@@ -9,29 +9,34 @@ from pasa_core.model import Model
 
 # An anytime interval is tightest near this many times its mixing parameter g.
 _TIGHTEST_AT = 8.2
-# A clustered test of q coefficients needs this many clusters more than q.
+# A clustered test of q coefficients needs this many clusters more than q. It is a judgement.
 _SPARE_CLUSTERS = 5
 
 
 def usual_df(model: Model, df_residual: int, clusters: int | None) -> float:
+    """The degrees of freedom of a test, before leverage or uneven clusters lower them."""
     if clusters is not None:
         return clusters - 1
     return df_residual if model.distribution.estimates_dispersion else np.inf
 
 
 def critical_value(df: Any, level: float) -> Any:
+    """The half-width of a two-sided interval, in standard errors."""
     upper = (1 + level) / 2
     return np.where(df == np.inf, special.ndtri(upper), special.stdtrit(df, upper))
 
 
 def p_value(statistic: Any, df: Any) -> Any:
-    """Two-sided."""
+    """The two-sided p-value of a z or t statistic."""
     below = -np.abs(statistic)
     return 2 * np.where(df == np.inf, special.ndtr(below), special.stdtr(df, below))
 
 
 class Wald(NamedTuple):
-    """χ², or F with `df` in the denominator. Where they are NaN, `note` may say why."""
+    """The outcome of a Wald test.
+
+    χ², or F with `df` in the denominator. Where they are NaN, `note` may say why.
+    """
 
     statistic: float = np.nan
     p_value: float = np.nan
@@ -40,7 +45,7 @@ class Wald(NamedTuple):
 
 
 def wald_test(distance: float, q: int, df: float, clusters: int | None) -> Wald:
-    """Of q restrictions, from their squared distance and the least of their degrees of freedom."""
+    """Test q restrictions, from their squared distance and their least degrees of freedom."""
     if np.isnan(df) or not q:
         return Wald()
     if df == np.inf:
@@ -60,7 +65,8 @@ def anytime_value(model: Model, n: Any, df: Any) -> Any:
     It is √((g + n)/n · log((g + n)/(g·α²))). With finite degrees of freedom, the same mixture is
     applied to the t statistic.
     """
-    g, alpha = model.anytime_n / _TIGHTEST_AT, 1 - model.level
+    g = model.anytime_n / _TIGHTEST_AT
+    alpha = 1 - model.level
     share = g / (g + n)
     bound = -np.log(share * alpha**2)
     with np.errstate(all="ignore"):

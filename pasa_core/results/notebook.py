@@ -24,11 +24,12 @@ def _pandas() -> Any:
 
 
 def _floats(values: Sequence[Any]) -> Any:
-    """With NaN for None."""
+    """An array of the values, with NaN for None."""
     return np.array(values, np.float64)
 
 
 def by_term(result: ResultFields, field: str) -> Any:
+    """One field of every coefficient: a pandas Series, or else a dict."""
     terms = [c.term for c in result.coefficients]
     values = _floats([getattr(c, field) for c in result.coefficients])
     if pandas := _pandas():
@@ -37,6 +38,7 @@ def by_term(result: ResultFields, field: str) -> Any:
 
 
 def _limits(result: ResultFields, c: Coefficient, level: float) -> tuple[float, float]:
+    """A coefficient's interval at any level."""
     if c.ci is None or c.estimate is None:
         return np.nan, np.nan
     if level == result.model.level:
@@ -49,6 +51,7 @@ def _limits(result: ResultFields, c: Coefficient, level: float) -> tuple[float, 
 
 
 def intervals(result: ResultFields, alpha: float | None) -> Any:
+    """Every coefficient's interval, as statsmodels' `conf_int` gives them."""
     if alpha is not None:
         check_share("alpha", alpha, 0.05)
     level = result.model.level if alpha is None else 1 - alpha
@@ -59,6 +62,7 @@ def intervals(result: ResultFields, alpha: float | None) -> Any:
 
 
 def frame(result: ResultFields) -> Any:
+    """The table of coefficients, in pandas or else in polars."""
     every = result.coefficients
     columns: dict[str, Any] = {"term": [c.term for c in every]}
     columns |= {name: _floats([getattr(c, name) for c in every]) for name in _NUMBERS}
@@ -87,7 +91,10 @@ def _table(table: TextTable) -> str:
 
 
 def html(result: ResultFields) -> str:
-    """The summary. The classes keep MathJax from reading a level such as $5-$9 as a formula."""
+    """The summary as HTML.
+
+    The CSS classes keep MathJax from reading a level such as $5-$9 as a formula.
+    """
     parts = [
         _table(part) if isinstance(part, TextTable) else f"<div>{escape(part) or '&nbsp;'}</div>"
         for part in sections(result)

@@ -9,14 +9,23 @@ Interval = tuple[float, float]
 
 
 def number(value: float) -> float | None:
+    """The value as a result holds it, which is None unless it is finite."""
     return float(value) if math.isfinite(value) else None
+
+
+def scaled(value: float | None, factor: float) -> float | None:
+    """The product, where the value may not exist. A 0 stays 0 even if the factor is infinite."""
+    if not value:
+        return value
+    return factor * value
 
 
 @dataclass(frozen=True)
 class Coefficient:
-    """`approx_error` is how far the estimate probably is from the full-data MLE.
+    """One row of the table of coefficients.
 
-    `df` is that of its t, and `note` says why it has no test.
+    `approx_error` is how far the estimate probably is from the full-data fit. `df` is that of its
+    t, and `note` says why it has no test.
     """
 
     term: str
@@ -88,7 +97,7 @@ class Agreement:
 
 @dataclass(frozen=True)
 class Clustering:
-    """`count` is of buckets of clusters, if they were `merged`."""
+    """What the errors are clustered by. `count` is of buckets if clusters were `merged`."""
 
     by: str
     count: int
@@ -97,10 +106,10 @@ class Clustering:
 
 @dataclass(frozen=True)
 class Window:
-    """The seconds since 1970 that it spans, and the records before it and after it.
+    """The time that a windowed fit spans, in seconds since 1970, and the records outside it.
 
-    The `late` records are those of the `expired` that came when their pane had gone.
-    `in_doubt` says that wrong dates may have set the end, or be holding it back.
+    The `late` records are those of the `expired` that came when their pane had gone. `in_doubt`
+    says that wrong dates may have set the end, or be holding it back.
     """
 
     start: int
@@ -131,6 +140,8 @@ class Drift:
 
 @dataclass(frozen=True)
 class OwnCoefficient:
+    """A coefficient as one block alone estimates it."""
+
     term: str
     estimate: float | None
     std_error: float | None

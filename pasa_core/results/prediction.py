@@ -29,7 +29,10 @@ _INVALID = "the linear predictor is outside what the family and link allow"
 
 @dataclass(frozen=True)
 class Predictions:
-    """`values` holds the means and their lower and upper limits. A note says why one is NaN."""
+    """Predicted means for some records.
+
+    `values` holds the means and their lower and upper limits. A note says why one is NaN.
+    """
 
     values: Floats
     notes: list[str | None]
@@ -52,6 +55,7 @@ class Fitted:
     support: Support
 
     def predict(self, model: Model, columns: Columns, level: float, df: float) -> Predictions:
+        """Predict for each record. One that cannot be predicted gets NaN and a note."""
         prepared = prepare_predictors(model, columns)
         usable = np.flatnonzero(prepared.faults == 0)
         notes = np.full(columns.size, None, dtype=object)
@@ -66,6 +70,7 @@ class Fitted:
     def _usable(
         self, model: Model, prepared: Prepared, level: float, df: float
     ) -> tuple[Floats, Any]:
+        """The values and the notes for the records that passed their checks."""
         predictor = self.predictor
         maps = [
             np.array(positions(*pair))
@@ -108,8 +113,12 @@ class Fitted:
 
 
 def _on_response_scale(family: Family, eta: Floats, half: Floats) -> Floats:
-    link, (least, most) = family.link, family.mean_range
-    mean, below, above = link.mean(eta), link.mean(eta - half), link.mean(eta + half)
+    """The mean at each η, and the limits of the mean over η ± half."""
+    link = family.link
+    (least, most) = family.mean_range
+    mean = link.mean(eta)
+    below = link.mean(eta - half)
+    above = link.mean(eta + half)
     if link.mean_at_zero is not None:
         edge = np.copysign(link.mean_at_zero, eta)
         below = np.where((eta > 0) & (eta <= half), edge, below)

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 class Result(ResultFields):
-    """docs/reference/api.md describes each field."""
+    """A fitted model: its coefficients, tests and warnings, and predictions from it.
+
+    docs/reference/api.md describes each field.
+    """
 
     def __repr__(self) -> str:
         return f"<Result {self.model.formula!r}, {self.model.family}, n={self.n}>"

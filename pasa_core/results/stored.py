@@ -30,6 +30,8 @@ FORMAT = 3
 
 
 class _Statistics(msgspec.Struct):
+    """The fields of a result that its JSON holds just as they are."""
+
     n: int
     skipped: dict[str, int]
     dispersion: float | None
@@ -60,6 +62,8 @@ class _Statistics(msgspec.Struct):
 
 
 class _StoredFit(msgspec.Struct):
+    """The JSON under "predictor", from which a `Fitted` is made again."""
+
     levels: list[list[str]]
     centre: list[float]
     beta: list[float]
@@ -72,6 +76,7 @@ class _StoredFit(msgspec.Struct):
 
 
 def to_dict(result: ResultFields, brief: bool) -> dict[str, Any]:
+    """A result as plain JSON values. `brief` leaves out the matrices."""
     model = result.model
     statistics = {name: getattr(result, name) for name in _Statistics.__struct_fields__}
     content = {
@@ -88,12 +93,12 @@ def to_dict(result: ResultFields, brief: bool) -> dict[str, Any]:
         covariance: Any = result.covariance.astype(object)
         covariance[~np.isfinite(result.covariance)] = None
         content["covariance"] = covariance.tolist()
-        content["predictor"] = result._fitted and result._fitted.to_dict()
+        content["predictor"] = None if result._fitted is None else result._fitted.to_dict()
     return content
 
 
 def from_dict(content: Any, source: str = "The result") -> dict[str, Any]:
-    """The arguments of `Result`."""
+    """The arguments of `Result`, from its JSON. `source` names that in errors."""
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise StateError(f"{source} is not a PASA result. Make one with `pasa fit --save`.")
     if content["format"] > FORMAT:
@@ -110,7 +115,7 @@ def from_dict(content: Any, source: str = "The result") -> dict[str, Any]:
             "model": model,
             **msgspec.structs.asdict(statistics),
             "covariance": _square(content.get("covariance"), width),
-            "_fitted": stored and _load_fit(model, stored),
+            "_fitted": None if stored is None else _load_fit(model, stored),
         }
     except (KeyError, TypeError, ValueError, msgspec.MsgspecError) as error:
         raise StateError(f"{source} is damaged ({error}). Save the result again.") from error
@@ -123,7 +128,8 @@ def _square(values: Any, width: int) -> Floats:
 
 
 def _load_fit(model: Model, stored: _StoredFit) -> Fitted:
-    centre, beta = np.array(stored.centre), np.array(stored.beta)
+    centre = np.array(stored.centre)
+    beta = np.array(stored.beta)
     if len(stored.levels) != len(model.parsed.categorical):
         raise ValueError("its levels do not match its formula")
     predictor = Predictor(
@@ -152,6 +158,7 @@ def write(content: dict[str, Any], path: str | PathLike[str]) -> None:
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
+    """The arguments of `Result`, from a saved file."""
     try:
         content = json.loads(Path(path).read_bytes())
     except OSError as error:

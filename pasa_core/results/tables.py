@@ -18,15 +18,18 @@ from pasa_core.results.fields import ResultFields, fitted, predict_columns
 from pasa_core.results.prediction import Predictions
 
 
-def _frame(found: Predictions) -> pl.DataFrame:
-    finite = np.where(np.isfinite(found.values), found.values, np.nan)
+def _frame(predictions: Predictions) -> pl.DataFrame:
+    finite = np.where(np.isfinite(predictions.values), predictions.values, np.nan)
     numbers = zip(("prediction", "lower", "upper"), finite, strict=True)
     columns = [pl.Series(name, values, nan_to_null=True) for name, values in numbers]
-    return pl.DataFrame([*columns, pl.Series("note", found.notes, pl.String)])
+    return pl.DataFrame([*columns, pl.Series("note", predictions.notes, pl.String)])
 
 
 def _expect_levels(result: ResultFields, table: Table, texts: list[str]) -> None:
-    """A few new rows cannot show whether 250.10 is a code or a number, but the model can."""
+    """Tell the table which levels the model knows.
+
+    A few new rows cannot show whether 250.10 is a code or a number, but the model can.
+    """
     quoted = [text for _, text in re.findall(r"""(['"])(.*?)\1""", result.model.formula)]
     if any(number_level(text) != text for text in quoted):
         for name in texts:
@@ -38,11 +41,14 @@ def _expect_levels(result: ResultFields, table: Table, texts: list[str]) -> None
 
 
 def with_markers(result: ResultFields, options: ReadOptions | None) -> ReadOptions:
-    """What was missing in the fit is missing in new data, unless `options` say the opposite."""
+    """The options for reading new data, with the fit's markers of missing values added.
+
+    A marker is left out if `options` say the opposite.
+    """
     given = checked_options(options)
     na = [mark for mark in result.markers.get("na", ()) if mark not in given.keep_na]
-    kept = [mark for mark in result.markers.get("keep_na", ()) if mark not in given.na]
-    return replace(given, na=[*na, *given.na], keep_na=[*kept, *given.keep_na])
+    keep_na = [mark for mark in result.markers.get("keep_na", ()) if mark not in given.na]
+    return replace(given, na=[*na, *given.na], keep_na=[*keep_na, *given.keep_na])
 
 
 def predict_batches(
@@ -51,7 +57,10 @@ def predict_batches(
     level: float | None,
     on_progress: Callable[[float], None] | None = None,
 ) -> Iterator[pl.DataFrame]:
-    """One row for each of the table's, in order. The first frame is empty."""
+    """Frames of predictions, with a row for each of the table's, in order.
+
+    The first frame is empty, and gives the columns.
+    """
     wanted = wanted_kinds(result.model.predictor_fields)
     table.kinds(list(wanted))
     table.keep_empty_rows()
@@ -65,9 +74,10 @@ def predict_batches(
 def predict_table(
     result: ResultFields, data: object, level: float | None, options: ReadOptions | None
 ) -> Any:
+    """Predictions for any table: in pandas if that is what came in, and else in polars."""
     with open_table(data, with_markers(result, options)) as table:
-        found = pl.concat(predict_batches(result, table, level))
+        predictions = pl.concat(predict_batches(result, table, level))
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(data, pandas.DataFrame):
-        return pandas.DataFrame({s.name: s.to_numpy() for s in found}, index=data.index)
-    return found
+        return pandas.DataFrame({s.name: s.to_numpy() for s in predictions}, index=data.index)
+    return predictions

@@ -8,16 +8,19 @@ from zoneinfo import ZoneInfo
 
 from pasa_core.model import Model
 from pasa_core.results.fields import ResultFields, degrees_of_freedom
-from pasa_core.results.parts import Coefficient, Contrast, worst_approximation
+from pasa_core.results.parts import Coefficient, Contrast, scaled, worst_approximation
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
-_LARGEST_EXPONENT = 709
+_LARGEST_EXPONENT = 709  # exp(710) overflows a double.
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """Its first row is the header. Columns are right-aligned, but for the `left` ones."""
+    """A table in a summary. Its first row is the header.
+
+    Columns are right-aligned, but for the `left` ones.
+    """
 
     rows: list[list[str]]
     left: Sequence[int] = (0,)
@@ -28,7 +31,10 @@ Sections = list[str | TextTable]
 
 
 def printable(text: str) -> str:
-    """Levels come from the data, and must not be able to steer a terminal."""
+    """The text with its control characters escaped.
+
+    Levels come from the data, and must not be able to steer a terminal.
+    """
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -46,6 +52,7 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> list[str
 
 
 def figure(value: float | None, form: str = ".5g") -> str:
+    """A number as a summary shows it, or NA if there is none."""
     return "NA" if value is None else format(value, form)
 
 
@@ -71,11 +78,15 @@ def _exp(value: float) -> float:
 
 
 def _as_ratio(c: Coefficient) -> Coefficient:
-    """The test stays that of the coefficient, and the standard error is the delta method's."""
+    """A coefficient exponentiated.
+
+    The test stays that of the coefficient, and the standard error is the delta method's.
+    """
     if c.estimate is None:
         return c
-    ratio, ci = _exp(c.estimate), c.ci and (_exp(c.ci[0]), _exp(c.ci[1]))
-    return replace(c, estimate=ratio, std_error=c.std_error and ratio * c.std_error, ci=ci)
+    ratio = _exp(c.estimate)
+    ci = None if c.ci is None else (_exp(c.ci[0]), _exp(c.ci[1]))
+    return replace(c, estimate=ratio, std_error=scaled(c.std_error, ratio), ci=ci)
 
 
 def _ratio_name(model: Model) -> str:
@@ -115,8 +126,10 @@ def _window(result: ResultFields) -> list[str]:
 
 
 def _coefficients(result: ResultFields, exponentiate: bool) -> Sections:
-    model, letter = result.model, "z" if degrees_of_freedom(result) == math.inf else "t"
-    name, limits = _ratio_name(model) if exponentiate else "Estimate", _limit_names(model)
+    model = result.model
+    letter = "z" if degrees_of_freedom(result) == math.inf else "t"
+    name = _ratio_name(model) if exponentiate else "Estimate"
+    limits = _limit_names(model)
     header = ["", name, "Std. Error", *limits, f"{letter} value", f"Pr(>|{letter}|)", ""]
     shown = map(_as_ratio, result.coefficients) if exponentiate else result.coefficients
     return [
@@ -136,16 +149,25 @@ def _contrast(contrast: Contrast | None) -> list[str]:
 def _effects(result: ResultFields) -> Sections:
     if not result.effects:
         return []
-    limits, rows = _limit_names(result.model), list[list[str]]()
-    for e in result.effects:
-        base = [f"{e.variable} = {e.reference}", figure(e.reference_mean), *[""] * 7]
-        rows += [base] * (e.reference is not None and base not in rows)
-        p_value = e.difference.p_value if e.difference else None
-        tested = [*_contrast(e.difference), _p_value(p_value)]
-        if e.level is not None:
-            rows.append([f"{e.variable} = {e.level}", figure(e.mean), *tested, *_contrast(e.ratio)])
-        elif e.reference is None and e.difference:
-            rows.append([f"{e.variable} (slope)", "", *tested, *[""] * 3])
+    limits = _limit_names(result.model)
+    rows = list[list[str]]()
+    for effect in result.effects:
+        base = [f"{effect.variable} = {effect.reference}", figure(effect.reference_mean), *[""] * 7]
+        if effect.reference is not None and base not in rows:
+            rows.append(base)
+        p_value = effect.difference.p_value if effect.difference else None
+        tested = [*_contrast(effect.difference), _p_value(p_value)]
+        if effect.level is not None:
+            rows.append(
+                [
+                    f"{effect.variable} = {effect.level}",
+                    figure(effect.mean),
+                    *tested,
+                    *_contrast(effect.ratio),
+                ]
+            )
+        elif effect.reference is None and effect.difference:
+            rows.append([f"{effect.variable} (slope)", "", *tested, *[""] * 3])
     header = ["", "Mean", "Difference", *limits, "p", "Ratio", *limits]
     words = [printable(effect.text) for effect in result.effects]
     return [
@@ -166,12 +188,13 @@ def _term_tests(result: ResultFields) -> Sections:
         [t.term, str(t.df), figure(t.statistic), _p_value(t.p_value), marks.get(t.note or "", "")]
         for t in tests
     ]
-    found = TextTable([["", "Df", tests[0].distribution, "p", ""], *rows])
-    return ["", "Wald tests:", found, *(f"{marks[note]} {printable(note)}" for note in notes)]
+    tests_table = TextTable([["", "Df", tests[0].distribution, "p", ""], *rows])
+    return ["", "Wald tests:", tests_table, *(f"{marks[note]} {printable(note)}" for note in notes)]
 
 
 def _accuracy(result: ResultFields) -> str:
-    passes = f"{result.passes} pass{'es' * (result.passes > 1)}"
+    """The line that says how near the result is to the full-data fit."""
+    passes = f"{result.passes} passes" if result.passes > 1 else f"{result.passes} pass"
     if result.exact:
         return f"{passes}; this is the full-data fit."
     ratio, _ = worst_approximation(result.coefficients)
@@ -181,8 +204,10 @@ def _accuracy(result: ResultFields) -> str:
 
 
 def _totals(result: ResultFields) -> list[str]:
-    model, null_df = result.model, result.n - result.model.parsed.intercept
-    dispersion, deviance = figure(result.dispersion, ".7g"), figure(result.deviance, ".8g")
+    model = result.model
+    null_df = result.n - result.model.parsed.intercept
+    dispersion = figure(result.dispersion, ".7g")
+    deviance = figure(result.deviance, ".8g")
     lines = [
         f"(Dispersion parameter for {model.family} family taken to be {dispersion})",
         "",
@@ -206,15 +231,17 @@ def _totals(result: ResultFields) -> list[str]:
 def _blocks(result: ResultFields) -> Sections:
     if not result.blocks:
         return []
-    own = [{c.term: c.estimate for c in block.coefficients} for block in result.blocks]
+    by_block = [{c.term: c.estimate for c in block.coefficients} for block in result.blocks]
     rows = [
-        [c.term, *(figure(each.get(c.term), ".4g") for each in own)] for c in result.coefficients
+        [c.term, *(figure(each.get(c.term), ".4g") for each in by_block)]
+        for c in result.coefficients
     ]
     header = ["", *(str(block.partition) for block in result.blocks)]
     return ["", "Each block's own estimate:", TextTable([header, *rows])]
 
 
 def sections(result: ResultFields, exponentiate: bool = False) -> Sections:
+    """The lines and tables of a result's summary, in order."""
     model = result.model
     skipped = ", ".join(f"{count:,} {reason}" for reason, count in result.skipped.items())
     lines: Sections = [

@@ -15,10 +15,14 @@ TOO_FEW_ROWS = (
 
 
 def why_distrusted(too_skewed: bool, too_few_rows: bool) -> str | None:
-    return TOO_FEW_ROWS if too_few_rows else TOO_SKEWED if too_skewed else None
+    """The note for a test that is given but cannot be trusted, if there is such a reason."""
+    if too_few_rows:
+        return TOO_FEW_ROWS
+    return TOO_SKEWED if too_skewed else None
 
 
 def why_untested(clustered: bool) -> str:
+    """The note for a contrast that has no test."""
     if clustered:
         return "It rests on too few clusters to be tested: without one of them it has no estimate."
     return "It rests on a row that is fitted exactly, so no residual shows its error."
@@ -40,13 +44,19 @@ def _intervals(contrast: Contrast, show: Callable[[float], str], level: float) -
 
 
 def in_words(effect: Effect, level: float, outcome: str, ratio_of: str) -> str:
-    """`ratio_of` names what a ratio is of: the outcome or, if that is a log, its argument."""
-    name, outcome = effect.variable, ratio_of if effect.ratio else outcome
+    """An effect as a sentence.
+
+    `ratio_of` names what a ratio is of: the outcome or, if that is a log, its argument.
+    """
+    name = effect.variable
+    if effect.ratio:
+        outcome = ratio_of
     contrast, show = (effect.ratio, _lift) if effect.ratio else (effect.difference, _amount)
     note = f" {effect.note}" if effect.note else ""
     if contrast is None:
         return f"No effect is given for {' '.join(filter(None, [name, effect.level]))}.{note}"
-    change, intervals = show(contrast.estimate), _intervals(contrast, show, level)
+    change = show(contrast.estimate)
+    intervals = _intervals(contrast, show, level)
     size = f"{change[1:]} {'lower' if change[0] == '-' else 'higher'}"
     if effect.level is None:
         return f"On average, {outcome} is {size} for each unit of {name}{intervals}.{note}"

@@ -9,7 +9,7 @@ from pasa_core.errors import ModelError
 from pasa_core.formula import Factor, Term, parse_formula
 from pasa_core.model import Model
 
-_MOST = 2000
+_MOST_CANDIDATES = 2000
 
 
 def written(term: Term) -> str:
@@ -17,6 +17,7 @@ def written(term: Term) -> str:
 
 
 def with_terms(model: Model, terms: Iterable[Term]) -> Model:
+    """The model with more terms, and without an anchor, which would no longer fit it."""
     return replace(model, formula=" + ".join([model.formula, *map(written, terms)]), anchor=None)
 
 
@@ -25,12 +26,15 @@ def _factors(terms: Iterable[Term]) -> list[Factor]:
 
 
 def list_candidates(base: Model, order: int, extra: Sequence[str]) -> list[Term]:
+    """Every interaction of up to `order` of the base model's factors, then the `extra` terms."""
     present = base.parsed.written_terms
-    factors, sizes = _factors(present), range(2, order + 1)
-    if (count := sum(math.comb(len(factors), size) for size in sizes)) > _MOST:
+    factors = _factors(present)
+    sizes = range(2, order + 1)
+    count = sum(math.comb(len(factors), size) for size in sizes)
+    if count > _MOST_CANDIDATES:
         raise ModelError(
-            f"That makes {count:,} candidates, and the limit is {_MOST:,}. Lower the order, or "
-            "use order 1 and list the candidates."
+            f"That makes {count:,} candidates, and the limit is {_MOST_CANDIDATES:,}. Lower the "
+            "order, or use order 1 and list the candidates."
         )
     terms = [term for size in sizes for term in combinations(factors, size)]
     for text in extra:
@@ -39,11 +43,14 @@ def list_candidates(base: Model, order: int, extra: Sequence[str]) -> list[Term]
         if parsed.offsets or not (parsed.terms and parsed.intercept):
             raise ModelError(f"The candidate {text!r} is not a term. Put it in the base formula.")
         terms += parsed.written_terms
-    seen = {frozenset(term): term for term in reversed([*present, *terms])}
-    return [t for t in dict.fromkeys(terms) if seen[frozenset(t)] == t and t not in present]
+    # a:b and b:a are one term, so only the first spelling of each counts.
+    first_spellings: dict[frozenset[Factor], Term] = {}
+    for term in [*present, *terms]:
+        first_spellings.setdefault(frozenset(term), term)
+    return [term for term in first_spellings.values() if term not in present]
 
 
 def with_every_factor(base: Model, candidates: list[Term]) -> Model:
     """A model whose rows hold all that any candidate needs, so that all use the same rows."""
-    known = _factors(base.parsed.written_terms)
-    return with_terms(base, [(factor,) for factor in _factors(candidates) if factor not in known])
+    present = _factors(base.parsed.written_terms)
+    return with_terms(base, [(factor,) for factor in _factors(candidates) if factor not in present])

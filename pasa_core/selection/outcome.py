@@ -15,7 +15,10 @@ OPTIMISM = (
 
 @dataclass(frozen=True)
 class SelectionStep:
-    """The first step is the base model, and has no term."""
+    """One step of the path: the term that it added, and the held-out score with it.
+
+    The first step is the base model, and has no term.
+    """
 
     term: str | None
     score: float
@@ -24,6 +27,8 @@ class SelectionStep:
 
 @dataclass(frozen=True)
 class Dropped:
+    """A candidate that was given up at some step, and why."""
+
     term: str
     step: int
     reason: str
@@ -31,7 +36,10 @@ class Dropped:
 
 @dataclass(frozen=True)
 class Selection:
-    """`result` is the winner, `path[best]`, as fitted to the training rows."""
+    """What `select` returns.
+
+    `result` is the winner, `path[best]`, as fitted to the training rows.
+    """
 
     result: Result
     metric: str
@@ -50,6 +58,9 @@ class Selection:
         return sum(step.models_tried for step in self.path)
 
     def to_dict(self) -> dict[str, Any]:
+        comparison = None
+        if self.comparison is not None:
+            comparison = [asdict(each) for each in self.comparison]
         return {
             "formula": self.formula,
             "metric": self.metric,
@@ -57,7 +68,7 @@ class Selection:
             "best": self.best,
             "models_tried": self.models_tried,
             "dropped": [asdict(each) for each in self.dropped],
-            "comparison": self.comparison and [asdict(each) for each in self.comparison],
+            "comparison": comparison,
             "n_training": self.result.n,
             "n_held_out": self.n_held_out,
             "warnings": [OPTIMISM, *self.result.warnings],
@@ -65,15 +76,16 @@ class Selection:
         }
 
     def summary(self) -> str:
+        """The path, the winner's summary and its errors on the held-out rows, as text."""
         rows = [
             [
                 str(i),
-                s.term or "(base)",
-                f"{s.score:.6g}",
-                str(s.models_tried),
-                "<- chosen" * (i == self.best),
+                step.term or "(base)",
+                f"{step.score:.6g}",
+                str(step.models_tried),
+                "<- chosen" if i == self.best else "",
             ]
-            for i, s in enumerate(self.path)
+            for i, step in enumerate(self.path)
         ]
         lines = [
             f"Forward selection: {self.models_tried:,} models tried, fitted to {self.result.n:,} "

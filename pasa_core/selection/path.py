@@ -16,6 +16,7 @@ from pasa_core.selection.outcome import Dropped, SelectionStep
 from pasa_core.selection.trials import Trials
 
 # A winner further than this from its own MLE, in standard errors, is fitted again in full.
+# The figure is a judgement.
 _REFIT = 0.25
 
 
@@ -49,20 +50,25 @@ def _objection(current: Result, candidate: Result) -> str | None:
         "aliased": _shortfall(candidate) > _shortfall(current),
         "separated": len(_having(candidate, "separated")) > len(_having(current, "separated")),
     }
-    for status in worse:
-        before, after = _having(current, status), _having(candidate, status)
-        if worse[status]:
-            return f"{status}: {listed([term for term in after if term not in before], 3)}"
+    for status, is_worse in worse.items():
+        if is_worse:
+            before = _having(current, status)
+            added = [term for term in _having(candidate, status) if term not in before]
+            return f"{status}: {listed(added, 3)}"
     if any(c.std_error is None for c in candidate.coefficients if c.status == "ok"):
         return "too few rows for its standard errors"
     return "the fit does not converge" if candidate.exact and not candidate.converged else None
 
 
 class SearchPath:
+    """The models that a forward selection has reached, and the candidates that remain."""
+
     def __init__(self, trials: Trials, base: Result, candidates: list[Term]) -> None:
-        self._trials, self.remaining = trials, candidates
-        self._sign = 1 if base.model.binary else -1
-        self.fits, self.steps = [base], [SelectionStep(None, self._score(base), 0)]
+        self._trials = trials
+        self.remaining = candidates
+        self._sign = 1 if base.model.binary else -1  # A high AUC is good, and a low deviance.
+        self.fits = [base]
+        self.steps = [SelectionStep(None, self._score(base), 0)]
         self.dropped: list[Dropped] = []
         if not math.isfinite(self.steps[0].score):
             raise DataError(
@@ -72,6 +78,7 @@ class SearchPath:
 
     @property
     def best(self) -> int:
+        """The number of the step with the best score."""
         return max(range(len(self.steps)), key=lambda i: self._sign * self.steps[i].score)
 
     def _score(self, fit: Result) -> float:
@@ -83,7 +90,9 @@ class SearchPath:
 
     def advance(self) -> None:
         """Takes one step, unless every remaining candidate has to be dropped."""
-        current, trials, stage = self.fits[-1], self._trials, f"step {len(self.steps)}"
+        current = self.fits[-1]
+        trials = self._trials
+        stage = f"step {len(self.steps)}"
         for term in self.remaining:
             if trials.width(with_terms(current.model, [term])) > MAX_COLUMNS:
                 self._drop(term, f"it would take the design past {MAX_COLUMNS:,} columns")
@@ -101,7 +110,8 @@ class SearchPath:
             )
             return
         winner = max(self.remaining, key=lambda term: self._sign * scores[term])
-        fit, score = fits[winner], scores[winner]
+        fit = fits[winner]
+        score = scores[winner]
         if not fit.converged or worst_approximation(fit.coefficients)[0] > _REFIT:
             fit = trials.fit(replace(fit.model, anchor=fit.predictor), f"{stage}: refitting")
             score = self._score(fit)
@@ -110,6 +120,7 @@ class SearchPath:
         self.steps.append(SelectionStep(term_name(winner), score, len(tried)))
 
     def _usable(self, current: Result, tried: dict[Term, Result | str]) -> dict[Term, Result]:
+        """The fits that are well identified. The other candidates are dropped."""
         fits = {}
         for term, fit in tried.items():
             if isinstance(fit, str):

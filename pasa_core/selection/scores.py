@@ -16,18 +16,24 @@ def _events(rows: Rows) -> Floats:
 
 
 class Auc:
-    """From a histogram of η. Rows in one bin count as tied, and bins are finest near `centre`."""
+    """The area under the ROC curve, from a histogram of η.
+
+    Rows in one bin count as tied, and the bins are finest near `centre`.
+    """
 
     def __init__(self, centre: float, bins: int) -> None:
-        self._centre, self._bins = centre, bins
-        self._all, self._events = np.zeros(bins), np.zeros(bins)
+        self._centre = centre
+        self._bins = bins
+        self._all = np.zeros(bins)
+        self._events = np.zeros(bins)
 
     def add(self, eta: Floats, rows: Rows) -> None:
-        away = eta - self._centre
-        away /= np.abs(away) + 1
-        away += 1
-        away *= (self._bins - 1) / 2
-        index = away.astype(np.intp)
+        # x/(|x| + 1) maps any η into (−1, 1), which is then stretched over the bins.
+        position = eta - self._centre
+        position /= np.abs(position) + 1
+        position += 1
+        position *= (self._bins - 1) / 2
+        index = position.astype(np.intp)
         self._all += np.bincount(index, rows.weight, self._bins)
         self._events += np.bincount(index, _events(rows), self._bins)
 
@@ -40,8 +46,11 @@ class Auc:
 
 
 class Deviance:
+    """The deviance of the rows that have been added."""
+
     def __init__(self, family: Family) -> None:
-        self._family, self._total = family, 0.0
+        self._family = family
+        self._total = 0.0
 
     def add(self, eta: Floats, rows: Rows) -> None:
         kernel = self._family.likelihood(eta, rows.y).kernel
@@ -53,6 +62,8 @@ class Deviance:
 
 @dataclass
 class ErrorCounts:
+    """A classifier's mistakes, counted by weight."""
+
     false_negatives: float = 0
     false_positives: float = 0
     total: float = 0
@@ -65,7 +76,10 @@ class ErrorCounts:
 
 @dataclass
 class CutoffComparison:
-    """At one cutoff. `corrected` counts the base model's errors that the chosen one avoids."""
+    """The base model's mistakes and the chosen one's, at one cutoff.
+
+    `corrected` counts the base model's mistakes that the chosen one avoids.
+    """
 
     cutoff: float
     base: ErrorCounts
@@ -75,7 +89,8 @@ class CutoffComparison:
     def add(self, base_mean: Floats, mean: Floats, rows: Rows) -> None:
         events = _events(rows)
         others = (1 if rows.weight is None else rows.weight) - events
-        before, after = 1.0 * (base_mean > self.cutoff), 1.0 * (mean > self.cutoff)
+        before = 1.0 * (base_mean > self.cutoff)
+        after = 1.0 * (mean > self.cutoff)
         self.base.add(before, events, others)
         self.selected.add(after, events, others)
         self.corrected.add(before, events * after, others * (1 - after))

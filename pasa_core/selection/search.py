@@ -1,4 +1,4 @@
-"""`pasa_core.select`."""
+"""`pasa_core.select`: split the rows, walk the path, and fit the winner as it was asked for."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,8 @@ from pasa_core.selection.path import SearchPath
 from pasa_core.selection.spool import HeldOut, split
 from pasa_core.selection.trials import Trials
 
-_SEEDS = 2**19  # Streams from here up are not those of any block's sample.
+# The hold-out takes its seeds from here up, so that it shares none with any summary's sample.
+_SEEDS = 2**19
 
 
 def select(
@@ -118,15 +119,18 @@ def _check(
 
 
 def _hashed(seed: int, share: float) -> HeldOut:
+    """Hold out a share of the records at random, by their positions and the seed."""
     return lambda start, count: uniforms(_SEEDS + seed % _SEEDS, start, count) < share
 
 
 def _last(model: Model, table: Table, share: float) -> HeldOut:
+    """Hold out the last share of the records, which takes a pass to count them."""
     total = sum(frame.height for frame in table.batches(wanted_from(table, model)))
     return lambda start, count: np.arange(start, start + count) >= total - round(share * total)
 
 
 def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int]) -> Result:
+    """The chosen fit, with the counts and warnings of the split that it never saw."""
     used = len(trials.training) + len(trials.testing)
     warnings = about_skipped(used, skipped, chosen.model.parsed.outcome.name)
     _, levels = trials.testing.view(chosen.model)

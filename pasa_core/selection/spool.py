@@ -20,6 +20,7 @@ from pasa_core.reporting.warnings import about_filter
 # Given the first position and the number of records, says which are held out.
 HeldOut = Callable[[int, int], Mask]
 
+# Both limits are judgements.
 # Up to this many cells, each model's exact fit costs less than a fit through a sample.
 _MOST_CELLS = 2**14
 # Cells replace the rows if each holds this many, on average.
@@ -30,7 +31,9 @@ class SpooledRows:
     """The training rows, or the held-out ones. Their `cells` are kept too, while they are few."""
 
     def __init__(self, model: Model, levels: list[list[str]], file: IO[bytes]) -> None:
-        self.levels, self._model, self._file = levels, model, file
+        self.levels = levels
+        self._model = model
+        self._file = file
         self._sizes: list[int] = []
         self.total = 0.0  # of the outcome
         plan = replace(FoldPlan.of(model), robust=False, max_cells=_MOST_CELLS)
@@ -38,6 +41,7 @@ class SpooledRows:
 
     @property
     def cells(self) -> Rows | None:
+        """The rows as cells, if that makes them much fewer."""
         table = None if self._cells is None else self._cells.table
         return table if table and _WORTH_POOLING * len(table) <= len(self) else None
 
@@ -62,14 +66,16 @@ class SpooledRows:
 
     def read(self, on_progress: Callable[[float], None]) -> Iterator[Rows]:
         self._file.seek(0)
-        weighted, has_offset = self._model.weighted, bool(self._model.parsed.offsets)
+        weighted = self._model.weighted
+        has_offset = bool(self._model.parsed.offsets)
         for i in range(len(self._sizes)):
             yield Rows(np.load(self._file), np.load(self._file), weighted, has_offset)
             on_progress((i + 1) / len(self._sizes))
 
     def view(self, model: Model) -> tuple[Callable[[Rows], Rows], list[list[str]]]:
         """How to cut rows down to a model's factors, and those factors' levels."""
-        whole, part = self._model.parsed, model.parsed
+        whole = self._model.parsed
+        part = model.parsed
         if (whole.numeric, whole.categorical) == (part.numeric, part.categorical):
             return lambda rows: rows, self.levels
         numeric, categorical = whole.places_of(part)
@@ -79,10 +85,11 @@ class SpooledRows:
 def split(
     model: Model, batches: Iterable[Prepared], held_out: HeldOut, files: tuple[IO[bytes], IO[bytes]]
 ) -> tuple[SpooledRows, SpooledRows, dict[str, int]]:
-    """The training share, the held-out share, and the records skipped."""
+    """Write the rows to two files. Gives the training rows, the held-out ones and the skipped."""
     levels: list[list[str]] = [[] for _ in model.parsed.categorical]
     training, testing = (SpooledRows(model, levels, file) for file in files)
-    position, skipped = 0, Counter[str]()
+    position = 0
+    skipped = Counter[str]()
     for prepared in batches:
         held = held_out(position, len(prepared.faults))[prepared.faults == 0]
         position += len(prepared.faults)

@@ -1,4 +1,4 @@
-"""Fit and score many models with one read of each share."""
+"""Fit and score many models, with one read of the training rows and one of the held-out rows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,6 +30,7 @@ from pasa_core.selection.scores import Auc, CutoffComparison, Deviance, ErrorCou
 from pasa_core.selection.spool import SpooledRows
 
 # Candidates are folded together in one design. Past this many new columns, two cost less.
+# The figure is a judgement.
 _GROUP_COLUMNS = 96
 
 
@@ -43,6 +44,8 @@ class CandidateGroup:
 
 @dataclass(frozen=True)
 class Trials:
+    """Fits models to the training rows, and scores them on the held-out ones."""
+
     training: SpooledRows
     testing: SpooledRows
     workers: Workers
@@ -53,7 +56,7 @@ class Trials:
         return Layout(model.parsed, [len(names) for names in self.training.view(model)[1]]).width
 
     def fit(self, model: Model, stage: str) -> Result:
-        """As `pasa_core.fit` would, on the training rows."""
+        """Fit a model to the training rows, as `pasa_core.fit` would."""
         cut, levels = self.training.view(model)
 
         def read(number: int) -> Iterator[Chunk]:
@@ -63,6 +66,7 @@ class Trials:
         return Passes(LocalSource(read, self.workers, self.blocks), self.workers).fit(model)
 
     def group(self, current: Model, terms: list[Term]) -> list[CandidateGroup]:
+        """Share the candidates out into groups, each of which can be folded as one design."""
         used = self.width(current)
         room = min(_GROUP_COLUMNS, MAX_COLUMNS - used)
         groups: list[list[Term]] = []
@@ -79,7 +83,10 @@ class Trials:
     def fit_candidates(
         self, current: Result, groups: list[CandidateGroup], stage: str
     ) -> dict[Term, Result | str]:
-        """Each group is folded at the current fit. A candidate's state is a part of its group's."""
+        """Fit the current model with each candidate added. Text says why one has no fit.
+
+        Each group is folded at the current fit, and a candidate's state is a part of its group's.
+        """
         if (cells := self.training.cells) is not None:
             self.progress(stage, 0)
             models = {t: with_terms(current.model, [t]) for group in groups for t in group.terms}
@@ -93,34 +100,42 @@ class Trials:
         for rows in self.training.read(partial(self.progress, stage)):
             for dealer, cut, levels in dealers:
                 dealer.deal(partial(Prepared.all_usable, cut(rows), levels))
-        found: dict[Term, Result | str] = {}
+        fits: dict[Term, Result | str] = {}
         for group, (dealer, _, _) in zip(groups, dealers, strict=True):
             fit_one = partial(_fit_candidate, current.model, dealer.finish())
-            found |= zip(group.terms, self.workers.map(fit_one, group.terms), strict=True)
-        return found
+            fits |= zip(group.terms, self.workers.map(fit_one, group.terms), strict=True)
+        return fits
 
     def _holding(self, model: Model, cells: Rows) -> PartitionState:
-        state, (cut, levels) = PartitionState(model), self.training.view(model)
+        """A state that holds these cells exactly."""
+        state = PartitionState(model)
+        (cut, levels) = self.training.view(model)
         state.summaries[0] = Summary(FoldPlan.of(model), 0)
         state.summaries[0].hold(cut(cells), levels)
         return state
 
     def score(self, sets: Sequence[tuple[Model, list[Predictor]]], stage: str) -> list[float]:
-        """Each set is a model, and predictors whose terms are among its own."""
+        """The held-out score of every predictor, in order.
+
+        Each set is a model, and predictors whose terms are among its own.
+        """
         bins = 2**16 if sum(len(predictors) for _, predictors in sets) <= 128 else 2**13
-        engines = [_LinearPredictors(self.testing, model, predictors) for model, predictors in sets]
+        linear_predictors = [
+            _LinearPredictors(self.testing, model, predictors) for model, predictors in sets
+        ]
         scores: list[list[Auc | Deviance]] = [
             [self._empty_score(model, bins) for _ in predictors] for model, predictors in sets
         ]
         cells = self.testing.cells
         for rows in [cells] if cells else self.testing.read(partial(self.progress, stage)):
-            for engine, own in zip(engines, scores, strict=True):
-                pairs = zip(own, engine.of(rows), strict=True)
+            for predictors_of_set, of_set in zip(linear_predictors, scores, strict=True):
+                pairs = zip(of_set, predictors_of_set.of(rows), strict=True)
                 self.workers.map(partial(_add, rows), pairs)
-        return [score.value() for own in scores for score in own]
+        return [score.value() for of_set in scores for score in of_set]
 
     def _empty_score(self, model: Model, bins: int) -> Auc | Deviance:
-        family, n = model.distribution, len(self.training)
+        family = model.distribution
+        n = len(self.training)
         if not model.binary:
             return Deviance(family)
         return Auc(round(family.link.eta(family.safe_mean(self.training.total / n, n))), bins)
@@ -128,16 +143,19 @@ class Trials:
     def compare(
         self, base: Result, chosen: Result, cutoffs: Sequence[float]
     ) -> list[CutoffComparison]:
-        engine = _LinearPredictors(self.testing, chosen.model, [base.predictor, chosen.predictor])
-        found = [
+        """Count both models' mistakes on the held-out rows, at each cutoff."""
+        predictors = _LinearPredictors(
+            self.testing, chosen.model, [base.predictor, chosen.predictor]
+        )
+        comparisons = [
             CutoffComparison(cutoff, ErrorCounts(), ErrorCounts(), ErrorCounts())
             for cutoff in cutoffs
         ]
         for rows in self.testing.read(partial(self.progress, "comparing")):
-            base_mean, mean = chosen.model.distribution.link.mean(engine.of(rows))
-            for comparison in found:
+            base_mean, mean = chosen.model.distribution.link.mean(predictors.of(rows))
+            for comparison in comparisons:
                 comparison.add(base_mean, mean, rows)
-        return found
+        return comparisons
 
 
 def _fit_candidate(current: Model, blocks: list[PartitionState], term: Term) -> Result | str:
@@ -155,8 +173,8 @@ def _fit_or_why(model: Model, states: list[PartitionState]) -> Result | str:
 class _LinearPredictors:
     """Several linear predictors from one design matrix."""
 
-    def __init__(self, share: SpooledRows, model: Model, predictors: list[Predictor]) -> None:
-        self._cut, levels = share.view(model)
+    def __init__(self, rows: SpooledRows, model: Model, predictors: list[Predictor]) -> None:
+        self._cut, levels = rows.view(model)
         self._layout = Layout(model.parsed, [len(names) for names in levels])
         wide = [predictor.widened(model.parsed) for predictor in predictors]
         self._centre = wide[0].centre

@@ -20,7 +20,10 @@ _AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Every matrix and direction is in the internal columns."""
+    """What a fit keeps of its clusters, so that any contrast can be jackknifed later.
+
+    Every matrix and direction is in the internal columns.
+    """
 
     # What the jackknife adds to Σ V·S·S'·V, where S is a cluster's score.
     addition: Floats
@@ -41,15 +44,20 @@ class Jackknife:
     skewness: float
 
     def informing(self, contrasts: Contrasts) -> tuple[Floats, Floats]:
-        """The degrees of freedom for independent rows, which is about how many clusters inform each
-        contrast, and the share of its variance that fitting leaves in the residuals."""
+        """About how many clusters inform each contrast, and how much the residuals still show.
+
+        The first is the degrees of freedom if rows are independent. The second is the share of the
+        contrast's variance that fitting leaves in the residuals.
+        """
         variances = np.maximum(contrasts.variances(self.independent), TINY)
         # This bounds the unlisted directions' part, as if each lay along the contrast.
         concentration = contrasts.variances(self.unlisted) / variances
         absorbed = concentration / (1 + concentration)
-        for own in np.split(np.arange(len(self.owners)), np.flatnonzero(np.diff(self.owners)) + 1):
-            leverages = self.leverages[own]
-            parts = contrasts.times_matrix(self.directions[own].T) ** 2 / variances
+        for of_cluster in np.split(
+            np.arange(len(self.owners)), np.flatnonzero(np.diff(self.owners)) + 1
+        ):
+            leverages = self.leverages[of_cluster]
+            parts = contrasts.times_matrix(self.directions[of_cluster].T) ** 2 / variances
             concentration += (leverages @ parts) * (leverages / (1 - leverages) @ parts)
             absorbed += leverages**2 @ parts
         return _degrees_of_freedom(concentration), 1 - absorbed
@@ -81,5 +89,5 @@ class Jackknife:
 
 
 def _degrees_of_freedom(concentration: Floats) -> Floats:
-    """A variance that is estimated at all has at least one."""
+    """The inverse of Σ s²/(1 − λ). A variance that is estimated at all has at least one."""
     return np.asarray(np.maximum(1 / np.maximum(concentration, TINY), 1))

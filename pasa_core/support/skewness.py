@@ -15,8 +15,11 @@ from pasa_core.support.contrasts import Contrasts
 
 @dataclass(frozen=True)
 class Skewness:
-    """Σc³ is a cubic form in the contrast, which a narrow design keeps whole in `cubes`. A wide one
-    keeps a quadratic form, `bound`, that is at least |Σc³|/√Σc²."""
+    """What a fit keeps of its residuals, so that any contrast's skewness can be found later.
+
+    Σc³ is a cubic form in the contrast, which a narrow design keeps whole in `cubes`. A wide one
+    keeps a quadratic form, `bound`, that is at least |Σc³|/√Σc².
+    """
 
     of_residuals: float
     inverse: Floats  # V, so that Σc² = l'Vl

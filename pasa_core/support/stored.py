@@ -41,6 +41,8 @@ class _StoredSkewness(msgspec.Struct):
 
 
 class StoredSupport(msgspec.Struct):
+    """The JSON under "residuals" in a saved predictor. Its fields are those of `Support`."""
+
     unseen: _StoredUnseen | None
     jackknife: _StoredJackknife | None
     skewness: _StoredSkewness | None
@@ -74,7 +76,10 @@ def store_support(support: Support) -> dict[str, Any]:
 def load_support(
     stored: StoredSupport | None, by_column: list[float | None] | None, width: int
 ) -> Support:
-    """It raises ValueError if some part does not fit the `width` of the design."""
+    """A `Support` from a saved result.
+
+    It raises ValueError if some part does not fit the `width` of the design.
+    """
     df_by_column = None
     if by_column is not None:
         df_by_column = np.reshape([np.inf if df is None else df for df in by_column], width)
@@ -89,18 +94,18 @@ def load_support(
         for each in (stored.unseen, stored.absorbed)
     )
     jackknife = skewness = None
-    if (own := stored.jackknife) is not None:
+    if (saved := stored.jackknife) is not None:
         jackknife = Jackknife(
-            addition=square(own.addition),
-            independent=square(own.independent),
-            alike=square(own.alike),
-            directions=np.reshape(own.directions, (len(own.leverages), width)),
-            leverages=np.array(own.leverages),
-            owners=np.array(own.owners, np.int64).reshape(len(own.leverages)),
-            unlisted=square(own.unlisted),
-            shocks=np.reshape(own.shocks, (len(own.shock_leverages), width)),
-            shock_leverages=np.array(own.shock_leverages),
-            skewness=own.skewness,
+            addition=square(saved.addition),
+            independent=square(saved.independent),
+            alike=square(saved.alike),
+            directions=np.reshape(saved.directions, (len(saved.leverages), width)),
+            leverages=np.array(saved.leverages),
+            owners=np.array(saved.owners, np.int64).reshape(len(saved.leverages)),
+            unlisted=square(saved.unlisted),
+            shocks=np.reshape(saved.shocks, (len(saved.shock_leverages), width)),
+            shock_leverages=np.array(saved.shock_leverages),
+            skewness=saved.skewness,
         )
     if (skew := stored.skewness) is not None:
         skewness = Skewness(

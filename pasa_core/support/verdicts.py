@@ -16,7 +16,8 @@ from pasa_core.support.skewness import Skewness
 _MOST_UNSEEN = 0.01
 # Clusters inform a contrast evenly if their sizes leave it this share of its degrees of freedom.
 # With fewer than `_LEAST_EVEN_DF`, a test's size would depend on the shape of the residuals.
-_EVEN, _LEAST_EVEN_DF = 0.8, 2.5
+_EVEN = 0.8
+_LEAST_EVEN_DF = 2.5
 # Within this factor of the critical value that is due, t with G − 1 rejects at most 5.7% at 5%.
 _NEAR_ENOUGH = 1.03
 # Otherwise the usual test stands while the jackknife's 95% interval is at most this much wider.
@@ -27,7 +28,8 @@ _UPPER = 0.975
 # Past this skewness an anytime interval does not rely on the robust variance alone.
 LEAST_SKEWNESS = 0.05
 # Past this one, a robust variance that is under `_TOO_SMALL` of the pooled one is not trusted.
-_RATHER_SKEWED, _TOO_SMALL = 0.15, 0.8
+_RATHER_SKEWED = 0.15
+_TOO_SMALL = 0.8
 # Past this one, a 95% interval misses in over 7% of runs whatever its variance.
 _VERY_SKEWED = 0.35
 # Skewed clusters matter while fewer than this inform a contrast. With more, the rows' rule serves.
@@ -37,7 +39,7 @@ _MOST_ABSORBED = 0.06
 
 
 class Verdicts(NamedTuple):
-    """Each array has an entry for each contrast."""
+    """How each of some contrasts is to be tested. Each array has an entry for each contrast."""
 
     variance: Floats  # for its test and its interval
     df: Floats  # NaN where it has no test
@@ -49,7 +51,7 @@ class Verdicts(NamedTuple):
 
 
 class JointVerdict(NamedTuple):
-    """For several contrasts that are tested together."""
+    """How several contrasts are to be tested together."""
 
     covariance: Floats
     df: float  # that of the weakest of them, or NaN if there is no test
@@ -59,17 +61,20 @@ class JointVerdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Unseen:
-    """A part of β's covariance that the residuals do not show, out of the `whole`. Fitting pulls a
-    row's or a cluster's residuals towards 0, by as much as it has leverage."""
+    """A part of β's covariance that the residuals do not show, out of the `whole`.
+
+    Fitting pulls a row's or a cluster's residuals towards 0, by as much as it has leverage.
+    """
 
     part: Floats
     whole: Floats
 
     def share(self, contrasts: Contrasts) -> Floats:
+        """The share of each contrast's variance that is unseen."""
         return contrasts.variances(self.part) / np.maximum(contrasts.variances(self.whole), TINY)
 
     def largest_share(self, rows: Floats) -> float:
-        """Of any contrast that the rows span."""
+        """The largest unseen share of any contrast that the rows span."""
         basis = orthonormal(rows, self.whole)
         return float(np.linalg.eigvalsh(basis @ self.part @ basis.T).max(initial=0))
 
@@ -89,9 +94,13 @@ class Support:
     df_by_column: Floats | None = None
 
     def judge(self, contrasts: Contrasts, variance: Floats, usual_df: float) -> Verdicts:
-        """`variance` and `usual_df` are those of the usual test of each contrast."""
+        """Decide how each contrast is to be tested, and whether that test can be trusted.
+
+        `variance` and `usual_df` are those of the usual test of each contrast.
+        """
         df = np.full(len(contrasts), float(usual_df))
-        informing, usual_variance = df, variance
+        informing = df
+        usual_variance = variance
         too_skewed = np.zeros(len(contrasts), bool)
         if self.jackknife is not None:
             variance, df, clusters = self._by_clusters(
@@ -107,7 +116,8 @@ class Support:
             df = np.where(self.unseen.share(contrasts) > _MOST_UNSEEN, np.nan, df)
         anytime_variance = variance
         if self.skewness is not None:
-            size, pooled = self.skewness.of(contrasts), self.skewness.pooled_variances(contrasts)
+            size = self.skewness.of(contrasts)
+            pooled = self.skewness.pooled_variances(contrasts)
             anytime_variance = np.where(
                 size > LEAST_SKEWNESS, np.maximum(variance, pooled), variance
             )
@@ -131,7 +141,7 @@ class Support:
         self, jackknife: Jackknife, contrasts: Contrasts, variance: Floats, usual_df: float
     ) -> tuple[Floats, Floats, Floats]:
         """Each contrast's variance and degrees of freedom, and how many clusters inform it."""
-        informing, left = jackknife.informing(contrasts)
+        informing, share_in_residuals = jackknife.informing(contrasts)
         informing = np.minimum(informing, usual_df)
         if_alike = np.minimum(jackknife.informing_if_alike(contrasts), informing)
         is_even = (if_alike >= _EVEN * informing) & (informing >= _LEAST_EVEN_DF)
@@ -140,11 +150,14 @@ class Support:
         by_jackknife = ~is_even & _disagree(variance, usual_df, wider, if_alike)
 
         df = np.where(by_jackknife, if_alike, usual_df)
-        df[is_even] = _even_df(informing[is_even], left[is_even], usual_df)
+        df[is_even] = _even_df(informing[is_even], share_in_residuals[is_even], usual_df)
         return np.where(by_jackknife, wider, variance), df, informing
 
     def judge_together(self, rows: Floats, covariance: Floats, usual_df: float) -> JointVerdict:
-        """The rows are the contrasts, and `covariance` is the usual one of their estimates."""
+        """Decide how several contrasts are to be tested together.
+
+        The rows are the contrasts, and `covariance` is the usual one of their estimates.
+        """
         each = self.judge(DenseContrasts(rows), covariance.diagonal(), usual_df)
         doubts = bool(each.too_skewed.any()), bool(each.too_few_rows.any())
         if len(rows) == 1:
@@ -167,11 +180,16 @@ class Support:
         return JointVerdict(wider if wider_mean > usual_mean else covariance, df, *doubts)
 
 
-def _even_df(informing: Floats, left: Floats, usual_df: float) -> Floats:
-    """The degrees of freedom at which t, with the usual standard error, has the critical value that
-    Bell and McCaffrey's method calls for. The share `left` of the variance is in the residuals."""
-    df = np.full(len(left), float(usual_df))
-    shown = np.minimum(left * (usual_df + 1) / usual_df, 1)  # The factor G/(G − 1) makes up some.
+def _even_df(informing: Floats, share_in_residuals: Floats, usual_df: float) -> Floats:
+    """The degrees of freedom for contrasts that the clusters inform evenly.
+
+    They are those at which t, with the usual standard error, has the critical value that Bell and
+    McCaffrey's method calls for.
+    """
+    df = np.full(len(share_in_residuals), float(usual_df))
+    shown = np.minimum(
+        share_in_residuals * (usual_df + 1) / usual_df, 1
+    )  # The factor G/(G − 1) makes up some.
     short = np.flatnonzero((informing < usual_df) | (shown < 1))
     due = special.stdtrit(informing[short], _UPPER) / np.sqrt(shown[short])
     is_far = due > _NEAR_ENOUGH * special.stdtrit(usual_df, _UPPER)
