@@ -140,7 +140,7 @@ class ModelSettings:
     )
     categorical: Sequence[str] = setting(
         (),
-        help="Columns that are categorical even without `C()`.",
+        help="The columns that are categorical even without `C()`.",
         group=SettingGroup.LEVELS,
         check=checks.names,
         shapes_state=through_another(when="if the formula has the column without `C()`"),

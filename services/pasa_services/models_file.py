@@ -3,28 +3,29 @@
 import json
 import re
 import tomllib
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pasa_core.data.layout import Layout
 from pasa_core.errors import FormulaError, PasaError, suggest
 from pasa_core.model import Model
+from pasa_core.model.settings import SETTINGS
 from pasa_core.results.result import Result
 from pasa_services.errors import SettingsError
 from pasa_services.text_files import read_text
 
-_KEYS = [field.name for field in fields(Model)]
 _EXAMPLE = 'Start each model with [models.NAME], then formula = "y ~ x + C(group)".'
 
 
 def load_models(path: Path) -> dict[str, Model]:
+    """The file's models by name. An error names the file, the model and the key."""
     try:
         content = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{path} is not valid TOML: {error}. {_EXAMPLE}") from error
-    for key in content.keys() - {"models"}:
-        raise SettingsError(f"{path} has an unknown top-level key {key!r}. {_EXAMPLE}")
+    if unknown := [key for key in content if key != "models"]:
+        raise SettingsError(f"{path} has an unknown top-level key {unknown[0]!r}. {_EXAMPLE}")
     entries = content.get("models")
     if not isinstance(entries, dict) or not entries:
         raise SettingsError(f"{path} defines no model. {_EXAMPLE}")
@@ -40,19 +41,23 @@ def load_models(path: Path) -> dict[str, Model]:
 
 
 def check_name(name: str) -> None:
-    if not (name.strip(". ") and name.isprintable() and len(name) <= 100 and "/" not in name):
+    """Refuse a name that cannot be one segment of a URL's path."""
+    is_only_dots_or_spaces = not name.strip(". ")
+    if is_only_dots_or_spaces or not name.isprintable() or len(name) > 100 or "/" in name:
         raise SettingsError("A model's name is part of a URL. Use 1 to 100 characters, and no /.")
 
 
 def _model(entry: Any, folder: Path) -> Model:
+    """The model of one [models.NAME] table. An anchor's path is relative to `folder`."""
     if not isinstance(entry, dict):
         raise SettingsError(f"It is not a table. {_EXAMPLE}")
-    for key in entry.keys() - set(_KEYS):
-        raise SettingsError(f"There is no key {key!r}. {suggest(key, _KEYS)}")
+    if unknown := [key for key in entry if key not in SETTINGS]:
+        raise SettingsError(f"There is no key {unknown[0]!r}. {suggest(unknown[0], SETTINGS)}")
     if "formula" not in entry:
         raise SettingsError('The key formula is missing. Add formula = "y ~ x + C(group)".')
     model = Model(**{key: value for key, value in entry.items() if key != "anchor"})
     model.check_constants()
+    # With one level for each factor, the design is as narrow as it can ever be.
     Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
     if "anchor" not in entry:
         return model
@@ -66,6 +71,7 @@ def _model(entry: Any, folder: Path) -> Model:
 
 
 def _toml(value: Any) -> str:
+    """A value as TOML. That is its JSON, except for tables and the character DEL."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
@@ -75,8 +81,12 @@ def model_entry(name: str, model: Model) -> str:
     """A table for models.toml that fits the same model on a stream."""
     check_name(name)
     stream = replace(model, formula=model.parsed.for_stream(), categorical=(), anchor=None)
-    usual = Model("y ~ 1").to_dict() | {"formula": None, "family": None, "link": None}
-    lines = [f"{key} = {_toml(v)}" for key, v in stream.to_dict().items() if v != usual[key]]
+    defaults = Model("y ~ 1").to_dict()
+    lines = [
+        f"{key} = {_toml(value)}"
+        for key, value in stream.to_dict().items()
+        if key in ("formula", "family", "link") or value != defaults[key]
+    ]
     header = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
     return "\n".join([f"[models.{header}]", *lines, ""])
 
@@ -84,8 +94,11 @@ def model_entry(name: str, model: Model) -> str:
 def append_model(path: Path, name: str, model: Model) -> None:
     """Add a model to a file, which is made if it is missing. Other models stay as they are."""
     before = check_can_append(path, name)
+    text = model_entry(name, model)
+    if before:
+        text = f"{before.rstrip()}\n\n{text}"
     try:
-        path.write_text((before and before.rstrip() + "\n\n") + model_entry(name, model), "utf-8")
+        path.write_text(text, "utf-8")
     except OSError as error:
         raise SettingsError(
             f"Cannot write {path}: {error.strerror}. Choose another path."
@@ -93,6 +106,7 @@ def append_model(path: Path, name: str, model: Model) -> None:
 
 
 def check_can_append(path: Path, name: str) -> str:
+    """Check that a model of this name can be added to the file, and return the file's text."""
     check_name(name)
     if not path.parent.is_dir():
         raise SettingsError(f"The folder {path.parent} does not exist. Make it first.")

@@ -2,17 +2,20 @@
 
 import inspect
 import json
+import logging
+import re
 import subprocess
 import sys
 from dataclasses import fields
 
 import pytest
+import typer
 from typer.testing import CliRunner
 
 from pasa_core import Model, PasaError, fit
 from pasa_core.fitting import dealer
 from pasa_services import logs
-from pasa_services.cli import app, options
+from pasa_services.cli import app, options, running
 from pasa_services.kafka_settings import read_properties
 from pasa_services.models_file import append_model, load_models
 
@@ -152,3 +155,52 @@ def test_a_batch_size_that_is_given_is_kept_even_if_it_is_the_default(
     given = fitted_model(8192)
     assert growths[-1] == dealer.NO_GROWTH
     assert (given, given.fingerprint) == (unset, unset.fingerprint)
+
+
+def help_sections(*command):
+    """The flags under each heading of a command's help."""
+    text = CliRunner().invoke(app, [*command, "--help"]).stdout
+    sections = re.findall(r"^(\S.*):\n((?: .*\n)+)", text, re.M)
+    return {
+        heading: re.findall(r"^  (?:-\w, )?(--[\w-]+)", body, re.M) for heading, body in sections
+    }
+
+
+def test_the_help_lists_every_flag_once_under_a_heading():
+    commands = typer.main.get_command(app).commands
+    state = commands.pop("state").commands
+    commands |= {f"state {name}": command for name, command in state.items()}
+    for name, command in commands.items():
+        sections = help_sections(*name.split())
+        flags = [param.opts[0] for param in command.params if param.opts[0].startswith("--")]
+        listed = [flag for section in sections.values() for flag in section]
+        assert sorted(listed) == sorted([*flags, "--help"]), name
+        assert set(sections["Other options"]) <= {"--help", "--yes"}, name
+
+
+def test_the_help_starts_with_what_is_most_needed():
+    run = help_sections("run")
+    assert list(run)[:3] == ["Arguments", "Kafka", "The model"]
+    assert run["Kafka"][:2] == ["--kafka", "--topic"]
+    assert list(help_sections("fit"))[:3] == ["Arguments", "The model", "Output"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_refused"),
+    [
+        (["--family", "gaussian", "--batch-size", "8192"], False),
+        (["--family", "poisson"], True),
+        (["--timezone", "UTC"], True),
+    ],
+)
+def test_a_models_file_goes_only_with_flags_at_their_defaults(
+    tmp_path, monkeypatch, flags, is_refused
+):
+    monkeypatch.setattr(running, "stop_on_signals", lambda: None)
+    monkeypatch.setattr(logs, "configure", lambda as_json: None)
+    monkeypatch.setattr(logging, "disable", lambda level: None)
+    # The file is missing, so a command that gets past its flags stops before it connects.
+    arguments = ["run", "--kafka", "unused", "--models", str(tmp_path / "gone.toml"), *flags]
+    error = CliRunner().invoke(app, arguments).exception
+    assert isinstance(error, PasaError) and "gone.toml" in str(error)
+    assert ("not in flags" in str(error)) == is_refused

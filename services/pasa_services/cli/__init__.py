@@ -11,7 +11,7 @@ import typer
 from pasa_core.errors import PasaError
 from pasa_services import logs
 from pasa_services.cli import files, running, selecting, state, streams
-from pasa_services.cli.repeats import Command
+from pasa_services.cli.command import Command
 
 app = typer.Typer(
     help="Regression with real inference, on streams and on files of any size.",
@@ -20,10 +20,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (streams.demo, running.run, files.fit, files.predict, selecting.select):
-    app.command(cls=Command)(command)
-for command in (files.produce, streams.consume, streams.serve):
-    app.command(cls=Command)(command)
+# In the order of `pasa --help`.
+for function in (
+    streams.demo,
+    running.run,
+    files.fit,
+    files.predict,
+    selecting.select,
+    files.produce,
+    streams.consume,
+    streams.serve,
+):
+    app.command(cls=Command)(function)
 app.add_typer(state.app, name="state")
 
 
@@ -45,9 +53,11 @@ def _root(
 
 
 def main() -> None:
+    """Run the command. An error that the user can mend is printed without a traceback."""
     # PASA runs its own threads. BLAS's would only spin, and cost time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Searching the libraries' objects for garbage, as they load and at exit, is a tenth of a start.
+    # The garbage collector would search the libraries' objects as they load, and again at exit.
+    # That takes a tenth of the time to start, so it runs less often and skips the last search.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A level may not fit the terminal's encoding.

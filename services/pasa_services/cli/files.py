@@ -7,12 +7,15 @@ from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter
 
 from pasa_core.errors import PasaError
 from pasa_core.files import ReadOptions
+from pasa_core.model.declaration import SettingGroup
 from pasa_services import logs
 from pasa_services.cli import options
+from pasa_services.cli.command import Heading
+from pasa_services.cli.options import flag
 from pasa_services.cli.output import FORMULA_START, check_save, print_json, progress_bar, say
 
 if TYPE_CHECKING:
@@ -20,11 +23,15 @@ if TYPE_CHECKING:
 
 
 def _topic(
-    kafka: Annotated[str | None, Option(help="Fit a topic on these brokers, not files.")] = None,
+    kafka: Annotated[
+        str | None,
+        flag(Heading.KAFKA, "Fit a topic on these bootstrap servers, in place of files."),
+    ] = None,
     topic: options.Topic = "observations",
     kafka_config: options.KafkaConfig = None,
     schema_registry: options.SchemaRegistry = None,
 ) -> "KafkaTopic | None":
+    """The flags that make `pasa fit` read a topic."""
     if kafka is None:
         return None
     from pasa_services.kafka_settings import KafkaSettings, read_properties
@@ -42,16 +49,25 @@ def fit(
     settings: dict[str, Any],
     blocks: options.Blocks = 4,
     passes: Annotated[
-        int | None, Option(help="The most passes to take. [default: until it settles]")
+        int | None,
+        flag(SettingGroup.ACCURACY, "The most passes to take.  [default: until the fit settles]"),
     ] = None,
-    by_block: Annotated[bool, Option("--by-block", help="Add each block's own estimate.")] = False,
-    save: Annotated[Path | None, Option(help="Save the result here, for `pasa predict`.")] = None,
-    rolling: Annotated[
-        bool, Option("--rolling", help="Print the coefficients of the window at each step.")
+    exponentiate: Annotated[
+        bool,
+        flag(Heading.OUTPUT, "Print exp(coefficient): odds or rate ratios.", "--exponentiate"),
     ] = False,
-    as_csv: Annotated[bool, Option("--csv", help="With --rolling, print CSV.")] = False,
-    exponentiate: options.Exponentiate = False,
     as_json: options.AsJson = False,
+    save: Annotated[
+        Path | None, flag(Heading.OUTPUT, "Save the result here, for `pasa predict`.")
+    ] = None,
+    by_block: Annotated[
+        bool, flag(Heading.OUTPUT, "Add each block's own estimate.", "--by-block")
+    ] = False,
+    rolling: Annotated[
+        bool,
+        flag(Heading.OUTPUT, "Print the coefficients of the window at each step.", "--rolling"),
+    ] = False,
+    as_csv: Annotated[bool, flag(Heading.OUTPUT, "With --rolling, print CSV.", "--csv")] = False,
     reading: ReadOptions,
     topic: "KafkaTopic | None",
 ) -> None:
@@ -73,17 +89,18 @@ def fit(
         return
     if as_csv:
         raise PasaError("--csv prints the path of --rolling. Add that, or use --json.")
-    how: dict[str, Any] = {"blocks": blocks, "passes": passes, "by_block": by_block}
+    method: dict[str, Any] = {"blocks": blocks, "passes": passes, "by_block": by_block}
     with progress_bar() as progress:
         if topic:
-            result = topic.fit(pasa_core.Model(formula, **settings), progress, **how)
+            result = topic.fit(pasa_core.Model(formula, **settings), progress, **method)
         else:
             result = pasa_core.fit(
-                formula, files, options=reading, progress=progress, **how, **settings
+                formula, files, options=reading, progress=progress, **method, **settings
             )
     if as_json:
         print_json(result.to_dict())
     else:
+        # The warnings are left out of the summary, since they go to standard error.
         print(replace(result, warnings=[]).summary(exponentiate), flush=True)
     say("Note: ", result.notes)
     say("Warning: ", result.warnings)
@@ -96,8 +113,11 @@ def predict(
     result: Annotated[Path, Argument(help="From `pasa fit --save`, `--json` or the API.")],
     files: options.Files,
     *,
-    level: Annotated[float | None, Option(help="The intervals' confidence level.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON Lines, not CSV.")] = False,
+    level: Annotated[
+        float | None,
+        flag(Heading.OUTPUT, "The confidence level of the intervals.  [default: the model's]"),
+    ] = None,
+    as_json: Annotated[bool, flag(Heading.OUTPUT, "Print JSON Lines, not CSV.", "--json")] = False,
     reading: ReadOptions,
 ) -> None:
     """Predict the mean for each row, with a confidence interval."""
@@ -107,20 +127,23 @@ def predict(
     from pasa_core.files import open_table
     from pasa_core.results.tables import predict_batches, with_markers
 
-    fitted, lacking = Result.load(result), 0
+    fitted = Result.load(result)
+    unpredicted = 0
     reading = with_markers(fitted, reading)
     with open_table(files, reading) as table, progress_bar() as progress:
         frames = predict_batches(fitted, table, level, partial(progress, "predicting"))
-        for i, frame in enumerate(frames):
-            lacking += frame["prediction"].null_count()
-            # A spreadsheet would run a note that starts with a column name such as =x.
-            inert = frame.with_columns(pl.col("note").str.replace(FORMULA_START, "'${1}"))
-            sys.stdout.write(
-                frame.write_ndjson() if as_json else inert.write_csv(include_header=not i)
-            )
+        for index, frame in enumerate(frames):
+            unpredicted += frame["prediction"].null_count()
+            if as_json:
+                sys.stdout.write(frame.write_ndjson())
+            else:
+                # A spreadsheet would run a note that starts with a column name such as =x.
+                notes_as_text = pl.col("note").str.replace(FORMULA_START, "'${1}")
+                escaped = frame.with_columns(notes_as_text)
+                sys.stdout.write(escaped.write_csv(include_header=index == 0))
         say("Note: ", table.notes)
-    if lacking:
-        say("Warning: ", [f"{lacking:,} rows have no prediction. The note column says why."])
+    if unpredicted:
+        say("Warning: ", [f"{unpredicted:,} rows have no prediction. The note column says why."])
 
 
 @options.with_flags(reading=options.read_options)
@@ -131,10 +154,23 @@ def produce(
     topic: options.Topic = "observations",
     partitions: Annotated[
         int | None,
-        Option(min=1, envvar="PASA_PARTITIONS", help="If the topic is new. [default: 8]"),
+        flag(
+            Heading.PUBLISHING,
+            "How many partitions a new topic gets.  [default: 8]",
+            min=1,
+            envvar="PASA_PARTITIONS",
+        ),
     ] = None,
-    key: Annotated[str | None, Option(help="Partition by this column, not in turn.")] = None,
-    rate: Annotated[float | None, Option(min=0.001, help="Records a second, at most.")] = None,
+    key: Annotated[
+        str | None,
+        flag(
+            Heading.PUBLISHING,
+            "The column that keys the messages. Without it, partitions take turns.",
+        ),
+    ] = None,
+    rate: Annotated[
+        float | None, flag(Heading.PUBLISHING, "The most records to send in a second.", min=0.001)
+    ] = None,
     kafka_config: options.KafkaConfig = None,
     reading: ReadOptions,
 ) -> None:
@@ -146,7 +182,8 @@ def produce(
     logs.configure(as_json=False)
     settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
     with open_table(files, reading) as table, progress_bar() as progress:
-        key = key and table.resolve(key)
+        if key:
+            key = table.resolve(key)
         # A fault found halfway would leave half the rows published, so all are read first.
         for _ in table.records(partial(progress, "checking")):
             pass

@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""Flags that several commands share, and the means to declare flags and to add whole sets."""
 
 import functools
 import inspect
@@ -10,36 +10,83 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from pasa_core.files import ReadOptions
+from pasa_core.model.declaration import SettingGroup
 from pasa_core.model.settings import SETTINGS, ModelSettings
+from pasa_services.cli.command import Heading
+
+
+def flag(heading: Heading | SettingGroup, help: str, *names: str, **details: Any) -> Any:
+    """A Typer option that `--help` lists under `heading`. It is named after its argument, unless
+    `names` are given."""
+    return Option(*names, help=help, rich_help_panel=heading, **details)
+
 
 Formula = Annotated[str, Argument(help="Such as 'late ~ carrier + log(distance)'.")]
-FILES = Argument(help="CSV, TSV, JSON Lines or Parquet; gzip; globs; - for standard input.")
+FILES = Argument(
+    help="CSV, TSV, JSON Lines or Parquet files, which may be gzipped. Patterns such as *.csv "
+    "work, and - is standard input."
+)
 Files = Annotated[list[str], FILES]
-AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-Exponentiate = Annotated[
-    bool, Option("--exponentiate", help="Print exp(coefficient): odds or rate ratios.")
-]
-Blocks = Annotated[int, Option(help="Blocks to deal the rows to.")]
+AsJson = Annotated[bool, flag(Heading.OUTPUT, "Print JSON.", "--json")]
+Blocks = Annotated[int, flag(SettingGroup.ACCURACY, "How many blocks the rows are dealt to.")]
+Models = Annotated[Path, flag(SettingGroup.MODEL, "The models.toml file.", envvar="PASA_MODELS")]
 
-Models = Annotated[Path, Option(envvar="PASA_MODELS", help="The models.toml file.")]
-Kafka = Annotated[str, Option(envvar="PASA_KAFKA", help="Brokers, as HOST:PORT[,HOST:PORT].")]
-Topic = Annotated[str, Option(envvar="PASA_TOPIC", help="The topic.")]
+Kafka = Annotated[
+    str,
+    flag(Heading.KAFKA, "The bootstrap servers, as HOST:PORT[,HOST:PORT].", envvar="PASA_KAFKA"),
+]
+Topic = Annotated[str, flag(Heading.KAFKA, "The topic.", envvar="PASA_TOPIC")]
 KafkaConfig = Annotated[
     Path | None,
-    Option(envvar="PASA_KAFKA_CONFIG", help="A file of librdkafka properties, for SASL and TLS."),
+    flag(
+        Heading.KAFKA,
+        "A file of librdkafka properties, for SASL and TLS.",
+        envvar="PASA_KAFKA_CONFIG",
+    ),
 ]
 SchemaRegistry = Annotated[
     str | None,
-    Option(envvar="PASA_SCHEMA_REGISTRY", help="Its URL, for Avro, Protobuf and JSON Schema."),
+    flag(
+        Heading.KAFKA,
+        "The Schema Registry's URL, for Avro, Protobuf and JSON Schema.",
+        envvar="PASA_SCHEMA_REGISTRY",
+    ),
 ]
 SkipExpired = Annotated[
-    bool, Option("--skip-expired", envvar="PASA_SKIP_EXPIRED", help="Go on past expired offsets.")
+    bool,
+    flag(
+        Heading.KAFKA,
+        "Carry on if Kafka has deleted records that were never read.",
+        "--skip-expired",
+        envvar="PASA_SKIP_EXPIRED",
+    ),
 ]
-REDIS = Option(envvar="PASA_REDIS", help="A URL: redis[s]://, redis[s]+sentinel:// or +cluster://.")
+
+REDIS = flag(
+    Heading.STORE,
+    "Redis's URL. It starts with redis://, redis+sentinel:// or redis+cluster://, and with rediss "
+    "for TLS.",
+    envvar="PASA_REDIS",
+)
 Redis = Annotated[str, REDIS]
-Token = Annotated[str | None, Option(envvar="PASA_TOKEN", help="Require this bearer token.")]
-Namespace = Annotated[str, Option(envvar="PASA_NAMESPACE", help="The prefix of the Redis keys.")]
-LogJson = Annotated[bool, Option("--log-json", envvar="PASA_LOG_JSON", help="Log in JSON.")]
+Namespace = Annotated[
+    str, flag(Heading.STORE, "The prefix of the Redis keys.", envvar="PASA_NAMESPACE")
+]
+Token = Annotated[
+    str | None, flag(Heading.SERVER, "Require this bearer token.", envvar="PASA_TOKEN")
+]
+LocalPort = Annotated[
+    int | None,
+    flag(
+        Heading.SERVER,
+        "The port to listen on.  [default: 8000, or any that is free]",
+        min=0,
+        max=65535,
+    ),
+]
+LogJson = Annotated[
+    bool, flag(Heading.MONITORING, "Log in JSON.", "--log-json", envvar="PASA_LOG_JSON")
+]
 
 
 def _model_flag(name: str, value_type: Any) -> inspect.Parameter:
@@ -53,19 +100,14 @@ def _model_flag(name: str, value_type: Any) -> inspect.Parameter:
             help_text += " Repeatable."
     if declared.default_help or declared.default:
         help_text += f"  [default: {declared.default_help or declared.default}]"
-    flag = flag_name(name)
-    if declared.default is True:
-        flag += f"/--no-{flag.removeprefix('--')}"
+    spelled = name.replace("_", "-")
+    names = f"--{spelled}/--no-{spelled}" if declared.default is True else f"--{spelled}"
     placeholder = None if form is None else form.placeholder
-    option = Option(flag, help=help_text, metavar=placeholder, rich_help_panel=declared.group)
+    option = flag(declared.group, help_text, names, metavar=placeholder)
     annotation = Annotated[value_type | None, option]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
-
-
-def flag_name(setting: str) -> str:
-    return "--" + setting.replace("_", "-")
 
 
 def model_settings(**flags: Any) -> dict[str, Any]:
@@ -89,18 +131,38 @@ vars(model_settings)["__signature__"] = inspect.Signature(
 
 
 def read_options(
-    format: Annotated[str | None, Option(help="csv, tsv, jsonl or parquet.")] = None,
-    delimiter: Annotated[str | None, Option(help="Between fields: ',', ';', tab ...")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None,
-    thousands: Annotated[str | None, Option(help="The thousands separator.")] = None,
-    encoding: Annotated[str | None, Option(help="Such as utf-8 or cp1252.")] = None,
-    skip_rows: Annotated[int | None, Option(help="Lines above the header.")] = None,
-    columns: Annotated[str | None, Option(help="Names for a file with no header: a,b,c.")] = None,
-    na: Annotated[list[str] | None, Option(help="Another mark for missing. Repeatable.")] = None,
-    keep_na: Annotated[list[str] | None, Option(help="A mark such as NA that is a value.")] = None,
-    quotes: Annotated[str | None, Option(help="In CSV: doubled, backslash or none.")] = None,
-    sheet: Annotated[str | None, Option(help="In a workbook: a name, or a number from 1.")] = None,
+    format: Annotated[
+        str | None, flag(Heading.FILES, "The files' format: csv, tsv, jsonl or parquet.")
+    ] = None,
+    delimiter: Annotated[
+        str | None, flag(Heading.FILES, "What separates the columns, such as ',', ';' or tab.")
+    ] = None,
+    decimal: Annotated[str | None, flag(Heading.FILES, "The decimal mark: '.' or ','.")] = None,
+    thousands: Annotated[str | None, flag(Heading.FILES, "The thousands separator.")] = None,
+    encoding: Annotated[
+        str | None, flag(Heading.FILES, "The text's encoding, such as utf-8 or cp1252.")
+    ] = None,
+    skip_rows: Annotated[
+        int | None, flag(Heading.FILES, "How many lines are above the header.")
+    ] = None,
+    columns: Annotated[
+        str | None, flag(Heading.FILES, "The names for a file with no header, as a,b,c.")
+    ] = None,
+    na: Annotated[
+        list[str] | None, flag(Heading.FILES, "Another text that means missing. Repeatable.")
+    ] = None,
+    keep_na: Annotated[
+        list[str] | None,
+        flag(Heading.FILES, "A text such as NA that does not mean missing. Repeatable."),
+    ] = None,
+    quotes: Annotated[
+        str | None, flag(Heading.FILES, "How CSV escapes a quote: doubled, backslash or none.")
+    ] = None,
+    sheet: Annotated[
+        str | None, flag(Heading.FILES, "A workbook's sheet, by name or by number from 1.")
+    ] = None,
 ) -> ReadOptions:
+    """The flags that say how files are read."""
     return ReadOptions(
         format=format,
         delimiter=delimiter,
@@ -116,28 +178,32 @@ def read_options(
     )
 
 
-def with_flags(
-    **groups: Callable[..., Any],
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Replace each named argument of a command by the flags of the function that builds it."""
-    flags = {name: inspect.signature(build).parameters for name, build in groups.items()}
+CommandFunction = Callable[..., None]
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+
+def with_flags(**builders: Callable[..., Any]) -> Callable[[CommandFunction], CommandFunction]:
+    """Give a command whole sets of flags, each of which reaches it as one argument.
+
+    With `@with_flags(reading=read_options)`, Typer sees the parameters of `read_options` in place
+    of the command's parameter `reading`. The command gets what `read_options` makes of them.
+    """
+    flags_of = {name: inspect.signature(build).parameters for name, build in builders.items()}
+
+    def decorate(command: CommandFunction) -> CommandFunction:
         @functools.wraps(command)
         def run(**given: Any) -> None:
-            built = {
-                name: groups[name](**{flag: given.pop(flag) for flag in flags[name]})
-                for name in groups
-            }
+            built = {}
+            for name, build in builders.items():
+                built[name] = build(**{each: given.pop(each) for each in flags_of[name]})
             command(**given, **built)
 
-        parameters = [
-            flag.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for name, own in inspect.signature(command).parameters.items()
-            for flag in (flags[name].values() if name in flags else [own])
-        ]
-        run.__annotations__ = {flag.name: flag.annotation for flag in parameters}
-        run.__dict__["__signature__"] = inspect.Signature(parameters)
+        parameters: list[inspect.Parameter] = []
+        for name, parameter in inspect.signature(command).parameters.items():
+            parameters += flags_of[name].values() if name in builders else [parameter]
+        # Keyword-only parameters may come in any order, with or without defaults.
+        parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in parameters]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        vars(run)["__signature__"] = inspect.Signature(parameters)
         return run
 
     return decorate

@@ -4,7 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from pasa_core.errors import PasaError
@@ -14,6 +14,7 @@ FORMULA_START = r"^([-+=@\t\r])"
 
 
 def say(prefix: str, messages: Iterable[str]) -> None:
+    """Print each message on standard error, after a prefix such as "Warning: "."""
     from pasa_core.results.text import printable
 
     for message in messages:
@@ -21,16 +22,25 @@ def say(prefix: str, messages: Iterable[str]) -> None:
 
 
 def check_save(path: Path | None) -> None:
-    """Before a long fit: the result must have somewhere to go, and must not replace data."""
+    """Check, before a long fit, that its result can be saved there and will replace no data."""
     if path is None:
         return
     if not path.parent.is_dir():
         raise PasaError(f"The folder {path.parent} does not exist. Make it first.")
-    with suppress(OSError):
-        if path.is_file() and path.stat().st_size:
-            with path.open("rb") as file:
-                if not re.match(rb'\s*\{\s*"formula"', file.read(64)):
-                    raise PasaError(f"{path} exists and is not a saved result. Choose another.")
+    if _holds_something_else(path):
+        raise PasaError(f"{path} exists and is not a saved result. Choose another.")
+
+
+def _holds_something_else(path: Path) -> bool:
+    """Whether this is a file whose content does not begin as a saved result's does."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError:
+        return False  # Saving will report what is wrong with the path.
+    return bool(start) and not re.match(rb'\s*\{\s*"formula"', start)
 
 
 def print_json(content: object) -> None:
@@ -39,7 +49,7 @@ def print_json(content: object) -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """Gives a function of the stage's name and the share done. Only a terminal shows it."""
+    """Show progress, if on a terminal. Call what it yields with a stage and the share done."""
     if not sys.stderr.isatty():
         yield lambda stage, done: None
         return

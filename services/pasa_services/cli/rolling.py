@@ -26,7 +26,10 @@ def print_rolling(
     form: str,
     save: Path | None,
 ) -> None:
-    """`save` gets the last window's result."""
+    """Fit the window at each step, and print its coefficients as "table", "csv" or "json".
+
+    The last window's result gives the notes and the warnings, and is the one that is saved.
+    """
     with progress_bar() as progress:
         points, last = rolling(formula, files, options=reading, progress=progress, **settings)
     if form == "json":
@@ -47,15 +50,11 @@ def print_rolling(
 
 
 def _rows(points: Sequence[PathPoint], zone: str) -> list[list[Any]]:
-    return [
-        [
-            moment(p.end or 0, zone),
-            p.n,
-            term,
-            band.estimate,
-            band.std_error,
-            *(band.ci or [None] * 2),
-        ]
-        for p in points
-        for term, band in p.coefficients.items()
-    ]
+    """One row under `_HEADER` for each window and term."""
+    rows = []
+    for point in points:
+        end = moment(point.end or 0, zone)
+        for term, band in point.coefficients.items():
+            lower, upper = band.ci or (None, None)
+            rows.append([end, point.n, term, band.estimate, band.std_error, lower, upper])
+    return rows

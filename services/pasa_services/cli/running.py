@@ -1,15 +1,18 @@
-"""`pasa run`."""
+"""`pasa run`: a consumer, an aggregator and the dashboard, all in one process."""
 
 import logging
 import secrets
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
+from pasa_core.model.declaration import SettingGroup
 from pasa_core.model.settings import SETTINGS
 from pasa_services import logs
 from pasa_services.cli import options
+from pasa_services.cli.command import Heading
+from pasa_services.cli.options import flag
 from pasa_services.errors import SettingsError
 from pasa_services.stopping import stop_on_signals
 
@@ -29,24 +32,25 @@ def _asks_for_anything(settings: dict[str, Any]) -> bool:
 def run(
     formula: Annotated[str | None, Argument(help="Such as 'late ~ C(carrier) + hour'.")] = None,
     *,
-    settings: dict[str, Any],
-    models: Annotated[Path | None, Option(help="A models.toml, in place of a formula.")] = None,
     kafka: options.Kafka,
     topic: options.Topic = "observations",
-    folder: Annotated[
-        Path | None, Option("--dir", help="Where the state is kept. [default: pasa-TOPIC]")
-    ] = None,
-    host: str = "127.0.0.1",
-    port: Annotated[
-        int | None, Option(min=0, max=65535, help="[default: 8000, or any that is free]")
-    ] = None,
-    token: options.Token = None,
-    group_prefix: Annotated[
-        str, Option(help="How the name of its own consumer group begins.")
-    ] = "pasa-run",
     kafka_config: options.KafkaConfig = None,
     schema_registry: options.SchemaRegistry = None,
     skip_expired: options.SkipExpired = False,
+    group_prefix: Annotated[
+        str, flag(Heading.KAFKA, "How the name of its own consumer group begins.")
+    ] = "pasa-run",
+    models: Annotated[
+        Path | None, flag(SettingGroup.MODEL, "A models.toml, in place of a formula and its flags.")
+    ] = None,
+    settings: dict[str, Any],
+    host: Annotated[str, flag(Heading.SERVER, "The address to listen on.")] = "127.0.0.1",
+    port: options.LocalPort = None,
+    token: options.Token = None,
+    folder: Annotated[
+        Path | None,
+        flag(Heading.STORE, "The folder for the state.  [default: pasa-TOPIC]", "--dir"),
+    ] = None,
 ) -> None:
     """Fit a model live on a topic, with a dashboard. It needs no Redis."""
     stop = stop_on_signals()
@@ -68,10 +72,10 @@ def run(
     logs.configure(as_json=False)
     token = checked_token(token, host)
     logging.disable(logging.WARNING)  # The screen tells how things stand.
-    file = ModelsFile(models, "PASA") if models else None
-    loaded = file.models if file else one_model(formula or "", settings)
+    models_file = ModelsFile(models, "PASA") if models else None
+    loaded = models_file.models if models_file else one_model(formula or "", settings)
     properties = read_properties(kafka_config)
-    properties.pop("group.instance.id", None)
+    properties.pop("group.instance.id", None)  # Static membership is for `pasa consume`.
     broker = KafkaSettings(kafka, topic, properties)
     records = KafkaTopic(broker, schema_registry)
     folder = folder or Path(f"pasa-{topic}")
@@ -81,6 +85,6 @@ def run(
         source = KafkaSource(broker, f"{group_prefix}-{secrets.token_hex(6)}", commits=False)
         job = make_job(loaded, source, store, records.registry(), skip_expired)
         quieten_collector()
-        with side_by_side(loaded, job, listener, stop, token, file) as watchers:
+        with side_by_side(loaded, job, listener, stop, token, models_file) as watchers:
             RunScreen(watchers, records, job.owner, folder).show(address(listener), stop)
     print(f"Stopped. The same command carries on from the state in {folder}.")

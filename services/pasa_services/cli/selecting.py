@@ -1,13 +1,13 @@
-"""`pasa select`."""
+"""`pasa select`: search for the interactions that improve a model."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from pasa_core.files import ReadOptions
 from pasa_services.cli import options
+from pasa_services.cli.command import Heading
+from pasa_services.cli.options import flag
 from pasa_services.cli.output import check_save, print_json, progress_bar, say
 
 
@@ -17,21 +17,42 @@ def select(
     files: options.Files,
     *,
     settings: dict[str, Any],
-    order: Annotated[int, Option(help="Try interactions of up to this many variables.")] = 3,
-    candidate: Annotated[list[str] | None, Option(help="Another term to try. Repeatable.")] = None,
-    max_steps: Annotated[int | None, Option(help="Stop after adding this many terms.")] = None,
-    holdout: Annotated[float, Option(help="The share of rows held out for scoring.")] = 0.25,
+    order: Annotated[
+        int, flag(Heading.SEARCH, "Try interactions of up to this many variables.")
+    ] = 3,
+    candidate: Annotated[
+        list[str] | None, flag(Heading.SEARCH, "Another term to try. Repeatable.")
+    ] = None,
+    max_steps: Annotated[
+        int | None, flag(Heading.SEARCH, "Stop after adding this many terms.")
+    ] = None,
+    holdout: Annotated[
+        float, flag(Heading.SCORING, "The share of rows held out for scoring.")
+    ] = 0.25,
     holdout_last: Annotated[
-        bool, Option("--holdout-last", help="Hold out the last rows, not a hashed share.")
+        bool, flag(Heading.SCORING, "Hold out the last rows, not a hashed share.", "--holdout-last")
     ] = False,
-    seed: Annotated[int, Option(help="Seeds the hash that picks the held-out rows.")] = 0,
+    seed: Annotated[
+        int, flag(Heading.SCORING, "The seed of the hash that picks the held-out rows.")
+    ] = 0,
     cutoff: Annotated[
-        list[float] | None, Option(help="Compare errors here. Repeatable. [default: 0.1, 0.05]")
+        list[float] | None,
+        flag(
+            Heading.SCORING,
+            "A cutoff at which errors are compared. Repeatable.  [default: 0.1, 0.05]",
+        ),
     ] = None,
     blocks: options.Blocks = 4,
-    write_model: Annotated[Path | None, Option(help="Add the winner to this models.toml.")] = None,
-    name: Annotated[str, Option(help="The winner's name in models.toml.")] = "selected",
-    save: Annotated[Path | None, Option(help="Save the winner here, for `pasa predict`.")] = None,
+    write_model: Annotated[
+        Path | None, flag(Heading.OUTPUT, "Add the chosen model to this models.toml.")
+    ] = None,
+    name: Annotated[
+        str, flag(Heading.OUTPUT, "The chosen model's name in models.toml.")
+    ] = "selected",
+    save: Annotated[
+        Path | None,
+        flag(Heading.OUTPUT, "Save the chosen model's result here, for `pasa predict`."),
+    ] = None,
     as_json: options.AsJson = False,
     reading: ReadOptions,
 ) -> None:
@@ -43,7 +64,7 @@ def select(
     if write_model:
         check_can_append(write_model, name)
     with progress_bar() as progress:
-        found = pasa_core.select(
+        selection = pasa_core.select(
             formula,
             files,
             order=order,
@@ -59,12 +80,14 @@ def select(
             **settings,
         )
     if as_json:
-        print_json(found.to_dict())
+        print_json(selection.to_dict())
     else:
-        print(replace(found, result=replace(found.result, warnings=[])).summary(), flush=True)
-    say("Note: ", found.result.notes)
-    say("Warning: ", found.result.warnings)
+        # The warnings are left out of the summary, since they go to standard error.
+        without_warnings = replace(selection.result, warnings=[])
+        print(replace(selection, result=without_warnings).summary(), flush=True)
+    say("Note: ", selection.result.notes)
+    say("Warning: ", selection.result.warnings)
     if write_model:
-        append_model(write_model, name, found.result.model)
+        append_model(write_model, name, selection.result.model)
     if save:
-        found.result.save(save)
+        selection.result.save(save)

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 from pasa_core.errors import StateError
 from pasa_services.cli import options
+from pasa_services.cli.command import Command, Heading
+from pasa_services.cli.options import flag
 from pasa_services.cli.output import print_json, say
-from pasa_services.cli.repeats import Command
 
 if TYPE_CHECKING:
     from pasa_services.store.backup import Listing
@@ -22,29 +23,32 @@ app = typer.Typer(help="List, back up, restore or drop checkpoints.", no_args_is
 def _store(
     redis: Annotated[str | None, options.REDIS] = None,
     folder: Annotated[
-        Path | None, Option("--dir", help="The folder of a `pasa run`, in place of Redis.")
+        Path | None, flag(Heading.STORE, "The folder of a `pasa run`, in place of Redis.", "--dir")
     ] = None,
     namespace: options.Namespace = "pasa",
 ) -> "Store":
+    """The flags that say which store to open."""
     from pasa_services.store.connection import FILE_NAME, Store
 
     if folder and not (folder / FILE_NAME).is_file():
         raise StateError(f"{folder} holds no state. Give the --dir of a `pasa run`.")
-    if not (where := folder or redis):
+    location = folder or redis
+    if not location:
         raise typer.BadParameter("Give --redis, or the --dir of a `pasa run`.")
-    return Store(where, namespace)
+    return Store(location, namespace)
 
 
 def _find(store: "Store", wanted: str) -> "Listing":
+    """The one stored model that has this name or fingerprint."""
     from pasa_services.store.backup import list_models
 
-    found = [each for each in list_models(store) if wanted in (each.fingerprint, each.name)]
-    if not found:
+    matches = [each for each in list_models(store) if wanted in (each.fingerprint, each.name)]
+    if not matches:
         raise StateError(f"{store.backend.name} holds no model {wanted!r}. See `pasa state list`.")
-    if len(found) > 1:
-        choices = ", ".join(each.fingerprint for each in found)
+    if len(matches) > 1:
+        choices = ", ".join(each.fingerprint for each in matches)
         raise StateError(f"{wanted!r} has had several fingerprints. Give one of: {choices}.")
-    return found[0]
+    return matches[0]
 
 
 @app.command("list", cls=Command)
@@ -52,7 +56,12 @@ def _find(store: "Store", wanted: str) -> "Listing":
 def list_state(
     store: "Store",
     models: Annotated[
-        Path | None, Option(envvar="PASA_MODELS", help="Mark the fingerprints this file uses.")
+        Path | None,
+        flag(
+            Heading.OUTPUT,
+            "Mark the fingerprints that this models.toml uses.",
+            envvar="PASA_MODELS",
+        ),
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -68,8 +77,9 @@ def list_state(
     if as_json:
         print_json(rows)
     elif rows:
-        cells = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
-        print("\n".join(table(cells, left=range(4))))
+        header = list(rows[0])
+        cells = [[str(value) for value in row.values()] for row in rows]
+        print("\n".join(table([header, *cells], left=range(4))))
     else:
         print(f"{store.backend.name} holds no checkpoints.")
 
@@ -77,9 +87,11 @@ def list_state(
 @app.command("export", cls=Command)
 @options.with_flags(store=_store)
 def export_state(
-    file: Path,
+    file: Annotated[Path, Argument(help="The file to write.")],
     store: "Store",
-    model: Annotated[str | None, Option(help="Only this name or fingerprint.")] = None,
+    model: Annotated[
+        str | None, flag(Heading.CHECKPOINTS, "Only those of this name or fingerprint.")
+    ] = None,
 ) -> None:
     """Write checkpoints and history to a file. It holds sampled rows."""
     from pasa_services.store.backup import export_models
@@ -97,9 +109,11 @@ def export_state(
 @app.command("import", cls=Command)
 @options.with_flags(store=_store)
 def import_state(
-    file: Path,
+    file: Annotated[Path, Argument(help="A file from `pasa state export`.")],
     store: "Store",
-    replace: Annotated[bool, Option("--replace", help="Overwrite checkpoints too.")] = False,
+    replace: Annotated[
+        bool, flag(Heading.CHECKPOINTS, "Also overwrite those that the store has.", "--replace")
+    ] = False,
 ) -> None:
     """Restore an export. Consumers read on from the restored offsets."""
     from pasa_services.store.backup import import_models
@@ -115,14 +129,21 @@ def import_state(
 def drop_state(
     model: Annotated[str, Argument(help="A fingerprint, or a name that has only one.")],
     store: "Store",
-    partition: Annotated[int | None, Option(min=0, help="Only this partition.")] = None,
-    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask.")] = False,
+    partition: Annotated[
+        int | None, flag(Heading.CHECKPOINTS, "Only that of this partition.", min=0)
+    ] = None,
+    yes: Annotated[
+        bool, flag(Heading.OTHER, "Do not ask for confirmation.", "--yes", "-y")
+    ] = False,
 ) -> None:
     """Delete a model's checkpoints. Whatever the topic no longer holds is lost for good."""
     from pasa_services.store.backup import drop_model
 
-    found = _find(store, model)
-    what = f"all {found.checkpoints} checkpoints" if partition is None else f"partition {partition}"
+    listing = _find(store, model)
     if not yes:
-        typer.confirm(f"Drop {what} of {found.name!r} ({found.fingerprint})?", abort=True, err=True)
-    print(f"Dropped {drop_model(store, found.fingerprint, partition)} checkpoints.")
+        what = f"partition {partition}"
+        if partition is None:
+            what = f"all {listing.checkpoints} checkpoints"
+        question = f"Drop {what} of {listing.name!r} ({listing.fingerprint})?"
+        typer.confirm(question, abort=True, err=True)
+    print(f"Dropped {drop_model(store, listing.fingerprint, partition)} checkpoints.")

@@ -5,10 +5,10 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from pasa_services import logs
 from pasa_services.cli import options
+from pasa_services.cli.command import Heading
+from pasa_services.cli.options import flag
 from pasa_services.stopping import stop_on_signals
 
 log = logging.getLogger(__name__)
@@ -21,25 +21,41 @@ def consume(
     redis: options.Redis,
     topic: options.Topic = "observations",
     group: Annotated[
-        str | None, Option(envvar="PASA_GROUP", help="[default: NAMESPACE-TOPIC]")
+        str | None,
+        flag(Heading.KAFKA, "The consumer group.  [default: NAMESPACE-TOPIC]", envvar="PASA_GROUP"),
     ] = None,
     namespace: options.Namespace = "pasa",
     kafka_config: options.KafkaConfig = None,
     schema_registry: options.SchemaRegistry = None,
     skip_expired: options.SkipExpired = False,
     checkpoint_interval: Annotated[
-        float, Option(min=0.05, max=5, envvar="PASA_CHECKPOINT_INTERVAL", help="In seconds.")
+        float,
+        flag(
+            Heading.STORE,
+            "The seconds between checkpoints.",
+            min=0.05,
+            max=5,
+            envvar="PASA_CHECKPOINT_INTERVAL",
+        ),
     ] = 1.0,
     metrics_port: Annotated[
         int | None,
-        Option(min=1, max=65535, envvar="PASA_METRICS_PORT", help="Serve metrics and health here."),
+        flag(
+            Heading.MONITORING,
+            "Serve metrics and health on this port.",
+            min=1,
+            max=65535,
+            envvar="PASA_METRICS_PORT",
+        ),
     ] = None,
-    metrics_host: Annotated[str, Option(envvar="PASA_METRICS_HOST")] = "127.0.0.1",
+    metrics_host: Annotated[
+        str, flag(Heading.MONITORING, "The address that serves them.", envvar="PASA_METRICS_HOST")
+    ] = "127.0.0.1",
     log_json: options.LogJson = False,
 ) -> None:
     """Fold a topic's records into checkpoints in Redis."""
     stop = stop_on_signals()
-    logs.configure(log_json)  # before the imports, which may have something to say
+    logs.configure(log_json)  # This comes first, since the imports may log.
     from pasa_services.consumer.job import make_job
     from pasa_services.consumer.kafka import KafkaSource
     from pasa_services.consumer.loop import ConsumerLoop, run_consumer
@@ -49,15 +65,17 @@ def consume(
     from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
-    file, store, metrics = ModelsFile(models, "A consumer"), Store(redis, namespace), Metrics()
+    models_file = ModelsFile(models, "A consumer")
+    store = Store(redis, namespace)
+    metrics = Metrics()
     settings = KafkaSettings(kafka, topic, read_properties(kafka_config))
     registry_config = settings.registry(schema_registry)
     registry = Registry(registry_config, topic) if registry_config else None
     if metrics_port:
         serve_metrics(metrics, metrics_host, metrics_port)
     source = KafkaSource(settings, settings.group(group, namespace))
-    job = make_job(file.models, source, store, registry, skip_expired)
-    run_consumer(ConsumerLoop(job, metrics, checkpoint_interval, file), stop)
+    job = make_job(models_file.models, source, store, registry, skip_expired)
+    run_consumer(ConsumerLoop(job, metrics, checkpoint_interval, models_file), stop)
     log.info("Stopped")
 
 
@@ -65,42 +83,56 @@ def serve(
     *,
     models: options.Models,
     redis: options.Redis,
-    host: Annotated[str, Option(envvar="PASA_HOST")] = "127.0.0.1",
-    port: Annotated[int, Option(min=0, max=65535, envvar="PASA_PORT")] = 8000,
+    host: Annotated[
+        str, flag(Heading.SERVER, "The address to listen on.", envvar="PASA_HOST")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, flag(Heading.SERVER, "The port to listen on.", min=0, max=65535, envvar="PASA_PORT")
+    ] = 8000,
     namespace: options.Namespace = "pasa",
     token: options.Token = None,
     log_json: options.LogJson = False,
 ) -> None:
     """Combine the checkpoints, and serve the API, the metrics and the dashboard."""
     stop = stop_on_signals()
-    logs.configure(log_json)  # before the imports, which may have something to say
+    logs.configure(log_json)  # This comes first, since the imports may log.
     from pasa_services.aggregator.service import address, aggregator, checked_token, listen
     from pasa_services.reloading import ModelsFile
     from pasa_services.store.connection import Store
 
     token = checked_token(token, host)
-    file, store = ModelsFile(models, "The aggregator"), Store(redis, namespace)
-    with listen(host, port) as listener, aggregator(file.models, store, listener, token, file):
+    models_file = ModelsFile(models, "The aggregator")
+    store = Store(redis, namespace)
+    with (
+        listen(host, port) as listener,
+        aggregator(models_file.models, store, listener, token, models_file),
+    ):
         log.info("Serving on %s", address(listener))
         while not stop.is_set():
             time.sleep(0.1)
 
 
 def demo(
-    port: Annotated[
-        int | None, Option(min=0, max=65535, help="[default: 8000, or any that is free]")
-    ] = None,
-    rate: Annotated[float, Option(min=1, help="Flights a second.")] = 6000,
-    then_exit: Annotated[bool, Option("--exit", help="Stop when the replay is over.")] = False,
+    port: options.LocalPort = None,
+    rate: Annotated[float, flag(Heading.REPLAY, "How many flights a second.", min=1)] = 6000,
+    then_exit: Annotated[
+        bool, flag(Heading.REPLAY, "Stop when the replay is over.", "--exit")
+    ] = False,
     write: Annotated[
-        Path | None, Option(help="Only write the flights to a .csv, .parquet or .jsonl file.")
+        Path | None, flag(Heading.EXPORT, "Write the flights to a .csv, .parquet or .jsonl file.")
     ] = None,
     kafka: Annotated[
-        str | None, Option(help="Only publish the flights, to a topic of their own on this broker.")
+        str | None, flag(Heading.EXPORT, "Publish the flights to a topic on this broker.")
     ] = None,
-    topic: options.Topic = "observations",
+    topic: Annotated[
+        str,
+        flag(
+            Heading.EXPORT, "The topic for --kafka, which should be their own.", envvar="PASA_TOPIC"
+        ),
+    ] = "observations",
     redis: Annotated[
-        str | None, Option(help="Keep the state in this Redis, under the namespace pasa-demo.")
+        str | None,
+        flag(Heading.STORE, "Keep the state in this Redis, under the namespace pasa-demo."),
     ] = None,
 ) -> None:
     """Replay a year of flights through the whole system. It needs no broker."""
