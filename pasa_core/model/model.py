@@ -118,7 +118,7 @@ class Model(ModelSettings):
         """The batch size that is used.
 
         Tiny batches cannot change a least-squares fit, except by costing it digits. So its batches
-        are lengthened, unless `sample_size = 0` asks for as few stored rows as possible.
+        are lengthened, unless `sample_size = 0` asks that no rows be stored.
         """
         is_least_squares = self.estimator == "corrected" and self.distribution.linear
         if is_least_squares and self.sample_size > 0:

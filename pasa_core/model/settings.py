@@ -203,7 +203,7 @@ class ModelSettings:
     )
     sample_size: int = setting(
         8192,
-        help="How many rows each block keeps, to correct the estimate. With 0 it keeps no sample.",
+        help="How many rows each block keeps, to correct the estimate. With 0 no rows are stored.",
         group=SettingGroup.ACCURACY,
         check=checks.whole_number(0, MAX_ROWS_HELD),
         shapes_state=ALWAYS,
