@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test lint docs bench clean
 
 install: .venv/.has-demo
 	@echo "Installed. The command is $(BIN)/pasa"
@@ -19,6 +19,10 @@ lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build
+	@echo "The site is in build/site. To read and search it, run: $(BIN)/mkdocs serve"
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ONLY)

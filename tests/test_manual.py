@@ -1,10 +1,11 @@
-"""The manual's examples run, and its tables and links are complete."""
+"""The manual's examples run and print what it shows, and its tables, links and paths are right."""
 
 import json
 import os
 import re
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 
@@ -20,7 +21,10 @@ from tests.support.reference import distance, glm
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-ON_FILES = re.compile(r"pasa (fit|select|predict|demo --write \S+$)(?!.*--kafka)")
+LIVE_TUTORIAL = ROOT / "docs/getting-started/first-live-model.md"
+ON_FILES = re.compile(r"(printf|pasa (fit|select|predict|demo --write \S+$))(?!.*--kafka)")
+# A block with this label shows what the page's examples print. A line of "..." leaves some out.
+OUTPUT = 'text title="Output"'
 
 
 def blocks(page, language):
@@ -33,27 +37,81 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if commands(p) or blocks(p, "python")], ids=lambda p: p.name
-)
+def comparable(text):
+    """Without the last digits of long numbers, which differ between processors."""
+    return re.sub(r"(\.\d{8})\d+", r"\1", text)
+
+
+def missing_output(shown, printed):
+    """The stretches of a block of output that were not printed as whole lines, in that order."""
+    rest = f"\n{comparable(printed)}\n"
+    missing = []
+    for stretch in re.split(r"^\.\.\.\n", comparable(shown), flags=re.M):
+        _, is_printed, after = rest.partition(f"\n{stretch}")
+        if is_printed:
+            rest = f"\n{after}"
+        else:
+            missing.append(stretch)
+    return missing
+
+
+def has_examples_on_files(page):
+    return page != LIVE_TUTORIAL and any(
+        [commands(page), blocks(page, "python"), blocks(page, OUTPUT)]
+    )
+
+
+@pytest.mark.parametrize("page", list(filter(has_examples_on_files, PAGES)), ids=lambda p: p.name)
 def test_examples_on_files(page, tmp_path, flights):
     flights.write_csv(tmp_path / "flights.csv")
-    options = {
-        "cwd": tmp_path,
-        "env": os.environ | {"PATH": PATH},
-        "capture_output": True,
-        "text": True,
+    printed = run_example(["bash", "-ec", "\n".join(commands(page))], tmp_path)
+    printed += run_example([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    assert "Pr(>|" in printed
+    for shown in blocks(page, OUTPUT):
+        assert missing_output(shown, printed) == [], printed
+
+
+def run_example(command, folder):
+    """What the command prints. It must succeed."""
+    env = os.environ | {"PATH": PATH, "no_proxy": "127.0.0.1"}
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def on_the_stack(text, stack, port):
+    """An example or its output, with the test's own broker, topic and port."""
+    replacements = {
+        "localhost:9092": stack.kafka,
+        "topic flights": f"topic {stack.topic}",
+        "records to flights": f"records to {stack.topic}",
+        "pasa-flights": f"pasa-{stack.topic}",
+        "8000": str(port),
     }
-    runs = [
-        ["bash", "-ec", "\n".join(commands(page))],
-        [sys.executable, "-c", "\n".join(blocks(page, "python"))],
-    ]
-    done = [subprocess.run(command, **options) for command in runs]
-    assert [each.returncode for each in done] == [0, 0], [each.stderr for each in done]
-    assert "Pr(>|" in done[0].stdout + done[1].stdout
-    if page.name == "selection.md":
-        shown = [line for line in blocks(page, "text")[0].splitlines() if re.match(r" +\d ", line)]
-        assert shown and all(line in done[0].stdout for line in shown)
+    return re.sub("|".join(replacements), lambda usual: replacements[usual[0]], text)
+
+
+def test_the_live_tutorial(stack):
+    port = free_port()
+    scripts = [on_the_stack(block, stack, port) for block in blocks(LIVE_TUTORIAL, "sh")]
+    outputs = [on_the_stack(block, stack, port) for block in blocks(LIVE_TUTORIAL, OUTPUT)]
+    _start_kafka, fill, run, predict, send_more = scripts
+    filled, caught_up, predicted, updated = outputs
+
+    def printed_by(script):
+        return run_example(["bash", "-ec", script], stack.folder)
+
+    def wait_until_it_prints(shown):
+        with suppress(TimeoutError):  # The assertion says more than the timeout would.
+            wait_for(lambda: not missing_output(shown, running.output))
+        assert missing_output(shown, running.output) == [], running.output
+
+    assert missing_output(filled, printed_by(fill)) == []
+    running = stack.start(["bash", "-ec", f"cd '{stack.folder}'\n{run}"], {"PATH": PATH})
+    wait_until_it_prints(caught_up)
+    assert missing_output(predicted, printed_by(predict)) == []
+    printed_by(send_more)
+    wait_until_it_prints(updated)
 
 
 def test_the_models_file(tmp_path):
@@ -62,13 +120,9 @@ def test_the_models_file(tmp_path):
 
 
 def test_a_topic(stack, flights):
-    port, script = free_port(), blocks(ROOT / "README.md", "sh")[1]
-    own = {
-        "localhost:9092": stack.kafka,
-        "topic flights": f"topic {stack.topic}",
-        "8000": str(port),
-    }
-    script = re.sub("|".join(own), lambda usual: own[usual[0]], script)
+    port = free_port()
+    (example,) = [block for block in blocks(ROOT / "README.md", "sh") if "pasa run" in block]
+    script = on_the_stack(example, stack, port)
     stack.start(["bash", "-ec", f"cd '{stack.folder}'\n{script}"], {"PATH": PATH})
     stack.api = f"http://127.0.0.1:{port}"
     wait_for(lambda: stack.model("late")["n"] == 327_346, 120)
@@ -109,7 +163,7 @@ def test_the_tables_are_complete():
     result = pasa_core.fit("y ~ 1", {"y": [1, 2, 4]}).to_dict()
     expected = {
         "records.md": list(REASONS),
-        "models.md": [field.name for field in fields(pasa_core.Model)],
+        "settings.md": [field.name for field in fields(pasa_core.Model)],
         "api.md": [*result, *result["coefficients"][0]],
         "library.md": pasa_core.__all__,
     }

@@ -1,0 +1,60 @@
+# The manual as a site. `make docs` builds it, and fails on a broken link or anchor.
+site_name: PASA
+site_description: Generalized linear models on Kafka topics, files and DataFrames
+site_dir: build/site
+
+theme:
+  name: material
+  font: false  # The reader's own fonts, so that nothing is fetched from another host.
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+
+# Only what plain Markdown also shows, so that the pages read well in the repository too.
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+
+strict: true
+validation:
+  absolute_links: warn
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+nav:
+  - Home: index.md
+  - Getting started:
+      - getting-started/install.md
+      - getting-started/first-fit.md
+      - getting-started/first-live-model.md
+  - Guides:
+      - guides/ab-test.md
+      - guides/effects.md
+      - guides/selection.md
+      - guides/engines.md
+      - guides/operations.md
+      - guides/deployment.md
+      - guides/upgrading.md
+  - Reference:
+      - reference/settings.md
+      - reference/models.md
+      - reference/files.md
+      - reference/records.md
+      - reference/library.md
+      - reference/api.md
+      - reference/stored-formats.md
+      - reference/tested.md
+      - glossary.md
+  - Explanation:
+      - explanation/method.md
+      - explanation/dependence.md
+      - explanation/validation.md
+      - explanation/performance.md
+      - explanation/architecture.md
