@@ -1,4 +1,4 @@
-"""What the core needs from a batch of records, and the batches of decoded JSON."""
+"""The interface through which the core reads a batch of records, and its form for decoded JSON."""
 
 import struct
 from collections import defaultdict
@@ -24,16 +24,19 @@ from pasa_core.data.reasons import CODE
 if TYPE_CHECKING:
     from pasa_core.files import Kind
 
+# Each record's code in `reasons.CODE`. It is 0 where nothing is wrong.
 Faults = NDArray[np.uint8]
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 class Numbers(NamedTuple):
-    """NaN is a missing value, unless `faults` gives the row another reason.
+    """A field read as numbers.
 
-    Where a schema or a type says that a value is a time since 1970, `units` has the seconds in
-    one of its units. It is NaN for the other rows.
+    NaN is a missing value, unless `faults` gives the row another reason.
+
+    Where a schema or a type says that a value is a time since 1970, `units` has the seconds in one
+    of its units. It is NaN for the other rows.
     """
 
     values: Floats
@@ -42,7 +45,10 @@ class Numbers(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """`codes` index `levels`, and mean nothing where `faults` gives a reason."""
+    """A field read as levels.
+
+    `codes` index `levels`, and mean nothing where `faults` gives a reason.
+    """
 
     codes: Ints
     levels: list[str]
@@ -50,9 +56,9 @@ class Labels(NamedTuple):
 
 
 class Texts(NamedTuple):
-    """Row i's level is the UTF-8 in data[starts[i]:][:lengths[i]], unless it has a fault.
+    """A field read as raw text, for those with too many values for `Labels`: times and ids.
 
-    It serves columns with too many distinct values for `Labels`: times, and ids.
+    Row i's level is the UTF-8 in data[starts[i]:][:lengths[i]], unless it has a fault.
     """
 
     data: bytes
@@ -69,6 +75,8 @@ class Texts(NamedTuple):
 
 
 class Columns(Protocol):
+    """A batch of `size` records, any of whose fields can be read in three ways."""
+
     size: int
 
     def numbers(self, name: str) -> Numbers: ...
@@ -79,8 +87,10 @@ class Columns(Protocol):
 
 
 class MessageColumns(Columns, Protocol):
+    """A batch of records from Kafka messages."""
+
     def levels_at(self, name: str, rows: Ints) -> list[str]:
-        """Those of a few rows. Spelling a whole column of numbers would cost more than its fit."""
+        """The levels in just a few rows. Spelling a whole column would cost more than its fit."""
 
 
 @runtime_checkable
@@ -90,7 +100,7 @@ class TypedColumns(Protocol):
     def holds_text(self, name: str) -> bool: ...
 
     def numbers_as_written(self, name: str) -> Numbers:
-        """A float32 that prints as 0.2 is 0.2, and not 0.200000003."""
+        """The numbers as they print: a float32 of 0.2 is 0.2, and not 0.200000003."""
 
     def typed_times(self, name: str) -> tuple[Floats, bool] | None:
         """Seconds since 1970, and whether they are a wall clock's. None for another type."""
@@ -111,20 +121,23 @@ def _label(value: object, spell: Spelling) -> tuple[str, str]:
         return "", "wrong_type"
     name = spell(value)
     unpaired_surrogate = not name.isascii() and name.encode(errors="replace").decode() != name
-    return ("", "wrong_type") if len(name) > MAX_LEVEL_LENGTH or unpaired_surrogate else (name, "")
+    if len(name) > MAX_LEVEL_LENGTH or unpaired_surrogate:
+        return "", "wrong_type"
+    return name, ""
 
 
 # A stream's batches bring the same few levels again and again.
-_known_label = lru_cache(4096)(_label)
+_cached_label = lru_cache(4096)(_label)
 
 
 def _is_short(value: object) -> bool:
+    """Whether a value is text that is small enough to be kept in the cache."""
     return type(value) is str and len(value) <= MAX_LEVEL_LENGTH
 
 
 def labels_of(codes: Ints, distinct: Sequence[object], spell: Spelling = level_name) -> Labels:
     """Labels from each row's place among the distinct raw values."""
-    named = [(_known_label if _is_short(v) else _label)(v, spell) for v in distinct]
+    named = [(_cached_label if _is_short(v) else _label)(v, spell) for v in distinct]
     levels = [name for name, _ in named]
     if not any(reason for _, reason in named):
         return Labels(codes, levels)
@@ -132,6 +145,7 @@ def labels_of(codes: Ints, distinct: Sequence[object], spell: Spelling = level_n
 
 
 def _number(value: Any) -> tuple[float, str]:
+    """A value's number, or the reason it has none."""
     try:
         number = float(value)
     except OverflowError:
@@ -177,6 +191,7 @@ class ValueColumns:
         return Texts.of(self._to_labels(spelled))
 
     def _to_numbers(self, column: list[Any]) -> Numbers:
+        """Convert a column of numbers and nulls in one step, and any other value by value."""
         try:
             values = _floats(column)
             absent = np.flatnonzero(np.isnan(values)).tolist()
@@ -202,7 +217,7 @@ class ValueColumns:
 
 
 def _floats(column: list[Any]) -> Floats:
-    """struct is three times as fast as NumPy here, but takes neither None nor text."""
+    """A column as doubles. struct is three times as fast as NumPy, but takes no None or text."""
     try:
         return np.frombuffer(struct.pack(f"{len(column)}d", *column))
     except struct.error:
@@ -210,6 +225,7 @@ def _floats(column: list[Any]) -> Floats:
 
 
 def _factorise(column: list[Any]) -> tuple[Ints, list[Any]]:
+    """Each value's index among the distinct values, and those in order of first appearance."""
     index: defaultdict[Any, int] = defaultdict(count().__next__)
     packed = struct.pack(f"{len(column)}i", *map(index.__getitem__, column))
     return np.frombuffer(packed, np.intc), list(index)
@@ -226,6 +242,8 @@ def nested(record: Any, name: str) -> Any:
 
 
 def record_columns(records: Sequence[dict[str, Any]]) -> ValueColumns:
+    """A batch of records that are dicts."""
+
     def column(name: str) -> list[Any]:
         return list(map(nested if "." in name else dict.get, records, repeat(name)))
 

@@ -1,4 +1,4 @@
-"""A batch's design matrix X. Indicator columns are never expanded: their sums are counts."""
+"""Products with a batch's design matrix X, computed without expanding its indicator columns."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from pasa_core.glm.families import Family, Likelihood
 
 
 def _product(span: TermSpan, rows: Rows) -> Floats:
+    """The product of a term's numeric factors, for each row."""
     value: Floats = rows.columns[rows.lead + span.numeric[0]]
     for i in span.numeric[1:]:
         value = value * rows.columns[rows.lead + i]
@@ -19,26 +20,32 @@ def _product(span: TermSpan, rows: Rows) -> Floats:
 
 
 def _raw(layout: Layout, rows: Rows) -> ColumnArrays:
-    """The dense columns but the constant, uncentred. Plain variables are not copied."""
+    """The dense columns other than the constant, uncentred. Plain variables are not copied."""
     if layout.dense_is_plain:
         return rows.columns[rows.lead : rows.lead + len(layout.dense)]
     return tuple(_product(span, rows) for span in layout.dense)
 
 
 def choose_centre(layout: Layout, rows: Rows) -> Floats:
-    """A typical value of each dense column, subtracted so that 1e9 + i can be a predictor.
+    """A typical value of each dense column, to be subtracted from it.
 
-    It may stay fixed for good. If later rows move away from it, the column's variance grows too.
+    Without this, a predictor such as 1e9 + i would lose all its digits in X'X. A rough median is
+    enough, and it never needs updating: if later rows move away from it, the variance grows too.
     """
     centre = np.zeros(layout.dense_width)
     if layout.formula.spans_constant:
-        some = rows[:: max(1, len(rows) // 64)]
-        centre[1:] = np.sort(np.reshape(_raw(layout, some), (-1, len(some))))[:, len(some) // 2]
+        spaced_rows = rows[:: max(1, len(rows) // 64)]
+        centre[1:] = np.sort(np.reshape(_raw(layout, spaced_rows), (-1, len(spaced_rows))))[
+            :, len(spaced_rows) // 2
+        ]
     return centre
 
 
 class Sweep(NamedTuple):
-    """Rows evaluated at one β. The last two are there only if they came at little extra cost."""
+    """The log-likelihood of some rows and its derivatives, at one β.
+
+    The last two fields are filled only where they came at little extra cost.
+    """
 
     eta: Floats
     likelihood: Likelihood
@@ -49,21 +56,26 @@ class Sweep(NamedTuple):
 
 
 class Design:
-    """The products in NumPy. `pasa_core.native.design` overrides them with compiled ones.
+    """The design matrix X of some rows, with its products written in NumPy.
 
-    A term with categorical factors gives each row one entry: in column `cells`, of size `scales`.
+    A subclass overrides the products with compiled ones. A sparse term has just one nonzero entry
+    in each row: `_cells` has its column, and `_scales` its value where that is not always 1.
     """
 
     def __init__(self, layout: Layout, rows: Rows, centre: Floats) -> None:
-        self.width, self._spans, self._d = layout.width, layout.sparse, layout.dense_width
-        self._raw, self._centre, self._n = _raw(layout, rows), centre, len(rows)
+        self.width = layout.width
+        self._spans = layout.sparse
+        self._d = layout.dense_width
+        self._n = len(rows)
+        self._raw = _raw(layout, rows)
+        self._centre = centre
         self._cells = np.empty((len(layout.sparse), len(rows)), np.int32)
-        for cells, span in zip(self._cells, layout.sparse, strict=True):
-            cells[:] = rows.codes[span.categorical[-1]]
+        for columns, span in zip(self._cells, layout.sparse, strict=True):
+            columns[:] = rows.codes[span.categorical[-1]]
             for factor, size in zip(span.categorical[-2::-1], span.shape[-2::-1], strict=True):
-                cells *= size
-                cells += rows.codes[factor]
-            cells += span.start
+                columns *= size
+                columns += rows.codes[factor]
+            columns += span.start
         self._scales: Floats | None = None
         if any(span.numeric for span in layout.sparse):
             ones = np.ones(len(rows))
@@ -74,22 +86,25 @@ class Design:
 
     @cached_property
     def _dense(self) -> Floats:
+        """The constant and the centred dense columns, with an array row for each."""
         dense = np.empty((self._d, self._n))
         dense[0] = 1
-        for raw, centre, line in zip(self._raw, self._centre[1:], dense[1:], strict=True):
-            np.subtract(raw, centre, out=line)
+        for raw, centre, column in zip(self._raw, self._centre[1:], dense[1:], strict=True):
+            np.subtract(raw, centre, out=column)
         return dense
 
     def _scaled(self, term: int, v: Floats) -> Floats:
+        """v times each row's entry in a sparse term."""
         scaled: Floats = v if self._scales is None else v * self._scales[term]
         return scaled
 
     def _sums(self, term: int, v: Floats) -> Floats:
+        """X'v over the columns of one sparse term."""
         sums = np.bincount(self._cells[term], self._scaled(term, v), self.width)
         return sums[self._spans[term].columns].astype(np.float64)
 
     def magnitudes(self) -> "Design":
-        """|X|."""
+        """The design whose entries are the absolute values of this one's."""
         other = Design.__new__(Design)  # Always in NumPy: the kernels read the signed values.
         vars(other).update(vars(self))
         other._dense = np.abs(self._dense)
@@ -103,8 +118,8 @@ class Design:
     def times_matrix(self, matrix: Floats) -> Floats:
         """(XM)', for M with a row for each column of X."""
         result: Floats = matrix[: self._d].T @ self._dense
-        for term, cells in enumerate(self._cells):
-            result += self._scaled(term, matrix.T.take(cells, axis=-1))
+        for term, columns in enumerate(self._cells):
+            result += self._scaled(term, matrix.T.take(columns, axis=-1))
         return result
 
     def cross(self, v: Floats) -> Floats:
@@ -115,22 +130,27 @@ class Design:
 
     def gram(self, w: Floats | None) -> Floats:
         """X'WX. None stands for weights of 1."""
-        d, result = self._d, np.zeros((self.width, self.width))
-        weighed = self._dense if w is None else self._dense * w
-        result[:d, :d] = weighed @ self._dense.T
-        for t, span in enumerate(self._spans):
-            result[span.columns, :d] = np.array([self._sums(t, row) for row in weighed]).T
-            own, cells = self._scaled(t, weighed[0]), self._cells[t] - span.start
-            for u, other in enumerate(self._spans[: t + 1]):
-                pairs = cells * other.width + (self._cells[u] - other.start)
-                table = np.bincount(pairs, self._scaled(u, own), span.width * other.width)
+        d = self._d
+        result = np.zeros((self.width, self.width))
+        weighted = self._dense if w is None else self._dense * w
+        result[:d, :d] = weighted @ self._dense.T
+        for term, span in enumerate(self._spans):
+            result[span.columns, :d] = np.array([self._sums(term, row) for row in weighted]).T
+            scaled_weights = self._scaled(term, weighted[0])
+            combinations = self._cells[term] - span.start
+            # The product of two sparse terms is a weighted cross-tabulation of their levels.
+            for other_term, other in enumerate(self._spans[: term + 1]):
+                pairs = combinations * other.width + (self._cells[other_term] - other.start)
+                table = np.bincount(
+                    pairs, self._scaled(other_term, scaled_weights), span.width * other.width
+                )
                 result[span.columns, other.columns] = table.reshape(span.width, other.width)
         return np.tril(result) + np.tril(result, -1).T
 
     def _entries(self) -> list[tuple[Any, Floats]]:
         """Each row's entries, in the order of their columns: where they stand, and their sizes."""
         ones = self._dense[0]
-        sparse = [(cells, self._scaled(t, ones)) for t, cells in enumerate(self._cells)]
+        sparse = [(columns, self._scaled(t, ones)) for t, columns in enumerate(self._cells)]
         return [*enumerate(self._dense), *sparse]
 
     def add_cross_by(self, v: Floats, groups: Ints, sums: Floats) -> None:
@@ -139,14 +159,14 @@ class Design:
             np.add.at(sums, (groups, column), size * v)
 
     def add_gram_by(self, w: Floats, groups: Ints, triangles: Floats) -> None:
-        """Add X'WX over each group's rows to its lower triangle, which is packed line by line."""
+        """Add X'WX over each group's rows to its lower triangle, which is packed row by row."""
         entries = self._entries()
-        for i, (line, size) in enumerate(entries):
+        for i, (row, size) in enumerate(entries):
             for column, other in entries[: i + 1]:
-                np.add.at(triangles, (groups, line * (line + 1) // 2 + column), w * size * other)
+                np.add.at(triangles, (groups, row * (row + 1) // 2 + column), w * size * other)
 
     def squares_by(self, w: Floats, groups: Ints, directions: Floats, count: int) -> Floats:
-        """[group, direction]: Σ w(x'u)² over each of `count` groups, for each column u."""
+        """Σ w(x'u)² for each of `count` groups (rows) and each direction u (columns)."""
         sums = [np.bincount(groups, w * self.times(u) ** 2, count) for u in directions.T]
         return np.array(sums, np.float64).reshape(-1, count).T
 
@@ -158,28 +178,31 @@ class Design:
     def sweep(
         self, family: Family, beta: Floats, rows: Rows, weight: Floats | None, whole: bool
     ) -> Sweep:
-        """`whole` says that the information will be wanted too."""
+        """Evaluate the rows at β. `whole` says that the caller will want the information too."""
         eta = self.times(beta) if rows.offset is None else self.times(beta) + rows.offset
-        found = family.likelihood(eta, rows.y).times(weight)
-        return Sweep(eta, found, float(found.kernel.sum()), self.cross(found.score))
+        terms = family.likelihood(eta, rows.y).times(weight)
+        return Sweep(eta, terms, float(terms.kernel.sum()), self.cross(terms.score))
 
     def variances(self, covariance: Floats) -> Floats:
         """x'Vx for each row."""
-        d, dense = self._d, self._dense
+        d = self._d
+        dense = self._dense
         result: Floats = np.einsum("ij,ij->j", covariance[:d, :d] @ dense, dense)
-        for t, cells in enumerate(self._cells):
-            shared = np.einsum("ij,ij->j", covariance[:d].take(cells, axis=1), dense)
+        for t, columns in enumerate(self._cells):
+            off_diagonal = np.einsum("ij,ij->j", covariance[:d].take(columns, axis=1), dense)
             for u in range(t):
-                shared += self._scaled(u, covariance.take(cells * self.width + self._cells[u]))
-            own = self._scaled(t, covariance.diagonal().take(cells))
-            result += self._scaled(t, 2 * shared + own)
+                off_diagonal += self._scaled(
+                    u, covariance.take(columns * self.width + self._cells[u])
+                )
+            diagonal = self._scaled(t, covariance.diagonal().take(columns))
+            result += self._scaled(t, 2 * off_diagonal + diagonal)
         return result
 
     def least(self, by_column: Floats) -> Floats:
         """For each row, the least of the values of the columns that it is in."""
         least = np.full(self._n, by_column[: self._d].min())
-        for cells in self._cells:
-            np.minimum(least, by_column.take(cells), out=least)
+        for columns in self._cells:
+            np.minimum(least, by_column.take(columns), out=least)
         return least
 
     def moves_along(self, directions: Floats) -> Mask:

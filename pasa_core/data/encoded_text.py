@@ -1,8 +1,9 @@
-"""Text that stands for a number or a time, where C(x) would be the wrong remedy."""
+"""Recognise text that encodes a number or a time, for which C(x) would be the wrong remedy."""
 
 import re
 
-# A word of four letters is base64 too. It takes padding, or a capital that no word has, to tell.
+# Any word of four letters is valid base64. So the pattern also asks for padding, or for capitals
+# where no ordinary word has them.
 _PATTERNS = {
     "base64": re.compile(
         r"([\w+/]{4})*[\w+/]{2}[\w+/=]=|(?=A[A-P].*[a-z]|[A-Z].*[a-z][A-Z])[\w+/]{4}", re.ASCII
@@ -20,5 +21,5 @@ REMEDIES = {
 
 
 def encoding_of(text: str) -> str | None:
-    """A key of `REMEDIES`, if the text looks like one of those."""
+    """The key in `REMEDIES` of the encoding that the text seems to have, or None."""
     return next((key for key, pattern in _PATTERNS.items() if pattern.fullmatch(text)), None)

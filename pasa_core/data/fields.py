@@ -1,4 +1,4 @@
-"""A batch's fields as a model reads them: as numbers, levels, times or ids, each at most once."""
+"""Read a batch's fields in the ways that a model uses them: as numbers, levels, times or ids."""
 
 from functools import cache
 
@@ -15,7 +15,8 @@ from pasa_core.formula.expressions import FieldRead
 from pasa_core.kernels.columns import sum_of_squares
 from pasa_core.model import Model
 
-_TAME = MAX_MAGNITUDE**2 / 2
+# A sum of squares up to this proves that no value passes the limit. The half allows for rounding.
+_SAFE_SUM_OF_SQUARES = MAX_MAGNITUDE**2 / 2
 _Readings = tuple[list[Floats], Faults]
 
 
@@ -24,75 +25,94 @@ def hashes_of(texts: Texts) -> Hashes:
 
 
 class BatchFields:
-    """A number or a time is NaN where the record has none."""
+    """The fields of one batch, converted under one model's settings.
+
+    Each conversion is cached. A number or a time is NaN where the record has none.
+    """
 
     def __init__(self, model: Model, columns: Columns) -> None:
-        self.size, self.clock = columns.size, model.clock
-        self._model, self._columns = model, columns
+        self.size = columns.size
+        self.clock = model.clock
+        self._model = model
+        self._columns = columns
         self._numbers: dict[str, Numbers] = {}
         self._times: dict[str, Numbers] = {}
-        self._tested: dict[tuple[str, str], Numbers] = {}
+        self._equalities: dict[tuple[str, str], Numbers] = {}
         self._readings: dict[str, _Readings] = {}
-        self.labels, self.texts = cache(columns.labels), cache(columns.texts)
+        self.labels = cache(columns.labels)
+        self.texts = cache(columns.texts)
 
     def holds_text(self, name: str) -> bool:
-        """Whether a table's type says so. In a message, "3.0" may as well be a number."""
+        """Whether a table's type says that a field is text. In a message, "3.0" may be a number."""
         return isinstance(self._columns, TypedColumns) and self._columns.holds_text(name)
 
     def numbers(self, name: str) -> Numbers:
+        """A field as numbers. A binary outcome may also be spelled as yes and no."""
         if name not in self._numbers:
-            model, columns = self._model, self._columns
-            if name in model.fields_at_thresholds and isinstance(columns, TypedColumns):
-                found = columns.numbers_as_written(name)
-            else:
-                found = columns.numbers(name)
-            if found.faults is not None and model.binary and name == model.parsed.outcome.column:
-                found = self._with_yes_and_no(name, found.values, found.faults)
-            self._numbers[name] = found
+            self._numbers[name] = self._read_numbers(name)
         return self._numbers[name]
+
+    def _read_numbers(self, name: str) -> Numbers:
+        model = self._model
+        if name in model.fields_at_thresholds and isinstance(self._columns, TypedColumns):
+            numbers = self._columns.numbers_as_written(name)
+        else:
+            numbers = self._columns.numbers(name)
+        if numbers.faults is None:
+            return numbers
+        if model.binary and name == model.parsed.outcome.column:
+            return self._with_yes_and_no(name, numbers.values, numbers.faults)
+        return numbers
 
     def _with_yes_and_no(self, name: str, values: Floats, faults: Faults) -> Numbers:
         codes, levels, _ = self.labels(name)
         words = np.array([truth_of(level) for level in levels], np.float64)[codes]
-        known = ~np.isnan(words)
-        return Numbers(np.where(known, words, values), faults * ~known)
+        is_yes_or_no = ~np.isnan(words)
+        return Numbers(np.where(is_yes_or_no, words, values), faults * ~is_yes_or_no)
 
     def times(self, name: str) -> Numbers:
-        """In seconds since 1970."""
+        """A field as times, in seconds since 1970."""
         if name not in self._times:
             self._times[name] = self._read_times(name)
         return self._times[name]
 
     def _read_times(self, name: str) -> Numbers:
+        """Use the column's type if it is a time. Otherwise try each value as a number, then as
+        text.
+        """
         if isinstance(self._columns, TypedColumns) and (typed := self._columns.typed_times(name)):
             seconds = self.clock.from_typed(*typed)
-            return _timed(seconds, np.isnan(typed[0]), np.zeros(self.size, bool))
-        values, unread, units = self._columns.numbers(name)
+            return _times_with_faults(seconds, np.isnan(typed[0]), np.zeros(self.size, bool))
+        values, number_faults, units = self._columns.numbers(name)
         if name == MESSAGE_TIMESTAMP:
-            values, units = np.where(values > 0, values, np.nan), np.full(self.size, 1e-3)
+            # Kafka counts milliseconds, and gives −1 for a message that has no timestamp.
+            values = np.where(values > 0, values, np.nan)
+            units = np.full(self.size, 1e-3)
         seconds, ambiguous = self.clock.from_numbers(values, units)
         absent = np.isnan(values)
-        if unread is not None:
-            absent &= (unread == 0) | (unread == CODE["missing"])
+        if number_faults is not None:
+            absent &= (number_faults == 0) | (number_faults == CODE["missing"])
             if len(rows := np.flatnonzero(np.isnan(values) & ~absent)):
                 texts = self.texts(name)
                 spelled = self.clock.from_text(texts.data, texts.starts[rows], texts.lengths[rows])
                 seconds[rows], ambiguous[rows] = spelled
-        return _timed(seconds, absent, ambiguous)
+        return _times_with_faults(seconds, absent, ambiguous)
 
     def is_at(self, name: str, written: str) -> Numbers:
         """1 where a field's time is the one that is written out, and 0 where it is another.
 
         The order of day and month is needed only for the records whose answer depends on it.
         """
-        if (name, written) not in self._tested:
+        if (name, written) not in self._equalities:
             readings, faults = self._in_either_order(name)
             pairs = zip(readings, self.clock.readings(written), strict=True)
             matches = np.array([seconds == instant for seconds, instant in pairs])
             depends_on_order = matches[0] != matches[-1]
             faults = np.where(depends_on_order, CODE["ambiguous_time"], faults)
-            self._tested[name, written] = Numbers(np.where(faults > 0, np.nan, matches[0]), faults)
-        return self._tested[name, written]
+            self._equalities[name, written] = Numbers(
+                np.where(faults > 0, np.nan, matches[0]), faults
+            )
+        return self._equalities[name, written]
 
     def _in_either_order(self, name: str) -> _Readings:
         """A field's times with the day first and with the month first, and why a record has none.
@@ -101,8 +121,8 @@ class BatchFields:
         """
         if name in self._readings:
             return self._readings[name]
-        seconds, own, _ = self.times(name)
-        faults = np.zeros(self.size, np.uint8) if own is None else own.copy()
+        seconds, time_faults, _ = self.times(name)
+        faults = np.zeros(self.size, np.uint8) if time_faults is None else time_faults.copy()
         readings = [seconds.copy() for _ in self.clock.in_either_order]
         if len(rows := np.flatnonzero((faults > 0) & (faults != CODE["missing"]))):
             data, starts, lengths, _ = self.texts(name)
@@ -140,11 +160,11 @@ class BatchFields:
             return self.times(read.name).faults
         if read.kind == "number":
             return _number_faults(self.numbers(read.name))
-        found: Labels | Texts = (self.texts if read.kind == "id" else self.labels)(read.name)
-        return found.faults
+        column: Labels | Texts = (self.texts if read.kind == "id" else self.labels)(read.name)
+        return column.faults
 
 
-def _timed(seconds: Floats, absent: Mask, ambiguous: Mask) -> Numbers:
+def _times_with_faults(seconds: Floats, absent: Mask, ambiguous: Mask) -> Numbers:
     if not (lacking := np.isnan(seconds)).any():
         return Numbers(seconds)
     reasons = [CODE["missing"], CODE["ambiguous_time"], CODE["not_a_time"]]
@@ -152,20 +172,25 @@ def _timed(seconds: Floats, absent: Mask, ambiguous: Mask) -> Numbers:
 
 
 def is_within_limit(values: Floats) -> bool:
-    """One fast pass which shows that every value is finite and within the limit."""
-    return bool(values @ values <= _TAME)
+    """Whether one fast pass proves every value finite and within `MAX_MAGNITUDE`.
+
+    False proves nothing, so the caller then looks at each value.
+    """
+    return bool(values @ values <= _SAFE_SUM_OF_SQUARES)
 
 
 def are_within_limit(columns: ColumnArrays, length: int) -> bool:
-    return sum_of_squares(columns, length) <= _TAME
+    """`is_within_limit` for several columns at once."""
+    return sum_of_squares(columns, length) <= _SAFE_SUM_OF_SQUARES
 
 
 def _number_faults(numbers: Numbers) -> Faults | None:
+    """Each record's reason: that of the conversion, or else that its number is out of range."""
     values, faults, _ = numbers
     if is_within_limit(values):
         return faults
-    found = np.zeros(len(values), np.uint8)
-    odd = np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE))
-    beyond = np.where(np.isinf(values[odd]), CODE["not_finite"], CODE["too_large"])
-    found[odd] = np.where(np.isnan(values[odd]), CODE["missing"], beyond)
-    return found if faults is None else np.where(faults > 0, faults, found)
+    range_faults = np.zeros(len(values), np.uint8)
+    out_of_range = np.flatnonzero(~(np.abs(values) <= MAX_MAGNITUDE))
+    reasons = np.where(np.isinf(values[out_of_range]), CODE["not_finite"], CODE["too_large"])
+    range_faults[out_of_range] = np.where(np.isnan(values[out_of_range]), CODE["missing"], reasons)
+    return range_faults if faults is None else np.where(faults > 0, faults, range_faults)

@@ -21,7 +21,10 @@ _ROWS_PER_ID = 128  # With so many, spelling each id once beats spelling each ro
 
 
 class FrameColumns:
-    """`label_codes` has the code of each label, for the columns that hold value labels."""
+    """A polars frame as `Columns` and `TypedColumns`.
+
+    `label_codes` has the code of each label, for the columns that hold value labels.
+    """
 
     def __init__(
         self, frame: pl.DataFrame, label_codes: Mapping[str, Mapping[str, float | str]] = {}
@@ -36,7 +39,7 @@ class FrameColumns:
         return self._frame.get_column(name)
 
     def shown(self, name: str, row: int) -> str:
-        """A value, for a message. Empty if the name is no column's."""
+        """One value, quoted for an error message. It is empty if there is no such column."""
         return repr(str(self._frame[row, name])) if name in self._frame else ""
 
     def holds_text(self, name: str) -> bool:
@@ -60,19 +63,22 @@ class FrameColumns:
         return _numbers(series)
 
     def has_rounded_ids(self, name: str) -> bool:
-        """Whether it holds floats so large that neighbouring whole numbers are one."""
-        if not (series := self._column(name)).dtype.is_float():
+        """Whether a column holds floats so large that neighbouring whole numbers are one."""
+        series = self._column(name)
+        if not series.dtype.is_float():
             return False
-        digits = np.finfo((values := series.to_numpy()).dtype).nmant + 1
-        return bool((np.isfinite(values) & (np.abs(values) > 2**digits)).any())
+        values = series.to_numpy()
+        exact_bits = np.finfo(values.dtype).nmant + 1
+        return bool((np.isfinite(values) & (np.abs(values) > 2**exact_bits)).any())
 
     def typed_times(self, name: str) -> tuple[Floats, bool] | None:
         series = self._column(name)
         if isinstance(dtype := series.dtype, pl.Datetime):
             per_second = {"ms": 10**3, "us": 10**6, "ns": 10**9}[dtype.time_unit]
-            down = max(per_second // 10**6, 1)  # A double would round 23:59:59.999999999 up.
-            counts = (series.to_physical() // down).to_numpy()
-            return counts / (per_second // down), dtype.time_zone is None
+            # Nanoseconds are cut to microseconds, since a double rounds 23:59:59.999999999 up.
+            divisor = max(per_second // 10**6, 1)
+            counts = (series.to_physical() // divisor).to_numpy()
+            return counts / (per_second // divisor), dtype.time_zone is None
         return (series.to_physical().to_numpy() * float(DAY), True) if dtype == pl.Date else None
 
     def labels(self, name: str) -> Labels:
@@ -94,6 +100,7 @@ class FrameColumns:
 
 
 def _numbers(series: pl.Series) -> Numbers:
+    """A column of any type as numbers. Text is parsed, and true and false are 1 and 0."""
     dtype = series.dtype
     if isinstance(dtype, pl.Float64):
         return Numbers(series.to_numpy())
@@ -113,7 +120,10 @@ def _numbers(series: pl.Series) -> Numbers:
 
 
 def _texts(text: pl.Series) -> Texts | None:
-    """With no Python object for each value. None if some value is not its own level."""
+    """A text column's bytes, without a Python object for each value.
+
+    It is None if some value would be respelled or refused as a level.
+    """
     text = text.fill_null("")
     lengths = text.str.len_bytes().to_numpy().astype(np.int64)
     if lengths.max(initial=0) > MAX_LEVEL_LENGTH or text.str.contains("^(?i:true|false)$").any():
@@ -123,11 +133,12 @@ def _texts(text: pl.Series) -> Texts | None:
 
 
 def _few_integers(series: pl.Series, span: int) -> Labels | None:
-    """If they all lie within the span, counting finds the distinct ones."""
+    """The levels of integers that all lie within `span`, found by counting. Otherwise None."""
     if series.dtype not in _NUMPY_INTEGERS or not len(series) or series.has_nulls():
         return None
     values = series.to_numpy()
-    if int(values.max()) - int(low := values.min()) >= span:
+    low = values.min()
+    if int(values.max()) - int(low) >= span:
         return None
     # A narrow type could not hold the differences.
     codes = np.subtract(values, low, dtype=np.int64, casting="unsafe")
@@ -137,6 +148,7 @@ def _few_integers(series: pl.Series, span: int) -> Labels | None:
 
 
 def _labels(series: pl.Series) -> Labels:
+    """A column of any type as levels."""
     if few := _few_integers(series, 64):
         return few
     is_float = series.dtype.is_float()

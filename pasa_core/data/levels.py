@@ -28,7 +28,10 @@ _YES_AND_NO = {
 
 
 def level_name(value: str | float | bool) -> str:
-    """3, 3.0, "3" and "3.0" are all "3". Codes such as "007" and "250.10" keep their spelling."""
+    """The level that a value stands for.
+
+    3, 3.0, "3" and "3.0" are all "3". Codes such as "007" and "250.10" keep their spelling.
+    """
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
     if not isinstance(value, str):
@@ -37,7 +40,7 @@ def level_name(value: str | float | bool) -> str:
 
 
 def text_level(text: str) -> str:
-    """Where a type says that it is text, "3.0" is not "3". TRUE and true are still one level."""
+    """The level of a value whose type is text. "3.0" is not "3", but TRUE and true are one."""
     return _TRUTH.get(text.lower(), text)
 
 
@@ -73,7 +76,10 @@ def place_of(written: str, levels: Sequence[str]) -> int:
 
 
 def reference_of(factor: Factor, levels: Sequence[str]) -> int | None:
-    """The first level unless another is pinned. None if the pinned one has not been seen."""
+    """The index of the reference level: the first, unless the formula names another.
+
+    It is None if the named one has not been seen.
+    """
     place = 0 if factor.reference is None else place_of(factor.reference, levels)
     return None if place < 0 else place
 
@@ -81,7 +87,7 @@ def reference_of(factor: Factor, levels: Sequence[str]) -> int | None:
 def factor_levels(
     factor: Factor, names: Iterable[str], orders: Mapping[str, Sequence[str]]
 ) -> list[str]:
-    """In the order that the formula gives them, or else that `orders` gives their column."""
+    """A factor's levels, in the order that the formula gives, or else `orders`, or else sorted."""
     levels = ordered_levels(names, factor.order or orders.get(factor.column or "", ()))
     if factor.order or not (call := bare(factor.node)).is_call("interaction"):
         return levels
@@ -90,23 +96,23 @@ def factor_levels(
     if any(len(parts) != len(nodes) for parts in split.values()):
         return levels
     for i, inner in enumerate(map(level_factor, nodes)):  # As in R, the first varies fastest.
-        own = factor_levels(inner, (parts[i] for parts in split.values()), orders)
-        if pinned := reference_of(inner, own):
-            own.insert(0, own.pop(pinned))
-        ranks = positions([split[name][i] for name in levels], own)
+        inner_levels = factor_levels(inner, (parts[i] for parts in split.values()), orders)
+        if pinned := reference_of(inner, inner_levels):
+            inner_levels.insert(0, inner_levels.pop(pinned))
+        ranks = positions([split[name][i] for name in levels], inner_levels)
         levels.sort(key=dict(zip(levels, ranks, strict=True)).__getitem__)
     return levels
 
 
 def ordered_levels(names: Iterable[str], first: Sequence[str]) -> list[str]:
-    """Sorted, but for those whose order is given, which come first."""
+    """The levels that `first` lists, in that order, and then the others, sorted."""
     levels = sorted_levels(names)
     places = (place_of(name, levels) for name in first)
     return list(dict.fromkeys([*(levels[i] for i in places if i >= 0), *levels]))
 
 
 def sorted_levels(names: Iterable[str]) -> list[str]:
-    """Numbers in numeric order, anything else by code point. Beside 0 or 1, true is 1."""
+    """Sort numbers by value, and anything else by code point. Beside 0 or 1, true is 1."""
     distinct = set(names)
     if distinct & {"0", "1"}:
         distinct = {_TRUTH_AS_NUMBER.get(name, name) for name in distinct}

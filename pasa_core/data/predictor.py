@@ -19,7 +19,10 @@ def _keys(formula: Formula) -> list[list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """η = (x − centre)'β. `null_intercept` belongs to the model with only the offset."""
+    """The linear predictor η = (x − centre)'β of a fit.
+
+    `null_intercept` is the intercept of the model that has only the offset.
+    """
 
     formula: Formula
     link: str
@@ -33,6 +36,7 @@ class Predictor:
         return layout_of(self.formula, tuple(map(len, self.levels)))
 
     def check_fits(self, formula: Formula, link: str) -> None:
+        """Refuse to be the anchor of a model with other terms or another link."""
         if _keys(formula) != _keys(self.formula) or link != self.link:
             raise ModelError(
                 f"anchor was fitted as '{self.formula.for_stream()}' with the {self.link} link. "
@@ -42,8 +46,8 @@ class Predictor:
     def beta_for(self, layout: Layout, levels: Levels, centre: Floats) -> Floats:
         """The same predictor in other columns. An unknown level counts as the reference."""
         maps = [
-            positions(names[:count], known)
-            for names, count, known in zip(levels, layout.counts, self.levels, strict=True)
+            positions(names[:count], fitted_levels)
+            for names, count, fitted_levels in zip(levels, layout.counts, self.levels, strict=True)
         ]
         index = layout.columns_in(self.layout, maps)
         beta = np.where(index >= 0, self.beta[index], 0.0)
@@ -52,12 +56,14 @@ class Predictor:
 
     def widened(self, formula: Formula) -> "Predictor":
         """The same predictor in a formula with more terms, whose coefficients are 0."""
-        known = dict(zip(self.formula.categorical, self.levels, strict=True))
-        levels = [known.get(factor, []) for factor in formula.categorical]
+        levels_by_factor = dict(zip(self.formula.categorical, self.levels, strict=True))
+        levels = [levels_by_factor.get(factor, []) for factor in formula.categorical]
         layout = layout_of(formula, tuple(map(len, levels)))
         index = layout.columns_of(self.layout)
-        beta, centre = np.zeros(layout.width), np.zeros(layout.dense_width)
-        beta[index], centre[index[: len(self.centre)]] = self.beta, self.centre
+        beta = np.zeros(layout.width)
+        beta[index] = self.beta
+        centre = np.zeros(layout.dense_width)
+        centre[index[: len(self.centre)]] = self.centre
         return Predictor(formula, self.link, levels, centre, beta, self.null_intercept)
 
     def to_dict(self) -> dict[str, Any]:

@@ -11,9 +11,10 @@ from pasa_core.formula import Formula
 def recode(
     formula: Formula, rows: Rows, levels: Levels, known: list[list[str]]
 ) -> tuple[Rows, list[list[str]]]:
-    """The rows and the grown table, whose levels stand in order of first appearance.
+    """Recode rows from their batch's `levels` to the `known` ones, adding those that are new.
 
-    That order is the same however the rows were cut into batches. `known` is left as it is.
+    It returns the rows and the grown table, and leaves `known` as it is. New levels stand in order
+    of first appearance, which is the same however the rows were cut into batches.
     """
     if not known:
         return rows, known
@@ -22,10 +23,10 @@ def recode(
         index = {name: i for i, name in enumerate(old)}
         unknown = np.array([name not in index for name in names])
         if unknown.any():
-            first = np.full(len(names), len(codes))
-            places = np.flatnonzero(unknown.take(codes))
-            np.minimum.at(first, codes[places], places)
-            for code in codes[np.sort(first[first < len(codes)])].tolist():
+            first_rows = np.full(len(names), len(codes))
+            new_rows = np.flatnonzero(unknown.take(codes))
+            np.minimum.at(first_rows, codes[new_rows], new_rows)
+            for code in codes[np.sort(first_rows[first_rows < len(codes)])].tolist():
                 index.setdefault(names[code], len(index))
         maps.append([index.get(name, 0) for name in names])
         grown.append(list(index))

@@ -1,4 +1,4 @@
-"""Checked rows, held as raw columns with no indicator expanded."""
+"""Checked rows, held as raw columns. Categorical factors are codes, not indicator columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from pasa_core.kernels.columns import gathered, tally
 
 
 class Squares(NamedTuple):
-    """What robust errors need of a cell's records."""
+    """The sums over a cell's records that robust standard errors need."""
 
     weight: Floats  # Σw²
     residual_sum: Floats  # Σw²(y − ȳ)
@@ -20,7 +20,7 @@ class Squares(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """What a cell knows of its records beside Σw and ȳ."""
+    """The totals of a cell's records, besides their weight Σw and their mean outcome ȳ."""
 
     records: Floats  # how many there are
     spread: Floats  # Σw(y − ȳ)²
@@ -30,13 +30,13 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """One array row per variable, so that each variable is contiguous.
+    """A batch of usable rows, stored column by column so that each variable is contiguous.
 
-    `columns` holds the outcome, the weight and the offset where the model has them, and then the
-    formula's numeric factors. `codes` holds each categorical factor's place among its levels.
-    Under `cluster` each row has its cluster's hash, and under `window` its pane's number.
+    `columns` holds the outcome, then the weight and the offset if the model has them, and then the
+    formula's numeric factors. `codes` holds each categorical factor's index among its levels. Under
+    `cluster` each row has its cluster's hash, and under `window` its pane's number.
 
-    Rows with `moments` are cells: each stands for records that share one design row and offset,
+    Rows with `moments` are cells. Each stands for records that share one design row and offset,
     with their Σw as its weight and their mean as its outcome.
     """
 
@@ -53,12 +53,12 @@ class Rows:
 
     @property
     def values(self) -> Floats:
-        """`columns` as one array, which is a copy if they lie apart."""
+        """`columns` as one 2-D array. It is a copy if the columns are separate arrays."""
         return np.asarray(self.columns)
 
     @property
     def n(self) -> int:
-        """The records that they stand for."""
+        """The number of records that these rows stand for."""
         return len(self) if self.moments is None else int(self.moments[0].sum())
 
     @property
@@ -81,8 +81,12 @@ class Rows:
 
     @cached_property
     def tallied(self) -> tuple[Floats, Floats | None]:
-        """The outcomes and weights, for a sum of w·f(y). Equal counts are pooled if they can be."""
-        return (None if self.weighted else tally(self.y)) or (self.y, self.weight)
+        """Outcomes and weights from which to compute Σw·f(y).
+
+        Unweighted small counts are tallied, so that f is evaluated once for each distinct count.
+        """
+        tallies = None if self.weighted else tally(self.y)
+        return (self.y, self.weight) if tallies is None else tallies
 
     @property
     def offset(self) -> Floats | None:
@@ -95,6 +99,7 @@ class Rows:
 
     @property
     def within(self) -> Moments | None:
+        """The cells' totals by name, or None if these are plain rows."""
         if self.moments is None:
             return None
         records, spread, saturated, *squares = self.moments
@@ -105,7 +110,7 @@ class Rows:
         return variable
 
     def _arrays(self) -> tuple[Any, ...]:
-        """All but the columns."""
+        """The arrays other than `columns`, in the order that `_from_arrays` takes them."""
         return self.codes, self.clusters, self.panes, self.moments
 
     def _from_arrays(self, columns: ColumnArrays, codes: Any, *rest: Any) -> "Rows":
@@ -114,12 +119,13 @@ class Rows:
     def __getitem__(self, which: slice | Ints | Mask) -> "Rows":
         if isinstance(which, slice):
             cut = (a if a is None else a[..., which] for a in self._arrays())
-            return self._from_arrays(_cut(self.columns, which), *cut)
+            return self._from_arrays(_sliced(self.columns, which), *cut)
         index: Any = np.flatnonzero(which) if which.dtype == bool else which
         taken = (a if a is None else a.take(index, -1) for a in self._arrays())
         return self._from_arrays(gathered(self.columns, index), *taken)
 
     def recoded(self, maps: Sequence[Sequence[int] | Ints]) -> "Rows":
+        """The same rows with new level codes: code c of factor i becomes `maps[i][c]`."""
         codes = np.empty(self.codes.shape, np.int16)
         for new, old, table in zip(codes, self.codes, maps, strict=True):
             new[:] = np.asarray(table, np.int16).take(old)
@@ -135,7 +141,7 @@ class Rows:
         return replace(self, columns=columns, codes=self.codes[list(categorical)])
 
 
-def _cut(columns: ColumnArrays, which: slice) -> ColumnArrays:
+def _sliced(columns: ColumnArrays, which: slice) -> ColumnArrays:
     return (
         tuple(column[which] for column in columns)
         if isinstance(columns, tuple)
@@ -151,7 +157,7 @@ def _joined(pieces: Sequence[ColumnArrays]) -> Floats:
 
 
 def concatenate(pieces: Sequence[Rows]) -> Rows:
-    """Of plain rows, or of cells, but not of both."""
+    """Join batches end to end. They must be all plain rows, or all cells."""
     if len(pieces) == 1:
         return pieces[0]
     columns = _joined([piece.columns for piece in pieces])

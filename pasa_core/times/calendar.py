@@ -1,4 +1,7 @@
-"""The parts of a date, from a wall clock's reading in seconds since its own 1970."""
+"""Lengths of time, and the parts of a date that a formula can ask for.
+
+Each function takes a wall time: the seconds that a local clock has counted since its own 1970.
+"""
 
 from collections.abc import Callable
 
@@ -13,6 +16,7 @@ EARLIEST, LATEST = -719_159 * DAY, 2_932_894 * DAY
 
 
 def _date(wall: Floats) -> Floats:
+    """The number of days since 1970."""
     return np.floor(wall / DAY)
 
 

@@ -18,14 +18,18 @@ TIME_UNITS = {"d": 1 / DAY, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "excel": 
 SERIAL_DATE_OF_1970 = 25_569
 # The years 1979 to 2286 span less than a factor of 1,000, so there a number's size tells its
 # unit. A smaller number may as well count days, as a spreadsheet's dates do.
-_PLAUSIBLE = (3e8, 1e10)
-_EDGES = np.outer([1, 1e3, 1e6, 1e9], _PLAUSIBLE).ravel()
+_PLAUSIBLE_SECONDS = (3e8, 1e10)
+# A search among the edges gives an odd index within a unit's range, and an even one between two.
+_EDGES = np.outer([1, 1e3, 1e6, 1e9], _PLAUSIBLE_SECONDS).ravel()
 _PER_SECOND = np.array([np.nan, 1, np.nan, 1e3, np.nan, 1e6, np.nan, 1e9, np.nan])
 _COMPACT_DATES = (19000101, 21001231)
 
 
 class Instants(NamedTuple):
-    """`seconds` is NaN where a value is no time, or is `ambiguous` until a setting settles it."""
+    """Times in seconds since 1970.
+
+    `seconds` is NaN where a value is no time, or is `ambiguous` until a setting settles it.
+    """
 
     seconds: Floats
     ambiguous: Mask
@@ -37,7 +41,10 @@ def _in_range(seconds: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ModelClock:
-    """Each value is read by itself, whatever its neighbours are."""
+    """Turns numbers and text into instants, under a model's settings for time.
+
+    Each value is read by itself, so that its reading does not depend on the batch that it is in.
+    """
 
     timezone: str = "UTC"
     unit: str | None = None
@@ -49,7 +56,9 @@ class ModelClock:
 
     @cached_property
     def in_either_order(self) -> tuple["ModelClock", ...]:
-        """One that takes the day first and one that takes the month first, unless that is set."""
+        """A clock that takes the day first and one that takes the month first, or just this one if
+        `date_order` is set.
+        """
         if self.date_order is not None:
             return (self,)
         return replace(self, date_order="dmy"), replace(self, date_order="mdy")
@@ -64,7 +73,11 @@ class ModelClock:
         return [clock.written(text) for clock in self.in_either_order]
 
     def from_numbers(self, values: Floats, units: Floats | None = None) -> Instants:
-        """`units` has the seconds in one unit, where a schema names it. That comes first."""
+        """Read numbers as times.
+
+        The unit is taken from `units` (the seconds in one unit, where a schema names it), or else
+        from the model's setting, or else from each number's size.
+        """
         values = np.asarray(values, np.float64)
         per_second = self._per_second(values)
         if units is not None:
@@ -85,17 +98,21 @@ class ModelClock:
         return Instants(seconds, ambiguous & np.isnan(seconds))
 
     def _per_second(self, values: Floats) -> Floats:
+        """How many of each value's unit make a second. It is NaN where the size does not tell."""
         if self.unit or not len(values):
             return np.full(len(values), TIME_UNITS[self.unit or "s"])
         ends = np.searchsorted(_EDGES, [values.min(), values.max()], "right")
-        if ends[0] == ends[1] and ends[0] % 2:
+        have_one_unit = ends[0] == ends[1] and ends[0] % 2 == 1
+        if have_one_unit:
             return np.full(len(values), _PER_SECOND[ends[0]])
         return _PER_SECOND[np.searchsorted(_EDGES, values, "right")]
 
     def from_typed(self, seconds: Floats, local: bool) -> Floats:
+        """Read a column of a time type. A `local` one is taken in the model's timezone."""
         return self.zone.instants(_in_range(seconds)) if local else _in_range(seconds)
 
     def from_text(self, data: bytes, starts: Ints, lengths: Ints) -> Instants:
+        """Read text as times. Row i's text is data[starts[i]:][:lengths[i]]."""
         seconds, local, ambiguous = read_spelled(data, starts, lengths, self.date_order)
         seconds = _in_range(seconds)
         if self.timezone != "UTC" and local.any():
@@ -103,19 +120,20 @@ class ModelClock:
         return Instants(seconds, ambiguous)
 
     def written(self, text: str) -> float:
-        """A time in a setting or a formula. `unit` is the data's, and says nothing of it."""
+        """Read a time written in a setting or a formula. `unit` applies only to data."""
         data = text.encode(errors="replace")
         try:
-            found = ModelClock(self.timezone).from_numbers(np.array([float(text)]))
+            instant = ModelClock(self.timezone).from_numbers(np.array([float(text)]))
         except ValueError:
-            found = self.from_text(data, np.array([0]), np.array([len(data)]))
-        if np.isnan(found.seconds[0]):
-            cause = "could be more than one time" if found.ambiguous[0] else "is not a time"
-            settle = ", or set date_order" * bool(found.ambiguous[0] and not text.isdigit())
+            instant = self.from_text(data, np.array([0]), np.array([len(data)]))
+        if np.isnan(instant.seconds[0]):
+            cause = "could be more than one time" if instant.ambiguous[0] else "is not a time"
+            order_would_help = instant.ambiguous[0] and not text.isdigit()
+            settle = ", or set date_order" if order_would_help else ""
             raise ModelError(
                 f"{text!r} {cause}. Write it like '2026-03-01' or '2026-03-01T09:30:00Z'{settle}."
             )
-        return float(found.seconds[0])
+        return float(instant.seconds[0])
 
 
 def _compact_dates(values: Floats) -> Floats:

@@ -31,10 +31,12 @@ _ALIGNED_AT = 1_735_689_600
 
 @dataclass(frozen=True)
 class Panes:
-    """Pane i starts i steps after 1970, or after its first Monday for a step written in weeks.
+    """How a window of `count` panes numbers the times.
 
-    Panes longer than an hour follow the wall clock, so a day is a calendar day even when it has
-    23 or 25 hours. Shorter ones all have one length, and run on through a change of the clocks.
+    Pane i starts i steps after 1970, or after its first Monday for a step written in weeks.
+
+    Panes longer than an hour follow the wall clock, so a day is a calendar day even when it has 23
+    or 25 hours. Shorter ones all have one length, and run on through a change of the clocks.
     """
 
     count: int
@@ -44,10 +46,12 @@ class Panes:
 
     @staticmethod
     def of(window: object, step: object, timezone: str) -> "Panes":
+        """The panes of the settings `window` and `step`, which are checked here."""
         length = _seconds("window", window)
         step = _usual_step(str(window), length) if step is None else step
-        count, left = divmod(length, size := _seconds("step", step))
-        if left:
+        size = _seconds("step", step)
+        count, remainder = divmod(length, size)
+        if remainder:
             raise ModelError(
                 f"step is {step!r}, which does not divide the window of {window}. "
                 "Choose one that does."
@@ -81,9 +85,10 @@ class Panes:
 
 
 def _seconds(key: str, text: object) -> int:
+    """The length of a duration such as '28d'. `key` names the setting, for the error."""
     spelling = r"\s*([0-9]{1,12}(?:\.[0-9]{1,6})?) ?([smhdw])\s*"
-    found = re.fullmatch(spelling, text) if isinstance(text, str) else None
-    length = Fraction(found[1]) * _UNITS[found[2]] if found else Fraction()
+    match = re.fullmatch(spelling, text) if isinstance(text, str) else None
+    length = Fraction(match[1]) * _UNITS[match[2]] if match else Fraction()
     if length.denominator != 1 or not 0 < length <= _LONGEST:
         raise ModelError(
             f"{key} is {text!r}. Give a number and one of s, m (minutes), h, d or w, such as "
@@ -93,7 +98,9 @@ def _seconds(key: str, text: object) -> int:
 
 
 def _usual_step(window: str, length: int) -> str:
-    steps = _ROUND_STEPS + _ROUND_WEEKS * window.strip().endswith("w")
+    """The default step: the round one that cuts the window into nearest `_USUAL_COUNT` panes."""
+    is_in_weeks = window.strip().endswith("w")
+    steps = _ROUND_STEPS + _ROUND_WEEKS if is_in_weeks else _ROUND_STEPS
     counts = {step: length / _seconds("step", step) for step in steps}
     fitting = [step for step, n in counts.items() if n.is_integer() and n <= MAX_PANES]
     if not fitting:

@@ -43,7 +43,9 @@ Digits = NDArray[np.uint8]
 
 
 class Spelled(NamedTuple):
-    """`seconds` is NaN where the text is no time, or is `ambiguous` without a date order.
+    """The times that some texts spell.
+
+    `seconds` is NaN where the text is no time, or is `ambiguous` without a date order.
 
     Where the text names no offset it is `local`, and `seconds` is a wall clock's reading.
     """
@@ -54,20 +56,20 @@ class Spelled(NamedTuple):
 
 
 def read_spelled(data: bytes, starts: Ints, lengths: Ints, order: str | None) -> Spelled:
-    """Row i's text is data[starts[i]:][:lengths[i]]."""
+    """Parse texts as times. Row i's text is data[starts[i]:][:lengths[i]]."""
     size = len(starts)
-    found = Spelled(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, bool))
+    times = Spelled(np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, bool))
     lengths = np.where(lengths > _LONGEST, 0, lengths)
     if not lengths.any():
-        return found
+        return times
     text = padded_rows(data, starts, lengths)
     digits = text - np.uint8(ord("0"))
     shapes = text - digits * (digits < 10)
-    for first, rows in _alike(shapes, lengths):
+    for first, rows in _rows_by_shape(shapes, lengths):
         if layout := _layout(shapes[first, : lengths[first]].tobytes()):
             parts = _TimeParts(layout, digits[rows]).read(order)
-            found.seconds[rows], found.local[rows], found.ambiguous[rows] = parts
-    return found
+            times.seconds[rows], times.local[rows], times.ambiguous[rows] = parts
+    return times
 
 
 class TimeText(NamedTuple):
@@ -78,14 +80,15 @@ class TimeText(NamedTuple):
 
 
 def read_one(text: str) -> TimeText:
+    """Find out whether one text is a time."""
     data = text.encode(errors="replace")
-    found = read_spelled(data, np.array([0]), np.array([len(data)]), None)
-    is_time = bool(found.ambiguous[0] or not np.isnan(found.seconds[0]))
-    return TimeText(is_time, is_local=is_time and bool(found.local[0]))
+    times = read_spelled(data, np.array([0]), np.array([len(data)]), None)
+    is_time = bool(times.ambiguous[0] or not np.isnan(times.seconds[0]))
+    return TimeText(is_time, is_local=is_time and bool(times.local[0]))
 
 
-def _alike(shapes: Digits, lengths: Ints) -> list[tuple[int, slice | Ints]]:
-    """The rows of each shape, and the first of them."""
+def _rows_by_shape(shapes: Digits, lengths: Ints) -> list[tuple[int, slice | Ints]]:
+    """For each shape, the first row that has it and all the rows that have it."""
     if lengths.min() == lengths.max() and shapes[1:].tobytes() == shapes[:-1].tobytes():
         return [(0, slice(None))]
     hashes = hash_rows(shapes, lengths)
@@ -96,19 +99,23 @@ def _alike(shapes: Digits, lengths: Ints) -> list[tuple[int, slice | Ints]]:
 
 @lru_cache(maxsize=4096)
 def _layout(shape: bytes) -> re.Match[str] | None:
+    """Where the year, the month and so on stand in a shape, or None if it is that of no time."""
     text = shape.decode("latin-1").lower()
-    found = next(filter(None, (pattern.fullmatch(text) for pattern in _PATTERNS)), None)
-    name = found and found.groupdict().get("name")
-    return None if name and not _month_named(name) else found
+    for pattern in _PATTERNS:
+        if match := pattern.fullmatch(text):
+            month_name = match.groupdict().get("name")
+            return None if month_name and not _month_named(month_name) else match
+    return None
 
 
 def _month_named(name: str) -> int:
+    """The number of the month whose name starts so, or 0 if there is none."""
     return next((i for i, month in enumerate(_MONTHS, 1) if month.startswith(name)), 0)
 
 
 @cache
 def _month_starts() -> Ints:
-    """In days since 1970, for each month from the year 0 on."""
+    """The first day of each month from the year 0 on, in days since 1970."""
     return np.arange(-1970 * 12, 8031 * 12).view("M8[M]").astype("M8[D]").view(np.int64)
 
 
@@ -116,8 +123,10 @@ def days_of(year: Ints, month: Ints, day: Ints) -> Floats:
     """Days since 1970, or NaN where there is no such date."""
     starts, index = _month_starts(), year * 12 + month - 1
     days = starts.take(index, mode="clip") + day - 1
-    real = (month >= 1) & (month <= 12) & (day >= 1) & (days < starts.take(index + 1, mode="clip"))
-    return np.where(real, days, np.nan)
+    is_valid = (
+        (month >= 1) & (month <= 12) & (day >= 1) & (days < starts.take(index + 1, mode="clip"))
+    )
+    return np.where(is_valid, days, np.nan)
 
 
 def _full_year(year: Ints) -> Ints:
@@ -126,14 +135,16 @@ def _full_year(year: Ints) -> Ints:
 
 
 class _TimeParts:
-    """The numbers in rows of one shape."""
+    """Reads the year, the month and so on from the digits of rows that share one shape."""
 
     def __init__(self, layout: re.Match[str], digits: Digits) -> None:
-        self._layout, self._digits = layout, digits
-        self._has = {name: text for name, text in layout.groupdict().items() if text}
+        self._layout = layout
+        self._digits = digits
+        self._groups = {name: text for name, text in layout.groupdict().items() if text}
 
     def _number(self, name: str, absent: int = 0) -> Ints:
-        if name not in self._has:
+        """One part of the time in each row, or `absent` if the shape has no such part."""
+        if name not in self._groups:
             return np.array(absent, np.int32)
         start, end = self._layout.span(name)
         value = self._digits[:, start].astype(np.int32)
@@ -143,22 +154,24 @@ class _TimeParts:
         return value
 
     def read(self, order: str | None) -> tuple[Floats, bool, Mask | bool]:
+        """The fields of `Spelled` for these rows."""
         days, ambiguous = self._date(order)
-        local = not self._has.keys() & {"utc", "sign"}
+        local = not self._groups.keys() & {"utc", "sign"}
         return days * DAY + self._time_of_day(), local, ambiguous
 
     def _date(self, order: str | None) -> tuple[Floats, Mask | bool]:
-        short = len(self._has["year"]) == 2
+        """Days since 1970, and which rows are ambiguous without an order of day and month."""
+        short = len(self._groups["year"]) == 2
         year = _full_year(self._number("year")) if short else self._number("year")
-        if "first" not in self._has:
-            month = self._number("month", _month_named(self._has.get("name", "")))
+        if "first" not in self._groups:
+            month = self._number("month", _month_named(self._groups.get("name", "")))
             return days_of(year, month, self._number("day", 1)), False
         first, second = self._number("first"), self._number("second")
         if order == "ymd" and short:
             return days_of(_full_year(first), second, self._number("year")), False
         day_first, month_first = days_of(year, second, first), days_of(year, first, second)
         # Wherever dates have dots and end in a full year, the day comes first.
-        if order == "dmy" or (order != "mdy" and self._has["mark"] == "." and not short):
+        if order == "dmy" or (order != "mdy" and self._groups["mark"] == "." and not short):
             return day_first, False
         if order == "mdy":
             return month_first, False
@@ -166,15 +179,16 @@ class _TimeParts:
         return np.where(ambiguous, np.nan, np.fmax(day_first, month_first)), ambiguous
 
     def _time_of_day(self) -> Floats:
+        """Seconds since midnight, less any offset from UTC, or NaN if there is no such time."""
         hour, minute, second = map(self._number, ("hour", "minute", "seconds"))
-        real = (minute < 60) & (second <= 60) & (hour * HOUR + minute * MINUTE + second <= DAY)
-        if half := self._has.get("half"):
-            real &= hour <= 12
+        is_valid = (minute < 60) & (second <= 60) & (hour * HOUR + minute * MINUTE + second <= DAY)
+        if half := self._groups.get("half"):
+            is_valid &= hour <= 12
             hour = hour % 12 + 12 * (half == "p")
         east = self._number("hours_east") * HOUR + self._number("minutes_east") * MINUTE
-        real &= east < DAY
+        is_valid &= east < DAY
         # A leap second stays in its own minute.
         whole = hour * HOUR + minute * MINUTE + np.minimum(second, 59)
-        whole = whole + east if self._has.get("sign") == "-" else whole - east
-        fraction = self._number("fraction") / 10 ** len(self._has.get("fraction", ""))
-        return np.where(real, whole + fraction, np.nan)
+        whole = whole + east if self._groups.get("sign") == "-" else whole - east
+        fraction = self._number("fraction") / 10 ** len(self._groups.get("fraction", ""))
+        return np.where(is_valid, whole + fraction, np.nan)

@@ -27,24 +27,29 @@ class _Changes(NamedTuple):
 
 
 class Zone:
-    """NaN passes through every method."""
+    """A timezone, which converts whole arrays between instants and wall times.
+
+    A wall time is what the zone's clocks show, in seconds since their own 1970. NaN stays NaN.
+    """
 
     def __init__(self, rules: tzinfo) -> None:
         self._rules = rules
         self._stretches: dict[int, Floats] = {}
 
     def offset(self, second: int) -> float:
+        """How many seconds the zone is ahead of UTC at an instant."""
         moment = _EPOCH + timedelta(seconds=min(max(second, EARLIEST), LATEST))
         return (moment.astimezone(self._rules).utcoffset() or timedelta()).total_seconds()
 
     def wall(self, seconds: Floats) -> Floats:
+        """The wall time of each instant."""
         if self._rules is UTC:
             return seconds
         changes = self._changes(seconds)
         return seconds + changes.after[np.searchsorted(changes.at, seconds, "right") - 1]
 
     def furthest_wall(self, seconds: Floats) -> Floats:
-        """The latest that the clock has shown, so it stands still while an hour repeats."""
+        """The latest wall time shown up to each instant. It stands still while an hour repeats."""
         if self._rules is UTC:
             return seconds
         changes = self._changes(seconds)
@@ -53,7 +58,10 @@ class Zone:
         return np.asarray(np.maximum(seconds + changes.after[last], reached[last]))
 
     def instants(self, wall: Floats) -> Floats:
-        """A time that the clock shows twice, or skips, is read by the offset before the change."""
+        """The instant of each wall time.
+
+        A time that the clock shows twice, or skips, is read by the offset before the change.
+        """
         if self._rules is UTC:
             return wall
         changes = self._changes(wall)
@@ -61,41 +69,52 @@ class Zone:
         return wall - changes.after[np.searchsorted(over, wall, "right") - 1]
 
     def _changes(self, seconds: Floats) -> _Changes:
-        """All those near the given times, with a change of nothing at each stretch's start."""
-        known = np.floor(seconds[~np.isnan(seconds)] / _STRETCH)
-        first, last = (known.min(), known.max()) if len(known) else (0, 0)
-        own = np.arange(first, last + 1) if last - first < 8 else np.unique(known)
-        near = np.unique([own - 1, own, own + 1]).astype(int).tolist()
+        """The changes of the clocks near these times. Each stretch starts with one of size 0."""
+        stretches = np.floor(seconds[~np.isnan(seconds)] / _STRETCH)
+        first, last = (stretches.min(), stretches.max()) if len(stretches) else (0, 0)
+        needed = np.arange(first, last + 1) if last - first < 8 else np.unique(stretches)
+        near = np.unique([needed - 1, needed, needed + 1]).astype(int).tolist()
         return _Changes(*np.concatenate([self._stretch(k) for k in near]).T)
 
     def _stretch(self, number: int) -> Floats:
+        """The changes in one stretch, as rows of `_Changes`. They are cached."""
         if number not in self._stretches:
             start = number * _STRETCH
-            now = self.offset(start - 1)
-            found = [(start - 1, now, now)]
+            current = self.offset(start - 1)
+            changes = [(start - 1, current, current)]
             # No timezone has changed its clocks twice within two days.
             for end in range(start - 1 + 2 * DAY, start + _STRETCH, 2 * DAY):
-                if (then := self.offset(end)) != now:
-                    found.append((self._change_before(end, now), now, then))
-                    now = then
-            self._stretches[number] = np.array(found, np.float64)
+                if (later := self.offset(end)) != current:
+                    changes.append((self._change_before(end, current), current, later))
+                    current = later
+            self._stretches[number] = np.array(changes, np.float64)
         return self._stretches[number]
 
     def _change_before(self, end: int, old: float) -> int:
+        """The second, in the two days up to `end`, at which the offset stops being `old`."""
         seconds = range(end - 2 * DAY, end + 1)
         return seconds[bisect_left(seconds, True, key=lambda second: self.offset(second) != old)]
 
 
 @lru_cache(maxsize=64)
 def zone_named(name: str) -> Zone:
+    """The timezone with an IANA name, such as 'Europe/Paris'."""
     if name == "UTC":
         return Zone(UTC)
     # localtime differs between machines, and every consumer must cut time alike.
     if name != "localtime":
         with suppress(ZoneInfoNotFoundError, ValueError, OSError):
             return Zone(ZoneInfo(name))
-    known = sorted(available_timezones() - {"localtime"})
-    alike = [zone for zone in known if name.lower().replace(" ", "_") in zone.lower().split("/")]
-    hint = suggest(name, known) if "/" in name else f"Did you mean {alike[0]!r}?" if alike else ""
-    hint = hint if hint.startswith("Did") else "Give a name such as 'America/New_York'."
-    raise ModelError(f"timezone is {name!r}, which this machine does not know. {hint}")
+    raise ModelError(f"timezone is {name!r}, which this machine does not know. {_hint_for(name)}")
+
+
+def _hint_for(name: str) -> str:
+    """Suggest a timezone that is spelled nearly so, or whose city has this name."""
+    zones = sorted(available_timezones() - {"localtime"})
+    if "/" in name and (suggestion := suggest(name, zones)).startswith("Did"):
+        return suggestion
+    city = name.lower().replace(" ", "_")
+    for zone in zones:
+        if city in zone.lower().split("/"):
+            return f"Did you mean {zone!r}?"
+    return "Give a name such as 'America/New_York'."
