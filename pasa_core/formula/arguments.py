@@ -20,12 +20,17 @@ _SEQ_TOLERANCE = 1e-10
 
 
 class Arguments:
-    """`names` are the function's parameters, of which the first `needed` must be given."""
+    """The arguments of one call, with accessors that check their types.
+
+    `names` are the function's parameters, of which the first `needed` must be given. `example` is a
+    correct call, which every error shows.
+    """
 
     def __init__(
         self, call: SyntaxNode, names: Sequence[str], example: str, needed: int = 1
     ) -> None:
-        self._call, self._example = call, example
+        self._call = call
+        self._example = example
         self._given: dict[str, SyntaxNode] = {}
         for key, value in (arg.args for arg in call.args if arg.is_binary("=")):
             name = _SYNONYMS.get(str(key), str(key))
@@ -75,16 +80,17 @@ class Arguments:
         return value
 
     def numbers(self, name: str, finite: bool = True) -> tuple[float, ...]:
-        found = [number_in(item) for item in items(self[name])]
-        numbers = tuple(x for x in found if x is not None and not (finite and math.isinf(x)))
-        if len(numbers) < len(found):
-            raise self.refuse(f"{name} takes {'finite ' * finite}numbers, written out")
+        values = [number_in(item) for item in items(self[name])]
+        numbers = tuple(x for x in values if x is not None and not (finite and math.isinf(x)))
+        if len(numbers) < len(values):
+            wanted = "finite numbers" if finite else "numbers"
+            raise self.refuse(f"{name} takes {wanted}, written out")
         return numbers
 
     def levels(self, name: str) -> tuple[str, ...]:
-        found = [level_in(item) for item in items(self[name])]
-        levels = tuple(level for level in found if level is not None)
-        if len(set(levels)) < len(found) or not found:
+        values = [level_in(item) for item in items(self[name])]
+        levels = tuple(level for level in values if level is not None)
+        if len(set(levels)) < len(values) or not values:
             raise self.refuse(f"{name} takes values that all differ, with quotes round text")
         return levels
 
@@ -101,10 +107,10 @@ def items(node: SyntaxNode) -> tuple[SyntaxNode, ...]:
         return tuple(map(_number_node, _sequence(node)))
     if not is_vector(node):
         return (node,)
-    found = tuple(item for part in node.args for item in items(part))
-    if len(found) > max(len(node.args), MAX_COLUMNS):
+    flattened = tuple(item for part in node.args for item in items(part))
+    if len(flattened) > max(len(node.args), MAX_COLUMNS):
         raise _too_long(node)
-    return found
+    return flattened
 
 
 def _too_long(node: SyntaxNode) -> FormulaError:
@@ -122,6 +128,7 @@ def _number_node(value: float) -> SyntaxNode:
 
 
 def _range(node: SyntaxNode) -> range | None:
+    """The values of 1:5, or None if the node is no such range."""
     if not (node.is_binary(":") and all(map(_is_whole, node.args))):
         return None
     first, last = (float(str(arg)) for arg in node.args)

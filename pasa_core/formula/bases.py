@@ -26,7 +26,10 @@ Constants = dict[str, Sequence[float]]
 
 
 class CurveBasis(ABC):
-    """`lacking` names the arguments that a first pass has to find."""
+    """A call that turns one variable, `x`, into `width` columns.
+
+    `lacking` names the constants, such as knots, that a first pass over the data has to find.
+    """
 
     example: str
     parameters: tuple[str, ...]
@@ -34,18 +37,23 @@ class CurveBasis(ABC):
     lacking: list[str]
 
     def __init__(self, call: SyntaxNode) -> None:
-        self.call, self._given = call, Arguments(call, self.parameters, self.example)
+        self.call = call
+        self._given = Arguments(call, self.parameters, self.example)
         self.x = self._given["x"]
 
     @abstractmethod
     def columns(self, x: Floats) -> Floats:
-        """One array row for each column."""
+        """The columns at these values, with one array row for each."""
 
     @abstractmethod
     def find(self, values: Floats) -> Constants:
-        """What is `lacking`, from finite values that are not all alike. It may reorder them."""
+        """Find the `lacking` constants from finite values that are not all alike.
+
+        It may reorder the values.
+        """
 
     def written_with(self, found: Constants) -> str:
+        """The call's text, with the constants that have been found written into it."""
         replaced = [self._given[name] for name in found if name in self._given]
         kept = [arg for arg in self.call.args if not {arg, *arg.args[1:]} & set(replaced)]
         added = [f"{key}=found({', '.join(repr(float(x)) for x in found[key])})" for key in found]
@@ -53,10 +61,13 @@ class CurveBasis(ABC):
 
 
 def _total(values: Floats, of: Callable[[Floats], Any]) -> Any:
+    """The sum of a function over chunks of the values, which keeps its temporary arrays small."""
     return sum(of(values[i : i + _CHUNK]) for i in range(0, len(values), _CHUNK))
 
 
 class Scale(CurveBasis):
+    """scale(): the variable minus its centre, divided by its spread."""
+
     example = "scale(x, center=10, scale=2)"
     parameters = ("x", "center", "scale")
     width = 1
@@ -64,13 +75,16 @@ class Scale(CurveBasis):
     def __init__(self, call: SyntaxNode) -> None:
         super().__init__(call)
         self.lacking = []
-        self._centre, self._spread = self._constant("center", 0.0), self._constant("scale", 1.0)
+        self._centre = self._constant("center", 0.0)
+        self._spread = self._constant("scale", 1.0)
         if not self._spread:
             raise self._given.refuse("the scale is 0")
 
     def _constant(self, name: str, neutral: float) -> float:
+        """A constant's value. It is `neutral` if it is FALSE, or is still to be found."""
         if name not in self._given or self._given.is_flag(name):
-            self.lacking += [name] * self._given.flag(name, True)
+            if self._given.flag(name, True):
+                self.lacking.append(name)
             return neutral
         if len(numbers := self._given.numbers(name)) != 1:
             raise self._given.refuse(f"{name} is one number, TRUE or FALSE")
@@ -87,7 +101,11 @@ class Scale(CurveBasis):
 
 
 class Polynomial(CurveBasis):
-    """Powers, or p[k+1] = (x − alpha[k])·p[k] − norm2[k]/norm2[k−1]·p[k−1], each over √norm2."""
+    """poly(): raw powers, or orthogonal polynomials.
+
+    Those follow p[k+1] = (x − alpha[k])·p[k] − norm2[k]/norm2[k−1]·p[k−1], and each is then divided
+    by the root of its norm2.
+    """
 
     example = "poly(x, 2, raw=TRUE)"
     parameters = ("x", "degree", "alpha", "norm2", "raw")
@@ -95,10 +113,10 @@ class Polynomial(CurveBasis):
     def __init__(self, call: SyntaxNode) -> None:
         super().__init__(call)
         given = self._given
-        self.width, self._raw = given.count("degree", 1, _MOST_DEGREE), given.flag("raw", False)
-        self._alpha, self._norm2 = (
-            given.numbers(k) if k in given else () for k in ("alpha", "norm2")
-        )
+        self.width = given.count("degree", 1, _MOST_DEGREE)
+        self._raw = given.flag("raw", False)
+        self._alpha = given.numbers("alpha") if "alpha" in given else ()
+        self._norm2 = given.numbers("norm2") if "norm2" in given else ()
         sizes = (len(self._alpha), sum(norm > 0 for norm in self._norm2), len(self._norm2))
         if any(sizes) and (self._raw or sizes != (self.width, self.width + 1, self.width + 1)):
             raise given.refuse("its constants do not fit its degree")
@@ -132,14 +150,16 @@ class Polynomial(CurveBasis):
 
 
 def _monic(x: Floats, alpha: Sequence[float], norm2: Sequence[float]) -> Floats:
-    found = [np.ones_like(x)]
+    """The orthogonal polynomials of degree 0 to len(alpha), before they are scaled."""
+    p = [np.ones_like(x)]
     for k, centre in enumerate(alpha):
-        found.append((x - centre) * found[k] - (k and norm2[k] / norm2[k - 1] * found[k - 1]))
-    return np.array(found)
+        previous = norm2[k] / norm2[k - 1] * p[k - 1] if k else 0
+        p.append((x - centre) * p[k] - previous)
+    return np.array(p)
 
 
 class BSpline(CurveBasis):
-    """Beyond the bounds, the outermost pieces go on."""
+    """bs(): a B-spline basis. Beyond the bounds, its outermost pieces go on."""
 
     example = "bs(x, knots=c(10, 20), Boundary.knots=c(0, 50))"
     parameters: tuple[str, ...] = ("x", "df", "knots", "degree", "intercept", "Boundary.knots")
@@ -157,8 +177,8 @@ class BSpline(CurveBasis):
             self.width = given.count("df", least, _MOST_DF)
         if not least <= self.width <= _MOST_DF:
             raise given.refuse(f"its df must be from {least} to {_MOST_DF}")
-        self._to_find = self.width - least - len(self._knots)
-        self.lacking = ["knots"] * bool(self._to_find)
+        self._knots_to_find = self.width - least - len(self._knots)
+        self.lacking = ["knots"] if self._knots_to_find else []
         self._bounds: list[float] = []
         if "Boundary.knots" not in given:
             self.lacking.append("Boundary.knots")
@@ -173,6 +193,7 @@ class BSpline(CurveBasis):
 
     @cached_property
     def _spline(self) -> Any:
+        """A SciPy spline whose value at x is the row of all the basis's columns."""
         from scipy import interpolate  # It takes longer to load than a small fit takes.
 
         low, high = self._bounds
@@ -180,21 +201,23 @@ class BSpline(CurveBasis):
         knots = sorted(self._bounds * (self._degree + 1) + inner)
         # As in R, a knot on a bound adds a column of zeros at that end of the basis.
         zeros = (self._knots.count(low), self._knots.count(high))
-        every = np.pad(np.eye(len(knots) - self._degree - 1), [(0, 0), zeros])
-        every = every[:, 1 - self._intercept :]
-        spline = interpolate.BSpline(knots, every, self._degree)
+        coefficients = np.pad(np.eye(len(knots) - self._degree - 1), [(0, 0), zeros])
+        coefficients = coefficients[:, 1 - self._intercept :]
+        spline = interpolate.BSpline(knots, coefficients, self._degree)
         if not self._constraints:
             return spline
         # R's choice among the bases whose second derivative is 0 at both bounds.
-        turned, _ = np.linalg.qr(spline(self._bounds, nu=2).T, mode="complete")
-        return interpolate.BSpline(knots, every @ turned[:, self._constraints :], self._degree)
+        rotation, _ = np.linalg.qr(spline(self._bounds, nu=2).T, mode="complete")
+        return interpolate.BSpline(
+            knots, coefficients @ rotation[:, self._constraints :], self._degree
+        )
 
     def columns(self, x: Floats) -> Floats:
         return np.ascontiguousarray(self._spline(x).T)
 
     def find(self, values: Floats) -> Constants:
         bounds = self._bounds or [values.min(), values.max()]
-        knots = self._quantiles(values, bounds) if self._to_find else self._knots
+        knots = self._quantiles(values, bounds) if self._knots_to_find else self._knots
         if not self._encloses(bounds, knots):
             raise DataError(
                 f"The knots of {self.call} do not fall between {bounds[0]:g} and "
@@ -203,7 +226,7 @@ class BSpline(CurveBasis):
         return {name: knots if name == "knots" else bounds for name in self.lacking}
 
     def _quantiles(self, values: Floats, bounds: Sequence[float]) -> list[float]:
-        """Evenly spaced, among the values within the bounds."""
+        """Knots at evenly spaced quantiles of the values within the bounds."""
         low, high = bounds
         first = _total(values, lambda x: np.count_nonzero(x < low))
         last = _total(values, lambda x: np.count_nonzero(x <= high)) - 1
@@ -211,7 +234,9 @@ class BSpline(CurveBasis):
             raise DataError(
                 f"No value of {self.x} lies between the bounds of {self.call}. Widen them."
             )
-        places = first + (last - first) * np.arange(1, self._to_find + 1) / (self._to_find + 1)
+        places = first + (last - first) * np.arange(1, self._knots_to_find + 1) / (
+            self._knots_to_find + 1
+        )
         below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
         values.partition(np.union1d(below, above))
         knots = values[below] + (places - below) * (values[above] - values[below])
@@ -224,7 +249,7 @@ class BSpline(CurveBasis):
 
 
 class NaturalSpline(BSpline):
-    """Cubic between the bounds, and straight beyond them."""
+    """ns(): a spline that is cubic between the bounds, and straight beyond them."""
 
     example = "ns(x, knots=c(10, 20), Boundary.knots=c(0, 50))"
     parameters = ("x", "df", "knots", "intercept", "Boundary.knots")
@@ -248,4 +273,5 @@ BASES: dict[str, type[CurveBasis]] = {
 
 @lru_cache(maxsize=1024)
 def basis_of(call: SyntaxNode) -> CurveBasis:
+    """The basis of a call to one of the `BASES`. It is cached, since every batch asks for it."""
     return BASES[call.text.removeprefix("np.")](call)

@@ -1,4 +1,4 @@
-"""Formulas that can be fitted, but that seldom mean what they say, or once meant something else."""
+"""Warnings about formulas that can be fitted, but that seldom mean what they say."""
 
 import re
 from collections.abc import Iterator
@@ -17,9 +17,11 @@ _UNQUOTED_DATE = re.compile(
 
 
 def about_outcome(formula: Formula) -> Iterator[str]:
-    first, links = (outcome := formula.outcome.node).chain("+")
+    """Warn of an outcome such as a + b, which is one sum and not two outcomes."""
+    outcome = formula.outcome.node
+    first, links = outcome.chain("+")
     parts = [first, *(link.args[1] for link in links)]
-    if sum(any(node.kind == "name" for node in part.walk()) for part in parts) > 1:
+    if sum(map(has_field, parts)) > 1:
         yield (
             f"The outcome {outcome} is one sum. For successes and failures, write "
             f"cbind({parts[0]}, {parts[1]}) ~ ... with the binomial family. For several outcomes, "
@@ -28,7 +30,7 @@ def about_outcome(formula: Formula) -> Iterator[str]:
 
 
 def about_cluster(cluster: SyntaxNode) -> Iterator[str]:
-    """Other programs join the fields of a cluster with ^, * or +. Here those are arithmetic."""
+    """Warn of a cluster joined by ^, * or +, as in other programs. Here those are arithmetic."""
     for part in cluster.args if cluster.is_call("interaction") else [cluster]:
         joined = joined_fields(part, *_JOINING)
         if len(joined) > 1:
@@ -41,13 +43,16 @@ def about_cluster(cluster: SyntaxNode) -> Iterator[str]:
 
 
 def joined_fields(node: SyntaxNode, *operators: str) -> list[SyntaxNode]:
-    """The operands that these operators join. It is empty if one of them is a constant, as in
-    state * 100 + month, which is plainly arithmetic."""
-    operands, waiting = [], [node]
-    while waiting:
-        part = waiting.pop()
+    """The operands that these operators join.
+
+    It is empty if one is a constant, as in state * 100 + month, which is plainly arithmetic.
+    """
+    operands = []
+    stack = [node]
+    while stack:
+        part = stack.pop()
         if part.kind == "group" or part.is_binary(*operators):
-            waiting += reversed(part.args)
+            stack += reversed(part.args)
         else:
             operands.append(part)
     is_arithmetic = any(part.kind == "binary" or not has_field(part) for part in operands)
@@ -55,7 +60,7 @@ def joined_fields(node: SyntaxNode, *operators: str) -> list[SyntaxNode]:
 
 
 def about_unquoted_dates(node: SyntaxNode) -> Iterator[str]:
-    """Without quotes, 2026-03-01 is the number 2022."""
+    """Warn of a date without quotes: 2026-03-01 is the number 2022."""
     for test in comparisons(node):
         for side, other in permutations(map(bare, test.args)):
             typed = str(side).replace(" ", "") if not has_field(side) else ""
@@ -68,10 +73,11 @@ def about_unquoted_dates(node: SyntaxNode) -> Iterator[str]:
 
 
 def about_constant_tests(node: SyntaxNode) -> Iterator[str]:
-    """In a == 1 or 2, the 2 is a test of its own, and always true."""
+    """Warn of a == 1 or 2, in which the 2 is a test of its own, and always true."""
     for part in node.walk():
         if part.is_binary("|", "&") and bare(part.args[0]).is_binary("==", "!="):
-            (field, value), other = bare(part.args[0]).args, bare(part.args[1])
+            field, value = bare(part.args[0]).args
+            other = bare(part.args[1])
             if other.kind == "number" and float(other.text) not in (0, 1):
                 yield (
                     f"In {part}, the {other} stands alone and is always true. To test for several "
@@ -80,7 +86,7 @@ def about_constant_tests(node: SyntaxNode) -> Iterator[str]:
 
 
 def about_dates_as_text(node: SyntaxNode) -> Iterator[str]:
-    """Only a fit to a table can see that the field in ts == '2026-03-01' holds times."""
+    """Warn that ts == '2026-03-01' compares text. Only a table shows that ts holds times."""
     dated = {name: text for name, text in written_levels(node) if looks_like_a_date(text)}
     for name, text in dated.items():
         field = quote(name)
@@ -92,7 +98,7 @@ def about_dates_as_text(node: SyntaxNode) -> Iterator[str]:
 
 
 def about_format_1(formula: Formula) -> Iterator[str]:
-    """The comparisons that the consumers of format 1 made in another way."""
+    """Warn of the comparisons that the consumers of format 1 made in another way."""
     nodes = (node for factor in formula.every_factor for node in factor.node.walk())
     for test in {str(node): node for node in nodes if node.is_binary(*COMPARISONS)}.values():
         if before := _as_before(test):
@@ -103,6 +109,7 @@ def about_format_1(formula: Formula) -> Iterator[str]:
 
 
 def _as_before(test: SyntaxNode) -> str | None:
+    """What format 1 did differently in a comparison, or None if it did the same."""
     sides = [bare(arg) for arg in test.args]
     if any(side.kind == "constant" for side in sides):
         return "took true or false for the name of a field"

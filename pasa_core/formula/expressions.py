@@ -1,4 +1,4 @@
-"""What an expression may hold, and which fields it reads. data/evaluation.py computes it."""
+"""What an expression may hold, and which fields it reads. `data.evaluation` computes it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -66,10 +66,12 @@ _MOST_DIGITS = 22
 
 
 class FieldRead(NamedTuple):
-    """One use of a field. A record is skipped for lack of it only where it is `needed`, or
-    where that leaves an expression without a value. An `id` is a level among very many. A read
-    of `presence` asks only whether the field has a value. Where a time is tested for being
-    one that is written out, `versus` is that text.
+    """One use that a model makes of a field.
+
+    A record that lacks the field is skipped if it is `needed`, or if that leaves an expression
+    without a value. The kind `id` is a level among very many, and `presence` asks only whether the
+    field has a value. Where the field is tested for being a time that is written out, `versus` is
+    that text.
     """
 
     name: str
@@ -79,13 +81,14 @@ class FieldRead(NamedTuple):
 
 
 def bare(node: SyntaxNode) -> SyntaxNode:
-    """Without the brackets or I() round it."""
+    """The expression without the brackets or I() round it."""
     while node.kind == "group" or (node.is_call("I") and len(node.args) == 1):
         node = node.args[0]
     return node
 
 
 def is_logical(node: SyntaxNode) -> bool:
+    """Whether an expression's values are true and false."""
     node = bare(node)
     if node.is_call("ifelse"):
         return all(is_logical(branch) or branch.kind == "constant" for branch in choice(node)[1:])
@@ -95,7 +98,7 @@ def is_logical(node: SyntaxNode) -> bool:
 
 
 def is_text(node: SyntaxNode) -> bool:
-    """Whether its values are levels, and no numbers."""
+    """Whether an expression's values are levels rather than numbers."""
     node = bare(node)
     if node.is_call("ifelse"):
         return any(map(is_text, choice(node)[1:]))
@@ -132,6 +135,7 @@ def rounding(call: SyntaxNode) -> tuple[SyntaxNode, int]:
 
 
 def choice(call: SyntaxNode) -> tuple[SyntaxNode, SyntaxNode, SyntaxNode]:
+    """The three arguments of ifelse()."""
     given = Arguments(call, ("test", "yes", "no"), "ifelse(x > 0, x, 0)", needed=3)
     return given["test"], given["yes"], given["no"]
 
@@ -143,7 +147,7 @@ def logarithm(call: SyntaxNode) -> list[SyntaxNode]:
 
 
 def alternatives(test: SyntaxNode) -> list[SyntaxNode]:
-    """x %in% c(1, 2) as x == 1 and x == 2."""
+    """The tests that a membership stands for: x %in% c(1, 2) gives x == 1 and x == 2."""
     right = test.args[1]
     listed = items(right)
     if right.is_call(*TIME_CALLS) and len(right.args) == 1:  # as.Date(c('2026-03-01', ...))
@@ -154,9 +158,13 @@ def alternatives(test: SyntaxNode) -> list[SyntaxNode]:
 
 
 def compared_as(test: SyntaxNode) -> Literal["number", "level", "either", "time", "day"]:
-    """How a comparison reads its two sides."""
+    """How a comparison reads its two sides.
+
+    "either" is for two fields, which are compared as numbers if both are, and else as levels.
+    """
     left, right = sides = [bare(arg) for arg in test.args]
-    kinds, equality = {left.kind, right.kind}, test.text in EQUALITIES
+    kinds = {left.kind, right.kind}
+    equality = test.text in EQUALITIES
     has_written = "string" in kinds or any(written_time(side) is not None for side in sides)
     if has_written and any(map(is_day_of_field, sides)):
         return "day"
@@ -169,9 +177,8 @@ def compared_as(test: SyntaxNode) -> Literal["number", "level", "either", "time"
         return "either" if equality and kinds == {"name"} else "number"
     if equality and all(is_text(s) or s.kind == "name" or level_in(s) is not None for s in sides):
         return "level"
-    hint = " Days of the week are numbers, from 1 for Monday." * any(
-        side.is_call("weekday") for side in sides
-    )
+    has_weekday = any(side.is_call("weekday") for side in sides)
+    hint = " Days of the week are numbers, from 1 for Monday." if has_weekday else ""
     raise FormulaError(f"Cannot compute {test}. Test text like x == 'text'.{hint}")
 
 
@@ -185,7 +192,7 @@ def comparisons(node: SyntaxNode) -> Iterator[SyntaxNode]:
 
 
 def lists_values(node: SyntaxNode) -> bool:
-    """Whether %in% before it is a test. Among terms, a %in% b is an interaction."""
+    """Whether this right side makes %in% a test. Among terms, a %in% b is an interaction."""
     if node.is_call(*TIME_CALLS) and len(node.args) == 1:
         node = node.args[0]
     return is_vector(node) or node.kind in ("string", "number")
@@ -209,23 +216,27 @@ def _tests_of_text(node: SyntaxNode) -> Iterator[tuple[str, SyntaxNode, str]]:
 
 
 def written_times(node: SyntaxNode) -> Iterator[str]:
-    """The text in ts >= '2026-03-01' and in as.Date('2026-03-01'), but for that of a
-    `time_equality`, which may leave the order of day and month open."""
+    """The times written in an expression, as in ts >= '2026-03-01' or as.Date('2026-03-01').
+
+    That of a `time_equality` is left out, since it may leave the order of day and month open.
+    """
     yield from (text for how, _, text in _tests_of_text(node) if how in ("time", "day"))
-    waiting = [node]
-    while waiting:
-        part = waiting.pop()
+    stack = [node]
+    while stack:
+        part = stack.pop()
         if part.is_binary("%in%"):
-            waiting += alternatives(part)
+            stack += alternatives(part)
         elif (text := written_time(part)) is not None:
             yield text
         elif not (part.is_binary(*EQUALITIES) and time_equality(part)):
-            waiting += part.args
+            stack += part.args
 
 
 def local_time_fields(node: SyntaxNode) -> Iterator[str]:
-    """The fields whose timezone matters: for their days or hours, or for a test against a time
-    that is written without an offset."""
+    """The fields whose timezone matters.
+
+    It matters for their days or hours, and for a test against a time written without an offset.
+    """
     for part in node.walk():
         if part.is_call(*CALENDAR, *DAY_CALLS):
             yield from (arg.text for arg in part.args if arg.kind == "name")
@@ -253,7 +264,7 @@ def _cannot_compute(node: SyntaxNode) -> FormulaError:
 
 
 def number_reads(node: SyntaxNode) -> Iterator[FieldRead]:
-    """What it takes to compute an expression as numbers. Refuses what cannot be computed."""
+    """The reads that an expression needs as numbers. It refuses what cannot be computed."""
     first, links = node.chain(*ARITHMETIC, *LOGIC)
     if links:
         may_lack = links[-1].text in LOGIC and asks_for_missing(node)
@@ -272,7 +283,7 @@ def number_reads(node: SyntaxNode) -> Iterator[FieldRead]:
 
 
 def level_reads(node: SyntaxNode) -> Iterator[FieldRead]:
-    """What it takes to compute an expression as levels."""
+    """The reads that an expression needs as levels."""
     if node.kind == "name":
         yield FieldRead(node.text, "level")
     elif not is_text(node):
@@ -292,11 +303,12 @@ def level_reads(node: SyntaxNode) -> Iterator[FieldRead]:
 
 
 def _test_reads(test: SyntaxNode) -> Iterator[FieldRead]:
+    """The reads of a comparison, or of %in%."""
     if test.args[0].is_binary(*(["%in%"] if test.text == "%in%" else COMPARISONS)):
         raise FormulaError(f"{test} chains comparisons. Join them: (0 < x) & (x < 1).")
     if test.text == "%in%":  # As in R, a missing value is simply not among those listed.
-        each = {_way_of_reading(alt.args[1]): alt for alt in alternatives(test)}
-        for alternative in each.values():
+        one_of_each_way = {_way_of_reading(alt.args[1]): alt for alt in alternatives(test)}
+        for alternative in one_of_each_way.values():
             yield from _optional(_test_reads(alternative))
         return
     if equality := time_equality(test):
@@ -309,7 +321,8 @@ def _test_reads(test: SyntaxNode) -> Iterator[FieldRead]:
         if how == "time" and side.kind == "name":
             yield FieldRead(side.text, "time", needed=False)
         elif how == "either":
-            yield from (FieldRead(side.text, "number", False), FieldRead(side.text, "id", False))
+            yield FieldRead(side.text, "number", needed=False)
+            yield FieldRead(side.text, "id", needed=False)
         else:
             yield from level_reads(side) if how == "level" else number_reads(side)
         if how == "number" and side.kind == "name" and any(map(is_long, sides)):
@@ -322,6 +335,7 @@ def _way_of_reading(item: SyntaxNode) -> tuple[object, ...]:
 
 
 def _call_reads(call: SyntaxNode) -> Iterator[FieldRead]:
+    """The reads of a call that gives numbers. Any other call is refused."""
     name = call.text.removeprefix("np.")
     if name in TIME_CALLS:
         if (argument := time_argument(call)).kind == "name":
@@ -363,6 +377,7 @@ def _presence_reads(call: SyntaxNode) -> Iterator[FieldRead]:
 
 
 def _operands(call: SyntaxNode, name: str) -> list[SyntaxNode]:
+    """The arguments of a numeric function that are computed, once their number is checked."""
     if name in BASES:
         if basis_of(call).width > 1:
             raise FormulaError(

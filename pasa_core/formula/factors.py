@@ -20,6 +20,7 @@ from pasa_core.formula.expressions import (
 from pasa_core.formula.groupings import WRAPPERS, Cut, unwrap
 from pasa_core.formula.syntax import SyntaxNode
 
+# The name of each field, and whether it is read as text. One that is read both ways comes twice.
 FieldKinds = tuple[tuple[str, bool], ...]
 
 
@@ -33,7 +34,7 @@ def fields_of(reads: Iterable[FieldRead]) -> FieldKinds:
 
 @dataclass(frozen=True)
 class Factor:
-    """A number or a level for each row.
+    """A variable of a model, which is a number or a level for each row.
 
     `written` is how the formula spells it, and `label` how results show it. A spline or a
     polynomial is one factor as written, and then one for each `part`, or column. `only` are the
@@ -65,7 +66,7 @@ class Factor:
 
     @property
     def source(self) -> str:
-        """As a stream needs it: with C() round a categorical column."""
+        """The factor as a stream's formula must spell it, with C() round a categorical column."""
         plain = self.categorical and self.column is not None and self.written == str(self.node)
         return f"C({self.written})" if plain else self.written
 
@@ -98,28 +99,30 @@ class Factor:
         return [basis for basis in calls if basis.lacking]
 
     def parts(self) -> list["Factor"]:
+        """A factor for each column of a spline or a polynomial, or else just this one."""
         width = basis_of(self.node).width if self.node.is_call(*BASES) else 1
         return [replace(self, part=i) for i in range(width)] if width > 1 else [self]
 
 
 def numeric_factor(node: SyntaxNode) -> Factor:
     """One column of numbers, as an outcome, a weight or an offset is."""
-    list(number_reads(node))
+    list(number_reads(node))  # This refuses an expression that does not give one number.
     return _checked(Factor(str(node), False, node, _label(node)))
 
 
 def level_factor(node: SyntaxNode) -> Factor:
+    """A categorical factor, with any reference and levels that C() or factor() give it."""
     inner = unwrap(node)
     return _checked(Factor(str(node), True, inner.node, _label(node), inner.reference, inner.only))
 
 
 def predictor_factor(node: SyntaxNode, categorical: Collection[str]) -> Factor:
-    """`categorical` names the columns that are categorical without C()."""
+    """A factor in a term. `categorical` names the columns that are categorical without C()."""
     if node.is_call(*WRAPPERS) or (node.kind == "name" and node.text in categorical):
         return level_factor(node)
-    levels = is_logical(node) or is_text(node) or is_day_of_field(bare(node))
+    is_categorical = is_logical(node) or is_text(node) or is_day_of_field(bare(node))
     label = _label(node.args[0] if node.kind == "group" else node)
-    return _checked(Factor(str(node), levels, node, label))
+    return _checked(Factor(str(node), is_categorical, node, label))
 
 
 def _label(node: SyntaxNode) -> str:

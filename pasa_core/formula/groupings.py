@@ -24,6 +24,7 @@ class Wrapped:
 
 
 def unwrap(node: SyntaxNode) -> Wrapped:
+    """Look inside any nesting of C(), factor() and relevel()."""
     if node.is_call("C"):
         inner = unwrap(_first(node))
         reference = _reference(node) if len(node.args) > 1 else inner.reference
@@ -76,7 +77,11 @@ def crossed(call: SyntaxNode) -> tuple[list[SyntaxNode], str]:
 
 @dataclass(frozen=True)
 class Cut:
-    """Intervals between `breaks`. Each holds its right end or its left; `ends` closes both ends."""
+    """A call of cut(), which makes a level of each interval between its `breaks`.
+
+    An interval holds its `right` end, or else its left. `ends` is R's include.lowest: both of the
+    outermost breaks are then inside.
+    """
 
     x: SyntaxNode
     breaks: tuple[float, ...]
@@ -91,15 +96,18 @@ class Cut:
         breaks = tuple(sorted(given.numbers("breaks", finite=False)))
         if len(breaks) < 2 or len(set(breaks)) < len(breaks):
             raise given.refuse("it needs two or more breaks, written out, that all differ")
-        right, ends = given.flag("right", True), given.flag("include.lowest", False)
+        right = given.flag("right", True)
+        ends = given.flag("include.lowest", False)
         labels = _intervals(breaks, given.count("dig.lab", 3, 17), right, ends)
-        if "labels" in given and len(labels := given.levels("labels")) != len(breaks) - 1:
+        if "labels" in given:
+            labels = given.levels("labels")
+        if len(labels) != len(breaks) - 1:
             raise given.refuse(f"its {len(breaks) - 1} intervals need as many labels")
         return Cut(given["x"], breaks, labels, right, ends)
 
 
 def _intervals(breaks: tuple[float, ...], least: int, right: bool, ends: bool) -> tuple[str, ...]:
-    """Named as R names them, with as many digits as tell the breaks apart."""
+    """R's names for the intervals, with `least` digits or as many as tell the breaks apart."""
     tries = (
         [f"{x + 0:.{digits}g}".replace("inf", "Inf") for x in breaks] for digits in range(least, 18)
     )

@@ -11,27 +11,33 @@ from pasa_core.formula.syntax import SyntaxNode, parse
 
 
 def field_in(text: str) -> str:
-    """key(), header('name') or a name in backticks. Any other text is a field's name."""
+    """The field that a setting names: key(), header('name'), `name`, or else the text itself."""
     spelled = re.fullmatch(r"""key\(\)|header\((["']).*\1\)|`[^`]+`""", text)
     return node.text if spelled and (node := parse(text)).kind == "name" else text
 
 
 def weight_in(text: str) -> Factor:
+    """The factor of the `weights` setting, which is a field or an expression in I()."""
     if text.startswith("I(") and text.endswith(")"):
         return numeric_factor(parse(text))
     return numeric_factor(SyntaxNode("name", text if text.startswith("`") else field_in(text)))
 
 
 def _id_in(text: str) -> SyntaxNode:
-    """Words with only spaces or hyphens between them, such as user-id, are one field's name."""
-    node = SyntaxNode("name", text) if re.fullmatch(r"[\w.]+([- ][\w.]+)*", text) else parse(text)
+    """The tree of a setting that identifies something. shop:order is an interaction.
+
+    Words with only spaces or hyphens between them, such as user-id, are one field's name.
+    """
+    is_plain_name = re.fullmatch(r"[\w.]+([- ][\w.]+)*", text)
+    node = SyntaxNode("name", text) if is_plain_name else parse(text)
     first, links = node.chain(":")
-    return (
-        SyntaxNode("call", "interaction", (first, *(k.args[1] for k in links))) if links else node
-    )
+    if not links:
+        return node
+    return SyntaxNode("call", "interaction", (first, *(link.args[1] for link in links)))
 
 
 def unique_in(text: str) -> Factor:
+    """The factor of the `unique` setting."""
     node = _id_in(text)
     parts = node.args if node.is_call("interaction") else [node]
     if any(part.kind != "name" for part in parts):
@@ -40,6 +46,7 @@ def unique_in(text: str) -> Factor:
 
 
 def cluster_in(text: str) -> Factor:
+    """The factor of the `cluster` setting."""
     node = _id_in(text)
     if node.is_binary("+") and all(side.kind == "name" for side in node.args):
         raise FormulaError(
@@ -54,15 +61,18 @@ def cluster_in(text: str) -> Factor:
 
 
 def id_reads(node: SyntaxNode) -> Iterator[FieldRead]:
-    """What it takes to tell an expression's values apart, where they may be very many."""
+    """The reads that it takes to tell an expression's values apart, where they may be very many."""
     if node.is_call("interaction"):
         for part in crossed(node)[0]:
             yield from id_reads(part)
+    elif node.kind == "name":
+        yield FieldRead(node.text, "id")
     else:
-        yield from [FieldRead(node.text, "id")] if node.kind == "name" else level_reads(node)
+        yield from level_reads(node)
 
 
 def condition_in(text: str) -> Factor:
+    """The factor of the `where` setting."""
     node = parse(text)
     if any(part.is_binary("=") for part in node.chain()[1]):
         raise FormulaError(f"Cannot read {text}. Compare with ==, as in kind == 'sale'.")

@@ -1,7 +1,7 @@
-"""Formula text to a tree, with R's operator precedence.
+"""Parse a formula's text into a tree, with R's operator precedence.
 
-The parser is our own because importing formulaic's loads pandas, which takes longer than
-fitting a million rows.
+The parser is our own because importing formulaic's loads pandas, which takes longer than fitting a
+million rows.
 """
 
 import re
@@ -51,10 +51,14 @@ TextRange = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class SyntaxNode:
-    """One of: name, number, string, constant, dot, list, group, call, unary or binary.
+    """A node in the tree of a formula.
 
-    A long sum leans left, so code follows that side by a loop, with `chain`, and never by
-    recursion. `span` is where a token or a call stands in the text.
+    `kind` is name, number, string, constant, dot, list, group, call, unary or binary. `text` is the
+    name, the literal, the function or the operator. `span` is where a token or a call stands in the
+    formula.
+
+    The tree of a long sum is deep on its left side. Code follows that side with `chain`, which is a
+    loop, since recursion would overflow the stack.
     """
 
     kind: str
@@ -67,7 +71,10 @@ class SyntaxNode:
         return self.spelled()
 
     def spelled(self, brief: bool = False) -> str:
-        """As statsmodels spells term names. `brief` leaves out what a first pass has found."""
+        """The node as text, spaced as statsmodels spaces the names of terms.
+
+        `brief` leaves out the constants and the times that a first pass has written into it.
+        """
         match self.kind:
             case "name":
                 return f"`{self.text}`" if self.backticks else quote(self.text)
@@ -100,8 +107,13 @@ class SyntaxNode:
         return self.kind == "call" and self.text.removeprefix("np.") in functions
 
     def chain(self, *operators: str) -> tuple["SyntaxNode", list["SyntaxNode"]]:
-        """The leftmost operand, and the operations that follow it. By default, of any operator."""
-        node, links = self, []
+        """Flatten a + b − c into its leftmost operand and the operations that follow it.
+
+        Each operation is a binary node, whose `args[1]` is the next operand. If any `operators` are
+        given, only those are followed.
+        """
+        node = self
+        links = []
         while node.kind == "binary" and (not operators or node.text in operators):
             links.append(node)
             node = node.args[0]
@@ -109,10 +121,10 @@ class SyntaxNode:
 
     def walk(self) -> Iterator["SyntaxNode"]:
         """This node and all below it, from left to right."""
-        waiting = [self]
-        while waiting:
-            yield (node := waiting.pop())
-            waiting += reversed(node.args)
+        stack = [self]
+        while stack:
+            yield (node := stack.pop())
+            stack += reversed(node.args)
 
 
 def quote(name: str) -> str:
@@ -131,7 +143,7 @@ def rewrite(text: str, changes: Mapping[TextRange, str]) -> str:
 
 def fill_dot(text: str, columns: Sequence[str]) -> str:
     """Replace R's `.` by the sum of these columns."""
-    if not (dots := [found.span() for found in _TOKEN.finditer(text) if found[0] == "."]):
+    if not (dots := [match.span() for match in _TOKEN.finditer(text) if match[0] == "."]):
         return text
     others = [quote(name) for name in columns if name]
     written = f"({' + '.join(others) or '1'})"
@@ -146,6 +158,7 @@ def fill_dot(text: str, columns: Sequence[str]) -> str:
 
 
 def parse(text: str) -> SyntaxNode:
+    """The tree of a formula or an expression."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters and the limit is {MAX_FORMULA_LENGTH:,}. "
@@ -157,7 +170,7 @@ def parse(text: str) -> SyntaxNode:
     return tree
 
 
-def _stray(character: str, place: int) -> FormulaError:
+def _unexpected_character(character: str, place: int) -> FormulaError:
     return FormulaError(
         f"Unexpected {character!r} at character {place + 1} of the formula. "
         "Close any quotes, and put backticks round an awkward name."
@@ -165,17 +178,18 @@ def _stray(character: str, place: int) -> FormulaError:
 
 
 def _tokens(text: str) -> Iterator[SyntaxNode]:
-    for found in _TOKEN.finditer(text):
-        kind, span = str(found.lastgroup), found.span()
+    for match in _TOKEN.finditer(text):
+        kind, span = str(match.lastgroup), match.span()
         if kind == "other":
-            raise _stray(found[0], found.start())
+            raise _unexpected_character(match[0], match.start())
         if kind in ("quoted", "string"):
-            yield SyntaxNode("name" if kind == "quoted" else kind, found[0][1:-1], span=span)
+            yield SyntaxNode("name" if kind == "quoted" else kind, match[0][1:-1], span=span)
         else:
-            yield SyntaxNode(kind, _SYNONYMS.get(found[0], found[0]), span=span)
+            yield SyntaxNode(kind, _SYNONYMS.get(match[0], match[0]), span=span)
 
 
 def _as_constant(node: SyntaxNode, constants: Sequence[str]) -> SyntaxNode:
+    """Make a constant of a name among `constants`, unless it was typed in backticks."""
     if node.kind != "name" or node.text not in constants or node.backticks:
         return node
     bare = node.span[1] - node.span[0] == len(node.text)
@@ -185,7 +199,10 @@ def _as_constant(node: SyntaxNode, constants: Sequence[str]) -> SyntaxNode:
 def _with_truths(
     operator: str, left: SyntaxNode, right: SyntaxNode
 ) -> tuple[SyntaxNode, SyntaxNode]:
-    """In flag == true it is a constant. In true == guess, and beside no field, it is a column."""
+    """The two operands, with true and false made constants where they are compared to a field.
+
+    In flag == true it is a constant. In true == guess, and beside no field, it is a column.
+    """
     if operator not in ("==", "!="):
         return left, right
     if left.text.isupper() and has_field(right):
@@ -204,13 +221,13 @@ def has_field(node: SyntaxNode) -> bool:
 
 
 def with_columns_for_constants(text: str, columns: Sequence[str]) -> str:
-    """Where a table has a column named true or pi, the name means that column, as in R."""
+    """Put backticks round true, pi and the like where the table has such a column, as R would."""
     constants = (node for node in parse(text).walk() if node.kind == "constant")
     return rewrite(text, {n.span: f"`{n.text}`" for n in constants if n.text in columns})
 
 
-def _field(call: SyntaxNode) -> SyntaxNode:
-    """Q('name'), key() and header('name') each name a field."""
+def _as_field(call: SyntaxNode) -> SyntaxNode:
+    """Turn Q('name'), key() or header('name') into the name of a field. Other calls stay."""
     kinds = [arg.kind for arg in call.args]
     if call.text in ("Q", "header") and kinds == ["string"]:
         prefix = MESSAGE_HEADER if call.text == "header" else ""
@@ -223,20 +240,23 @@ def _field(call: SyntaxNode) -> SyntaxNode:
 
 
 class _FormulaParser:
+    """A precedence-climbing parser. Its tokens are a stack, with an empty symbol at the end."""
+
     def __init__(self, text: str) -> None:
-        self._ahead = [SyntaxNode("symbol", ""), *reversed(list(_tokens(text)))]
+        self._tokens_left = [SyntaxNode("symbol", ""), *reversed(list(_tokens(text)))]
         self._constants: tuple[str, ...] = ()  # those of the calls that are open
 
     def _accept(self, symbol: str) -> bool:
-        found = (self._ahead[-1].kind, self._ahead[-1].text) == ("symbol", symbol)
-        if found:
-            self._ahead.pop()
-        return found
+        """Consume the next token if it is this symbol, and say whether it was."""
+        is_next = (self._tokens_left[-1].kind, self._tokens_left[-1].text) == ("symbol", symbol)
+        if is_next:
+            self._tokens_left.pop()
+        return is_next
 
     def _unexpected(self, wanted: str) -> FormulaError:
-        token = self._ahead[-1]
+        token = self._tokens_left[-1]
         if token.kind == "symbol" and token.text in ("[", "]"):
-            return _stray(token.text, token.span[0])
+            return _unexpected_character(token.text, token.span[0])
         found = repr(token.text) if token.text or token.kind != "symbol" else "its end"
         return FormulaError(
             f"The formula has {found} where {wanted} should be. Write it like "
@@ -244,51 +264,54 @@ class _FormulaParser:
         )
 
     def expect(self, symbol: str) -> int:
-        """Where the symbol ends."""
-        end = self._ahead[-1].span[1]
+        """Consume a symbol that must come next, and return where it ends."""
+        end = self._tokens_left[-1].span[1]
         if not self._accept(symbol):
             raise self._unexpected(repr(symbol) if symbol else "an operator")
         return end
 
-    def expression(self, floor: int, nesting: int) -> SyntaxNode:
+    def expression(self, min_precedence: int, nesting: int) -> SyntaxNode:
+        """Parse as far as the operators bind more tightly than `min_precedence`."""
         if nesting > MAX_FORMULA_DEPTH:
             raise FormulaError(
                 f"The formula nests more than {MAX_FORMULA_DEPTH} deep. Simplify it."
             )
         left = self._operand(nesting + 1)
         while True:
-            if floor < _PRECEDENCE["=="] and self._is_at_membership():
+            if min_precedence < _PRECEDENCE["=="] and self._is_at_membership():
                 left = self._membership(left, nesting + 1)
                 continue
             operator = self._next_operator()
             precedence = _PRECEDENCE.get(operator, 0)
-            if precedence <= floor:
+            if precedence <= min_precedence:
                 return left
-            self._ahead.pop()
-            right = self.expression(precedence - (operator == "**"), nesting + 1)
+            self._tokens_left.pop()
+            if operator == "**":  # It alone groups to the right: a**b**c is a**(b**c).
+                precedence -= 1
+            right = self.expression(precedence, nesting + 1)
             left = SyntaxNode("binary", operator, _with_truths(operator, left, right))
 
     def _next_operator(self) -> str:
         """The next token as an operator between two operands, or "" if it cannot be one."""
-        token = self._ahead[-1]
+        token = self._tokens_left[-1]
         if token.kind == "symbol":
             return token.text
         return word if (word := _operator_of(token)) in ("&", "|") else ""
 
     def _is_at_membership(self) -> bool:
         """Whether `in` or `not in` comes next."""
-        word = _operator_of(self._ahead[-1])
+        word = _operator_of(self._tokens_left[-1])
         if word == "!":
-            word = _operator_of(self._ahead[-2])
+            word = _operator_of(self._tokens_left[-2])
         return word == "%in%"
 
     def _membership(self, left: SyntaxNode, nesting: int) -> SyntaxNode:
         """Python's `x in [1, 2]` and SQL's `x not in (1, 2)`, as the tree that %in% gives."""
         if left.is_binary(*COMPARISONS, "%in%") or (left.kind, left.text) == ("unary", "!"):
             raise FormulaError(f"`in` follows the test {left}. Join tests with `and` or `or`.")
-        is_negated = _operator_of(self._ahead.pop()) == "!"
+        is_negated = _operator_of(self._tokens_left.pop()) == "!"
         if is_negated:
-            self._ahead.pop()
+            self._tokens_left.pop()
         if self._accept("("):
             listed = SyntaxNode("list", "", self._items("c", ")", nesting)[0])
         else:
@@ -300,20 +323,21 @@ class _FormulaParser:
 
     def _is_at_negation(self) -> bool:
         """Whether `not` comes next with an operand after it. Otherwise it is a field's name."""
-        if _operator_of(self._ahead[-1]) != "!":
+        if _operator_of(self._tokens_left[-1]) != "!":
             return False
-        following = self._ahead[-2]
+        following = self._tokens_left[-2]
         if following.kind == "symbol":
             return following.text in ("(", "!")
         return _operator_of(following) in (None, "!")
 
     def _operand(self, nesting: int) -> SyntaxNode:
+        """Parse a name, a literal, a call, a list, a bracketed group or a prefix operation."""
         if self._is_at_negation():
-            self._ahead.pop()
+            self._tokens_left.pop()
             return SyntaxNode("unary", "!", (self.expression(_PREFIXES["!"], nesting),))
-        for sign, floor in _PREFIXES.items():
+        for sign, min_precedence in _PREFIXES.items():
             if self._accept(sign):
-                return SyntaxNode("unary", sign, (self.expression(floor, nesting),))
+                return SyntaxNode("unary", sign, (self.expression(min_precedence, nesting),))
         if self._accept("."):
             return SyntaxNode("dot", ".")
         if self._accept("("):
@@ -322,20 +346,22 @@ class _FormulaParser:
             return SyntaxNode("group", "", (inner,))
         if self._accept("["):
             return SyntaxNode("list", "", self._items("c", "]", nesting)[0])
-        if self._ahead[-1].kind == "symbol":
+        if self._tokens_left[-1].kind == "symbol":
             raise self._unexpected("a name or a number")
-        token = self._ahead.pop()
+        token = self._tokens_left.pop()
         if token.kind != "name" or not self._accept("("):
             return _as_constant(token, self._constants)
         args, end = self._items(token.text, ")", nesting)
-        return _field(SyntaxNode("call", token.text, args, (token.span[0], end)))
+        return _as_field(SyntaxNode("call", token.text, args, (token.span[0], end)))
 
     def _items(
         self, function: str, closer: str, nesting: int
     ) -> tuple[tuple[SyntaxNode, ...], int]:
-        outer, items = self._constants, []
+        """Parse a function's arguments up to `closer`. Also return where that ends."""
+        outer = self._constants
+        items = []
         self._constants += _CONSTANTS_OF.get(function, ())
-        if (self._ahead[-1].kind, self._ahead[-1].text) != ("symbol", closer):
+        if (self._tokens_left[-1].kind, self._tokens_left[-1].text) != ("symbol", closer):
             items.append(self.expression(0, nesting))
             while self._accept(","):
                 items.append(self.expression(0, nesting))

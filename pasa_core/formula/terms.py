@@ -17,16 +17,16 @@ Term = tuple[Factor, ...]
 
 
 def term_name(term: Term) -> str:
-    """All the columns of a spline or a polynomial have one name, and are tested together."""
+    """A term's name. The columns of a spline or a polynomial share one, and one test."""
     return ":".join(factor.label for factor in term)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Terms stand in R's order: by degree, then as written.
+    """A parsed formula, whose terms stand in R's order: by degree, and then as written.
 
-    Under cbind(successes, failures), the outcome is the share of successes among the `trials`.
-    The `slope_fields` fields are in no term: rows hold them so that `effects` can take slopes.
+    Under cbind(successes, failures), the outcome is the share of successes among the `trials`. The
+    `slope_fields` are in no term: rows hold them so that `effects` can take slopes.
     """
 
     outcome: Factor
@@ -42,7 +42,7 @@ class Formula:
 
     @cached_property
     def written_terms(self) -> tuple[Term, ...]:
-        """`terms` has one for each column of a spline or a polynomial, and this has one for all."""
+        """The terms with each spline or polynomial whole. `terms` has one for each column."""
         whole = (tuple(replace(factor, part=None) for factor in term) for term in self.terms)
         return tuple(dict.fromkeys(whole))
 
@@ -56,7 +56,7 @@ class Formula:
 
     @cached_property
     def unsettled(self) -> tuple[CurveBasis, ...]:
-        """The calls that leave constants to the data."""
+        """The calls, such as ns(x, df=3), whose constants are still to be found from the data."""
         return tuple(dict.fromkeys(b for factor in self.every_factor for b in factor.unsettled))
 
     @cached_property
@@ -89,7 +89,7 @@ class Formula:
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str, categorical: tuple[str, ...] = ()) -> Formula:
-    """`categorical` names the columns that are categorical without C()."""
+    """Parse a formula into terms. `categorical` names the columns that need no C()."""
     tree = parse(text)
     if (tree.kind, tree.text) != ("binary", "~"):
         raise FormulaError("A formula needs an outcome, then ~, then the terms: 'y ~ x + z'.")
@@ -98,7 +98,7 @@ def parse_formula(text: str, categorical: tuple[str, ...] = ()) -> Formula:
     if not terms and not expansion.intercept:
         raise FormulaError("The formula has no terms. Add one, or write 'y ~ 1'.")
     if sum(math.prod(len(factor.parts()) for factor in term) for term in terms) > MAX_COLUMNS:
-        raise _too_many()
+        raise _too_many_terms()
     outcome, trials = _outcome(tree.args[0])
     if any(factor.written == outcome.written for term in terms for factor in term):
         raise FormulaError(f"{outcome.name} is on both sides of ~. Remove it from the right.")
@@ -111,6 +111,7 @@ def parse_formula(text: str, categorical: tuple[str, ...] = ()) -> Formula:
 
 
 def _outcome(node: SyntaxNode) -> tuple[Factor, Factor | None]:
+    """The outcome, and the number of trials if it is written as cbind(successes, failures)."""
     if not node.is_call("cbind"):
         return numeric_factor(node), None
     if len(node.args) != 2:
@@ -122,7 +123,7 @@ def _outcome(node: SyntaxNode) -> tuple[Factor, Factor | None]:
 
 
 def _named_apart(terms: list[Term], intercept: bool) -> list[Term]:
-    """A column that is named like a term or a coefficient is shown in backticks."""
+    """The terms, with backticks round a column that is named like a term or a coefficient."""
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     taken = {factor.label for factor in factors if factor.label != factor.column}
     taken |= {term_name(term) for term in terms if len(term) > 1}
@@ -151,11 +152,11 @@ def _is_test(node: SyntaxNode) -> bool:
     return node.kind in ("binary", "unary") and is_logical(node)
 
 
-def _too_many() -> FormulaError:
+def _too_many_terms() -> FormulaError:
     return FormulaError(f"The formula expands to more than {MAX_COLUMNS:,} terms. Use fewer.")
 
 
-def _no_term(node: SyntaxNode) -> FormulaError:
+def _not_a_term(node: SyntaxNode) -> FormulaError:
     return FormulaError(
         f"{node} is not a term. Put arithmetic and comparisons inside I(...), "
         "and backticks round a name that starts with a digit."
@@ -163,22 +164,27 @@ def _no_term(node: SyntaxNode) -> FormulaError:
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """The terms without repeats. a:b and b:a are the same term."""
     seen: dict[frozenset[Factor], Term] = {}
     for term in terms:
         seen.setdefault(frozenset(term), term)
         if len(seen) > MAX_COLUMNS:
-            raise _too_many()
+            raise _too_many_terms()
     return list(seen.values())
 
 
 class _Expansion:
+    """Expands the right side of a formula, and collects its intercept and offsets on the way."""
+
     def __init__(self, categorical: tuple[str, ...]) -> None:
         self._categorical = categorical
+        # This bounds the work on a formula whose huge products collapse to a few terms.
         self._products_left = 200 * MAX_COLUMNS
         self.intercept = True
         self.offsets: list[Factor] = []
 
     def sum(self, node: SyntaxNode, outermost: bool = False) -> list[Term]:
+        """The terms of a sum. Only the `outermost` one may hold 0, 1 or offset()."""
         terms: dict[frozenset[Factor], Term] = {}
         for added, part in _signed_parts(node):
             if outermost and part.kind == "number" and part.text in ("0", "1"):
@@ -192,7 +198,7 @@ class _Expansion:
                 for term in self._product(part):
                     terms.pop(frozenset(term), None)
             if len(terms) > MAX_COLUMNS:
-                raise _too_many()
+                raise _too_many_terms()
         return list(terms.values())
 
     def _offset(self, call: SyntaxNode) -> None:
@@ -202,12 +208,14 @@ class _Expansion:
             self.offsets.append(offset)
 
     def _cross(self, left: list[Term], right: list[Term]) -> list[Term]:
+        """The interaction of every term on the left with every term on the right."""
         self._products_left -= len(left) * len(right)
         if self._products_left < 0:
-            raise _too_many()
+            raise _too_many_terms()
         return _distinct(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
     def _product(self, node: SyntaxNode, chain: int = 0) -> list[Term]:
+        """The terms of one part of a sum. `chain` counts the operators to its right."""
         if node.kind == "group" and not _is_test(node.args[0]):
             return self.sum(node.args[0])
         # Unbracketed, !a + b would negate the sum, and a + b > 2 compare it.
@@ -218,7 +226,7 @@ class _Expansion:
         if node.kind == "dot":
             raise FormulaError("'.' works only on files and tables. Name each column instead.")
         if not node.is_binary(":", "*", "/", "**", "%in%"):
-            raise _no_term(node)
+            raise _not_a_term(node)
         if chain > 10:
             raise FormulaError("An interaction joins more than 12 variables. Use fewer.")
         left = self._product(node.args[0], chain + 1)
@@ -231,6 +239,7 @@ class _Expansion:
         return _distinct(left + right + crossed) if node.text == "*" else crossed
 
     def _power(self, terms: list[Term], exponent: SyntaxNode) -> list[Term]:
+        """The terms of (a + b + c)**n, which are all interactions of up to n of them."""
         if exponent.kind != "number" or exponent.text not in map(str, range(1, 13)):
             raise FormulaError(
                 "** takes a whole number up to 12, as in (a + b + c)**2. "

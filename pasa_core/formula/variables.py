@@ -12,8 +12,9 @@ from pasa_core.formula.terms import Formula
 
 @dataclass(frozen=True)
 class Variable:
-    """Either a `categorical` factor, or a field that acts `through` numeric factors and offsets.
+    """Something whose effect can be asked for.
 
+    It is either a `categorical` factor, or a field that acts `through` numeric factors and offsets.
     An `obstacle` says why it can have no effect, whatever the data.
     """
 
@@ -24,32 +25,35 @@ class Variable:
 
     @property
     def fields(self) -> list[str]:
-        """Those from which the factors that it acts through are computed."""
+        """The fields from which the factors that it acts through are computed."""
         return sorted({read.name for factor in self.through for read in factor.reads})
 
 
 def variable_named(formula: Formula, name: str) -> Variable:
-    """`name` is a field, or a categorical factor as the formula or the results spell it."""
+    """The variable that a name means: a field, or a categorical factor in any of its spellings."""
     factors = formula.factors + formula.offsets
     if users := [f for f in factors if any(read.name == name for read in f.reads)]:
-        return _field(name, users, {r.name for f in factors for r in f.reads if r.needed})
+        return _field_variable(name, users, {r.name for f in factors for r in f.reads if r.needed})
     for factor in formula.categorical:
-        if _tight(name) in map(_tight, (factor.label, factor.written, str(factor.node))):
+        if _without_spacing(name) in map(
+            _without_spacing, (factor.label, factor.written, str(factor.node))
+        ):
             if factor.column is None:
                 return Variable(name, factor)
             return replace(variable_named(formula, factor.column), name=name)
-    known = [shown(read.name) for factor in factors for read in factor.reads]
+    fields = [shown(read.name) for factor in factors for read in factor.reads]
     raise ModelError(
         f"effects names {name!r}, which is no predictor in the formula. "
-        + (suggest(name, list(dict.fromkeys(known))) if known else "Add it there.")
+        + (suggest(name, list(dict.fromkeys(fields))) if fields else "Add it there.")
     )
 
 
-def _tight(text: str) -> str:
+def _without_spacing(text: str) -> str:
     return text.replace(" ", "").replace('"', "'")
 
 
-def _field(name: str, users: list[Factor], needed: set[str]) -> Variable:
+def _field_variable(name: str, users: list[Factor], needed: set[str]) -> Variable:
+    """The variable of a field. `users` are the factors that read it."""
     labels = " and ".join(dict.fromkeys(factor.label for factor in users))
     if any(factor.categorical for factor in users):
         if len(users) == 1 and {read.name for read in users[0].reads} == {name}:
