@@ -7,6 +7,7 @@ from pasa_core.errors import DataError
 
 
 def optional(module: str, extra: str, label: str) -> Any:
+    """Import a module, or say which `extra` to install in order to read the file `label`."""
     try:
         return import_module(module)
     except ImportError:

@@ -44,19 +44,19 @@ _JSON_NAME = re.compile(r"(?i)\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zstd?))?$")
 def open_file(
     file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack
 ) -> TableReader:
-    """The reader that reads `file`."""
+    """Open a file with the reader of its format, which its first bytes usually tell."""
     head = file.head()
     if not head:
         raise EmptyFileError(f"{file.label} is empty.")
-    found = next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
-    if options.format == "parquet" or found == "parquet" or _named_parquet(file, options):
+    file_format = next((name for name, magic in _MAGIC.items() if re.match(magic, head)), None)
+    if options.format == "parquet" or file_format == "parquet" or _named_parquet(file, options):
         return _open_parquet(file.plain(cleanup), options, notes)
-    if found == "arrow":
+    if file_format == "arrow":
         return open_arrow_file(file.plain(cleanup), options, notes)
-    if found == "workbook":
+    if file_format == "workbook":
         return open_sheet(file, options, notes, cleanup)
-    if found:
-        return LabelledReader(file, found, options, notes, cleanup)
+    if file_format:
+        return LabelledReader(file, file_format, options, notes, cleanup)
     _refuse_unsupported(head, file.label, options)
     return _open_text(file, options, notes)
 
@@ -66,7 +66,7 @@ def _named_parquet(file: DataFile, options: ReadOptions) -> bool:
 
 
 def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> TableReader:
-    """polars reads a local file, unless one of its columns has a type that only pyarrow knows."""
+    """Open Parquet with polars, unless it is remote or has a type that only pyarrow knows."""
     if file.path is not None:
         try:
             return ParquetReader(file.path, file.label, options, notes)
@@ -77,6 +77,7 @@ def _open_parquet(file: DataFile, options: ReadOptions, notes: list[str]) -> Tab
 
 
 def _open_text(file: DataFile, options: ReadOptions, notes: list[str]) -> TableReader:
+    """Open a text file as JSON or as delimited text."""
     text = TextFile(file, options.encoding, notes)
     start = text.start()
     looks_like_json = _JSON_NAME.search(file.label) or _JSON_START.match(start)

@@ -17,22 +17,26 @@ from pasa_core.files.typed.memory import MemoryReader
 
 
 def with_folder_keys(parts: Sequence[TableReader], paths: Sequence[str]) -> list[TableReader]:
-    """Each part with the keys on its path. A file's own column of that name comes first."""
-    found = [folder_keys(path) for path in paths]
+    """Give each part a column for each key on its path, unless it has one of that name."""
+    keys_by_part = [folder_keys(path) for path in paths]
     columns = {
-        key: _typed(pl.Series(key, [keys.get(key) for keys in found], pl.String), parts[0].missing)
-        for key in dict.fromkeys(key for keys in found for key in keys)
+        key: _typed(
+            pl.Series(key, [keys.get(key) for keys in keys_by_part], pl.String), parts[0].missing
+        )
+        for key in dict.fromkeys(key for keys in keys_by_part for key in keys)
     }
-    constant = {key for key in columns if len({keys[key] for keys in found if key in keys}) == 1}
+    constant = {
+        key for key in columns if len({keys[key] for keys in keys_by_part if key in keys}) == 1
+    }
     keyed: list[TableReader] = []
-    for k, (part, keys) in enumerate(zip(parts, found, strict=True)):
+    for k, (part, keys) in enumerate(zip(parts, keys_by_part, strict=True)):
         values = [columns[key].slice(k, 1) for key in keys if not matches(key, part.names)]
         keyed.append(KeyedReader(part, values, constant) if values else part)
     return keyed
 
 
 def _typed(text: pl.Series, missing: Markers) -> pl.Series:
-    """Numbers if all are, but not with a leading zero or with two spellings of one number."""
+    """A key's values as numbers or as true and false, unless that would lose a spelling."""
     text = missing.from_text(text)
     if text.null_count() == len(text):
         return text.cast(pl.Null)
@@ -47,7 +51,7 @@ def _typed(text: pl.Series, missing: Markers) -> pl.Series:
 
 
 class KeyedReader(TableReader):
-    """A file, with one value in each of some further columns."""
+    """A file's reader, with a constant column added for each key=value folder above it."""
 
     def __init__(
         self, file: TableReader, values: list[pl.Series], constant: Collection[str]
@@ -56,7 +60,7 @@ class KeyedReader(TableReader):
         loaders = {value.name: partial(pl.Series.clone, value) for value in values}
         routes = [(key,) for key in loaders]
         self._keys = MemoryReader(loaders, routes, file.missing, file.notes, file.label)
-        self._folded = set(map(normalized, loaders))
+        self._normalized_keys = set(map(normalized, loaders))
         names = [*file.names, *self._keys.names]
         super().__init__(file.label, names, file.size, file.missing, file.notes)
         self.is_untyped = file.is_untyped
@@ -77,7 +81,7 @@ class KeyedReader(TableReader):
         return self._owner(column).level_orders(column)
 
     def judge_labels(self, columns: Sequence[str]) -> None:
-        self._file.judge_labels(self._divide(columns)[1])
+        self._file.judge_labels(self._keys_and_others(columns)[1])
 
     def value_labels(self, column: str) -> dict[float | str, str]:
         return self._owner(column).value_labels(column)
@@ -89,8 +93,8 @@ class KeyedReader(TableReader):
         self._file.keep_empty_rows()
 
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
-        keys, own = self._divide(columns)
-        return self._keys.findings(keys) | self._file.findings(own)
+        keys, file_columns = self._keys_and_others(columns)
+        return self._keys.findings(keys) | self._file.findings(file_columns)
 
     def raw_batches(
         self, columns: Sequence[str], numeric: Collection[str] = ()
@@ -98,9 +102,11 @@ class KeyedReader(TableReader):
         return self._file.raw_batches(columns, numeric)
 
     def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
-        keys, own = ({name: wanted[name] for name in names} for names in self._divide(list(wanted)))
+        keys, file_columns = (
+            {name: wanted[name] for name in names} for names in self._keys_and_others(list(wanted))
+        )
         row, _ = next(self._keys.batches(keys))
-        for frame, done in self._file.batches(own):
+        for frame, done in self._file.batches(file_columns):
             whole = _beside(frame, row)
             yield pl.DataFrame([whole[name] for name in wanted]) if wanted else frame, done
 
@@ -109,12 +115,13 @@ class KeyedReader(TableReader):
         return ((_beside(frame, row), done) for frame, done in self._file.records(codes))
 
     def _owner(self, name: str) -> TableReader:
-        return self._keys if normalized(name) in self._folded else self._file
+        return self._keys if normalized(name) in self._normalized_keys else self._file
 
-    def _divide(self, names: Sequence[str]) -> tuple[list[str], list[str]]:
+    def _keys_and_others(self, names: Sequence[str]) -> tuple[list[str], list[str]]:
         keys = [name for name in names if self._owner(name) is self._keys]
         return keys, [name for name in names if name not in keys]
 
 
 def _beside(frame: pl.DataFrame, row: pl.DataFrame) -> pl.DataFrame:
+    """The frame with the values of one row repeated as further columns."""
     return pl.DataFrame([*frame, *(value.new_from_index(0, frame.height) for value in row)])

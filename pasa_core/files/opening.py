@@ -44,6 +44,8 @@ def open_table(data: object, options: ReadOptions | None = None) -> Table:
 def _open_files(
     files: list[DataFile], options: ReadOptions, notes: list[str], cleanup: ExitStack
 ) -> list[TableReader]:
+    """A reader for each file, leaving out those that are empty."""
+
     def attempt(file: DataFile) -> TableReader | None:
         try:
             return open_file(file, options, notes, cleanup)

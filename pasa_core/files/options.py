@@ -73,6 +73,7 @@ class ReadOptions:
 
 
 def checked_options(options: object) -> ReadOptions:
+    """The options that a user passed, or the defaults if there are none."""
     options = options or ReadOptions()
     if not isinstance(options, ReadOptions):
         raise DataError("options takes a ReadOptions, such as ReadOptions(na=['-1']).")

@@ -1,4 +1,4 @@
-"""Some rows as a reader holds them, and messages that point into them."""
+"""A batch of rows as a file stores them, and errors that point to a place in it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ BATCH_ROWS = 1 << 17
 
 @dataclass(frozen=True)
 class RawBatch:
+    """Some rows before their values are converted, with the means to say where each came from."""
+
     frame: pl.DataFrame
     place: Callable[[int], str]  # where a row of the frame is, such as "a.csv, line 7"
     done: float  # the share of the reader's rows read so far

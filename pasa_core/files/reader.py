@@ -16,13 +16,14 @@ from pasa_core.files.fields.names import resolve
 from pasa_core.files.fields.numerals import NUMBER_LIKE, UNIT
 from pasa_core.files.options import Kind
 from pasa_core.files.raw_batch import RawBatch
-from pasa_core.files.totals import RunningSums
+from pasa_core.files.summary_rows.by_sum import RunningSums
 from pasa_core.files.typed.extensions import decoded
 
 # Of some columns of text, gives the names of those that hold codes and not numbers.
 CodesAmong = Callable[[Sequence[pl.Series]], set[str]]
 _Convert = Callable[[RawBatch], pl.DataFrame]
 KEEP_TOTALS = "Delete it or, if it is an ordinary row, pass --keep-na Total."
+_ROW_OF_UNITS = " If this is a row of units under the header, delete it."
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -31,7 +32,11 @@ class ReadingWarning(str):
 
 
 class TableReader(ABC):
-    """One file or in-memory table."""
+    """Reads one file, or one table in memory.
+
+    A format's subclass gives `raw_batches`, and this class converts them to the wanted kinds.
+    `label` names the source in messages, and `notes` collects what the user should be told.
+    """
 
     is_untyped = False  # whether numbers and text are stored alike, as in CSV
     is_empty = False  # whether it is known, unread, to have no rows
@@ -64,6 +69,7 @@ class TableReader(ABC):
         """Every column in its natural JSON type, with the share read."""
 
     def resolve(self, name: str) -> str:
+        """The column that a name means. It is an error if there is none, or more than one."""
         return name if self._counts[name] == 1 else resolve(name, self.names, self.label)
 
     def keep_empty_rows(self) -> None:
@@ -93,6 +99,7 @@ class TableReader(ABC):
         """From now on, give the codes of a column that has value labels."""
 
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+        """What kind of values each column holds."""
         tallies = self.tallies([column for column in columns if column not in self._findings])
         self._findings |= {column: tally.finding for column, tally in tallies.items()}
         return {column: self._findings[column] for column in columns}
@@ -117,18 +124,22 @@ class TableReader(ABC):
     def converted(
         self, raw_batches: Iterator[RawBatch], convert: _Convert, summed: Sequence[str]
     ) -> Iterator[tuple[pl.DataFrame, float]]:
-        """Each raw batch converted. The first whole reading of a column looks for its total."""
-        sums = None if self.allows_totals or self._summed.issuperset(summed) else RunningSums()
+        """Convert each raw batch, and give it with the share read.
+
+        The first whole reading of the `summed` columns also looks for a row of their totals.
+        """
+        is_checked = self.allows_totals or self._summed.issuperset(summed)
+        sums = None if is_checked else RunningSums()
         for raw in raw_batches:
             frame = convert(raw)
             if sums:
                 sums.add(pl.DataFrame([frame[name] for name in summed]), raw)
             yield frame, raw.done
-        if sums and (found := sums.find_total(self._numbers)):
+        if sums and (description := sums.find_total(self._numbers)):
             # Spreadsheets often end so. A program's table seldom does, and may be a mere batch.
             if self.is_untyped:
-                raise DataError(f"{found} {KEEP_TOTALS}")
-            self.notes.append(f"{found} It was read like any other.")
+                raise DataError(f"{description} {KEEP_TOTALS}")
+            self.notes.append(f"{description} It was read like any other.")
             self.allows_totals = True
         self._summed.update(summed)
 
@@ -137,10 +148,11 @@ class TableReader(ABC):
         return map(convert, raw_batches)
 
     def _reading(self, wanted: Mapping[str, Kind]) -> tuple[Iterator[RawBatch], _Convert]:
-        found = {name: self.resolve(name) for name in wanted}
+        """The raw batches that hold the wanted columns, and the function that converts one."""
+        resolved = {name: self.resolve(name) for name in wanted}
         # With no column wanted, one is read all the same, to count the rows.
-        columns = list(dict.fromkeys(found.values())) or self.names[:1]
-        spelled = {found[name] for name, kind in wanted.items() if kind != "number"}
+        columns = list(dict.fromkeys(resolved.values())) or self.names[:1]
+        spelled = {resolved[name] for name, kind in wanted.items() if kind != "number"}
         as_kind = {
             "number": self.as_number,
             "boolean": self.as_boolean,
@@ -150,7 +162,7 @@ class TableReader(ABC):
 
         def convert(raw: RawBatch) -> pl.DataFrame:
             values = [
-                as_kind[kind](self._flat(raw.frame[found[name]]), raw).alias(name)
+                as_kind[kind](self._flat(raw.frame[resolved[name]]), raw).alias(name)
                 for name, kind in wanted.items()
             ]
             return pl.DataFrame(values) if values else pl.DataFrame(height=raw.frame.height)
@@ -162,6 +174,7 @@ class TableReader(ABC):
         return text, text.cast(pl.Float64, strict=False)
 
     def as_number(self, values: pl.Series, raw: RawBatch) -> pl.Series:
+        """A column as numbers, with nulls for its markers. Other text is refused."""
         if values.dtype.is_temporal():
             raise DataError(
                 f"{self.label}: column {values.name!r} holds dates or times ({values.dtype}), not "
@@ -177,15 +190,21 @@ class TableReader(ABC):
         return self.missing.from_numbers(values)
 
     def as_boolean(self, values: pl.Series, raw: RawBatch) -> pl.Series:
+        """A column as true and false, which may also be spelled 1 and 0."""
         if values.dtype == pl.Boolean:
             return values
         text = self.missing.from_spelled(values)
         numbers = self.missing.from_numbers(self._parse(text, raw, "true or false"))
-        raw.refuse(text, ~numbers.is_in([0.0, 1.0]), lambda v: _stray(v, text, "true or false"))
+        raw.refuse(
+            text, ~numbers.is_in([0.0, 1.0]), lambda v: _why_unreadable(v, text, "true or false")
+        )
         return numbers == 1
 
     def as_text(self, values: pl.Series, raw: RawBatch) -> pl.Series:
-        """Without its markers. A typed value keeps its type, for the table to spell."""
+        """A column for use as levels, with nulls for its markers.
+
+        A typed value keeps its type, and `Table` spells it.
+        """
         if values.dtype == pl.Boolean or values.dtype.is_temporal():
             return values
         if values.dtype.is_numeric():
@@ -199,21 +218,23 @@ class TableReader(ABC):
         )
 
     def as_time(self, values: pl.Series, raw: RawBatch) -> pl.Series:
-        """As it is stored, for the model's clock to read."""
+        """A column of times as it is stored, for the model's clock to read."""
         return self.as_text(values, raw)
 
     def _parse(self, text: pl.Series, raw: RawBatch, expected: str) -> pl.Series:
+        """Text as numbers. `expected` says in an error what a value should have been."""
         _, numbers = self.plain_numbers(text, raw)
         if numbers.null_count() > text.null_count():
             truth = text.str.to_lowercase().replace_strict(_TRUTH, default=None)
             numbers = numbers.fill_null(truth)
             faulty = numbers.is_null() & text.is_not_null()
             is_only_the_first = faulty[0] and faulty.sum() == 1
-            hint = " If this is a row of units under the header, delete it." * is_only_the_first
-            raw.refuse(text, faulty, lambda value: _stray(value, text, expected) + hint)
+            hint = _ROW_OF_UNITS if is_only_the_first else ""
+            raw.refuse(text, faulty, lambda value: _why_unreadable(value, text, expected) + hint)
         return numbers.fill_nan(None)
 
     def _flat(self, values: pl.Series) -> pl.Series:
+        """A column with one plain value in each row. Bytes are decoded, and lists are refused."""
         if values.dtype == pl.Binary:
             return decoded(values, self.label)
         if values.dtype.is_nested() or values.dtype == pl.Object:
@@ -224,7 +245,8 @@ class TableReader(ABC):
         return values
 
 
-def _stray(value: str, column: pl.Series, expected: str) -> str:
+def _why_unreadable(value: str, column: pl.Series, expected: str) -> str:
+    """The end of the error about a value that is no number, with the likeliest remedy."""
     if encoding := encoding_of(value):
         return f"which is {REMEDIES[encoding]}"
     if re.fullmatch(r"[0-9]+-", value):
@@ -243,8 +265,9 @@ def _stray(value: str, column: pl.Series, expected: str) -> str:
             f"General format. If the column holds categories, write C({column.name})."
         )
     has_marks = any(map(str.isdigit, value)) and any(mark in value for mark in ".,")
+    about_marks = " For the numbers of a CSV file, see --decimal and --thousands."
     return (
         f"which is not {expected}. If it means missing, pass --na {shlex.quote(value)}. "
         f"If the column holds categories, write C({column.name})."
-        + (" For the numbers of a CSV file, see --decimal and --thousands." * has_marks)
+        + (about_marks if has_marks else "")
     )

@@ -52,7 +52,7 @@ class Table:
 
     @property
     def notes(self) -> list[str]:
-        """Reading can add to these, so they are best shown afterwards."""
+        """What the user should be told of how the data was read. Reading can add to these."""
         return list(dict.fromkeys(map(str, self._notes)))
 
     @property
@@ -85,12 +85,12 @@ class Table:
         # Every file is checked first, so that a long read does not fail at its last file.
         resolved = [[self._column(part, name) for name in names] for part in self._parts]
         self.label_codes(names)
-        found = [
+        findings_by_part = [
             list(map(part.findings(list(dict.fromkeys(columns))).__getitem__, columns))
             for part, columns in zip(self._parts, resolved, strict=True)
         ]
         kinds: dict[str, Kind] = {}
-        for name, findings in zip(names, zip(*found, strict=True), strict=True):
+        for name, findings in zip(names, zip(*findings_by_part, strict=True), strict=True):
             kinds[name] = common_kind(findings)
             labels = {f.kind: part.label for f, part in zip(findings, self._parts, strict=True)}
             if kinds[name] == "text" and "number" in labels:
@@ -114,12 +114,19 @@ class Table:
         """
         if not any(part.may_have_labels for part in self._parts):
             return {}
-        fresh = {name: self._waves(name) for name in names if name not in self._label_codes}
-        for part in self._parts if fresh else ():
-            own = [column for waves in fresh.values() for owner, column in waves if owner is part]
-            part.judge_labels(own)
-        for name, waves in fresh.items():
-            self._label_codes[name] = common_codes(name, waves, self._notes)
+        undecided = {
+            name: self._parts_with(name) for name in names if name not in self._label_codes
+        }
+        for part in self._parts if undecided else ():
+            part_columns = [
+                column
+                for sources in undecided.values()
+                for owner, column in sources
+                if owner is part
+            ]
+            part.judge_labels(part_columns)
+        for name, sources in undecided.items():
+            self._label_codes[name] = common_codes(name, sources, self._notes)
         return {name: self._label_codes[name] for name in names if self._label_codes[name]}
 
     def declared_levels(self, name: str) -> list[str]:
@@ -140,7 +147,7 @@ class Table:
             part.keep_empty_rows()
 
     def allow_totals(self) -> None:
-        """For a slice of a table, whose last row is like any other."""
+        """Do not look for a row of totals. In a slice of a table the last row is ordinary."""
         for part in self._parts:
             part.allows_totals = True
 
@@ -150,7 +157,7 @@ class Table:
         labels = self.label_codes([name]).get(name)
         if labels and are_numbers(levels) and labels.keys().isdisjoint(levels):
             self._label_codes[name] = {}
-            for part, column in self._waves(name):
+            for part, column in self._parts_with(name):
                 part.read_as_codes(column)
         saved = {typed_level(level): level for level in levels}
         self._saved_spellings[name] = {new: old for new, old in saved.items() if new not in levels}
@@ -176,10 +183,10 @@ class Table:
         spellings = _union([part.names for part in self._parts])
         self.label_codes(spellings)
         first = {normalized(name): name for name in reversed(spellings)}
-        known = set(spellings)
+        exact = set(spellings)
         for frame in self._read(lambda part: part.records(self._codes.among), on_progress):
             names = [
-                name if name in known else first.get(normalized(name), name)
+                name if name in exact else first.get(normalized(name), name)
                 for name in frame.columns
             ]
             renamed = dict(zip(frame.columns, names, strict=True))
@@ -189,20 +196,20 @@ class Table:
         labels = {name for part in self._parts for name in part.row_labels}
         return [name for name in _union(names) if name not in labels]
 
-    def _waves(self, name: str) -> list[tuple[TableReader, str]]:
+    def _parts_with(self, name: str) -> list[tuple[TableReader, str]]:
         """Each part that has a column, with its own name for it."""
         return [(part, column) for part in self._parts for column in matches(name, part.names)[:1]]
 
     def _column(self, part: TableReader, name: str) -> str:
+        """A part's own name for a column. If only other parts have it, the error says so."""
         try:
             return part.resolve(name)
         except DataError:
-            has = [
-                normalized(name) in map(normalized, other.names) for other in (part, *self._parts)
-            ]
-            if has[0] or not any(has):
+            wanted = normalized(name)
+            having = [each for each in self._parts if wanted in map(normalized, each.names)]
+            if part in having or not having:
                 raise
-            other = self._parts[has.index(True) - 1]
+            other = having[0]
             raise DataError(
                 f"{part.label} has no column {name!r}, though {other.label} has. "
                 "Leave that column out of the formula, or read only the files that have it."
@@ -224,6 +231,10 @@ class Table:
     def _spelled(
         self, frame: pl.DataFrame, part: TableReader, times: Mapping[str, pl.Datetime | None]
     ) -> pl.DataFrame:
+        """The frame with its text columns in the spelling that all the parts share.
+
+        `times` has a key for each column that is wanted as text, with its `_time_type`.
+        """
         columns = {name: frame[name] for name in frame.columns}
         untyped = [columns[n] for n in times if part.is_untyped and columns[n].dtype == pl.String]
         codes = self._codes.among(untyped)
@@ -239,6 +250,7 @@ class Table:
         return pl.DataFrame(list(columns.values())) if times else frame
 
     def _texts_by_part(self, names: Sequence[str]) -> Iterator[tuple[bool, Iterator[pl.DataFrame]]]:
+        """For each part, whether its format has types, and those of the columns that it has."""
         for part in self._parts:
             present = set(map(normalized, part.names))
             if wanted := [name for name in names if normalized(name) in present]:
@@ -248,8 +260,11 @@ class Table:
     def _read(
         self, read: Callable[[TableReader], _Frames], on_progress: OnProgress | None
     ) -> Iterator[pl.DataFrame]:
+        """Read the parts one after another, and report the progress over them all."""
         report = on_progress or (lambda _: None)
-        total, before, rows = sum(part.size for part in self._parts), 0, 0
+        total = sum(part.size for part in self._parts)
+        before = 0
+        rows = 0
         for part in self._parts:
             for frame, done in read(part):
                 rows += frame.height
@@ -257,7 +272,7 @@ class Table:
                 report((before + done * part.size) / total)
             before += part.size
         if not rows:
-            others = ", nor have the other files" * (len(self._parts) > 1)
+            others = ", nor have the other files" if len(self._parts) > 1 else ""
             raise NoRowsError(f"{self._parts[0].label} has no rows of data{others}.")
         report(1.0)
 

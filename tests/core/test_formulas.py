@@ -100,6 +100,12 @@ def test_a_word_of_logic_is_its_symbol():
     assert len({Model("y ~ x", where=text).fingerprint for text in spellings}) == 1
 
 
+def test_not_before_a_sign_suggests_brackets():
+    with pytest.raises(PasaError, match=r"no column 'not'.*not \(\.\.\.\)"):
+        fit("y ~ a", DATA, where="not -b > -1")
+    assert fit("y ~ a", DATA, where="not (-b > -1)").n == (DATA["b"] >= 1).sum()
+
+
 def test_fields_may_be_named_like_the_words_of_logic():
     data = DATA.rename(columns={"a": "and", "b": "or", "c": "not", "m": "in"})
     result = fit(

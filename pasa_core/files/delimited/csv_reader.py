@@ -1,6 +1,5 @@
 """CSV and TSV files."""
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,14 +18,17 @@ from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import KEEP_TOTALS, CodesAmong, ReadingWarning, TableReader
 from pasa_core.files.storage.text_file import TextFile, parse_ahead
-from pasa_core.files.summary_rows import LABEL_COLUMNS, find_summary_row, has_summary_label
+from pasa_core.files.summary_rows.by_label import LABEL_COLUMNS, find_summary_row, has_summary_label
+from pasa_core.files.summary_rows.evidence import TOTAL_AT_LINE_START
 
 _END_BYTES = 1 << 13  # enough for the summary rows under a table
-_TOTAL = re.compile(rb'[ ,;|\t"]*((?i:(?:grand )?totals?|sum|summe|gesamt):?)[ "]*[,;|\t]')
 
 
 class CsvReader(TableReader):
-    """`known_marks` has the decimal mark of each column, where the text need not show them."""
+    """Reads delimited text.
+
+    `known_marks` has the decimal mark of each column, if the text need not show them.
+    """
 
     is_untyped = True
     _is_hand_made = False  # whether summary rows are likely anywhere, however long the table is
@@ -77,7 +79,7 @@ class CsvReader(TableReader):
     def complete_names(self) -> list[str]:
         header = self._dialect.header
         unnamed = [column for column, name in zip(self.names, header, strict=True) if not name]
-        empty = {column for column, found in self.findings(unnamed).items() if not found.kind}
+        empty = {column for column, finding in self.findings(unnamed).items() if not finding.kind}
         return [column for column in self.names if column not in empty]
 
     def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
@@ -109,6 +111,7 @@ class CsvReader(TableReader):
     def _parse_rows(
         self, columns: Sequence[str], numeric: Collection[str], rows: CheckedText
     ) -> RawBatch:
+        """Parse one chunk. If a `numeric` column will not parse, all are left as text."""
         as_text: dict[str, pl.DataType] = dict.fromkeys(columns, pl.String())
         mark = self._marks.mark_to_parse(rows.data)
         parsed = {column: self._marks.safe_dtype(column, mark) for column in numeric}
@@ -122,6 +125,7 @@ class CsvReader(TableReader):
         )
 
     def _read(self, rows: CheckedText, dtypes: dict[str, pl.DataType], mark: str) -> pl.DataFrame:
+        """Read the columns as these types, with the compiled reader if it can and else polars."""
         wanted = {self._places[name]: name for name in dtypes}
         if mark == "." and all(dtype == pl.Float64 for dtype in dtypes.values()):
             shape = len(rows.lines), self._dialect.width
@@ -148,11 +152,15 @@ class CsvReader(TableReader):
         return frame.rename({str(index): name for index, name in wanted.items()})
 
     def _without_total(self, chunks: Iterator[CheckedText]) -> Iterator[CheckedText]:
-        """Pass the rows on, but stop at a last row that is labelled as totals."""
+        """Pass the chunks on, but refuse a last row that is labelled as totals.
+
+        On the way, note whether any label calls for `_check_summary_rows`.
+        """
         last: CheckedText | None = None
         earlier = b""
         for rows in chunks:
-            last, earlier = rows, last.data if last else b""
+            earlier = last.data if last else b""
+            last = rows
             if rows.done == 1:  # known to be the end, so the row is refused before anyone uses it
                 self._check_last_row(rows, earlier)
             if not self._has_looked_for_labels and (self._is_hand_made or not earlier):
@@ -181,23 +189,27 @@ class CsvReader(TableReader):
                 texts = [frame[name] for name in dict.fromkeys(labels)]
                 yield replace(raw, frame=pl.DataFrame(texts)), pl.DataFrame(numbers)
 
-        found = find_summary_row(parts(), self.missing.kept)
-        if found and found.is_certain:
-            raise DataError(f"{found} {KEEP_TOTALS}")
-        if found:
-            self.notes.append(ReadingWarning(f"{found} It was read like any other. {KEEP_TOTALS}"))
+        summary = find_summary_row(parts(), self.missing.kept)
+        if summary and summary.is_certain:
+            raise DataError(f"{summary} {KEEP_TOTALS}")
+        if summary:
+            self.notes.append(
+                ReadingWarning(f"{summary} It was read like any other. {KEEP_TOTALS}")
+            )
         self._searched_for_summaries.update(numeric)
 
     def _lenient_numbers(self, text: pl.Series, raw: RawBatch) -> pl.Series:
+        """A column as numbers, with nulls where it has other text."""
         _, numbers = self.plain_numbers(self.missing.from_spelled(text), raw)
         return self.missing.from_numbers(numbers)
 
     def _check_last_row(self, rows: CheckedText, earlier: bytes) -> None:
+        """Refuse a last row that starts with a word such as Total, unless others have it too."""
         start = rows.data.rfind(b"\n", 0, -1) + 1
-        found = _TOTAL.match(rows.data, start)
-        if not found or found[1] in earlier or found[1] in rows.data[:start]:
+        match = TOTAL_AT_LINE_START.match(rows.data, start)
+        if not match or match[1] in earlier or match[1] in rows.data[:start]:
             return
-        if (word := found[1].decode()) not in self.missing.kept and not self.allows_totals:
+        if (word := match[1].decode()) not in self.missing.kept and not self.allows_totals:
             raise DataError(
                 f"{self.label}, line {rows.lines[-1]}: the last row starts with {word!r} and seems "
                 f"to sum up the others. {KEEP_TOTALS}"

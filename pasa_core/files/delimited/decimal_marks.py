@@ -20,7 +20,11 @@ def given_mark(options: ReadOptions) -> str | None:
 
 
 class DecimalMarks:
-    """The evidence, in order: the flags, the column, the other columns, the column's later rows."""
+    """Finds each column's decimal mark, and rewrites its numbers in plain form.
+
+    The evidence is taken in this order: the flags, the column's own values, the other columns, and
+    the column's later rows.
+    """
 
     def __init__(
         self,
@@ -58,7 +62,10 @@ class DecimalMarks:
         return pl.Float64() if mark == parsed_mark else pl.String()
 
     def mark_to_parse(self, data: bytes) -> str:
-        """polars takes a point as decimal even when told of commas, so none may be present."""
+        """The decimal mark to tell polars of for this chunk.
+
+        polars takes a point as decimal even when told of commas, so none may be present then.
+        """
         commas = (self._given or self._shared()) == "," and not self._implied
         return "," if commas and b"." not in data else "."
 
@@ -85,10 +92,12 @@ class DecimalMarks:
         return plain, parsed
 
     def _shared(self) -> str | None:
+        """The one mark that the delimiter and the first rows of all columns agree on, if any."""
         marks = self._in_head | self._implied
         return marks.pop() if len(marks) == 1 else None
 
     def _decide(self, text: pl.Series, raw: RawBatch) -> str:
+        """Find the mark of a column that has shown none so far, or refuse its ambiguous values."""
         ambiguous = text.str.contains(numerals.AMBIGUOUS)
         mark = numerals.evident_mark(text)
         if mark is None and ambiguous.any():
@@ -100,16 +109,18 @@ class DecimalMarks:
         return mark
 
     def _borrowed(self, text: pl.Series) -> str | None:
+        """The mark of the other columns, if it can be trusted for this one."""
         # A comma delimiter alone speaks for 1.234, but says nothing of a quoted "1,234".
         if not self._in_head and text.str.contains(",", literal=True).any():
             return None
         # Another column's 1,2 may be a list. Only beside semicolons does it make 1.234 a thousand.
         has_point = text.str.contains(".", literal=True).any()
-        return (
-            None if self._shared() == "," and has_point and not self._semicolons else self._shared()
-        )
+        if self._shared() == "," and has_point and not self._semicolons:
+            return None
+        return self._shared()
 
     def _later(self, column: str) -> str | None:
+        """The first mark that the column shows anywhere in the file."""
         values = (raw.frame[column].str.strip_chars() for raw in self._read([column]))
         return next(filter(None, map(numerals.evident_mark, values)), None)
 

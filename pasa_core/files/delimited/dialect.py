@@ -1,4 +1,4 @@
-"""Finding the delimiter and the header of delimited text, from its first rows."""
+"""Find the delimiter, the header and the way of quoting of delimited text."""
 
 import csv
 import io
@@ -29,6 +29,8 @@ _SAMPLE_BYTES = 4 << 20  # A very wide file shows its dialect in fewer rows.
 
 @dataclass(frozen=True)
 class Dialect:
+    """How one delimited file is laid out."""
+
     delimiter: str
     header: list[str]  # one name per field, empty where the file gives none
     first_line: int  # where the data starts, counting from 1
@@ -41,6 +43,8 @@ class Dialect:
 
 @dataclass(frozen=True)
 class _Row:
+    """One of the first rows, with the lines of the file that it spans."""
+
     cells: list[str]
     first_line: int
     last_line: int
@@ -58,6 +62,7 @@ class _FileStart:
 def cell_reader(
     lines: Iterable[str], delimiter: str, *, strict: bool = False, has_quotes: bool = True
 ) -> "CellReader":
+    """The csv module's reader, set to pass over the spaces after a delimiter."""
     return csv.reader(
         lines,
         delimiter=delimiter,
@@ -68,7 +73,10 @@ def cell_reader(
 
 
 def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
-    label, delimiter, quoted = text.label, options.separator, options.quotes != "none"
+    """Work out a file's dialect from its first rows, as far as the options leave it open."""
+    label = text.label
+    delimiter = options.separator
+    quoted = options.quotes != "none"
     first_line = next(text.chunks(), (b"", 1.0))[0][:100].partition(b"\n")[0]
     if hint := re.fullmatch(rb'"?sep=([\t -~])"?\s*', first_line):  # Excel's own line
         delimiter = delimiter or hint[1].decode()
@@ -86,20 +94,24 @@ def detect(text: TextFile, options: ReadOptions, notes: list[str]) -> Dialect:
         rows = rows[titles:]
         _require_header(rows, label)
         if titles:
+            noun = "line" if titles == 1 else "lines"
             notes.append(
-                f"{label}: skipped {titles} title line{'s' * (titles > 1)} and took line "
+                f"{label}: skipped {titles} title {noun} and took line "
                 f"{rows[0].first_line} as the header (--skip-rows overrides this)."
             )
     return Dialect(delimiter, _header(rows), rows[0].last_line + 1, options.quotes)
 
 
 def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _FileStart:
-    data, above = b"", 0
+    """The first lines of a file, below the `skipped` ones and any blank ones after those."""
+    data = b""
+    above = 0
     for chunk, _ in text.chunks():
         if not data:
             chunk, dropped = drop_lines(chunk, skipped - above)
             blank = chunk.count(b"\n", 0, len(chunk) - len(chunk.lstrip()))
-            chunk, above = drop_lines(chunk, blank)[0], above + dropped + blank
+            chunk, _ = drop_lines(chunk, blank)
+            above += dropped + blank
         data += chunk
         if data.count(b"\n") >= (_SAMPLE_ROWS if len(data) < _SAMPLE_BYTES else 2):
             break
@@ -119,7 +131,7 @@ def _read_head(text: TextFile, skipped: int, options: ReadOptions) -> _FileStart
 
 
 def _first_lines(data: bytes) -> list[str]:
-    """`str.splitlines` would also split at form feeds and the like."""
+    """The first lines, split only at line feeds: `str.splitlines` also splits at form feeds."""
     return list(islice(io.StringIO(data.decode(), newline="\n"), 50 * _SAMPLE_ROWS))
 
 
@@ -134,6 +146,7 @@ def _well_quoted(lines: list[str]) -> int:
 
 
 def _parse(head: _FileStart, delimiter: str, has_quotes: bool) -> list[_Row]:
+    """The first rows that are not blank, as this delimiter splits them."""
     reader = cell_reader(head.lines, delimiter, has_quotes=has_quotes)
     rows: list[_Row] = []
     start = 0
@@ -157,7 +170,7 @@ def _usual_width(rows: list[_Row]) -> int:
 
 
 def _score(rows: list[_Row], delimiter: str) -> tuple[float, bool]:
-    """The share of rows that the delimiter splits alike."""
+    """The share of rows that the delimiter splits alike. If none splits any, the comma wins."""
     split = [row for row in rows if len(row.cells) > 1]
     if not split or (2 * len(split) < len(rows) and len(rows[-1].cells) == 1):
         return 0, delimiter == ","
@@ -199,7 +212,9 @@ def _count_titles(rows: list[_Row]) -> int:
 
 
 def _may_be_title(row: _Row, below: list[_Row], width: int) -> bool:
-    filled, following = sum(map(bool, row.cells)), below[0]
+    """Whether a row is shaped unlike the table below it, or is set apart from it."""
+    filled = sum(map(bool, row.cells))
+    following = below[0]
     if any(map(_is_number, following.cells)) and len(following.cells) == width <= filled + 1:
         return False
     padded = not row.cells[-1] and 2 * filled <= width  # a spreadsheet fills the row with commas
@@ -218,8 +233,10 @@ def _require_header(rows: list[_Row], label: str) -> None:
 
 
 def _header(rows: list[_Row]) -> list[str]:
+    """The names in the first row, padded or trimmed to the width of the rows below."""
     first, *others = rows[0].cells
-    names, body = [first.removeprefix("# "), *others], rows[1:]  # as numpy.savetxt writes it
+    names = [first.removeprefix("# "), *others]  # numpy.savetxt writes its header as a comment.
+    body = rows[1:]
     width = _usual_width(body) if body else len(names)
     if width < len(names) and not any(names[width:]):
         return names[:width]
@@ -231,6 +248,7 @@ def _header(rows: list[_Row]) -> list[str]:
 
 
 def _first_named_line(rows: list[_Row], names: list[str], label: str) -> int:
+    """Where the data starts under --columns. A first row that repeats the names is no data."""
     width = _usual_width(rows)
     if width != len(names):
         raise DataError(f"--columns gives {len(names)} names, but {label} has {width} columns.")
@@ -255,9 +273,9 @@ def refuse_swallowed(cells: Sequence[str], delimiter: str, label: str, line: int
         whole = [row for row in inner if len(row) == len(cells)]
         if len(top) != len(cells) or len(bottom) != len(cells) or 2 * len(whole) < len(inner):
             continue
-        numeric = [i for i, value in enumerate(top) if i != place and _looks_like_a_number(value)]
+        numeric = [i for i, value in enumerate(top) if i != place and _is_number(value.strip())]
         below = [cell for row in (*whole, bottom) for i in numeric if (cell := row[i].strip())]
-        alike = sum(_looks_like_a_number(cell) or cell in FILE_MARKERS for cell in below)
+        alike = sum(_is_number(cell) or cell in FILE_MARKERS for cell in below)
         # Prose may have as many commas by chance, but not numbers in the same places as well.
         if 2 * alike > len(below) or (not numeric and whole and len(cells) > 1):
             raise DataError(
@@ -265,7 +283,3 @@ def refuse_swallowed(cells: Sequence[str], delimiter: str, label: str, line: int
                 "below, and those lines look like rows. If the quotes are plain characters, such "
                 "as inches, pass --quotes none. If it is all one value, pass --quotes doubled."
             )
-
-
-def _looks_like_a_number(value: str) -> bool:
-    return re.fullmatch(NUMBER_LIKE, value.strip()) is not None

@@ -17,6 +17,8 @@ _ONE, _LAST = np.uint64(1), np.uint64(63)
 
 @dataclass(frozen=True)
 class RowEnds:
+    """The shape of the whole rows in a chunk of text."""
+
     ends: NDArray[np.int64]  # the position of each row's line feed
     fields: NDArray[np.int64]
     lines: NDArray[np.int64]  # the lines before each row, and then the lines in all rows
@@ -52,6 +54,7 @@ def _fields(delimiters: Bits, ends: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _pack(mask: NDArray[np.bool_]) -> Bits:
+    """A mask as bits, 64 to a word."""
     packed = np.packbits(mask, bitorder="little")
     return np.concatenate((packed, np.zeros(-len(packed) % 8, np.uint8))).view("<u8")
 
@@ -75,6 +78,7 @@ def _has_stray(quotes: Bits, quoted: Bits, edges: Bits) -> bool:
 
 
 def _count_before(bits: Bits, positions: NDArray[np.int64]) -> NDArray[np.int64]:
+    """How many bits are set before each position."""
     words = positions >> 6
     through_word = np.cumsum(np.bitwise_count(bits), dtype=np.int64)[words]
     from_position = np.bitwise_count(bits[words] >> (positions & 63).astype(np.uint64))

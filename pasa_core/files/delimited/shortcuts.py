@@ -1,4 +1,4 @@
-"""Compiled readings of delimited text that has no quotes. Each gives None to leave the text."""
+"""Compiled readers for delimited text without quotes. Each gives None for text it cannot read."""
 
 import ctypes
 from collections.abc import Mapping
@@ -46,8 +46,8 @@ def read_numbers(
     if kernels is None or not _is_plain(text, delimiter):
         return None
     rows, width = shape
-    lines, values = np.full(width, -1, np.int64), np.empty((len(wanted), rows))
-    lines[list(wanted)] = range(len(wanted))
-    if not _call(kernels.read_numbers, text, delimiter, [rows, width], [lines, values]):
+    targets, values = np.full(width, -1, np.int64), np.empty((len(wanted), rows))
+    targets[list(wanted)] = range(len(wanted))
+    if not _call(kernels.read_numbers, text, delimiter, [rows, width], [targets, values]):
         return None
     return pl.DataFrame(dict(zip(wanted.values(), values, strict=True)), nan_to_null=True)

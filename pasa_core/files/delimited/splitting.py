@@ -45,7 +45,8 @@ class Splitter:
         for chunk, done in self._text.chunks():
             chunk, dropped = drop_lines(chunk, self._dialect.first_line - self._line)
             self._line += dropped
-            chunk, self._rest = self._rest + chunk, b""
+            chunk = self._rest + chunk
+            self._rest = b""
             if done == 1 and chunk.endswith(b"\n\n"):  # An editor's last lines are no rows.
                 chunk = chunk.rstrip(b"\n") + b"\n"
             if not chunk or (chunk.isspace() and not self._keeps_blank_lines):
@@ -66,7 +67,10 @@ class Splitter:
         return self._keep_empty and self._dialect.width == 1
 
     def _unescaped(self, chunk: bytes) -> bytes:
-        """A backslash escapes a quote from the first chunk on which that makes more rows."""
+        """The chunk with its backslash escapes turned into doubled quotes, if the file has them.
+
+        It is taken to have them from the first chunk in which that gives more whole rows.
+        """
         if b"\\" not in chunk or not (self._backslashes or self._dialect.quotes is None):
             return chunk
         other = doubled(chunk)
@@ -79,13 +83,16 @@ class Splitter:
         return int((ends.fields == self._dialect.width).sum()) if ends else 0
 
     def _regular(self, chunk: bytes, ends: RowEnds) -> tuple[bytes, NDArray[np.int64]]:
+        """The whole rows of a chunk with regular quotes, and the line on which each starts.
+
+        An unfinished last row is kept for the next chunk.
+        """
         end = int(ends.ends[-1]) + 1
-        data, lines = chunk[:end], self._line + ends.lines[:-1]
+        data = chunk[:end]
+        lines = self._line + ends.lines[:-1]
         self._check_joined(data, ends)
-        kept, fits = (
-            _filled(data, ends, self._dialect.delimiter),
-            ends.fields == self._dialect.width,
-        )
+        kept = _filled(data, ends, self._dialect.delimiter)
+        fits = ends.fields == self._dialect.width
         if len(ragged := np.flatnonzero(kept & ~fits)):
             raise self._ragged(int(lines[ragged[0]]), int(ends.fields[ragged[0]]))
         kept = fits if self._keep_empty else kept
@@ -93,11 +100,12 @@ class Splitter:
             lengths = np.diff(ends.ends, prepend=-1)
             data = np.frombuffer(data, np.uint8)[np.repeat(kept, lengths)].tobytes()
             lines = lines[kept]
-        self._line, self._rest = self._line + int(ends.lines[-1]), chunk[end:]
+        self._line += int(ends.lines[-1])
+        self._rest = chunk[end:]
         return data, lines
 
     def _check_joined(self, data: bytes, ends: RowEnds) -> None:
-        """Rows that stray quotes have joined start and end with a whole line of fields."""
+        """Refuse rows that stray quotes have joined. They start and end with a whole line."""
         if ends.line_fields is None or self._dialect.quotes is not None:
             return
         whole = ends.line_fields >= self._dialect.width
@@ -120,15 +128,19 @@ class Splitter:
         """As `_regular`, for quotes that polars misreads: 5" pipe, or a space before a quote."""
         # The extra line joins a row whose quote is still open, which marks that row as unfinished.
         lines = [*io.StringIO(chunk.decode(), newline="\n"), "\n"]
-        delimiter, width = self._dialect.delimiter, self._dialect.width
-        reader, clean = cell_reader(lines, delimiter), io.StringIO()
+        delimiter = self._dialect.delimiter
+        width = self._dialect.width
+        reader = cell_reader(lines, delimiter)
+        clean = io.StringIO()
         writer = csv.writer(clean, delimiter=delimiter, lineterminator="\n")
-        starts, used = [], 0
+        starts = []
+        used = 0
         try:
             for cells in reader:
                 if reader.line_num == len(lines):
                     break
-                line, cells = self._line + used, cells or [""]
+                line = self._line + used
+                cells = cells or [""]
                 if reader.line_num > used + 1:
                     self._check_quotes("".join(lines[used : reader.line_num]), cells, line)
                 if any(map(str.strip, cells)) or (self._keep_empty and len(cells) == width):
@@ -139,18 +151,20 @@ class Splitter:
                 used = reader.line_num
         except csv.Error:
             raise self._open_quote(self._line + used) from None
-        self._line, self._rest = self._line + used, "".join(lines[used:-1]).encode()
+        self._line += used
+        self._rest = "".join(lines[used:-1]).encode()
         return clean.getvalue().encode(), np.array(starts, np.int64)
 
     def _check_quotes(self, row: str, cells: list[str], line: int) -> None:
         """Refuse a row of several lines that two stray quotes may have joined."""
         delimiter = self._dialect.delimiter
+        # A strict reading raises csv.Error for a quote that closes in the middle of a value.
         list(cell_reader([re.sub(r'" +', '"', row)], delimiter, strict=True))
         if self._dialect.quotes is None:
             refuse_swallowed(cells, delimiter, self._text.label, line)
 
     def _open_quote(self, line: int) -> DataError:
-        within = f" within {MAX_LINE_BYTES >> 20} MiB" * (len(self._rest) > MAX_LINE_BYTES)
+        within = f" within {MAX_LINE_BYTES >> 20} MiB" if len(self._rest) > MAX_LINE_BYTES else ""
         return DataError(
             f"{self._text.label}, line {line}: a quoted field is never closed{within}. The file is "
             'truncated, or has a stray quote ("). If no value is quoted, pass --quotes none.'
@@ -186,8 +200,9 @@ def _filled(data: bytes, ends: RowEnds, delimiter: str) -> NDArray[np.bool_]:
     suspects = np.flatnonzero(~filled & (starts < ends.ends))
     # A few bytes clear nearly every row, which spares most chunks a look at them all.
     for step in range(1, 4):
-        found = has_content[text[np.minimum(starts[suspects] + step, ends.ends[suspects])]]
-        filled[suspects[found]], suspects = True, suspects[~found]
+        is_cleared = has_content[text[np.minimum(starts[suspects] + step, ends.ends[suspects])]]
+        filled[suspects[is_cleared]] = True
+        suspects = suspects[~is_cleared]
     if len(suspects):
         return np.asarray(np.logical_or.reduceat(has_content[text], starts))
     return np.asarray(filled)

@@ -33,6 +33,7 @@ def natural_records(
 def _natural(
     reader: TableReader, raw: RawBatch, text: pl.Series, tally: Tally, is_codes: bool
 ) -> pl.Series:
+    """One column in its JSON type, given what the whole column has shown."""
     if tally.kind == "number" and len(tally.words) <= FEW_WORDS:
         numbers = _numbers(reader, raw, text)
         return text if is_codes else numbers
@@ -43,13 +44,14 @@ def _natural(
 
 
 def _numbers(reader: TableReader, raw: RawBatch, text: pl.Series) -> pl.Series:
+    """A numeric column as integers or floats. It stays text if JSON's numbers would alter it."""
     spelled = reader.missing.from_spelled(text)
     numbers = spelled.cast(pl.Float64, strict=False)
     words = numbers.is_null() & spelled.is_not_null()
     if words.any():
         distinct = set(spelled.filter(words)) - reader.missing.kept
         if len(distinct) <= FEW_WORDS:
-            raw.refuse(spelled, words & spelled.is_in(list(distinct)), _stray)
+            raw.refuse(spelled, words & spelled.is_in(list(distinct)), _why_unreadable)
         return text
     # JSON has no infinity, and polars would write it as null.
     if spelled.str.contains(_IDENTIFIER).any() or numbers.is_infinite().any():
@@ -58,7 +60,7 @@ def _numbers(reader: TableReader, raw: RawBatch, text: pl.Series) -> pl.Series:
     return integers if integers.null_count() == spelled.null_count() else numbers
 
 
-def _stray(value: str) -> str:
+def _why_unreadable(value: str) -> str:
     word = shlex.quote(value)
     return (
         f"which is not a number. If it means missing, pass --na {word}. "

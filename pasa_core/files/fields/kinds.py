@@ -21,23 +21,23 @@ class Finding:
 
     kind: Kind | None  # None if it has no value at all
     has_fractions: bool = False
-    is_firm: bool = True
+    is_firm: bool = True  # False if it rests on one word or none, so other parts may overrule it
 
 
 def common_kind(findings: Sequence[Finding]) -> Kind:
     """The kind of a column over all parts, in any order. With no value at all it is a number."""
-    kinds = {found.kind for found in findings if found.is_firm and found.kind}
-    kinds = kinds or {found.kind for found in findings if found.kind}
+    kinds = {finding.kind for finding in findings if finding.is_firm and finding.kind}
+    kinds = kinds or {finding.kind for finding in findings if finding.kind}
     if len(kinds) == 1:
         return kinds.pop()
     # Integers beside text are codes. Measurements stay numbers, and a word among them is refused.
-    is_measured = any(found.kind == "number" and found.has_fractions for found in findings)
+    is_measured = any(finding.kind == "number" and finding.has_fractions for finding in findings)
     return "text" if "text" in kinds and not is_measured else "number"
 
 
 @dataclass
 class Tally:
-    """What a column has shown so far."""
+    """The numerals and the words that a column of text has shown so far."""
 
     missing: Markers
     number_rows: int = 0
@@ -59,7 +59,7 @@ class Tally:
 
     @property
     def settled(self) -> bool:
-        """One word alone settles nothing: it may stand for missing at the top of numbers."""
+        """Whether enough has been seen. One word may be a marker at the top of some numbers."""
         return bool(self.numbers) or len(self.words) > 1
 
     @property

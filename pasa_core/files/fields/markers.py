@@ -31,14 +31,14 @@ class Markers:
         if not self.in_text and not self._trims:
             return text
         text = text.cast(pl.String)
-        return _blank(tidied(text) if self._trims else text, self.in_text)
+        return _without_markers(tidied(text) if self._trims else text, self.in_text)
 
     def from_spelled(self, text: pl.Series) -> pl.Series:
         """Trimmed text that is about to be read as numbers or as true and false."""
         text = text.cast(pl.String).str.strip_chars(_PADDING)
         if text.str.contains(_FULL_WIDTH_DIGIT).any():
             text = text.str.normalize("NFKC")
-        return _blank(text, self.in_numbers)
+        return _without_markers(text, self.in_numbers)
 
     def from_numbers(self, values: pl.Series, like: pl.Series | None = None) -> pl.Series:
         """`values` without the numeric markers, which are looked for in `like` if it is given."""
@@ -48,7 +48,7 @@ class Markers:
         # A float32 column holds the marker -9.9 only as rounded to float32.
         exact = pl.Float32 if like.dtype == pl.Float32 else pl.Float64
         markers = pl.Series(self.numbers).cast(exact).implode()
-        return _without(values, like.cast(exact).is_in(markers))
+        return _nulled(values, like.cast(exact).is_in(markers))
 
 
 def tidied(text: pl.Series) -> pl.Series:
@@ -63,11 +63,11 @@ def _one_form(text: pl.Series) -> pl.Series:
     return spaced.str.normalize("NFC")
 
 
-def _blank(text: pl.Series, markers: list[str]) -> pl.Series:
-    return _without(text, text.is_in(markers))
+def _without_markers(text: pl.Series, markers: list[str]) -> pl.Series:
+    return _nulled(text, text.is_in(markers))
 
 
-def _without(values: pl.Series, mask: pl.Series) -> pl.Series:
+def _nulled(values: pl.Series, mask: pl.Series) -> pl.Series:
     if not mask.any():
         return values
     return pl.select(pl.when(mask).then(None).otherwise(values).alias(values.name)).to_series()

@@ -18,21 +18,27 @@ def normalized(name: str) -> str:
 
 def matches(name: str, names: Sequence[str]) -> list[str]:
     """The columns spelled exactly so, or else those that differ only as `normalized` allows."""
-    exact = [known for known in names if known == name]
-    return exact or [known for known in names if normalized(known) == normalized(name)]
+    exact = [column for column in names if column == name]
+    return exact or [column for column in names if normalized(column) == normalized(name)]
 
 
 def resolve(name: str, names: Sequence[str], label: str) -> str:
     """The one column that `name` means."""
-    found = matches(name, names)
-    if not found:
-        raise DataError(f"{label} has no column {name!r}. {suggest(name, names)}")
-    if len(found) > 1:
-        listed = ", ".join(map(repr, found))
+    candidates = matches(name, names)
+    if not candidates and name.lower() == "not":
+        # The parser reads `not -x` as a column minus x, since a column may be named so.
         raise DataError(
-            f"{label} has {len(found)} columns that {name!r} could mean: {listed}. Rename one."
+            f"{label} has no column {name!r}. To negate a test that starts with a sign, put the "
+            f"test in brackets: not (...), as in not (-x > 0). {suggest(name, names)}"
         )
-    return found[0]
+    if not candidates:
+        raise DataError(f"{label} has no column {name!r}. {suggest(name, names)}")
+    if len(candidates) > 1:
+        listed = ", ".join(map(repr, candidates))
+        raise DataError(
+            f"{label} has {len(candidates)} columns that {name!r} could mean: {listed}. Rename one."
+        )
+    return candidates[0]
 
 
 def dotted(route: Route) -> str:

@@ -31,7 +31,9 @@ def fits(text: pl.Series, decimal: str, thousands: str | None = None) -> pl.Seri
 
 def shown_marks(text: pl.Series) -> tuple[pl.Series, pl.Series]:
     """Whether each value can be read only with a decimal point, and only with a decimal comma."""
-    point, comma, possible = fits(text, "."), fits(text, ","), ~text.str.contains(_ADDRESS)
+    point = fits(text, ".")
+    comma = fits(text, ",")
+    possible = ~text.str.contains(_ADDRESS)
     return point & ~comma & possible, comma & ~point & possible
 
 
@@ -44,6 +46,7 @@ def evident_mark(text: pl.Series) -> str | None:
 
 
 def _separators(decimal: str, thousands: str | None) -> str:
+    """The characters that may separate thousands."""
     if thousands is not None:
         return _SPACERS if thousands == " " else thousands
     return _SPACERS + ("," if decimal == "." else ".")
@@ -54,18 +57,21 @@ def _one_of(characters: str) -> str:
 
 
 def _pattern(decimal: str, separators: str) -> str:
-    """A number. SAP and mainframes put the minus last, but a bare 2- may be a grade."""
+    """The pattern of a number. SAP and mainframes put the minus last, but 2- may be a grade."""
     unsigned = _unsigned(decimal, separators)
     with_minus_last = f"(?:{_whole(decimal, separators)}){re.escape(decimal)}[0-9]+-"
     return f"^(?:{_SIGN}{unsigned}|{with_minus_last})$"
 
 
 def _whole(decimal: str, separators: str) -> str:
+    """The pattern of a number's whole part, with or without separators of thousands."""
     whole = "[0-9]+"
     if separators:
         gap = _one_of(separators)
         indian = f"[1-9][0-9]?(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
-        whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" + (f"|{indian}" * (decimal == "."))
+        whole += f"|[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+"
+        if decimal == ".":
+            whole += f"|{indian}"
     return whole
 
 

@@ -21,6 +21,7 @@ def respellable(text: pl.Series) -> pl.Series:
 
 
 def as_number_levels(text: pl.Series) -> pl.Series:
+    """The text with each numeral spelled as its number's level, so that 3.0 becomes 3."""
     odd = respellable(text).to_list()
     return text.replace(odd, [number_level(value) for value in odd]) if odd else text
 
@@ -75,8 +76,9 @@ class CodeSurvey:
         return self._must_be_codes or (self._has_mixed_padding and not is_careless)
 
     def start_part(self) -> None:
-        """Each file may come from another program."""
-        self._decimals, self._padded = set(), False
+        """Forget how numbers were padded, since each file may come from another program."""
+        self._decimals = set()
+        self._padded = False
 
     def add(self, text: pl.Series, is_typed: bool) -> None:
         distinct = text.unique().drop_nulls()

@@ -16,24 +16,28 @@ from pasa_core.errors import DataError
 _LINE = re.compile(rb"\S[^\n]*")
 _HALF_EMOJI = re.compile(rb"\\u[dD][89a-fA-F]")
 
-_STEPS = np.zeros(256, np.int8)
-_STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
+_DEPTH_CHANGES = np.zeros(256, np.int8)
+_DEPTH_CHANGES[list(b"[{")], _DEPTH_CHANGES[list(b"]}")] = 1, -1
 _IS_MARK = bytes(byte in b'"[]{},' for byte in range(256))
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 
 
 @dataclass(frozen=True)
 class JsonChunk:
+    """Some whole lines of a JSON Lines file, which Python decodes where polars cannot."""
+
     data: bytes
     where: str  # what goes before a number in a message, such as "a.jsonl, line"
     first_line: int
     done: float
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
-        """Those that are not blank, with their numbers."""
-        number, start = self.first_line, 0
+        """The lines that are not blank, with their numbers."""
+        number = self.first_line
+        start = 0
         for line in _LINE.finditer(self.data):
-            number, start = number + self.data.count(b"\n", start, line.start()), line.end()
+            number += self.data.count(b"\n", start, line.start())
+            start = line.end()
             yield number, line[0]
 
     def place(self, row: int) -> str:
@@ -70,21 +74,25 @@ def _decode(line: bytes) -> Any:
 def array_as_lines(
     chunks: Iterator[tuple[bytes, float]], label: str
 ) -> Iterator[tuple[bytes, float]]:
-    """The same text with each item on a line of its own."""
-    depth, quotes, held = 0, 0, b""
+    """Rewrite a JSON array with each item on a line, a chunk at a time."""
+    depth = 0
+    quotes = 0
+    held = b""
     for chunk, done in chunks:
         # A backslash at the end waits for the character that it escapes.
         chunk = held + chunk
         unescaped = chunk.replace(b"\\\\", b"..").replace(b'\\"', b"..")
         chunk, held = (chunk[:-1], b"\\") if unescaped.endswith(b"\\") else (chunk, b"")
+        # Find the brackets and commas that are outside strings, and the depth at each.
         places = np.flatnonzero(np.frombuffer(unescaped.translate(_IS_MARK), np.bool_))
         marks = np.frombuffer(unescaped, np.uint8)[places]
         is_quote = marks == ord('"')
         outside = ~is_quote & (np.logical_xor.accumulate(is_quote) == quotes % 2)
         places, marks = places[outside], marks[outside]
-        steps = _STEPS[marks]
+        steps = _DEPTH_CHANGES[marks]
         depths = depth + np.cumsum(steps, dtype=np.int32)
-        depth, quotes = depth + int(steps.sum()), quotes + int(is_quote.sum())
+        depth += int(steps.sum())
+        quotes += int(is_quote.sum())
         text = np.frombuffer(chunk.translate(_ONE_LINE), np.uint8).copy()
         text[places[(depths == 1) & (marks == ord("["))]] = ord(" ")
         ends = ((depths == 1) & (marks == ord(","))) | ((depths == 0) & (marks == ord("]")))

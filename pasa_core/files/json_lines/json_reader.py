@@ -33,6 +33,8 @@ _LONGHAND = r"^-?(?:0\.0000[0-9]+|[0-9]{17,}000)$"
 
 
 class JsonReader(TableReader):
+    """Reads JSON Lines. Its names are those of the first records, and grow when more are needed."""
+
     def __init__(self, text: TextFile, size: int, options: ReadOptions, notes: list[str]) -> None:
         super().__init__(text.label, [], size, Markers(options), notes)
         self._text = text
@@ -41,19 +43,17 @@ class JsonReader(TableReader):
         first = next(self._chunks(), None)
         if first is None:
             raise EmptyFileError(f"{self.label} is empty.")
-        self._learn(islice(first.objects(), _HEAD_RECORDS))
+        self._add_names(islice(first.objects(), _HEAD_RECORDS))
 
     def resolve(self, name: str) -> str:
+        """The column that a name means. A key may first appear late, so the file is searched."""
         if not matches(name, self.names):
             key = normalized(name).rpartition(".")[2]
             for chunk in self._chunks():
                 # Searching the bytes spares decoding a whole file for a misspelt name.
-                if (
-                    not key.isidentifier()
-                    or not key.isascii()
-                    or key.encode() in chunk.data.lower()
-                ):
-                    self._learn(chunk.objects())
+                is_searchable = key.isidentifier() and key.isascii()
+                if not is_searchable or key.encode() in chunk.data.lower():
+                    self._add_names(chunk.objects())
                 if matches(name, self.names):
                     break
         return super().resolve(name)
@@ -62,11 +62,11 @@ class JsonReader(TableReader):
         self, columns: Sequence[str], numeric: Collection[str] = ()
     ) -> Iterator[RawBatch]:
         routes = {dotted(route): route for route in self._routes if dotted(route) in columns}
-        return parse_ahead(partial(_raw, routes, numeric), self._chunks())
+        return parse_ahead(partial(_raw_batch, routes, numeric), self._chunks())
 
     def complete_names(self) -> list[str]:
         for chunk in self._chunks():
-            self._learn(chunk.objects())
+            self._add_names(chunk.objects())
         return self.names
 
     def records(self, codes: CodesAmong) -> Iterator[tuple[pl.DataFrame, float]]:
@@ -74,7 +74,7 @@ class JsonReader(TableReader):
             for frame in json_records(chunk, self.missing):
                 yield frame, chunk.done
 
-    def _learn(self, records: Iterator[dict[str, Any]]) -> None:
+    def _add_names(self, records: Iterator[dict[str, Any]]) -> None:
         for record in records:
             self._routes.update(dict.fromkeys(record_routes(record)))
         self.names[:] = map(dotted, self._routes)
@@ -89,7 +89,8 @@ class JsonReader(TableReader):
             line += data.count(b"\n")
 
 
-def _raw(routes: dict[str, Route], numeric: Collection[str], chunk: JsonChunk) -> RawBatch:
+def _raw_batch(routes: dict[str, Route], numeric: Collection[str], chunk: JsonChunk) -> RawBatch:
+    """Parse the wanted fields of a chunk, by the fastest way that reads them correctly."""
     frame = _parse(chunk, routes, numeric)
     if frame is None and numeric:
         frame = _parse(chunk, routes, ())
@@ -109,6 +110,7 @@ def _texts(frame: pl.DataFrame) -> list[pl.Series]:
 def _parse(
     chunk: JsonChunk, routes: dict[str, Route], numeric: Collection[str]
 ) -> pl.DataFrame | None:
+    """The fields as polars parses them, or None if it cannot."""
     dtypes = {r: pl.Float64() if name in numeric else pl.String() for name, r in routes.items()}
     try:
         frame = pl.read_ndjson(chunk.data, schema=nested_schema(dtypes))
@@ -118,6 +120,7 @@ def _parse(
 
 
 def _parse_slowly(chunk: JsonChunk, routes: dict[str, Route]) -> pl.DataFrame:
+    """The fields as text, decoded record by record in Python."""
     records = list(chunk.objects())
     columns = {name: [_spell(_follow(r, route)) for r in records] for name, route in routes.items()}
     return pl.DataFrame(columns, schema=dict.fromkeys(routes, pl.String))

@@ -31,7 +31,7 @@ def _read(data: bytes) -> pl.DataFrame | None:
 
 
 def _uniform_runs(lines: list[bytes], start: int, chunk: JsonChunk) -> Iterator[pl.DataFrame]:
-    """A frame has one type a field, so records whose types clash go into separate frames."""
+    """The lines as frames. A field has one type in a frame, so lines that clash are split up."""
     if (frame := _read(b"\n".join(lines))) is not None:
         yield frame
     elif half := len(lines) // 2:
@@ -42,6 +42,7 @@ def _uniform_runs(lines: list[bytes], start: int, chunk: JsonChunk) -> Iterator[
 
 
 def _is_tidy(frame: pl.DataFrame, missing: Markers) -> bool:
+    """Whether the frame has no marker and no padding, so that it can be given as it is."""
     for route, dtype in leaves(frame.schema):
         values = pick(frame, route)
         if dtype == pl.String and not missing.from_text(values).equals(values):
@@ -52,6 +53,7 @@ def _is_tidy(frame: pl.DataFrame, missing: Markers) -> bool:
 
 
 def _tidy(value: Any, missing: Markers) -> Any:
+    """A decoded value with its text trimmed and its markers made null."""
     if isinstance(value, dict):
         return {key: _tidy(inner, missing) for key, inner in value.items()}
     if isinstance(value, str):

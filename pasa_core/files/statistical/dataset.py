@@ -45,6 +45,8 @@ _WITHOUT_ENCODING = ("dta", "xpt")
 
 @dataclass(frozen=True)
 class StoredVariable:
+    """A variable as the file declares it."""
+
     stored_name: str  # as pyreadstat knows it
     dtype: pl.DataType
     display_format: str
@@ -52,7 +54,7 @@ class StoredVariable:
 
 
 class StatisticalDataset:
-    """`file_format` is the usual suffix: dta, sav, sas7bdat or xpt."""
+    """One open file. `file_format` is its usual suffix: dta, sav, sas7bdat or xpt."""
 
     def __init__(
         self, file: DataFile, file_format: str, options: ReadOptions, cleanup: ExitStack
@@ -137,7 +139,7 @@ class StatisticalDataset:
         return StoredVariable(name, dtype, display_format, labels)
 
     def _catalog_beside(self, path: Path | None) -> dict[str, dict[Code, str]]:
-        """SAS keeps value labels in a file of their own, under the names of formats."""
+        """The value labels of each SAS format, from the catalog file beside the data, if any."""
         places = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")] if path else []
         catalog = next(filter(Path.is_file, places), None)
         if catalog is None:

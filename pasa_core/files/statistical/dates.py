@@ -26,6 +26,7 @@ _AFTER_LEAP_SECONDS = sorted(
 
 
 def _instant(origin: datetime, microseconds_each: int, count: pl.Expr) -> pl.Expr:
+    """The time that is `count` units after an origin, or null outside the years 1 to 9999."""
     # A double cannot hold the microseconds since 1582, so the fraction is scaled by itself.
     whole = count.floor().cast(pl.Int64, strict=False) * microseconds_each
     fraction = (count % 1 * microseconds_each).round().cast(pl.Int64, strict=False)
@@ -127,5 +128,5 @@ def _conversion_among(
     conversions: dict[str, Conversion], file_format: str, display_format: str
 ) -> Conversion | None:
     name = display_format if file_format == "dta" else format_name(display_format)
-    matching = (found for pattern, found in conversions.items() if re.fullmatch(pattern, name))
+    matching = (each for pattern, each in conversions.items() if re.fullmatch(pattern, name))
     return next(matching, None)

@@ -18,9 +18,10 @@ from pasa_core.files.typed.typed_reader import TypedReader
 
 
 class LabelledReader(TypedReader):
-    """A column whose every value has a label is a factor, in the order of its codes.
+    """Reads a file of Stata, SPSS or SAS.
 
-    With only some labels, as on the ends of a scale, it keeps its values.
+    A column whose every value has a label is a factor, in the order of its codes. With only some
+    labels, as on the ends of a scale, it keeps its values.
     """
 
     may_have_labels = True

@@ -36,9 +36,9 @@ class TransportDataset:
         with self.path.open("rb") as file:
             library = file.read(_LIBRARY_HEADER_BYTES)
             file.seek(self.start)
-            own = file.read(self.rows_start - self.start)
+            dataset = file.read(self.rows_start - self.start)
         # With the whole dataset's count, the padding after the last batch would be taken for rows.
-        return library + own[:-_COUNT_BYTES] + b"0" * (_COUNT_BYTES - 2) + b"  "
+        return library + dataset[:-_COUNT_BYTES] + b"0" * (_COUNT_BYTES - 2) + b"  "
 
     def batches(self, row_bytes: int, most_rows: int) -> Iterator[tuple[BytesIO, float]]:
         """Transport files that share out the rows, each with the share given so far."""
@@ -63,8 +63,8 @@ def choose_dataset(path: Path, label: str, wanted: str | int | None) -> Transpor
         raise DataError(
             f"{label} holds {len(names)} datasets: {listed(names)}. Pick one with --sheet."
         )
-    if found := matches(str(wanted), names):
-        return datasets[names.index(found[0])]
+    if matching := matches(str(wanted), names):
+        return datasets[names.index(matching[0])]
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
         return datasets[int(wanted) - 1]
     raise DataError(f"{label} has no dataset {wanted!r}. {suggest(str(wanted), names)}")
@@ -90,9 +90,9 @@ def _header_positions(path: Path) -> Iterator[tuple[bytes, int]]:
     with path.open("rb") as file:
         while chunk := file.read(_MOST_BYTES_AT_ONCE):
             offset = file.tell() - len(chunk)
-            for found in _HEADER.finditer(chunk):
-                if found.start() % _RECORD_BYTES == 0:
-                    yield found[1], offset + found.start()
+            for header in _HEADER.finditer(chunk):
+                if header.start() % _RECORD_BYTES == 0:
+                    yield header[1], offset + header.start()
 
 
 def _name_at(path: Path, start: int) -> str:

@@ -13,7 +13,8 @@ from pasa_core.files.storage.packing import is_damage, unpacked
 
 # Unpacking is far quicker than parsing. So when a file that is packed this tightly has given so
 # many bytes, the limit is tried by unpacking alone.
-_SUSPECT_RATIO, _SUSPECT_BYTES = 50, 48 << 20
+_SUSPECT_RATIO = 50
+_SUSPECT_BYTES = 48 << 20
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class DataFile:
         with self._explained(), ExitStack() as stack:
             raw = stack.enter_context(self.open())
             stream = unpacked(raw, self.label, stack)
-            given, chunk = 0, stream.read(first)
+            given = 0
+            chunk = stream.read(first)
             while chunk:
                 given += len(chunk)
                 if given > max(MAX_TIGHTLY_PACKED_BYTES, MAX_PACKING_RATIO * raw.tell()):
@@ -105,6 +107,7 @@ def temporary_copy(label: str, cleanup: ExitStack) -> Iterator[Path]:
 
 
 def spool(parts: Iterable[bytes], label: str, cleanup: ExitStack) -> Path:
+    """Write bytes to a temporary file, which lasts until `cleanup` closes."""
     with temporary_copy(label, cleanup) as path, path.open("wb") as copy:
         copy.writelines(parts)
     return path

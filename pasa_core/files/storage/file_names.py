@@ -45,7 +45,9 @@ def table_files(names: Sequence[str], label: str, notes: list[str]) -> list[str]
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
+    """The first three names and the number of the others, for a message."""
+    shown = ", ".join(names[:3])
+    return f"{shown} and {len(names) - 3:,} more" if len(names) > 3 else shown
 
 
 def folder_keys(path: str) -> dict[str, str | None]:
@@ -59,11 +61,12 @@ def folder_keys(path: str) -> dict[str, str | None]:
 
 
 def unescaped(text: str) -> str:
+    """The text with its %XX escapes decoded, as Hive and Spark write them in paths."""
     raw = text.encode(errors="surrogateescape")
     plain = re.sub(rb"%([0-9a-fA-F]{2})", lambda found: bytes([int(found[1], 16)]), raw)
     return plain.decode(errors="backslashreplace")
 
 
 def _is_hidden(name: str) -> bool:
-    """As Spark has it, where a column's name may start with an underscore."""
+    """Whether Spark would pass over a path. A key=value folder may start with an underscore."""
     return any(re.match(r"\.|_[^=]*$", step) for step in name.split("/"))

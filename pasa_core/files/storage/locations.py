@@ -30,14 +30,15 @@ def locate(location: str, notes: list[str], cleanup: ExitStack) -> list[LocatedF
 
 
 def _expand(path: Path, notes: list[str]) -> list[Path]:
+    """The files that a path, a folder or a glob stands for."""
     if path.exists():
         return _under(path, notes) if path.is_dir() else [path]
     # Path.glob takes no absolute pattern.
-    found = [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
-    found = [match for match in found if not is_marker(match.as_posix())]
-    found = [match for match in found if "_temporary" not in set(match.parts) - set(path.parts)]
-    files = [match for match in found if not match.is_dir()]
-    folders = [match for match in found if match.is_dir() and (not files or "=" in match.name)]
+    paths = [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]  # noqa: PTH207
+    paths = [match for match in paths if not is_marker(match.as_posix())]
+    paths = [match for match in paths if "_temporary" not in set(match.parts) - set(path.parts)]
+    files = [match for match in paths if not match.is_dir()]
+    folders = [match for match in paths if match.is_dir() and (not files or "=" in match.name)]
     files += [file for folder in folders for file in _under(folder, notes)]
     if not files:
         is_pattern = glob.escape(str(path)) != str(path)
@@ -46,6 +47,7 @@ def _expand(path: Path, notes: list[str]) -> list[Path]:
 
 
 def _under(folder: Path, notes: list[str]) -> list[Path]:
+    """The data files in a folder and in its subfolders."""
     names, seen = [], set()
     for parent, folders, files in os.walk(folder, onerror=_fail, followlinks=True):
         if (real := Path(parent).resolve()) in seen:  # A link must not bring rows twice.
@@ -63,6 +65,7 @@ def _fail(error: OSError) -> None:
 
 
 def _rereadable(path: Path, cleanup: ExitStack) -> LocatedFile:
+    """A file that can be read in several passes. A pipe is copied for that."""
     if path.is_file():
         return LocatedFile(DataFile.at(path, str(path)), path.resolve().as_posix(), _files_in)
     with path.open("rb") as pipe:

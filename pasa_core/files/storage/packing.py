@@ -32,10 +32,10 @@ def unpacked(raw: IO[bytes], label: str, stack: ExitStack) -> IO[bytes]:
             raw.seek(0)
             return raw
         stream = stack.enter_context(archive.open(_only_member(archive, label)))
-    if not (found := _MAGIC.match(_start(stream))):
+    if not (magic := _MAGIC.match(_start(stream))):
         return stream
     codecs = {"gzip": gzip, "bz2": bz2, "xz": lzma}
-    codec = codecs.get(str(found.lastgroup)) or optional(_ZSTD, "zstd", label)
+    codec = codecs.get(str(magic.lastgroup)) or optional(_ZSTD, "zstd", label)
     return cast(IO[bytes], stack.enter_context(codec.open(stream)))
 
 
@@ -47,17 +47,18 @@ def is_damage(error: Exception) -> bool:
 
 
 def _only_member(archive: zipfile.ZipFile, label: str) -> str:
+    """The name of the one data file in a zip."""
     names = [name for name in archive.namelist() if not name.endswith("/")]
     files = [name for name in names if not PurePosixPath(name).name.startswith(".")]
-    found = list(filter(has_data_suffix, files)) or files
-    if len(found) != 1:
+    members = list(filter(has_data_suffix, files)) or files
+    if len(members) != 1:
         raise DataError(
-            f"{label} holds {len(found)} data files, and only a zip of one can be read. "
+            f"{label} holds {len(members)} data files, and only a zip of one can be read. "
             "Unzip it and name the folder."
         )
-    if archive.getinfo(found[0]).flag_bits & 1:
+    if archive.getinfo(members[0]).flag_bits & 1:
         raise DataError(f"{label} has a password. Unzip it first.")
-    return found[0]
+    return members[0]
 
 
 def _start(stream: IO[bytes]) -> bytes:

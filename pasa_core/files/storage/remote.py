@@ -19,10 +19,12 @@ _NOT_ALLOWED = re.compile(r"PermissionDenied|Unauthenticated|status code: 40[13]
 _Meta = dict[str, Any]  # obstore's record of an object: its path, size and e_tag
 
 # A look at a header or a footer fetches little. Reading on doubles the range, to repay the trip.
-SHORTEST_RANGE, _LONGEST_RANGE = 1 << 19, 1 << 24
+_SHORTEST_RANGE = 1 << 19
+_LONGEST_RANGE = 1 << 24
 
 
 def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[LocatedFile]:
+    """The files that a URL stands for."""
     label = without_secrets(url)
     scheme, _, rest = url.partition("://")
     if (service := SERVICES.get(scheme.lower())) is None:
@@ -35,14 +37,17 @@ def locate_remote(url: str, notes: list[str], cleanup: ExitStack) -> list[Locate
     root = f"{scheme.lower()}://{bucket}"
     store = _Bucket(open_store(root, service, label), service, root)
     with explained(service, label):
-        found = _objects(store, key, label, notes)
-    files = map(store.object, found)
+        objects = _objects(store, key, label, notes)
+    files = map(store.object, objects)
     return [LocatedFile(file, file.label, store.files_in) for file in files]
 
 
 class _RemoteStorage:
+    """A web server or an object store, whose files are fetched by ranges of bytes."""
+
     def __init__(self, client: Any, service: str) -> None:
-        self.client, self._service = client, service
+        self.client = client
+        self._service = service
         # Opening a file looks at its start and its end several times.
         self._fetch_short = lru_cache(64)(self._fetch_range)
 
@@ -53,7 +58,7 @@ class _RemoteStorage:
         return DataFile(label, size, lambda: cast(IO[bytes], RangedFile(fetch, size)))
 
     def _fetch(self, path: str, tag: str, label: str, start: int, end: int) -> bytes:
-        fetch = self._fetch_short if end - start <= SHORTEST_RANGE else self._fetch_range
+        fetch = self._fetch_short if end - start <= _SHORTEST_RANGE else self._fetch_range
         with explained(self._service, label):
             return fetch(path, tag, start, end)
 
@@ -77,12 +82,12 @@ class _Bucket(_RemoteStorage):
 
     def listing(self, prefix: str) -> dict[str, _Meta]:
         """Every object under a prefix. Empty ones are left out: they only mark folders."""
-        found = {meta["path"]: meta for meta in self._list(prefix) if meta["size"]}
-        self._listed_prefix = prefix and f"{prefix}/"
+        objects = {meta["path"]: meta for meta in self._list(prefix) if meta["size"]}
+        self._listed_prefix = f"{prefix}/" if prefix else ""
         self._listed_by_folder = {}
-        for path, meta in found.items():
+        for path, meta in objects.items():
             self._listed_by_folder.setdefault(path.rpartition("/")[0], []).append(meta)
-        return found
+        return objects
 
     def files_in(self, folder: str) -> Iterator[DataFile]:
         """The objects in a folder. One that lies within the last listing costs no request."""
@@ -103,6 +108,7 @@ class _Bucket(_RemoteStorage):
 
 
 def _web_file(url: str, label: str, cleanup: ExitStack) -> DataFile:
+    """A file on a web server. It is downloaded whole if the server gives no ranges."""
     if "*" in label:
         raise DataError(f"{label} is a pattern, and a web server lists no files. Name each one.")
     store = _RemoteStorage(open_store(url, "http", label), "http")
@@ -119,6 +125,7 @@ def _web_file(url: str, label: str, cleanup: ExitStack) -> DataFile:
 
 
 def _objects(bucket: _Bucket, key: str, label: str, notes: list[str]) -> list[_Meta]:
+    """The objects that a key stands for, as a glob, as one object, or else as a prefix."""
     steps = key.strip("/").split("/")
     if _WILDCARD.search(key):
         fixed = next(k for k, step in enumerate(steps) if _WILDCARD.search(step))
@@ -139,14 +146,18 @@ def _objects(bucket: _Bucket, key: str, label: str, notes: list[str]) -> list[_M
 
 
 def _under(names: list[str], prefix: str, label: str, notes: list[str]) -> list[str]:
-    start = prefix and f"{prefix}/"
+    """The data files among the names that lie under a prefix."""
+    start = f"{prefix}/" if prefix else ""
     inside = [name.removeprefix(start) for name in names if name.startswith(start)]
     refuse_logged_tables_within(inside, label)
     return [start + name for name in table_files(inside, label, notes)]
 
 
 def _matching(names: list[str], pattern: list[str], label: str, notes: list[str]) -> list[str]:
-    """As on disk, a folder that matches counts if it is a key=value one, or if no file matches."""
+    """The files that a glob matches.
+
+    As on disk, a folder that matches counts if it is a key=value one, or if no file matches.
+    """
     files = [name for name in names if _matches(name.split("/"), pattern)]
     files = sorted(name for name in files if not is_marker(name))
     below: dict[str, list[str]] = {}
@@ -162,6 +173,7 @@ def _matching(names: list[str], pattern: list[str], label: str, notes: list[str]
 
 
 def _matches(steps: list[str], pattern: list[str]) -> bool:
+    """Whether a path matches a glob, step by step. A wildcard matches no hidden name."""
     if not steps or not pattern:
         return not steps and pattern in ([], ["**"])
     is_hidden = steps[0].startswith(".") or steps[0] == "_temporary"
@@ -172,10 +184,14 @@ def _matches(steps: list[str], pattern: list[str]) -> bool:
 
 
 class RangedFile(io.BufferedIOBase):
+    """A seekable file whose bytes are fetched a range at a time. It keeps the last range."""
+
     def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
-        self._fetch, self._size = fetch, size
+        self._fetch = fetch
+        self._size = size
         self._position = 0
-        self._start, self._held = 0, b""
+        self._start = 0
+        self._held = b""
 
     def readable(self) -> bool:
         return True
@@ -193,11 +209,12 @@ class RangedFile(io.BufferedIOBase):
         if end <= start:
             return b""
         follows = self._start <= start <= self._start + len(self._held)
-        found = self._held[start - self._start : end - self._start] if follows else b""
-        if (rest := start + len(found)) < end:
-            ahead = min(max(2 * len(self._held) * follows, SHORTEST_RANGE), _LONGEST_RANGE)
+        data = self._held[start - self._start : end - self._start] if follows else b""
+        if (rest := start + len(data)) < end:
+            doubled = 2 * len(self._held) if follows else 0
+            ahead = min(max(doubled, _SHORTEST_RANGE), _LONGEST_RANGE)
             self._held = self._fetch(rest, min(max(end, rest + ahead), self._size))
             self._start = rest
-            found += self._held[: end - rest]
+            data += self._held[: end - rest]
         self._position = end
-        return found
+        return data

@@ -45,7 +45,7 @@ _PHRASES = re.compile(
 
 
 def without_secrets(url: str) -> str:
-    """Without a password or a query. Azure's container@account and a glob's ? are kept."""
+    """A URL without its password or query. Azure's container@account and a glob's ? are kept."""
     scheme, _, rest = url.partition("://")
     if scheme.lower().startswith("http"):
         rest = re.sub(r"^[^/?#]*@", "", rest)
@@ -72,7 +72,8 @@ def open_store(root: str, service: str, label: str) -> Any:
             names = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
             endpoint = next(filter(None, map(os.environ.get, names)), settings.get("endpoint", ""))
             if endpoint:
-                settings["endpoint"], client["allow_http"] = endpoint, endpoint.startswith("http:")
+                settings["endpoint"] = endpoint
+                client["allow_http"] = endpoint.startswith("http:")
         return stores.from_url(root, client_options=client, **settings)
 
 
@@ -118,7 +119,10 @@ def _current_keys(credentials: Any) -> dict[str, Any]:
 
 @contextmanager
 def explained(service: str, label: str) -> Iterator[None]:
-    """The libraries' messages quote addresses and signatures, so only known phrases are kept."""
+    """Turn a failed request into a `DataError` with advice.
+
+    The libraries' messages quote addresses and signatures, so only known phrases are kept.
+    """
     try:
         yield
     except DataError:

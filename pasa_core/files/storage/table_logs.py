@@ -61,11 +61,11 @@ def current_files(located: Sequence[LocatedFile], notes: list[str]) -> list[Data
     sinks: dict[str, set[str] | None] = {}
     current: list[DataFile] = []
     uncommitted: list[str] = []
-    for found in located:
-        if _is_committed(found, sinks):
-            current.append(found.file)
+    for candidate in located:
+        if _is_committed(candidate, sinks):
+            current.append(candidate.file)
         else:
-            uncommitted.append(found.file.label)
+            uncommitted.append(candidate.file.label)
     if not current:
         raise DataError(
             f"Spark's streaming job has not committed {listed(uncommitted)}, according to "
@@ -95,36 +95,36 @@ def _check_logged_tables_above(located: Sequence[LocatedFile], notes: list[str])
 def _logged_tables_above(located: Sequence[LocatedFile]) -> Iterator[tuple[str, str]]:
     """The root and the kind of each. Only a Parquet file costs a search for a log."""
     searched: set[str] = set()
-    for found in located:
-        if transaction := _HIVE_TRANSACTION.search(found.address):
-            yield found.address[: transaction.start()], "a transactional Hive"
-        if not _PARQUET_NAME.search(found.name):
+    for candidate in located:
+        if transaction := _HIVE_TRANSACTION.search(candidate.address):
+            yield candidate.address[: transaction.start()], "a transactional Hive"
+        if not _PARQUET_NAME.search(candidate.name):
             continue
-        for folder in found.folders_above():
+        for folder in candidate.folders_above():
             if folder in searched:
                 break
             searched.add(folder)
             for kind, (log, pattern) in _LOGS.items():
-                names = (_name_of(file.label) for file in found.files_in(f"{folder}/{log}"))
+                names = (_name_of(file.label) for file in candidate.files_in(f"{folder}/{log}"))
                 if any(re.fullmatch(pattern, name) for name in names):
                     yield folder, kind
 
 
-def _is_committed(found: LocatedFile, sinks: dict[str, set[str] | None]) -> bool:
+def _is_committed(candidate: LocatedFile, sinks: dict[str, set[str] | None]) -> bool:
     """Whether the log of a Spark file sink, if the file is in one, lists it.
 
     A task that fails or is repeated leaves its file behind. The log has the paths as they were
     when it was written, and the folder may have moved since. So only the names are compared, each
     of which holds a UUID. `sinks` is a cache of the names that each folder's log lists.
     """
-    if not found.name.startswith("part-"):
+    if not candidate.name.startswith("part-"):
         return True
-    for folder in found.folders_above():
+    for folder in candidate.folders_above():
         if folder not in sinks:
-            sinks[folder] = _committed_names(found.files_in(f"{folder}/{_SINK_LOG}"))
+            sinks[folder] = _committed_names(candidate.files_in(f"{folder}/{_SINK_LOG}"))
         committed = sinks[folder]
         if committed is not None:
-            return found.name in committed
+            return candidate.name in committed
     return True
 
 

@@ -70,7 +70,8 @@ class TextFile:
         into_lines: Callable[[_Chunks, str], _Chunks] = lambda chunks, _: chunks,
         unit: str = "line",
     ) -> None:
-        self.label, self.unit = file.label, unit
+        self.label = file.label
+        self.unit = unit
         self._into_lines = into_lines
         self._file = file
         self._notes = notes
@@ -105,6 +106,7 @@ class TextFile:
         return self._into_lines(self._decoded(), self.label)
 
     def _decoded(self) -> _Chunks:
+        """The chunks, converted to UTF-8 if the file is known to have another encoding."""
         chunks = self._file.chunks(CHUNK_BYTES, FIRST_CHUNK_BYTES)
         if self._encoding is None or codecs.lookup(self._encoding).name == "utf-8":
             yield from chunks
@@ -121,6 +123,7 @@ class TextFile:
             ) from None
 
     def _as_utf8(self, chunk: bytes, index: int) -> bytes:
+        """Check that a chunk is UTF-8, or convert it from Windows-1252. A mixture is refused."""
         if self._guess == "cp1252" and _has_utf8(chunk):
             raise self._undecodable(chunk, index, re.search(rb"[\xc2-\xf4][\x80-\xbf]", chunk))
         try:
@@ -155,10 +158,12 @@ class TextFile:
 
 
 def _has_utf8(chunk: bytes) -> bool:
+    """Whether the bytes hold any valid UTF-8 character beyond ASCII."""
     return not chunk.decode(errors="ignore").isascii()
 
 
 def _whole_lines(chunks: Iterator[tuple[bytes, float]]) -> Iterator[tuple[bytes, float]]:
+    """The same bytes, cut only at the ends of lines, each of which becomes a line feed."""
     rest = b""
     for chunk, done in chunks:
         if len(rest) + len(chunk) > MAX_LINE_BYTES:
@@ -183,7 +188,7 @@ def _line_feeds(chunk: bytes) -> bytes:
 
 
 def parse_ahead(parse: Callable[[Chunk], Parsed], chunks: Iterator[Chunk]) -> Iterator[Parsed]:
-    """`map(parse, chunks)`, in order, on threads."""
+    """`map(parse, chunks)`, with the next chunks parsed on threads while the caller works."""
     # Detection wants the first chunk alone, and small files have no other.
     yield from map(parse, islice(chunks, 1))
     pending: deque[Future[Parsed]] = deque()

@@ -1,7 +1,7 @@
 """Finding the rows that sum up a table, such as Total, Mean and SD, by their labels.
 
 A label only makes a row a suspect, since Max is also a name and SD is also a state. Arithmetic on
-the columns that are read then decides. `totals.py` finds a last row of totals that has no label.
+the columns that are read then decides. `by_sum` finds a last row of totals that has no label.
 """
 
 import re
@@ -15,22 +15,20 @@ import polars as pl
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.files.raw_batch import RawBatch
+from pasa_core.files.summary_rows.evidence import (
+    DEVIATIONS,
+    DIGITS_WITH_LABEL,
+    FEWEST_TERMS_WITH_LABEL,
+    MEANS,
+    ROUNDING,
+    TOTALS,
+)
 
 # These rows are made in spreadsheets, so a table longer than any sheet is not searched.
 _MOST_ROWS = 1 << 20
 LABEL_COLUMNS = 8  # A label stands to the left of the numbers.
 _MOST_RUNS = 200  # Subtotals show in the first groups as well as in all.
-_FEWEST_TERMS = 2
-_ENOUGH_DIGITS = 3  # that agree, so that chance explains about one match in a thousand
-_ROUNDED_TERMS = 0.002  # The rows may be rounded, while their summary is that of the exact values.
 _RARE_LABEL_ROWS = 20  # Among so many rows, a level is unlikely to come only once, and at the end.
-
-_TOTALS = r"(?:grand |sub-?)?tota(?:ls?|le|al|ux)|sum(?:me|ma|a)?|somme|gesamt|zwischensumme|итого"
-_MEANS = (
-    r"(?:grand |overall )?(?:means?|averages?)|avg|mittel(?:wert)?|durchschnitt|moyenne|m[eé]dia"
-    r"|promedio|gemiddelde|среднее|平均"
-)
-_DEVIATIONS = r"s\.?d|st(?:d|an(?:dard)?)?\.? ?dev(?:iation)?|std|standardabweichung|[eé]cart.type"
 
 
 def _deviations(terms: Floats) -> list[float]:
@@ -40,12 +38,12 @@ def _deviations(terms: Floats) -> list[float]:
 # The words for each kind of summary, and the values that it may have.
 _STATISTICS: dict[str, Callable[[Floats], list[float]]] = {
     # A row of totals often gives the mean of a column that cannot be added up.
-    rf"(?:[^,;|\t\n]{{1,40}} )?(?:{_TOTALS})(?: [^,;|\t\n]{{1,40}})?|[合总總小][计計]": (
+    rf"(?:[^,;|\t\n]{{1,40}} )?(?:{TOTALS})(?: [^,;|\t\n]{{1,40}})?|[合总總小][计計]": (
         lambda terms: [terms.sum(), terms.mean()]
     ),
-    rf"(?:{_MEANS})(?: [^,;|\t\n]{{1,40}})?": lambda terms: [terms.mean()],
+    rf"(?:{MEANS})(?: [^,;|\t\n]{{1,40}})?": lambda terms: [terms.mean()],
     r"m[eé]dian[ae]?": lambda terms: [float(np.median(terms))],
-    _DEVIATIONS: _deviations,
+    DEVIATIONS: _deviations,
     r"s\.?e\.?m?|st(?:d|andard)\.? ?err(?:or)?": lambda terms: [
         deviation / len(terms) ** 0.5 for deviation in _deviations(terms)
     ],
@@ -60,6 +58,8 @@ _LABEL_IN_TEXT = rf'(?im)(?:^|[,;|\t])[ "]*{_LABEL}[ "]*(?:$|[,;|\t])'
 
 @dataclass(frozen=True)
 class SummaryRow:
+    """A row that seems to sum up others. As text it is the sentence that tells the user so."""
+
     place: str
     label: str
     is_certain: bool  # whether its numbers agree, and it stands apart at one end of the table
@@ -70,6 +70,8 @@ class SummaryRow:
 
 @dataclass(frozen=True)
 class _Suspect:
+    """A row with a label such as Mean, whose numbers are still to be checked."""
+
     row: int
     label: str
     raw_place: Callable[[int], str]
@@ -105,8 +107,8 @@ def find_summary_row(
     if not suspects:
         return None
     with np.errstate(all="ignore"):
-        found = list(_summaries(suspects, np.concatenate(numbers)))
-    return max(found, key=lambda summary: summary.is_certain, default=None)
+        summaries = list(_summaries(suspects, np.concatenate(numbers)))
+    return max(summaries, key=lambda summary: summary.is_certain, default=None)
 
 
 def _suspects_in(raw: RawBatch, rows_above: int, levels: set[str]) -> list[_Suspect]:
@@ -115,16 +117,17 @@ def _suspects_in(raw: RawBatch, rows_above: int, levels: set[str]) -> list[_Susp
     for column in raw.frame:
         text = column.str.strip_chars()
         distinct = text.unique()
-        found = set(distinct.filter(distinct.str.contains(f"(?i)^{_LABEL}$"))) - levels
-        if not found:
+        candidates = set(distinct.filter(distinct.str.contains(f"(?i)^{_LABEL}$"))) - levels
+        if not candidates:
             continue
-        levels.update(text.filter(text.is_in(list(found)) & (text == text.shift())).unique())
-        is_label = text.is_in(list(found - levels))
+        levels.update(text.filter(text.is_in(list(candidates)) & (text == text.shift())).unique())
+        is_label = text.is_in(list(candidates - levels))
         labels = dict(zip(is_label.arg_true(), text.filter(is_label), strict=True)) | labels
     return [_Suspect(rows_above + row, labels[row], raw.place, row) for row in sorted(labels)]
 
 
 def _summaries(suspects: list[_Suspect], numbers: Floats) -> Iterator[SummaryRow]:
+    """The suspects whose numbers sum up the whole table, or a group of its rows."""
     is_observation = np.asarray(~np.isnan(numbers).all(axis=1))
     suspects = [suspect for suspect in suspects if is_observation[suspect.row]]
     is_observation[[suspect.row for suspect in suspects]] = False
@@ -145,12 +148,15 @@ def _summaries(suspects: list[_Suspect], numbers: Floats) -> Iterator[SummaryRow
 def _of_the_whole_table(
     run: list[_Suspect], numbers: Floats, observations: Floats
 ) -> Iterator[SummaryRow]:
-    """Among suspects at one end of the table. A plain word is reported even if its sums are off."""
+    """The summaries among the suspects at one end of the table.
+
+    A plain Total or Mean is reported even if its numbers are off.
+    """
     if match := _agreeing(run, numbers, observations):
         yield match.as_summary(is_certain=True)
     elif len(observations) >= _RARE_LABEL_ROWS:
         for suspect in run:
-            if re.fullmatch(f"(?i)(?:{_TOTALS}|{_MEANS})[.:]?", suspect.label):
+            if re.fullmatch(f"(?i)(?:{TOTALS}|{MEANS})[.:]?", suspect.label):
                 yield suspect.as_summary(is_certain=False)
 
 
@@ -162,9 +168,9 @@ def _subtotals(
     tried = list(runs.values())[:_MOST_RUNS]
     matches = []
     for index, run in enumerate(tried):
-        start, own, end = edges[index : index + 3]
-        above = _agreeing(run, numbers, observations[start:own])
-        if match := above or _agreeing(run, numbers, observations[own:end]):
+        start, middle, end = edges[index : index + 3]
+        above = _agreeing(run, numbers, observations[start:middle])
+        if match := above or _agreeing(run, numbers, observations[middle:end]):
             matches.append(match)
     # Among the many rows of a level such as SD, a few agree with their neighbours by chance.
     if matches and 2 * len(matches) >= len(tried):
@@ -177,7 +183,7 @@ def _agreeing(run: list[_Suspect], numbers: Floats, observations: Floats) -> _Su
         (_agreeing_digits(suspect.label, numbers[suspect.row], observations), suspect)
         for suspect in run[: 2 * len(_STATISTICS)]
     ]
-    if sum(count for count, _ in digits) < _ENOUGH_DIGITS:
+    if sum(count for count, _ in digits) < DIGITS_WITH_LABEL:
         return None
     return next(suspect for count, suspect in digits if count)
 
@@ -189,14 +195,14 @@ def _agreeing_digits(label: str, row: Floats, observations: Floats) -> int:
     digits = []
     for column in filled:
         terms = observations[np.isfinite(observations[:, column]), column]
-        if len(terms) < _FEWEST_TERMS or terms.min() == terms.max():
+        if len(terms) < FEWEST_TERMS_WITH_LABEL or terms.min() == terms.max():
             continue
         value = float(row[column])
         whole, _, decimals = np.format_float_positional(abs(value), 9, trim="-").partition(".")
-        tolerance = max(0.5 * 10.0 ** -len(decimals), _ROUNDED_TERMS * abs(value))
+        tolerance = max(0.5 * 10.0 ** -len(decimals), ROUNDING * abs(value))
         promised = (expected for words in patterns for expected in _STATISTICS[words](terms))
         if any(abs(value - expected) <= tolerance for expected in promised):
             count = len((whole + decimals).lstrip("0"))
             # An observation may tie with the highest of the others, as at the top of a scale.
-            digits.append(min(count, _ENOUGH_DIGITS - 1) if value in terms else count)
+            digits.append(min(count, DIGITS_WITH_LABEL - 1) if value in terms else count)
     return sum(digits) if 2 * len(digits) > len(filled) else 0

@@ -1,7 +1,6 @@
 """Telling a row of totals from an observation, by arithmetic on the columns that are read."""
 
 import math
-import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,26 +9,29 @@ import numpy as np
 import polars as pl
 
 from pasa_core.files.raw_batch import RawBatch
+from pasa_core.files.summary_rows.evidence import (
+    DIGITS_OF_BLANK_LABEL,
+    DIGITS_WITHOUT_LABEL,
+    FEWEST_TERMS_WITHOUT_LABEL,
+    ROUNDING,
+    TOTAL_STEM,
+)
 
 _TAIL_ROWS = 8  # the totals, and then averages, blank rows and footnotes
 _ROWS_TRIED = 3  # of those that hold numbers
-_ROUNDING = 0.002  # the rows may be rounded, while their total is that of the exact values
-_TOTAL_WORD = re.compile(
-    r"(?i)tota[al]|\bsum|gesamt|somme|totaux|razem|celkem|итог|всего|[合总總][计計]"
-)
 
-# Evidence counts in digits that would have to agree by chance.
-_ENOUGH_DIGITS = 5
-_BLANK_LABEL_DIGITS = 3
-_FEWEST_TERMS = 3  # 1, 2, 3 is no sum
 # With this many terms, a sum that dwarfs each is evidence enough. A doubling series reaches 2.
-_MANY_TERMS, _DWARFS = 8, 2.5
-# Adding up a table this long costs a tenth of its fit, so a glance at its last rows comes first.
-_LONG, _NEARBY = 100_000, 2048
+_MANY_TERMS = 8
+_DWARFS = 2.5
+# Adding up a table this long costs a tenth of its fit, so its last rows are checked first.
+_LONG = 100_000
+_NEARBY = 2048
 
 
 @dataclass(frozen=True)
 class _OuterRow:
+    """The first row of a table or one of its last, where a total may stand."""
+
     number: int  # the rows above it
     values: dict[str, float]
     raw: RawBatch
@@ -65,7 +67,10 @@ class RunningSums:
             self._tail.append(_OuterRow(self._rows - back, values, raw, back))
 
     def find_total(self, reread: Callable[[list[str]], Iterator[pl.DataFrame]]) -> str | None:
-        """A sentence about the row of totals, if there is one. Only a suspect costs a `reread`."""
+        """A sentence about the row of totals, if there is one.
+
+        `reread` reads some columns again. It is called only for a row that matches their sums.
+        """
         above = dict(self._sums)
         counts = dict(self._counts)
         for row in [row for row in reversed(self._tail) if row.values][:_ROWS_TRIED]:
@@ -99,17 +104,19 @@ class RunningSums:
         """Whether every number in a row is the exact mean of the rows above it."""
         digits = 0
         for name, value in row.values.items():
-            if counts[name] < _FEWEST_TERMS or not math.isclose(value, sums[name] / counts[name]):
+            if counts[name] < FEWEST_TERMS_WITHOUT_LABEL or not math.isclose(
+                value, sums[name] / counts[name]
+            ):
                 return False
             # A value that other rows have too is a constant, or was filled in for missing ones.
             if sum(late.values.get(name) == value for late in self._tail) == 1:
                 digits += _digits(value)
         has_other_evidence = len(row.values) > 1 or _label_digits(row) > 0
-        return has_other_evidence and digits >= _ENOUGH_DIGITS
+        return has_other_evidence and digits >= DIGITS_WITHOUT_LABEL
 
 
 def may_end_in_total(column: pl.Series) -> bool:
-    """Without adding it up. The total of a long column dwarfs the values near it."""
+    """A cheap test before adding a column up: a long one's total dwarfs the values near it."""
     if len(column) < _LONG or not column.dtype.is_numeric():
         return True
     sizes = np.nan_to_num(np.abs(column.tail(_NEARBY).cast(pl.Float64).to_numpy()))
@@ -121,14 +128,16 @@ def _near(row: _OuterRow, sums: dict[str, float]) -> dict[str, float]:
     return {
         name: sums[name]
         for name, value in row.values.items()
-        if value and abs(value - sums[name]) <= _ROUNDING * abs(value) < math.inf
+        if value and abs(value - sums[name]) <= ROUNDING * abs(value) < math.inf
     }
 
 
 def _is_total(
     row: _OuterRow, sums: dict[str, float], frames: Iterator[pl.DataFrame], summed_rows: range
 ) -> bool:
-    terms, largest = dict.fromkeys(sums, 0), dict.fromkeys(sums, 0.0)
+    """Whether a row that matches these sums does so by more than chance."""
+    terms = dict.fromkeys(sums, 0)
+    largest = dict.fromkeys(sums, 0.0)
     position = 0
     for frame in frames:
         start, stop = (max(end - position, 0) for end in (summed_rows.start, summed_rows.stop))
@@ -138,25 +147,28 @@ def _is_total(
             largest[column.name] = max(largest[column.name], sizes.max(initial=0))
         position += frame.height
     digits = _label_digits(row) if row.number else 0
-    for name in (name for name in sums if terms[name] >= _FEWEST_TERMS):
+    for name in (name for name in sums if terms[name] >= FEWEST_TERMS_WITHOUT_LABEL):
         value = row.values[name]
         if terms[name] >= _MANY_TERMS and abs(value) >= _DWARFS * largest[name]:
             return True
         is_exact = math.isclose(value, sums[name], rel_tol=1e-9)
         digits += _digits(value) if is_exact else 1
-    return digits >= _ENOUGH_DIGITS and max(terms.values()) >= _FEWEST_TERMS
+    return digits >= DIGITS_WITHOUT_LABEL and max(terms.values()) >= FEWEST_TERMS_WITHOUT_LABEL
 
 
 def _digits(value: float) -> int:
+    """The number of significant digits in a value, up to 9."""
     return len(f"{abs(value):.9g}".replace(".", "").lstrip("0"))
 
 
 def _label_digits(row: _OuterRow) -> int:
+    """The evidence, in digits, of how a row's text differs from that of the row above."""
     cells, before = map(row.raw.cells_from_end, (row.from_end, row.from_end + 1))
     pairs = [(cell, other) for cell, other in zip(cells, before, strict=False) if cell != other]
-    if any(_TOTAL_WORD.search(cell) and not _TOTAL_WORD.search(other) for cell, other in pairs):
-        return _ENOUGH_DIGITS
-    return _BLANK_LABEL_DIGITS * any(not cell.strip() for cell, _ in pairs)
+    if any(TOTAL_STEM.search(cell) and not TOTAL_STEM.search(other) for cell, other in pairs):
+        return DIGITS_WITHOUT_LABEL
+    has_blank_label = any(not cell.strip() for cell, _ in pairs)
+    return DIGITS_OF_BLANK_LABEL if has_blank_label else 0
 
 
 def _floats(column: pl.Series) -> pl.Series:

@@ -30,6 +30,8 @@ _Batches = Callable[[Sequence[str]], Iterator[tuple[Any, float]]]
 
 
 class ArrowReader(TypedReader):
+    """Reads any source of Arrow record batches, which `batches` starts anew at each call."""
+
     def __init__(
         self,
         label: str,
@@ -39,7 +41,8 @@ class ArrowReader(TypedReader):
         missing: Markers,
         notes: list[str],
     ) -> None:
-        self._batches, self._ordered = batches, ordered_columns(schema)
+        self._batches = batches
+        self._ordered = ordered_columns(schema)
         self._foreign = {field.name: field.type for field in schema if is_foreign(field.type)}
         arrow = optional("pyarrow", "arrow", label)
         # One at a time, since a join may leave two of one name. That matters only if it is used.
@@ -74,6 +77,7 @@ class ArrowReader(TypedReader):
 
 
 def _frame(table: Any) -> pl.DataFrame:
+    """An Arrow table as a polars frame, with each dictionary's values spelled as levels."""
     plain = [k for k, field in enumerate(table.schema) if not hasattr(field.type, "ordered")]
     frame = pl.DataFrame(pl.from_arrow(table.select(plain), rechunk=True))
     converted = dict(zip(plain, frame, strict=True))
@@ -85,14 +89,17 @@ def _frame(table: Any) -> pl.DataFrame:
 
 
 def _regrouped(batches: Iterable[tuple[Any, float]], label: str) -> Iterator[tuple[Any, float]]:
-    """As tables. A writer's batches may be of a few rows, and each one costs the same calls."""
+    """Join small record batches into tables, since each batch costs the same calls."""
     joined = optional("pyarrow", "arrow", label).Table.from_batches
-    held, rows = [], 0
+    held = []
+    rows = 0
     for batch, done in batches:
         held.append(batch)
-        if (rows := rows + len(batch)) >= BATCH_ROWS // 2:
+        rows += len(batch)
+        if rows >= BATCH_ROWS // 2:
             yield joined(held), done
-            held, rows = [], 0
+            held = []
+            rows = 0
     if rows:
         yield joined(held), 1.0
 
@@ -100,12 +107,12 @@ def _regrouped(batches: Iterable[tuple[Any, float]], label: str) -> Iterator[tup
 def open_arrow_file(
     file: DataFile, options: ReadOptions, notes: list[str], *, is_copy: bool = False
 ) -> ArrowReader:
-    """A file in Arrow's format for files, which Feather is, or in that for streams."""
+    """Open a file in either of Arrow's formats: that for files (Feather), or that for streams."""
     ipc = optional("pyarrow.ipc", "arrow", file.label)
     is_indexed = file.head().startswith(b"ARROW1")
-    start = ipc.open_file if is_indexed else ipc.open_stream
+    open_reader = ipc.open_file if is_indexed else ipc.open_stream
     with _explained(file.label), file.open() as raw:
-        schema = start(raw).schema
+        schema = open_reader(raw).schema
         raw.seek(-8, 2)
         if not is_indexed and raw.read() != b"\xff\xff\xff\xff\0\0\0\0":
             raise DataError(f"{file.label} is truncated: its Arrow stream has no end mark.")
@@ -115,10 +122,10 @@ def open_arrow_file(
         wanted = sorted(map(schema.get_field_index, keys))
         chosen = ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
         with file.open() as raw:
-            found = start(raw, options=chosen)
+            source = open_reader(raw, options=chosen)
             if is_indexed:
-                found = map(found.get_batch, range(found.num_record_batches))
-            for batch in found:
+                source = map(source.get_batch, range(source.num_record_batches))
+            for batch in source:
                 yield batch.select(keys), min(raw.tell() / file.size, 1.0)
 
     missing = Markers(options, defaults=not is_copy)
@@ -128,7 +135,7 @@ def open_arrow_file(
 def open_parquet_with_pyarrow(
     file: DataFile, options: ReadOptions, notes: list[str]
 ) -> ArrowReader:
-    """Only the footer and the wanted columns are fetched, a row group at a time."""
+    """Open Parquet so that only its footer and the wanted columns are fetched."""
     parquet = optional("pyarrow.parquet", "cloud", file.label)
     with _explained(file.label), file.open() as raw:
         whole = parquet.ParquetFile(raw)
@@ -148,17 +155,17 @@ def open_parquet_with_pyarrow(
 
 def offers_stream(data: object) -> bool:
     """Whether an Arrow stream is the only way into a table."""
-    is_held = isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series) or (
-        library_of(data) == "pandas"
-        or (library_of(data) == "pyarrow" and hasattr(data, "column_names"))
-    )
-    return not is_held and hasattr(data, "__arrow_c_stream__")
+    is_polars = isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series)
+    is_arrow_table = library_of(data) == "pyarrow" and hasattr(data, "column_names")
+    if is_polars or is_arrow_table or library_of(data) == "pandas":
+        return False
+    return hasattr(data, "__arrow_c_stream__")
 
 
 def open_stream(
     data: object, options: ReadOptions, notes: list[str], cleanup: ExitStack
 ) -> ArrowReader:
-    """The stream is read once, to disk. A second reading may be empty, or give other rows."""
+    """Copy an Arrow stream to disk and open that, since a second reading may give other rows."""
     arrow = optional("pyarrow", "arrow", f"a {type(data).__name__}")
     with temporary_copy("the table", cleanup) as path:
         with _explained(LABEL, "cannot be read as an Arrow stream"):
@@ -176,6 +183,7 @@ def _evaluated(stream: Iterable[Any]) -> Iterator[Any]:
 
 @contextmanager
 def _explained(label: str, fault: str = "is truncated or damaged") -> Iterator[None]:
+    """Turn any failure of pyarrow or polars into a `DataError` that names the source."""
     try:
         yield
     except DataError:

@@ -23,6 +23,7 @@ _FOREIGN = re.compile(
 
 
 def is_foreign(arrow_type: Any) -> bool:
+    """Whether polars cannot hold a type. That matters only to a model that reads the column."""
     return _FOREIGN.search(str(arrow_type)) is not None
 
 
@@ -35,6 +36,8 @@ def foreign_type_error(label: str, column: str, arrow_type: Any) -> DataError:
 
 @dataclass(frozen=True)
 class PandasMetadata:
+    """What pandas records about a frame when it writes Parquet or Arrow."""
+
     index: frozenset[str] = frozenset()  # the columns that hold its index
     categorical: frozenset[str] = frozenset()
 
@@ -72,6 +75,7 @@ def ordered_columns(schema: Any) -> set[str]:
 
 
 def dictionary_order(array: Any) -> list[str]:
+    """A dictionary array's levels, in its own order."""
     return category_names(pl.Series(array.dictionary)).drop_nulls().to_list()
 
 
@@ -90,6 +94,7 @@ def as_text(arrays: Iterable[Any]) -> pl.Series:
 
 
 def as_enum(column: Any) -> pl.Series:
+    """A dictionary column with its order of levels, unless its chunks disagree on that."""
     arrays = getattr(column, "chunks", [column])
     order = merged_order(map(dictionary_order, arrays))
     return as_text(arrays).cast(pl.Categorical() if order is None else pl.Enum(order))

@@ -41,7 +41,7 @@ def unwrapped(values: pl.Series) -> pl.Series:
         return stored
     settings = json.loads(values.dtype.ext_metadata() or "{}")
     if name == "pandas.interval":
-        spelled = [bounds and _interval(bounds, settings["closed"]) for bounds in stored]
+        spelled = [_interval(bounds, settings["closed"]) if bounds else None for bounds in stored]
         return pl.Series(values.name, spelled, pl.String)
     names = {n: _period(n, settings["freq"]) for n in stored.unique().drop_nulls()}
     return stored.replace_strict(names, default=None, return_dtype=pl.String)
@@ -69,12 +69,13 @@ def decoded(values: pl.Series, label: str) -> pl.Series:
 
 
 def _interval(bounds: dict[str, Any], closed: str) -> str:
-    opening, closing = "(["[closed in ("left", "both")], ")]"[closed in ("right", "both")]
+    opening = "[" if closed in ("left", "both") else "("
+    closing = "]" if closed in ("right", "both") else ")"
     return f"{opening}{bounds['left']}, {bounds['right']}{closing}"
 
 
 def _period(number: int, frequency: str) -> str:
-    """pandas counts periods from the one that holds the first day of 1970."""
+    """A period as pandas prints it. Number 0 is the one that holds the first day of 1970."""
     unit, _, ends_on = re.sub(r"^[0-9]+", "", frequency).partition("-")
     if unit in ("Y", "A"):
         return str(1970 + number)

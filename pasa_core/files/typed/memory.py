@@ -11,7 +11,7 @@ from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import Route, leaves, pick, record_routes
 from pasa_core.files.options import Kind, ReadOptions
 from pasa_core.files.reader import TableReader
-from pasa_core.files.totals import may_end_in_total
+from pasa_core.files.summary_rows.by_sum import may_end_in_total
 from pasa_core.files.typed.arrow_types import (
     as_enum,
     foreign_type_error,
@@ -29,7 +29,7 @@ Loader = Callable[[], pl.Series]
 
 
 class MemoryReader(TypedReader):
-    """A column is converted only when it is wanted."""
+    """Reads a table in memory. Each column's loader converts it when it is first wanted."""
 
     def __init__(
         self,

@@ -18,6 +18,8 @@ _COLUMNS_A_QUERY = 4
 
 
 class LazyReader(TypedReader):
+    """Reads a polars LazyFrame, running its query anew for each pass."""
+
     _fault = "cannot be evaluated"
 
     def __init__(
@@ -54,6 +56,8 @@ class LazyReader(TypedReader):
 
 
 class ParquetReader(LazyReader):
+    """Reads a local Parquet file, a stretch of rows at a time."""
+
     _fault = "is truncated, damaged or not Parquet"
 
     def __init__(self, path: Path, label: str, options: ReadOptions, notes: list[str]) -> None:

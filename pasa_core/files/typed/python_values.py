@@ -25,6 +25,7 @@ def library_of(value: object) -> str | None:
 
 
 def to_series(name: str, values: Any) -> pl.Series:
+    """A column of any supported library as a polars Series."""
     if isinstance(values, pl.Series):
         return values
     if library_of(values) == "pyarrow":
@@ -81,6 +82,7 @@ def _from_numpy(array: np.ndarray[Any, Any]) -> pl.Series:
 
 
 def from_records(records: Sequence[Mapping[str, Any]], key: str) -> pl.Series:
+    """One key's values in a list of dicts. Nested dicts become a struct."""
     values = [record.get(key) for record in records]
     if not any(isinstance(value, dict) for value in values):
         return _from_objects(values)
@@ -90,7 +92,7 @@ def from_records(records: Sequence[Mapping[str, Any]], key: str) -> pl.Series:
 
 
 def _from_objects(values: list[Any]) -> pl.Series:
-    """Python values. A mix of types becomes text, so that none is silently lost."""
+    """A column of Python values. A mix of types becomes text, so that none is silently lost."""
     types = set(map(type, values)) - {type(None)}
     if not types <= {str} and not types <= {int} and not types <= {bool}:
         values = [_plain(value) for value in values]
@@ -109,6 +111,7 @@ def _from_objects(values: list[Any]) -> pl.Series:
 
 
 def _as_mixed(values: list[Any]) -> pl.Series:
+    """Values of several types as text, marked so that their kind is judged as in a CSV file."""
     spelled = [level_name(v) if isinstance(v, float) else v for v in values]
     return pl.Series([None if v is None else str(v) for v in spelled], dtype=pl.String).ext.to(
         MIXED
@@ -116,6 +119,7 @@ def _as_mixed(values: list[Any]) -> pl.Series:
 
 
 def _plain(value: Any) -> Any:
+    """A NumPy scalar as a Python value, with None for every kind of missing value."""
     value = value.item() if isinstance(value, np.generic) else value
     is_nan = isinstance(value, float) and math.isnan(value)
     return None if is_nan or is_absent(value) else value

@@ -22,6 +22,8 @@ _SAVED_INDEX = re.compile(r"__index_level_[0-9]+__|__null_dask_index__")
 
 
 class TypedReader(TableReader):
+    """The base of readers whose columns have types. A subclass gives `frames`."""
+
     def __init__(
         self, label: str, routes: Sequence[Route], size: int, missing: Markers, notes: list[str]
     ) -> None:
@@ -50,8 +52,8 @@ class TypedReader(TableReader):
             tally.add(text.gather_every(len(text) // _SAMPLE + 1))
             has_codes = any(map(str.isdigit, "".join(tally.words)))
             is_untyped = self.stored_dtype(text.name) == MIXED and not has_codes
-            found = tally.finding if is_untyped else tally.typed_finding
-            findings[text.name] = found if found.kind else Finding("text", is_firm=False)
+            finding = tally.finding if is_untyped else tally.typed_finding
+            findings[text.name] = finding if finding.kind else Finding("text", is_firm=False)
         return findings
 
     def raw_batches(
@@ -76,9 +78,12 @@ class TypedReader(TableReader):
         return text
 
     def _warn_of_markers(self, blanked: pl.Series) -> None:
-        """A typed file has nulls of its own, so its NA may well be Namibia or North America."""
-        found = set(blanked.cast(pl.String).drop_nulls().unique().str.strip_chars())
-        for marker in sorted((found & FILE_MARKERS) - self.missing.given - {""}):
+        """Warn of text that was read as missing.
+
+        A typed file has nulls of its own, so its NA may well be Namibia or North America.
+        """
+        texts = set(blanked.cast(pl.String).drop_nulls().unique().str.strip_chars())
+        for marker in sorted((texts & FILE_MARKERS) - self.missing.given - {""}):
             word = shlex.quote(marker)
             self.notes.append(
                 ReadingWarning(
@@ -88,6 +93,7 @@ class TypedReader(TableReader):
             )
 
     def _natural(self, values: pl.Series, route: Route, raw: RawBatch) -> pl.Series:
+        """A column in the type that JSON would give it."""
         values = unwrapped(values)
         if isinstance(values.dtype, pl.Struct):
             fields = [self._natural(f, (*route, f.name), raw) for f in values.struct.unnest()]
@@ -117,6 +123,7 @@ class TypedReader(TableReader):
 
 
 def finding_of_type(dtype: pl.DataType) -> Finding:
+    """What a column's type alone says of its kind."""
     if dtype == pl.Null:
         return Finding(None)
     if dtype == pl.Boolean:

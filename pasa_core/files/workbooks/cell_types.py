@@ -49,7 +49,10 @@ class ColumnCells:
             texts = pl.Series(list(marked)).str.strip_chars()
             self.ambiguous.update(texts.filter(texts.str.contains(numerals.AMBIGUOUS)))
             points, commas = numerals.shown_marks(texts)
-            self.shown_marks.update("." * points.any() + "," * commas.any())
+            if points.any():
+                self.shown_marks.add(".")
+            if commas.any():
+                self.shown_marks.add(",")
 
     @property
     def holds_times(self) -> bool:
@@ -71,7 +74,9 @@ class ColumnCells:
         """Whether the ambiguous numerals are like the number cells with this mark alone."""
         for text in self.ambiguous:
             as_whole = float(re.sub(r"[^0-9]", "", text))
-            taken, other = (as_whole / 1000, as_whole)[:: 1 if mark in text else -1]
+            as_decimal = as_whole / 1000
+            taken = as_decimal if mark in text else as_whole
+            other = as_whole if mark in text else as_decimal
             is_plausible = self._is_near(taken, _PLAUSIBLE_FACTOR)
             if not is_plausible or self._is_near(other, _IMPLAUSIBLE_FACTOR):
                 return False
@@ -82,6 +87,7 @@ class ColumnCells:
 
 
 def survey_columns(rows: Iterable[Cells], width: int) -> list[ColumnCells]:
+    """Summarise the cells of each column of a sheet."""
     columns = [ColumnCells() for _ in range(width)]
     remaining = (row for row in rows if row.count("") < width)
     while some_rows := list(islice(remaining, _ROWS_AT_ONCE)):
@@ -91,5 +97,6 @@ def survey_columns(rows: Iterable[Cells], width: int) -> list[ColumnCells]:
 
 
 def decimal_marks(columns: Sequence[ColumnCells]) -> list[str | None]:
+    """Each column's decimal mark, or None where its numerals could have either."""
     shown_in_sheet = {mark for column in columns for mark in column.shown_marks}
     return [column.decimal_mark(shown_in_sheet) for column in columns]

@@ -54,6 +54,7 @@ class SheetExtent:
 
 
 def check_size(path: Path, label: str) -> None:
+    """Refuse a workbook that unpacks to more than the limit."""
     size = path.stat().st_size
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -89,6 +90,7 @@ def _member(archive: zipfile.ZipFile, sheet: str) -> str | None:
 
 
 def _extent(archive: zipfile.ZipFile, member: str) -> SheetExtent:
+    """How far a sheet's values reach, found by searching its XML without parsing it."""
     extent = SheetExtent()
     overlap = b""  # A cell's tag may lie across two chunks.
     with archive.open(member) as xml:

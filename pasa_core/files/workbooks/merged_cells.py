@@ -34,21 +34,23 @@ class MergedCells:
         A heading above the header becomes an empty row, so that every row keeps its number.
         """
         inherited: dict[int, tuple[object, int]] = {}  # by column: a value, and its last row
-        for number, (own, below) in enumerate(pairwise(chain(rows, [[]]))):
+        for number, (stored, below) in enumerate(pairwise(chain(rows, [[]]))):
             if inherited:
                 inherited = {
                     column: held for column, held in inherited.items() if held[1] >= number
                 }
-            cells = list(own)
+            cells = list(stored)
             # A row with nothing of its own is the lower part of a tall row, and no copy of it.
-            if inherited and _filled(own):
+            if inherited and _filled(stored):
                 for column, (value, _) in inherited.items():
                     cells[column] = value
-            starting = [merged for merged in self._by_top.get(number, ()) if own[merged.left] != ""]
+            starting = [
+                merged for merged in self._by_top.get(number, ()) if stored[merged.left] != ""
+            ]
             for merged in starting:
                 if not self._is_wide(merged):
-                    inherited[merged.left] = (own[merged.left], merged.bottom)
-            if skips_headings and self._is_heading(own, below, starting):
+                    inherited[merged.left] = (stored[merged.left], merged.bottom)
+            if skips_headings and self._is_heading(stored, below, starting):
                 self.skipped_headings.append(number + 1)
                 cells = []
             elif skips_headings and _filled(cells) > 1:
@@ -59,13 +61,15 @@ class MergedCells:
         """Whether it spans several of the table's columns, and does not merely widen one."""
         return any(merged.left < column <= merged.right for column in self._used_columns)
 
-    def _is_heading(self, own: Cells, below: Cells, starting: Sequence[MergedRange]) -> bool:
+    def _is_heading(self, stored: Cells, below: Cells, starting: Sequence[MergedRange]) -> bool:
         """Whether a row spans columns, and leaves it to a later row to name them."""
         wide = {merged.left for merged in starting if self._is_wide(merged)}
         if not wide:
             return False
         # A number right under a name of its own shows that the data has begun.
-        names = [column for column, value in enumerate(own) if value != "" and column not in wide]
+        names = [
+            column for column, value in enumerate(stored) if value != "" and column not in wide
+        ]
         return not any(is_number(below[column]) for column in names if below)
 
 

@@ -51,7 +51,7 @@ def checked_merges(path: Path, label: str) -> dict[str, list[MergedRange]]:
 
 
 class _LayoutWalker:
-    """Keeps count of the row and the column. The format stores a run of like ones only once."""
+    """Measures the sheets as their XML is parsed. A run of like rows or cells is stored once."""
 
     def __init__(self, label: str) -> None:
         self.sheets: dict[str, _SheetLayout] = {}

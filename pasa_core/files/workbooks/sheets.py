@@ -1,4 +1,4 @@
-"""A sheet is written out as delimited text, so its titles and totals are found as a CSV's are."""
+"""Read a workbook's sheet as delimited text, so that its titles and totals are found as in CSV."""
 
 import csv
 from collections.abc import Collection, Iterator, Sequence
@@ -52,7 +52,10 @@ class SheetReader(CsvReader):
         self._ambiguous = {name: list(cells.ambiguous) for name, cells, mark in named if not mark}
 
     def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
-        """As text, durations would silently make a factor. As numbers, they are refused by name."""
+        """Each column's kind. Durations count as numbers, so that they are refused by name.
+
+        As text, they would silently make a factor.
+        """
         times = {column: Finding("number") for column in columns if column in self._times}
         return super().findings(columns) | times
 
@@ -80,6 +83,7 @@ class SheetReader(CsvReader):
 def open_sheet(
     file: DataFile, options: ReadOptions, notes: list[str], cleanup: ExitStack
 ) -> SheetReader:
+    """Open the sheet that the options pick, or else the first visible one with any value."""
     sheet, shown, ranges = _load(file.local_path(cleanup), file.label, options.sheet)
     label = f"{file.label}, sheet {sheet.name!r}"
     if options.sheet is None and len(shown) > 1:
@@ -136,6 +140,7 @@ def _load(
 
 
 def _named(wanted: str | int, names: list[str], label: str) -> str:
+    """The name of the sheet that --sheet picks, by its name or its number."""
     if isinstance(wanted, str) and (found := matches(wanted, names)):
         return found[0]
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
