@@ -17,7 +17,8 @@ from pasa_core.results.result import Result
 
 # A copy of a full state takes a few milliseconds, which is about what this many updates of one
 # record take, or one update of this many records. So copying adds little, however records arrive.
-_MOST_UPDATES, _MOST_RECORDS = 256, 2**17
+_MOST_UPDATES = 256
+_MOST_RECORDS = 2**17
 
 
 class _Undo:
@@ -37,7 +38,10 @@ class _Undo:
         return len(self.batches) >= _MOST_UPDATES or self._records >= _MOST_RECORDS
 
     def record(self, batch: Prepared) -> None:
-        """Once it is full it keeps no more, since only earlier updates are ever taken again."""
+        """Keep a batch that the state has taken.
+
+        Once this is full it keeps no more, since only earlier updates are ever taken again.
+        """
         if not self.is_full:
             self.batches.append(batch)
             self._records += len(batch.faults)
@@ -72,11 +76,12 @@ class Block:
 
     @property
     def n(self) -> int:
-        """Records used."""
+        """How many records have been used."""
         return self._state.n
 
     @property
     def skipped(self) -> dict[str, int]:
+        """How many records have been skipped, for each reason."""
         return dict(self._state.skipped)
 
     def update(self, data: object) -> "Block":
@@ -102,6 +107,7 @@ class Block:
         return self
 
     def _batches(self, data: object) -> Iterator[Prepared]:
+        """Check the data in batches, and note the timezones of its columns."""
         if isinstance(data, Sequence) and all(isinstance(item, Mapping) for item in data):
             yield prepare(self.model, record_columns([dict(item) for item in data]))
             return
@@ -120,12 +126,17 @@ class Block:
             self._zones |= {name: zone for name, zone in zones.items() if zone}
 
     def to_bytes(self) -> bytes:
+        """The block's state, which `from_bytes` opens again."""
         return framing.seal(b"blck", self._state.stored_parts())
 
     @staticmethod
     def from_bytes(data: bytes, model: Model) -> "Block":
-        old, block = framing.kind_of(data) == b"head", Block(model)
-        parts = format1.parts_of(data) if old else framing.unseal(b"blck", data, dict[str, bytes])
+        """Open what `to_bytes` wrote, in this or an earlier release, for the same model."""
+        block = Block(model)
+        if framing.kind_of(data) == b"head":
+            parts = format1.parts_of(data)
+        else:
+            parts = framing.unseal(b"blck", data, dict[str, bytes])
         block._state = PartitionState.from_stored_parts(model, parts)
         return block
 

@@ -17,4 +17,5 @@ TINY = 1e-300
 
 
 def weighted_sum(values: Floats, weight: Floats | None) -> float:
+    """Σ weight·value, where None stands for weights of 1."""
     return float(values.sum() if weight is None else values @ weight)

@@ -21,16 +21,19 @@ def _checksum(kind: bytes, version: int, payload: bytes | memoryview) -> int:
 
 
 def seal(kind: bytes, content: object, version: int = FORMAT) -> bytes:
+    """The content as MessagePack, in an envelope. `kind` is four bytes that say what it is."""
     payload = msgspec.msgpack.encode(content)
     checksum = _checksum(kind, version, payload)
     return _HEADER.pack(b"PASA", kind, version, len(payload), checksum) + payload
 
 
 def checksum_of(sealed: bytes) -> int:
+    """The checksum that an envelope states, without checking it."""
     return int(_HEADER.unpack_from(sealed)[4])
 
 
 def kind_of(sealed: bytes) -> bytes:
+    """The kind that an envelope states, without checking it."""
     return sealed[4:8]
 
 
@@ -40,6 +43,7 @@ def sealed_length(data: bytes) -> int:
 
 
 def damaged(why: str) -> StateError:
+    """The error to raise for stored state that fails a check."""
     return StateError(f"The stored state is damaged: {why}.")
 
 
@@ -47,7 +51,7 @@ def verify(kind: bytes, data: bytes) -> memoryview:
     """The payload, if the envelope is sound."""
     if len(data) < _HEADER.size:
         raise damaged("it is cut short")
-    magic, found, version, length, checksum = _HEADER.unpack_from(data)
+    magic, stated_kind, version, length, checksum = _HEADER.unpack_from(data)
     payload = memoryview(data)[_HEADER.size :]
     if magic != b"PASA":
         raise damaged("it is not PASA state")
@@ -56,16 +60,22 @@ def verify(kind: bytes, data: bytes) -> memoryview:
             f"The stored state has format {version}, and this release reads up to {FORMAT}. "
             "Upgrade PASA."
         )
-    if found != kind or len(payload) != length or _checksum(kind, version, payload) != checksum:
+    if (
+        stated_kind != kind
+        or len(payload) != length
+        or _checksum(kind, version, payload) != checksum
+    ):
         raise damaged("its checksum does not match")
     return payload
 
 
 def unseal(kind: bytes, data: bytes, shape: type[_Content]) -> _Content:
+    """The content that `seal` wrote, if the envelope is sound and it has this shape."""
     return unpack(verify(kind, data), shape)
 
 
 def unpack(payload: bytes | memoryview, shape: type[_Content]) -> _Content:
+    """Decode MessagePack, and report anything of another shape as damage."""
     try:
         return msgspec.msgpack.decode(payload, type=shape)
     except (ValueError, msgspec.MsgspecError, RecursionError) as error:

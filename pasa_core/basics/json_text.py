@@ -11,7 +11,7 @@ import numpy as np
 from pasa_core.basics.limits import MAX_JSON_DEPTH
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_ENDS = {b"{": b"}", b"[": b"]"}
+_CLOSING_BRACKETS = {b"{": b"}", b"[": b"]"}
 _LONGEST_INTEGER = 4300  # Python refuses to convert more digits.
 
 
@@ -20,7 +20,7 @@ class TooDeepError(ValueError):
 
 
 def parse_json(text: bytes, max_depth: int = MAX_JSON_DEPTH) -> Any:
-    """Raises `TooDeepError`, or another ValueError for what is not JSON in UTF-8.
+    """Parse JSON in UTF-8. Raises `TooDeepError`, or another ValueError if it is not JSON.
 
     NaN, Infinity and half of an emoji are not JSON, but producers write them. They are read, so
     that they spoil one field at most. A byte order mark is passed over.
@@ -30,17 +30,19 @@ def parse_json(text: bytes, max_depth: int = MAX_JSON_DEPTH) -> Any:
     try:
         return msgspec.json.decode(text)
     except ValueError:
-        if (end := _ENDS.get(text[:1])) and not text.rstrip().endswith(end):
+        closing_bracket = _CLOSING_BRACKETS.get(text[:1])
+        if closing_bracket is not None and not text.rstrip().endswith(closing_bracket):
             raise  # It was cut short, and no reader is lenient enough for that.
         return _LENIENT.decode(text.removeprefix(codecs.BOM_UTF8).decode())
 
 
 def is_too_deep(text: bytes, max_depth: int = MAX_JSON_DEPTH) -> bool:
+    """Whether brackets outside strings nest too deeply. The text is not parsed, or checked."""
     if len(text) <= 2 * max_depth or text.count(b"{") + text.count(b"[") <= max_depth:
         return False
-    # { and [ differ in one bit, as do } and ].
-    folded = np.frombuffer(_STRING.sub(b"", text), np.uint8) | 0x20
-    steps = (folded == ord("{")).astype(np.int32) - (folded == ord("}"))
+    # Setting one bit turns [ into { and ] into }.
+    characters = np.frombuffer(_STRING.sub(b"", text), np.uint8) | 0x20
+    steps = (characters == ord("{")).astype(np.int32) - (characters == ord("}"))
     return bool(np.cumsum(steps).max(initial=0) > max_depth)
 
 

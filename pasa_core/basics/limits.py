@@ -21,13 +21,14 @@ MAX_LINE_BYTES = 32 << 20
 # Even a column that no model reads costs some microseconds in each stretch of a file.
 MAX_FILE_COLUMNS = 200_000
 
-# A year of days fits. Each pane is a block in every partition, and a share of every refresh.
+# A year of days fits. Each pane has a summary in every partition, and a share of every refresh.
 MAX_PANES = 400
 # A rolling fit holds them all, at up to a megabyte each, and fits a window for each.
 MAX_ROLLING_PANES = 5_000
 
-# Each keeps a score for every column, in every partition.
+# Each cluster keeps a score for every column, in every partition.
 MAX_CLUSTERS = 1_000_000
+
 # A compressed file is refused once it passes both. Real tables pack 5 to 50 times.
 MAX_TIGHTLY_PACKED_BYTES = 256 << 20
 MAX_PACKING_RATIO = 500

@@ -1,6 +1,6 @@
-"""What a Kafka message has beside its value is read by these names, which no column has.
+"""The names by which a Kafka message's key, timestamp and headers are read as fields.
 
-Every other source has them missing.
+They start with a zero byte, so that no column has them. Every other source has them missing.
 """
 
 MESSAGE_KEY = "\0key"
@@ -9,6 +9,7 @@ MESSAGE_HEADER = "\0header:"  # followed by the header's name
 
 
 def of_message(name: str) -> bool:
+    """Whether a field comes from the message itself, and not from its value."""
     return name in (MESSAGE_KEY, MESSAGE_TIMESTAMP) or name.startswith(MESSAGE_HEADER)
 
 

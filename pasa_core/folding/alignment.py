@@ -1,4 +1,4 @@
-"""From one block's columns to wider ones: when a level appears, and when blocks meet."""
+"""Move sums to a wider set of columns, as when a new level appears or two summaries are merged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +13,13 @@ LevelMaps = Sequence[Sequence[int]]
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The columns of some sums: a layout, and what is subtracted from its dense columns."""
+    """The columns in which some sums, and their β, are expressed."""
 
     layout: Layout
-    centre: Floats
+    centre: Floats  # what is subtracted from each dense column
 
     def into(self, wider: "Coordinates", maps: LevelMaps | None = None) -> Embedding:
-        """Without `maps`, the levels keep their places."""
+        """The map from these columns to wider ones. Without `maps`, levels keep their places."""
         if maps is not None:
             maps = [table[:n] for table, n in zip(maps, self.layout.counts, strict=True)]
         index = self.layout.columns_in(wider.layout, maps)

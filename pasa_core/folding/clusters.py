@@ -1,4 +1,9 @@
-"""Each cluster's score, over the rows that have left the cells."""
+"""Keep each cluster's score over the folded rows, for clustered standard errors.
+
+The errors need the scores at the final estimate, which is not known yet. So each cluster keeps a
+quadratic of its own while those fit in memory, and otherwise only its score at the anchors. Past
+`max_clusters`, clusters are merged into buckets by their hashes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,37 +19,40 @@ from pasa_core.numerics.quadratic import Embedding
 
 
 def buckets(plan: FoldPlan, hashes: Hashes) -> Hashes:
-    """Unions of clusters, the same in every block. A bucket's own bucket is itself."""
+    """Each cluster's bucket, which is the same in every block. A bucket's own bucket is itself."""
     return hashes % np.uint64(plan.max_clusters)
 
 
 def unpacked(triangles: Floats, width: int) -> Floats:
-    """Symmetric matrices, from their lower triangles packed line by line."""
-    lines, columns = np.tril_indices(width)
+    """Symmetric matrices, from their lower triangles packed row by row."""
+    rows, columns = np.tril_indices(width)
     squares = np.empty((len(triangles), width, width))
-    squares[:, lines, columns] = squares[:, columns, lines] = triangles
+    squares[:, rows, columns] = triangles
+    squares[:, columns, rows] = triangles
     return squares
 
 
 @dataclass(frozen=True)
 class Quadratics:
-    """Cluster g's score at β is h_g − J_g·β. Each J_g is a lower triangle, packed line by line."""
+    """A quadratic for each cluster, by which cluster g's score at β is h_g − J_g·β."""
 
-    gradients: Floats
-    information: Floats
+    gradients: Floats  # h_g, the score at β = 0
+    information: Floats  # J_g, as a lower triangle that is packed row by row
 
     def at(self, beta: Floats) -> Floats:
+        """Each cluster's score at β."""
         scores = self.gradients.copy()
         for j in range(len(beta)):
-            line = self.information[:, j * (j + 1) // 2 :][:, : j + 1]
-            scores[:, j] -= line @ beta[: j + 1]
-            scores[:, :j] -= line[:, :j] * beta[j]
+            start = j * (j + 1) // 2
+            row = self.information[:, start : start + j + 1]
+            scores[:, j] -= row @ beta[: j + 1]
+            scores[:, :j] -= row[:, :j] * beta[j]  # The row is also a column, above the diagonal.
         return scores
 
 
 @dataclass
 class Clusters:
-    """Every table has a row for each key, and is changed in place."""
+    """A summary's sums by cluster. Every table has a row for each key, and is changed in place."""
 
     plan: FoldPlan
     keys: Hashes  # in order: the hash of each cluster seen, or each bucket
@@ -62,14 +70,14 @@ class Clusters:
         keys = buckets(self.plan, hashes) if self.merged else hashes
         if self._has_every_bucket:
             return keys
-        every = distinct(np.concatenate([self.keys, keys]))
-        if len(every) == len(self.keys):
+        all_keys = distinct(np.concatenate([self.keys, keys]))
+        if len(all_keys) == len(self.keys):
             return keys
-        if len(every) > self.plan.max_clusters:
+        if len(all_keys) > self.plan.max_clusters:
             self._to_buckets()
             return self.admit(hashes)
-        every.sort()
-        self._regroup(every, np.searchsorted(every, self.keys))
+        all_keys.sort()
+        self._regroup(all_keys, np.searchsorted(all_keys, self.keys))
         return keys
 
     @property
@@ -77,16 +85,20 @@ class Clusters:
         return self.merged and len(self.keys) == self.plan.max_clusters
 
     def places(self, keys: Hashes) -> Ints:
+        """The row of the tables that belongs to each admitted key."""
         if self._has_every_bucket:
             return keys.view(np.int64)
-        of, firsts = group(keys)
-        return np.searchsorted(self.keys, keys.take(firsts)).take(of)
+        groups = group(keys)  # Each distinct key is then searched for only once.
+        return np.searchsorted(self.keys, keys.take(groups.firsts)).take(groups.of)
 
     def _to_buckets(self) -> None:
         self.merged = True
-        self._regroup(*np.unique(buckets(self.plan, self.keys), return_inverse=True))
+        keys, places = np.unique(buckets(self.plan, self.keys), return_inverse=True)
+        self._regroup(keys, places)
 
     def _regroup(self, keys: Hashes, places: Ints) -> None:
+        """Change to new keys, moving each row of the tables to its place among them."""
+
         def regrouped(table: Floats) -> Floats:
             wider = np.zeros((len(keys), table.shape[1]))
             if self.merged:
@@ -95,56 +107,65 @@ class Clusters:
                 wider[places] = table
             return wider
 
-        self._drop_if_large(len(keys), self.scores.shape[1])
+        self._drop_quadratics_if_large(len(keys), self.scores.shape[1])
         self.keys = keys
-        self._change(regrouped, regrouped)
+        self._transform_tables(regrouped, regrouped)
 
-    def _change(
+    def _transform_tables(
         self, vectors: Callable[[Floats], Floats], triangles: Callable[[Floats], Floats]
     ) -> None:
-        self.scores, old = vectors(self.scores), self.quadratics
-        self.quadratics = old and Quadratics(vectors(old.gradients), triangles(old.information))
+        self.scores = vectors(self.scores)
+        old = self.quadratics
+        if old is not None:
+            self.quadratics = Quadratics(vectors(old.gradients), triangles(old.information))
 
-    def _drop_if_large(self, count: int, width: int) -> None:
-        if 4 * count * width * (width + 1) > self.plan.cluster_bytes:
+    def _drop_quadratics_if_large(self, count: int, width: int) -> None:
+        triangle_bytes = 8 * width * (width + 1) // 2
+        if count * triangle_bytes > self.plan.cluster_bytes:
             self.quadratics = None
 
     def take(self, rows: Rows, fit: BatchFit) -> None:
         """Add admitted rows, evaluated at their anchor."""
-        design, (_, score, weight) = fit.batch.design, fit.likelihood
+        design = fit.batch.design
+        _, score, weight = fit.likelihood
         places = self.places(self.keys_of(rows))
         design.add_cross_by(score, places, self.scores)
-        if (own := self.quadratics) is not None:
-            at_zero = score + weight * (fit.eta if rows.offset is None else fit.eta - rows.offset)
-            design.add_cross_by(at_zero, places, own.gradients)
-            design.add_gram_by(weight, places, own.information)
+        if self.quadratics is not None:
+            x_beta = fit.eta if rows.offset is None else fit.eta - rows.offset
+            score_at_zero = score + weight * x_beta
+            design.add_cross_by(score_at_zero, places, self.quadratics.gradients)
+            design.add_gram_by(weight, places, self.quadratics.information)
 
     def keys_of(self, rows: Rows) -> Hashes:
-        """A row that waited in the cells may have been admitted before the merge into buckets."""
+        """The key that each row now goes by.
+
+        A row that waited in the cells may have been admitted before the merge into buckets.
+        """
         if rows.clusters is None:
             raise ValueError("The rows have no clusters.")
         return buckets(self.plan, rows.clusters) if self.merged else rows.clusters
 
     def aligned(self, embedding: Embedding) -> "Clusters":
-        """Clusters that have taken no rows yet have no columns, and fit any embedding."""
-        other, width = replace(self), self.scores.shape[1]
-        other._drop_if_large(len(self.keys), embedding.width)
-        lines, columns = np.tril_indices(embedding.width)
+        """A copy in wider columns. Before any rows there are no columns, and any embedding fits."""
+        other = replace(self)
+        width = self.scores.shape[1]
+        other._drop_quadratics_if_large(len(self.keys), embedding.width)
+        rows, columns = np.tril_indices(embedding.width)
 
         def vectors(table: Floats) -> Floats:
             return embedding.sums(table) if width else np.zeros((len(table), embedding.width))
 
         def triangles(table: Floats) -> Floats:
             if not width:
-                return np.zeros((len(table), len(lines)))
+                return np.zeros((len(table), len(rows)))
             squares = embedding.sums(embedding.sums(unpacked(table, width)).swapaxes(1, 2))
-            return np.ascontiguousarray(squares[:, lines, columns])
+            return np.ascontiguousarray(squares[:, rows, columns])
 
-        other._change(vectors, triangles)
+        other._transform_tables(vectors, triangles)
         return other
 
     def merge(self, other: "Clusters") -> None:
-        """Of clusters in the same columns, or with none."""
+        """Add another's sums, which have the same columns or none."""
         if other.merged and not self.merged:
             self._to_buckets()
         keys = self.admit(other.keys)

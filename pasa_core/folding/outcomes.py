@@ -9,11 +9,14 @@ from pasa_core.data.rows import Rows
 from pasa_core.glm.families import Family
 from pasa_core.numerics.batch import Batch
 
-_ROUNDING = 2e-14  # a hundred times a double's own, since sums add to it
+# The relative rounding of an outcome: a hundred times a double's own, since sums add to it.
+_ROUNDING = 2e-14
 
 
 @dataclass(frozen=True)
 class Outcomes:
+    """The count, mean and spread of some outcomes. Two of these add up without losing digits."""
+
     n: int = 0  # records
     weight: float = 0.0  # Σw
     mean: float = 0.0  # ȳ, weighted
@@ -22,19 +25,24 @@ class Outcomes:
 
     @staticmethod
     def of(batch: Batch) -> "Outcomes":
-        y, weight = batch.rows.tallied if batch.multiples is None else (batch.rows.y, batch.weight)
+        if batch.multiples is None:
+            y, weight = batch.rows.tallied
+        else:
+            y, weight = batch.rows.y, batch.weight
         total = float(len(y) if weight is None else weight.sum())
         mean = weighted_sum(y, weight) / total
-        away = y - mean
-        spread = float(away @ (away if weight is None else away * weight))
-        spread += 0.0 if batch.within is None else float(batch.within.spread.sum())
+        deviation = y - mean
+        spread = float(deviation @ (deviation if weight is None else deviation * weight))
+        if batch.within is not None:
+            spread += float(batch.within.spread.sum())
         saturated = 0.0 if batch.family.squared_loss else batch.saturated
         return Outcomes(n=batch.rows.n, weight=total, mean=mean, spread=spread, saturated=saturated)
 
     def __add__(self, other: "Outcomes") -> "Outcomes":
         if not other.n:
             return self
-        weight, gap = self.weight + other.weight, other.mean - self.mean
+        weight = self.weight + other.weight
+        gap = other.mean - self.mean
         share = other.weight / weight
         return Outcomes(
             n=self.n + other.n,
@@ -51,10 +59,14 @@ class Outcomes:
 
     @property
     def constant(self) -> bool:
+        """Whether all the outcomes are the same, but for rounding."""
         return self.spread <= self.rounding
 
     def null_deviance(self, family: Family, intercept: bool) -> float:
-        """Of the model with one mean for every row. A kernel is linear in y, but for y²."""
+        """The deviance of the model with one mean for every row.
+
+        These sums are enough, since a deviance kernel is linear in y, but for least squares' y².
+        """
         mean = np.array([self.mean])
         with np.errstate(all="ignore"):
             if intercept:
@@ -76,13 +88,13 @@ class CentralMoments:
 
     @staticmethod
     def of(rows: Rows) -> "CentralMoments":
-        """Of plain rows."""
+        """The moments of plain rows, not of cells."""
         total = float(len(rows) if rows.weight is None else rows.weight.sum())
         mean = weighted_sum(rows.y, rows.weight) / total
-        away = rows.y - mean
-        squares = away * away
+        deviation = rows.y - mean
+        squares = deviation * deviation
         second = weighted_sum(squares, rows.weight)
-        return CentralMoments(total, mean, second, weighted_sum(squares * away, rows.weight))
+        return CentralMoments(total, mean, second, weighted_sum(squares * deviation, rows.weight))
 
     def __add__(self, other: "CentralMoments") -> "CentralMoments":
         if not other.weight:
@@ -91,7 +103,7 @@ class CentralMoments:
         mean = self.mean + (other.mean - self.mean) * (other.weight / weight)
         second = third = 0.0
         for part in (self, other):
-            away = part.mean - mean
-            second += part.second + part.weight * away**2
-            third += part.third + 3 * away * part.second + part.weight * away**3
+            deviation = part.mean - mean
+            second += part.second + part.weight * deviation**2
+            third += part.third + 3 * deviation * part.second + part.weight * deviation**3
         return CentralMoments(weight, mean, second, third)

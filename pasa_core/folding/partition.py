@@ -1,4 +1,4 @@
-"""The state of one partition: a block for each pane. A model without a window has one pane."""
+"""The state of one partition, which the public `Block` wraps."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -25,7 +25,11 @@ _SHORT_TAIL = 1024
 
 
 class PartitionState:
-    """A file knows its window in advance, and gives the panes to keep as `span`."""
+    """A summary for each pane, and counts of the records that were left out.
+
+    A model without a window has the one pane 0. Under a window, a stream's `retention` decides
+    which panes to keep. A file knows its window in advance, and gives those panes as `span`.
+    """
 
     def __init__(
         self,
@@ -36,10 +40,13 @@ class PartitionState:
         span: range | None = None,
     ) -> None:
         check_count("partition", partition, 0, 2**31 - 1)
-        self.model, self.partition, self.span = model, partition, span
-        self._plan, self._growth = FoldPlan.of(model), growth
-        self.summaries: dict[int, Summary] = {}
-        self.skipped: Counter[str] = Counter()
+        self.model = model
+        self.partition = partition
+        self.span = span
+        self._plan = FoldPlan.of(model)
+        self._growth = growth
+        self.summaries: dict[int, Summary] = {}  # by pane
+        self.skipped: Counter[str] = Counter()  # by reason
         # Only a stream under a window has to decide which panes to keep.
         self.retention = Retention(model.panes.count) if model.panes and span is None else None
         self._ids = RecentIds(model.unique_within)
@@ -49,10 +56,10 @@ class PartitionState:
 
     @property
     def n(self) -> int:
-        return sum(block.n for block in self.summaries.values())
+        return sum(summary.n for summary in self.summaries.values())
 
     def take(self, prepared: Prepared) -> Prepared:
-        """Gives the batch back with its duplicates marked."""
+        """Add prepared records, and return them with any duplicates marked as skipped."""
         prepared = self._ids.screen(prepared)
         self.add(prepared.rows, prepared.levels)
         self.skipped.update(prepared.skipped)
@@ -62,15 +69,18 @@ class PartitionState:
         """Append checked rows, whose codes refer to `levels`."""
         if not len(rows):
             return
-        if (panes := rows.panes) is None:
+        panes = rows.panes
+        if panes is None:
             self._to_pane(0, rows, levels)
         elif self.span is not None:
             self._add_within(self.span, rows, panes, levels)
         elif self.retention is not None:
-            self._add_and_review(self.retention, rows, panes, levels)
+            self._add_and_prune(self.retention, rows, panes, levels)
 
     def _add_within(self, span: range, rows: Rows, panes: Ints, levels: Levels) -> None:
-        is_before, is_after = panes < span.start, panes >= span.stop
+        """Add a file's rows that are in its window, and count the others."""
+        is_before = panes < span.start
+        is_after = panes >= span.stop
         self.expired += int(is_before.sum())
         self.after_span += int(is_after.sum())
         inside = ~(is_before | is_after)
@@ -79,16 +89,16 @@ class PartitionState:
         elif inside.any():
             self._to_panes(rows[inside], panes[inside], levels)
 
-    def _add_and_review(
-        self, retention: Retention, rows: Rows, panes: Ints, levels: Levels
-    ) -> None:
-        for run, review_is_due in retention.runs(panes, self.summaries):
+    def _add_and_prune(self, retention: Retention, rows: Rows, panes: Ints, levels: Levels) -> None:
+        """Add a stream's rows, pausing wherever it is time to drop old panes."""
+        for run, pruning_is_due in retention.runs(panes, self.summaries):
             self._to_panes(rows[run], panes[run], levels)
             retention.note(panes[run])
-            if review_is_due:
-                self._review(retention)
+            if pruning_is_due:
+                self._prune(retention)
 
     def _to_panes(self, rows: Rows, panes: Ints, levels: Levels) -> None:
+        """Give each pane its rows, in the order that they came."""
         rows = rows.without_panes()
         if panes.min() == panes.max():
             self._to_pane(int(panes[0]), rows, levels)
@@ -98,25 +108,27 @@ class PartitionState:
             self._to_pane(int(panes[index[0]]), rows[index], levels)
 
     def _to_pane(self, pane: int, rows: Rows, levels: Levels) -> None:
-        block = self.summaries.get(pane) or self._new_block(pane)
-        block.take(rows, levels)
-        self.summaries[pane] = block
+        summary = self.summaries.get(pane) or self._new_summary(pane)
+        summary.take(rows, levels)
+        self.summaries[pane] = summary
 
-    def _new_block(self, pane: int) -> Summary:
-        # Each partition and pane has draws of its own.
-        return Summary(self._plan, self.partition + (pane % 2**30 << 33), self._growth)
+    def _new_summary(self, pane: int) -> Summary:
+        # The partition has the seed's low bits and the pane its high ones, so no two share draws.
+        seed = self.partition + ((pane % 2**30) << 33)
+        return Summary(self._plan, seed, self._growth)
 
-    def _review(self, retention: Retention) -> None:
+    def _prune(self, retention: Retention) -> None:
         """Drop the panes that no window can need, and close the batches of the finished ones."""
-        review = retention.review(self.summaries)
-        self.late += review.late
-        for pane in review.expired:
+        pruning = retention.prune(self.summaries)
+        self.late += pruning.late
+        for pane in pruning.expired:
             self.expired += self.summaries.pop(pane).n
-        for pane in review.too_far_ahead:
+        for pane in pruning.too_far_ahead:
             self.skipped["from_the_future"] += self.summaries.pop(pane).n
-        for pane, block in self.summaries.items():
-            if pane < review.now - 1 and len(block.tail or ()) > _SHORT_TAIL:
-                block.finish_batch()
+        for pane, summary in self.summaries.items():
+            is_finished = pane < pruning.now - 1
+            if is_finished and summary.tail is not None and len(summary.tail) > _SHORT_TAIL:
+                summary.finish_batch()
 
     def lacks(self, panes: range) -> int:
         """How many records have come with a date in these panes, and have been dropped since.
@@ -131,14 +143,16 @@ class PartitionState:
         return sum(timeline.records.get(pane, 0) for pane in panes) - self.holds(panes)
 
     def holds(self, panes: range) -> int:
-        """How many records of these panes are in its blocks."""
-        return sum(block.n for pane, block in self.summaries.items() if pane in panes)
+        """How many records of these panes are in its summaries."""
+        return sum(summary.n for pane, summary in self.summaries.items() if pane in panes)
 
     def merge(self, other: "PartitionState") -> None:
-        """Add another's records, of the same model and span. The other is spent."""
-        for pane, block in other.summaries.items():
-            if self.summaries.setdefault(pane, block) is not block:
-                self.summaries[pane].merge(block)
+        """Add another state of the same model and span, which must not be used afterwards."""
+        for pane, summary in other.summaries.items():
+            if pane in self.summaries:
+                self.summaries[pane].merge(summary)
+            else:
+                self.summaries[pane] = summary
         self.skipped.update(other.skipped)
         self.expired += other.expired
         self.after_span += other.after_span
@@ -147,12 +161,16 @@ class PartitionState:
         """The state of a model with only some of this one's terms."""
         other = PartitionState(model, self.partition, span=self.span)
         other.summaries = {
-            pane: block.restricted(other._plan) for pane, block in self.summaries.items()
+            pane: summary.restricted(other._plan) for pane, summary in self.summaries.items()
         }
         return other
 
     def stored_parts(self) -> dict[str, bytes]:
-        """Named parts. One that has not changed, or has only grown at its end, stays so here."""
+        """The state as named parts of bytes, which stored/format2.py lists.
+
+        Most parts stay the same from one call to the next, or only grow at their ends, so a
+        checkpoint need not send them again.
+        """
         about = format2.About(
             fingerprint=self.model.fingerprint,
             partition=self.partition,
@@ -167,18 +185,21 @@ class PartitionState:
         if self.retention is not None and self.retention.timeline.total:
             parts[timelines.PART] = timelines.store(self.retention)
         for pane in about.panes:
-            block = self.summaries[pane]
-            # With `sample_size = 0` no row may be stored.
-            block = block if self.model.sample_size else block.without_tail()
-            parts |= format2.store_block(block, f"{pane}.")
+            summary = self.summaries[pane]
+            if not self.model.sample_size:  # Then no row may be stored, not even in the tail.
+                summary = summary.without_tail()
+            parts |= format2.store_summary(summary, f"{pane}.")
         return parts
 
     @staticmethod
     def from_stored_parts(
         model: Model, parts: Mapping[str, bytes], earlier: "PartitionState | None" = None
     ) -> "PartitionState":
-        """Opens the parts of every format. What an `earlier` state has already decoded is shared
-        with it, so neither may then take rows."""
+        """Open stored parts, of any format.
+
+        To save time, parts that an `earlier` state has already decoded are shared with it. Neither
+        state may then take rows.
+        """
         about = _about(parts)
         if about.fingerprint != model.fingerprint:
             raise StateError(
@@ -188,19 +209,22 @@ class PartitionState:
         if not model.panes and (about.recent or about.panes not in ([], [0])):
             raise framing.damaged("it has panes, and the model has no window")
         state = PartitionState(model, about.partition)
-        state.skipped, state.expired, state.late = Counter(about.skipped), about.expired, about.late
+        state.skipped = Counter(about.skipped)
+        state.expired = about.expired
+        state.late = about.late
         state.after_span = about.after_span
         state._ids.load(parts, about.ids)
         for pane in about.panes:
-            block = state._new_block(pane)
+            summary = state._new_summary(pane)
             if "about" in parts:
                 before = earlier.summaries.get(pane) if earlier else None
-                format2.load_block(block, parts, f"{pane}.", before)
+                format2.load_summary(summary, parts, f"{pane}.", before)
             else:
-                format1.load_block(block, parts)
-            state.summaries |= {pane: block} if block.n else {}
+                format1.load_summary(summary, parts)
+            if summary.n:
+                state.summaries[pane] = summary
         if model.panes:
-            held = {pane: block.n for pane, block in state.summaries.items()}
+            held = {pane: summary.n for pane, summary in state.summaries.items()}
             state.retention = timelines.load(model.panes.count, parts, about, held)
         return state
 

@@ -6,6 +6,7 @@ So only the last part ever grows, and the first is dropped whole when it is out 
 """
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,40 +17,46 @@ from pasa_core.basics.arrays import Hashes, Ints, Mask
 from pasa_core.basics.framing import damaged
 from pasa_core.data.prepare import Prepared
 
-_PREFIX, _STORED = "ids.", np.dtype("<u8")
+_PREFIX = "ids."
+_STORED = np.dtype("<u8")
 _PARTS = 8  # More would lengthen every manifest, and fewer would keep more ids than are needed.
 _LEAST_PART = 256
 
 
-class _Run(NamedTuple):
-    """Records in order of hash, and then of number."""
+class _SortedIds(NamedTuple):
+    """A run of records, sorted for searching: by the hash of the id, and then by number."""
 
     hashes: Hashes
     numbers: Ints
 
     @staticmethod
-    def of(hashes: Hashes, first: int) -> "_Run":
+    def of(hashes: Hashes, first: int) -> "_SortedIds":
+        """Sort the ids of consecutive records, of which the first has the number `first`."""
         order = np.argsort(hashes)
         ordered = hashes[order]
         if (ordered[1:] == ordered[:-1]).any():  # Only then is the slower, stable sort needed.
             order = np.argsort(hashes, kind="stable")
-        return _Run(ordered, first + order)
+        return _SortedIds(ordered, first + order)
 
-    def joined(self, later: "_Run", oldest: int) -> "_Run":
+    def joined(self, later: "_SortedIds", oldest: int) -> "_SortedIds":
+        """Merge with a later run, leaving out the records that are numbered below `oldest`."""
         hashes = np.concatenate([self.hashes, later.hashes])
         numbers = np.concatenate([self.numbers, later.numbers])
         order = np.argsort(hashes, kind="stable")
         order = order[numbers[order] >= oldest]
-        return _Run(hashes[order], numbers[order])
+        return _SortedIds(hashes[order], numbers[order])
 
 
 class RecentIds:
+    """Tells whether a record's id is among those of the `within` records before it."""
+
     def __init__(self, within: int) -> None:
-        self._within, self._part_size = within, max(_LEAST_PART, -(-within // _PARTS))
-        self.count = 0
+        self._within = within
+        self._part_size = max(_LEAST_PART, math.ceil(within / _PARTS))
+        self.count = 0  # the records seen, which is the next one's number
         self._parts: dict[int, bytearray] = {}
-        # For searching. Each is under half as long as the one before, so they are few.
-        self._runs: list[_Run] = []
+        # The same ids, sorted. Each run is under half as long as the one before, so they are few.
+        self._runs: list[_SortedIds] = []
 
     def __deepcopy__(self, memo: object) -> "RecentIds":
         """A copy shares all parts but the last, since only that one ever changes."""
@@ -70,23 +77,31 @@ class RecentIds:
         return replace(prepared, ids=None).skipping(repeated, "duplicate")
 
     def _search(self, ids: Hashes) -> Mask:
-        if self._parts and not self._runs:  # Not on loading, since an aggregator never searches.
-            known = np.frombuffer(b"".join(self._parts.values()), _STORED)
-            self._runs = [_Run.of(known, self.count - len(known))]
-        new, runs = _Run.of(ids, self.count), self._runs
-        reach, found = new.numbers - self._within, np.zeros(len(ids), bool)
-        found[1:] = (new.hashes[1:] == new.hashes[:-1]) & (new.numbers[:-1] >= reach[1:])
-        for run in runs:
+        """Which of the next records are duplicates. Their ids join the sorted runs."""
+        if self._parts and not self._runs:
+            # Stored ids are sorted here and not on loading, since an aggregator never searches.
+            stored = np.frombuffer(b"".join(self._parts.values()), _STORED)
+            self._runs = [_SortedIds.of(stored, self.count - len(stored))]
+        new = _SortedIds.of(ids, self.count)
+        oldest_in_reach = new.numbers - self._within
+
+        # Among the new records, an earlier copy is the neighbour in sorted order.
+        is_copy = np.zeros(len(ids), bool)
+        has_same_id = new.hashes[1:] == new.hashes[:-1]
+        is_copy[1:] = has_same_id & (new.numbers[:-1] >= oldest_in_reach[1:])
+        for run in self._runs:
             last = np.searchsorted(run.hashes, new.hashes, "right") - 1
-            found |= (run.hashes[last] == new.hashes) & (run.numbers[last] >= reach)
+            is_copy |= (run.hashes[last] == new.hashes) & (run.numbers[last] >= oldest_in_reach)
         repeated = np.zeros(len(ids), bool)
-        repeated[new.numbers[found] - self.count] = True
-        while runs and len(runs[-1].hashes) <= 2 * len(new.hashes):
-            new = runs.pop().joined(new, oldest=self.count + len(ids) - self._within)
-        runs.append(new)
+        repeated[new.numbers[is_copy] - self.count] = True
+
+        while self._runs and len(self._runs[-1].hashes) <= 2 * len(new.hashes):
+            new = self._runs.pop().joined(new, oldest=self.count + len(ids) - self._within)
+        self._runs.append(new)
         return repeated
 
     def _remember(self, ids: Hashes) -> None:
+        """Append the ids to the stored parts, and drop the parts that are out of reach."""
         while len(ids):
             part, used = divmod(self.count, self._part_size)
             piece, ids = ids[: self._part_size - used], ids[self._part_size - used :]
@@ -102,9 +117,10 @@ class RecentIds:
         return {f"{_PREFIX}{k}": bytes(part) for k, part in self._parts.items()}
 
     def load(self, parts: Mapping[str, bytes], count: int) -> None:
-        """`count` is how many records the partition has had."""
+        """Read the stored ids of a partition that has had `count` records."""
         self.count = count
-        for k in range(self._first_part, -(-count // self._part_size)):
+        part_count = (count + self._part_size - 1) // self._part_size
+        for k in range(self._first_part, part_count):
             self._parts[k] = bytearray(parts.get(f"{_PREFIX}{k}", b""))
             size = min(self._part_size, count - k * self._part_size)
             if len(self._parts[k]) != size * _STORED.itemsize:

@@ -1,6 +1,11 @@
-"""A priority sample of folded rows, from which the combine estimates what the quadratics missed."""
+"""A priority sample of folded rows, from which the combine estimates what the quadratics missed.
+
+A row's priority is its importance divided by a uniform draw, and the rows of highest priority are
+kept. Two such samples merge into the sample of all their rows.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +14,11 @@ from pasa_core.data.rows import Rows
 from pasa_core.folding.alignment import LevelMaps
 from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.pooling import as_plain, joined
+
+# Surplus rows are dropped once there are this many samples' worth, or this many pieces. Both
+# affect only time and memory.
+_MOST_SAMPLES_HELD = 3
+_MOST_PIECES = 64
 
 
 @dataclass(frozen=True)
@@ -30,14 +40,110 @@ class Drawn:
         multiples: Floats = np.maximum(1.0, self.threshold / self.importance)
         return multiples
 
-    def pick(self, index: Ints, threshold: float) -> "Drawn":
+    def above(self, threshold: float) -> "Drawn":
+        """The rows whose priority passes a higher threshold."""
+        index = np.flatnonzero(self.priority > threshold)
         if len(index) == len(self.rows):
             return replace(self, threshold=threshold)
-        each = (self.anchors[index], self.importance[index], self.priority[index])
-        return Drawn(self.rows[index], *each, threshold=threshold)
+        return Drawn(
+            rows=self.rows[index],
+            anchors=self.anchors[index],
+            importance=self.importance[index],
+            priority=self.priority[index],
+            threshold=threshold,
+        )
 
 
-def _raised(threshold: float, priorities: list[Floats], capacity: int) -> float:
+class _Thinning(NamedTuple):
+    """A cached answer of `Sample.thinned`, with the question that it answers."""
+
+    whole: Drawn
+    capacity: int
+    thinned: Drawn
+
+
+class Sample:
+    """A summary's sample, of at most `plan.sample_size` rows.
+
+    Surplus rows are dropped only when they have piled up, or when the sample is read. That saves
+    copying, and changes no result.
+    """
+
+    def __init__(self, plan: FoldPlan, drawn: Drawn | None = None) -> None:
+        self._plan = plan
+        self._pieces = [] if drawn is None else [drawn]
+        self._thinning: _Thinning | None = None
+
+    @property
+    def threshold(self) -> float:
+        """The priority that a new row must pass to have any chance of being kept."""
+        return self._pieces[-1].threshold if self._pieces else 0.0
+
+    def take(self, rows: Rows, anchors: Floats, importance: Floats, draws: Floats) -> None:
+        """Offer a folded batch to the sample. `draws` are uniform, and are overwritten."""
+        priority = np.divide(importance, draws, out=draws)
+        index = np.flatnonzero(priority > self.threshold)
+        self.take_candidates(rows, index, anchors[index], importance[index], priority[index])
+
+    def take_candidates(
+        self, rows: Rows, index: Ints, anchors: Floats, importance: Floats, priority: Floats
+    ) -> None:
+        """Offer the rows at `index`, which pass `threshold`. The other arrays are just for them."""
+        capacity = self._plan.sample_size
+        threshold = self.threshold
+        if len(index) > capacity // 4:  # Copying a row costs more than ranking it.
+            priorities = [priority, *(piece.priority for piece in self._pieces)]
+            threshold = _raised_threshold(threshold, priorities, capacity)
+        kept = np.flatnonzero(priority > threshold)
+        kept_rows = as_plain(self._plan, rows[index[kept]])
+        self._pieces.append(
+            Drawn(kept_rows, anchors[kept], importance[kept], priority[kept], threshold)
+        )
+        rows_held = sum(len(piece.rows) for piece in self._pieces)
+        if rows_held > _MOST_SAMPLES_HELD * capacity or len(self._pieces) > _MOST_PIECES:
+            self._drop_surplus()
+
+    def _drop_surplus(self) -> None:
+        if self._pieces:
+            self._pieces = [_highest(self._plan, self._pieces, self._plan.sample_size)]
+
+    def drawn(self) -> Drawn | None:
+        """The sampled rows, or None if nothing has been folded."""
+        self._drop_surplus()
+        return self._pieces[0] if self._pieces else None
+
+    def thinned(self, capacity: int) -> Drawn | None:
+        """The sample cut down to `capacity` rows.
+
+        The answer is cached, since an aggregator asks at every refresh.
+        """
+        whole = self.drawn()
+        if whole is None:
+            return None
+        cached = self._thinning
+        if cached is None or cached.whole is not whole or cached.capacity != capacity:
+            cached = _Thinning(whole, capacity, _highest(self._plan, [whole], capacity))
+            self._thinning = cached
+        return cached.thinned
+
+    def aligned(self, maps: LevelMaps) -> "Sample":
+        drawn = self.drawn()
+        if drawn is None:
+            return Sample(self._plan)
+        return Sample(self._plan, replace(drawn, rows=drawn.rows.recoded(maps)))
+
+    def merge(self, other: "Sample") -> None:
+        self._pieces += other._pieces
+        self._drop_surplus()
+
+    def restricted(self, plan: FoldPlan, numeric: list[int], categorical: list[int]) -> "Sample":
+        drawn = self.drawn()
+        if drawn is None:
+            return Sample(plan)
+        return Sample(plan, replace(drawn, rows=drawn.rows.only(numeric, categorical)))
+
+
+def _raised_threshold(threshold: float, priorities: list[Floats], capacity: int) -> float:
     """The highest priority that does not fit, if that is above the threshold."""
     every = np.concatenate(priorities)
     if len(every) <= capacity:
@@ -46,13 +152,13 @@ def _raised(threshold: float, priorities: list[Floats], capacity: int) -> float:
     return max(threshold, float(every[-capacity - 1]))
 
 
-def top(plan: FoldPlan, pieces: list[Drawn], capacity: int) -> Drawn:
-    """The rows of highest priority, in their order."""
+def _highest(plan: FoldPlan, pieces: list[Drawn], capacity: int) -> Drawn:
+    """The `capacity` rows of highest priority, in the order that they came."""
     if len(pieces) == 1 and len(pieces[0].rows) <= capacity:
         return pieces[0]
     threshold = max(piece.threshold for piece in pieces)
-    threshold = _raised(threshold, [piece.priority for piece in pieces], capacity)
-    kept = [piece.pick(np.flatnonzero(piece.priority > threshold), threshold) for piece in pieces]
+    threshold = _raised_threshold(threshold, [piece.priority for piece in pieces], capacity)
+    kept = [piece.above(threshold) for piece in pieces]
     return Drawn(
         rows=as_plain(plan, joined(plan, [piece.rows for piece in kept])),
         anchors=np.concatenate([piece.anchors for piece in kept]),
@@ -60,65 +166,3 @@ def top(plan: FoldPlan, pieces: list[Drawn], capacity: int) -> Drawn:
         priority=np.concatenate([piece.priority for piece in kept]),
         threshold=threshold,
     )
-
-
-class Sample:
-    """Rows are weeded out only when they have piled up, or are read. That changes no result."""
-
-    def __init__(self, plan: FoldPlan, drawn: Drawn | None = None) -> None:
-        self._plan = plan
-        self._pieces = [] if drawn is None else [drawn]
-        self._thinned: tuple[Drawn, int, Drawn] | None = None
-
-    @property
-    def threshold(self) -> float:
-        """A row of no higher priority than this will not be kept."""
-        return self._pieces[-1].threshold if self._pieces else 0.0
-
-    def take(self, rows: Rows, anchors: Floats, importance: Floats, draws: Floats) -> None:
-        priority = np.divide(importance, draws, out=draws)
-        index = np.flatnonzero(priority > self.threshold)
-        self.take_some(rows, index, anchors[index], importance[index], priority[index])
-
-    def take_some(
-        self, rows: Rows, index: Ints, anchors: Floats, importance: Floats, priority: Floats
-    ) -> None:
-        """The other arrays are for the rows at `index`: those whose priority passes `threshold`."""
-        capacity, threshold = self._plan.sample_size, self.threshold
-        if len(index) > capacity // 4:  # Copying a row costs more than ranking it.
-            ranked = [priority, *(piece.priority for piece in self._pieces)]
-            threshold = _raised(threshold, ranked, capacity)
-        kept = np.flatnonzero(priority > threshold)
-        drawn = as_plain(self._plan, rows[index[kept]])
-        self._pieces.append(
-            Drawn(drawn, anchors[kept], importance[kept], priority[kept], threshold)
-        )
-        piled = sum(len(piece.rows) for piece in self._pieces)
-        if piled > 3 * capacity or len(self._pieces) > 64:
-            self.drawn()
-
-    def drawn(self) -> Drawn | None:
-        if self._pieces:
-            self._pieces = [top(self._plan, self._pieces, self._plan.sample_size)]
-        return self._pieces[0] if self._pieces else None
-
-    def thinned(self, capacity: int) -> Drawn | None:
-        """It is remembered, since an aggregator asks at every refresh."""
-        if (drawn := self.drawn()) is None:
-            return None
-        known = self._thinned
-        if known is None or known[0] is not drawn or known[1] != capacity:
-            known = self._thinned = drawn, capacity, top(self._plan, [drawn], capacity)
-        return known[2]
-
-    def aligned(self, maps: LevelMaps) -> "Sample":
-        drawn = self.drawn()
-        return Sample(self._plan, drawn and replace(drawn, rows=drawn.rows.recoded(maps)))
-
-    def merge(self, other: "Sample") -> None:
-        self._pieces += other._pieces
-        self.drawn()
-
-    def restricted(self, plan: FoldPlan, numeric: list[int], categorical: list[int]) -> "Sample":
-        drawn = self.drawn()
-        return Sample(plan, drawn and replace(drawn, rows=drawn.rows.only(numeric, categorical)))

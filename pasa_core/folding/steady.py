@@ -1,4 +1,4 @@
-"""Fold a long batch in one read, while a table's rows stay much as they were.
+"""A shortcut that folds a long batch in one read, while a table's rows stay much as they were.
 
 The anchor, and all that importance needs, come from the rows before. The batch's own sums then
 show whether that was good enough. If it was not, nothing is kept and the batch is folded as usual.
@@ -6,22 +6,22 @@ show whether that was good enough. If it was not, nothing is kept and the batch 
 
 from pasa_core.basics.arrays import Floats
 from pasa_core.folding.anchor import as_anchor
-from pasa_core.folding.importance import allowance, scales_of, usual_pearson
+from pasa_core.folding.importance import importance_rule, most_inflation, usual_pearson
 from pasa_core.folding.outcomes import Outcomes
 from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.ridge import Ridge
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.sums import Sums
-from pasa_core.native.sampling import Drawing, Sampling, sweep_and_sample
+from pasa_core.native.sampling import Candidates, Sampling, sweep_and_sample
 from pasa_core.numerics.batch import Batch
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.newton import NewtonResult
 from pasa_core.numerics.objective import BatchFit, Objective, Point
 from pasa_core.numerics.quadratic import Quadratic
 
-# Rows like the earlier ones have a mean doubt × weight of the model's rank. They may have this
-# many times its width, and beyond that the earlier rows would misjudge their importance.
-_NOVEL = 1.5
+# Leverages sum to the model's rank, so rows like the earlier ones have a mean variance × weight of
+# that rank. Beyond this many times the width, the earlier rows would misjudge their importance.
+_MOST_LEVERAGE = 1.5
 
 
 def fold_steadily(
@@ -35,43 +35,70 @@ def fold_steadily(
     given: Floats | None,
     seed: int,
 ) -> Sums | None:
-    """Gives the new sums, or None. `given` is an anchor that the model sets."""
-    prior, beta = ridge.quadratic() + sums.quadratic, sums.next_anchor if given is None else given
-    sampling = _sampling(plan, sums, prior, ridge, sample, seed) if plan.sample_size else None
-    if plan.sample_size and sampling is None:
-        return None
-    swept, scored, drawing = sweep_and_sample(
-        batch.design, plan.family, beta, batch.rows, sampling, sums.excess_curvature is not None
+    """Fold a batch at the last anchor, or at the one that is `given` by the model.
+
+    Returns the new sums. If that anchor will not do, it returns None and has changed nothing.
+    """
+    prior = ridge.quadratic() + sums.quadratic
+    beta = sums.next_anchor if given is None else given
+    sampling = None
+    if plan.sample_size:
+        sampling = _sampling(plan, sums, prior, ridge, sample, seed)
+        if sampling is None:
+            return None
+
+    needs_score_products = sums.excess_curvature is not None
+    sweep, score_products, candidates = sweep_and_sample(
+        batch.design, plan.family, beta, batch.rows, sampling, needs_score_products
     )
-    point = Point(Objective(prior, [batch]), beta, [BatchFit(batch, beta, swept)])
-    if not point.valid or (drawing and not _is_as_usual(batch, drawing)):
+    point = Point(Objective(prior, [batch]), beta, [BatchFit(batch, beta, sweep)])
+    if not point.valid:
         return None
-    anchor: NewtonResult | None = NewtonResult(point, 0 * beta, True)
+    if candidates is not None and not _is_like_earlier_rows(batch, candidates):
+        return None
     if given is None:
         anchor = as_anchor(point, sums.quadratic, ridge)
+    else:
+        anchor = NewtonResult.staying_at(point)
     if anchor is None:
         return None
-    pearson = drawing.pearson if drawing and plan.sums_pearson else 0.0
-    grown = sums.take(anchor, outcomes, pearson, scored)
-    if drawing:
-        places, anchors, importance, priority, *_ = drawing
-        sample.take_some(batch.rows, places, anchors, importance, priority)
-    return grown
+
+    pearson = candidates.pearson if candidates is not None and plan.sums_pearson else 0.0
+    new_sums = sums.take(anchor, outcomes, pearson, score_products)
+    if candidates is not None:
+        sample.take_candidates(
+            batch.rows,
+            candidates.places,
+            candidates.anchors,
+            candidates.importance,
+            candidates.priority,
+        )
+    return new_sums
 
 
 def _sampling(
     plan: FoldPlan, sums: Sums, prior: Quadratic, ridge: Ridge, sample: Sample, seed: int
 ) -> Sampling | None:
-    n, information = sums.outcomes.n, prior.information
-    if (root := inverse_root(information)) is None:
+    """How to sample the batch, going by the earlier rows. None if their information is singular."""
+    root = inverse_root(prior.information)
+    if root is None:
         return None
+    n = sums.outcomes.n
     dispersion = usual_pearson(plan, sums, prior.at(sums.next_anchor).deviance / n)
     mean_weight = (sums.quadratic.information[0, 0] + ridge.unit) / n
-    scales = scales_of(ridge, n, information, mean_weight, dispersion)
-    return Sampling(n * root.T @ root, scales, sample.threshold, ridge.heaviest, seed, n)
+    return Sampling(
+        covariance=n * root.T @ root,
+        rule=importance_rule(ridge, n, prior.information, mean_weight, dispersion),
+        threshold=sample.threshold,
+        heaviest=ridge.heaviest,
+        seed=seed,
+        start=n,
+    )
 
 
-def _is_as_usual(batch: Batch, drawing: Drawing) -> bool:
-    familiar = drawing.plain <= _NOVEL * len(batch.rows) * batch.design.width
-    uncapped = drawing.allowed - drawing.plain <= allowance(batch, drawing.plain)
-    return familiar and uncapped and not drawing.too_heavy
+def _is_like_earlier_rows(batch: Batch, candidates: Candidates) -> bool:
+    """Whether the importance that the earlier rows gave this batch can be trusted."""
+    leverage_sum = candidates.leverage_sum
+    has_usual_leverage = leverage_sum <= _MOST_LEVERAGE * len(batch.rows) * batch.design.width
+    needs_no_cap = candidates.share_sum - leverage_sum <= most_inflation(batch, leverage_sum)
+    return has_usual_leverage and needs_no_cap and not candidates.too_heavy

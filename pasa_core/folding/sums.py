@@ -16,17 +16,19 @@ from pasa_core.numerics.quadratic import Embedding, Quadratic
 
 @dataclass(frozen=True)
 class Sums:
+    """All that is summed over a summary's folded rows."""
+
     coordinates: Coordinates
     quadratic: Quadratic  # the sum of the batches' quadratics
     outcomes: Outcomes
     next_anchor: Floats  # where the search for the next batch's anchor starts
     extremes: Floats  # each column's largest magnitude, which scales the ridge
-    bounding_sums: Floats  # `Batch.bounding_sums`, from which separation is told exactly
+    bounding_sums: Floats  # `Batch.bounding_sums`, from which separation is detected exactly
     pearson: float  # the Pearson sum, where the dispersion is estimated from it
     meat: Floats | None  # Σ score²·xx', for robust errors
-    excess_curvature: (
-        Quadratic | None
-    )  # what `Family.excess_curvature` adds to the quadratics, if all rows are in it
+    # What observed information adds to the quadratics' Fisher information: see
+    # `Family.excess_curvature`. It is None unless it covers every folded row.
+    excess_curvature: Quadratic | None
 
     @staticmethod
     def empty(plan: FoldPlan, coordinates: Coordinates) -> "Sums":
@@ -49,20 +51,29 @@ class Sums:
         anchor: NewtonResult,
         outcomes: Outcomes,
         pearson: float,
-        scored: Floats | None = None,
+        score_products: Floats | None = None,
     ) -> "Sums":
-        """Add the first batch at an anchor, given its other sums. `scored` is Σ score·xx'."""
-        fit, meat, excess_curvature = anchor.point.fits[0], self.meat, self.excess_curvature
+        """These sums plus those of the anchor's first batch.
+
+        `score_products` is the batch's Σ score·xx', if the caller already has it.
+        """
+        fit = anchor.point.fits[0]
+        batch = fit.batch
         quadratic = self.quadratic + fit.quadratic()
+        meat = self.meat
         if meat is not None:
-            meat = meat + fit.batch.design.gram(fit.batch.squared_scores(fit.eta, fit.likelihood))
-        if excess_curvature is not None:
-            scored = fit.batch.design.gram(fit.likelihood.score) if scored is None else scored
-            excess_curvature += Quadratic(
-                fit.beta, 0.0, 0 * fit.beta, fit.batch.family.excess_curvature * scored
-            )
+            meat = meat + batch.design.gram(batch.squared_scores(fit.eta, fit.likelihood))
+        excess = self.excess_curvature
+        if excess is not None:
+            if score_products is None:
+                score_products = batch.design.gram(fit.likelihood.score)
+            curvature = batch.family.excess_curvature * score_products
+            excess += Quadratic(fit.beta, 0.0, 0 * fit.beta, curvature)
         if not quadratic.is_finite or not np.isfinite(pearson):
-            raise DataError("The values are so large that the sums overflow. Rescale them.")
+            raise DataError(
+                "The values are so large that the sums overflow. "
+                "Rescale them, for example by using larger units."
+            )
         return Sums(
             coordinates=self.coordinates,
             quadratic=quadratic,
@@ -72,13 +83,13 @@ class Sums:
             bounding_sums=self.bounding_sums + fit.bounding_sums(),
             pearson=self.pearson + pearson,
             meat=meat,
-            excess_curvature=excess_curvature
-            if excess_curvature and excess_curvature.is_finite
-            else None,
+            excess_curvature=excess if excess is not None and excess.is_finite else None,
         )
 
     def aligned(self, coordinates: Coordinates, embedding: Embedding) -> "Sums":
+        """The same sums in the wider columns that the embedding leads to."""
         point = embedding.forward(self.quadratic.point)
+        excess = self.excess_curvature
         return replace(
             self,
             coordinates=coordinates,
@@ -87,13 +98,15 @@ class Sums:
             extremes=embedding.extremes(self.extremes),
             bounding_sums=embedding.sums(self.bounding_sums),
             meat=None if self.meat is None else embedding.products(self.meat),
-            excess_curvature=self.excess_curvature
-            and embedding.quadratic(self.excess_curvature, point),
+            excess_curvature=None if excess is None else embedding.quadratic(excess, point),
         )
 
     def merge(self, other: "Sums") -> "Sums":
-        """Of sums in the same coordinates. The larger's anchor is the better one to go on from."""
+        """The total of two sums in the same columns. It goes on from the larger one's anchor."""
         small, large = sorted((self, other), key=lambda sums: sums.outcomes.n)
+        excess = None
+        if small.excess_curvature is not None and large.excess_curvature is not None:
+            excess = small.excess_curvature + large.excess_curvature
         return replace(
             large,
             quadratic=small.quadratic + large.quadratic,
@@ -102,23 +115,23 @@ class Sums:
             bounding_sums=self.bounding_sums + other.bounding_sums,
             pearson=self.pearson + other.pearson,
             meat=None if self.meat is None or other.meat is None else self.meat + other.meat,
-            excess_curvature=small.excess_curvature
-            and large.excess_curvature
-            and small.excess_curvature + large.excess_curvature,
+            excess_curvature=excess,
         )
 
     def restricted(self, plan: FoldPlan, numeric: list[int], categorical: list[int]) -> "Sums":
-        layout = layout_of(
-            plan.formula, tuple(self.coordinates.layout.counts[i] for i in categorical)
-        )
+        """The sums of a model with fewer terms, in which the other coefficients are 0."""
+        level_counts = tuple(self.coordinates.layout.counts[i] for i in categorical)
+        layout = layout_of(plan.formula, level_counts)
         keep = self.coordinates.layout.columns_of(layout)
-        square, point = np.ix_(keep, keep), np.zeros_like(self.quadratic.point)
+        square = np.ix_(keep, keep)
+        point = np.zeros_like(self.quadratic.point)
         point[keep] = self.quadratic.point[keep]
 
         def cut(quadratic: Quadratic) -> Quadratic:
             moved = quadratic.at(point)
-            gradient, information = moved.gradient[keep], moved.information[square]
-            return Quadratic(point[keep], moved.deviance, gradient, information)
+            return Quadratic(
+                point[keep], moved.deviance, moved.gradient[keep], moved.information[square]
+            )
 
         return replace(
             self,
@@ -128,5 +141,5 @@ class Sums:
             extremes=self.extremes[keep],
             bounding_sums=self.bounding_sums[:, keep],
             meat=None if self.meat is None else self.meat[square],
-            excess_curvature=self.excess_curvature and cut(self.excess_curvature),
+            excess_curvature=None if self.excess_curvature is None else cut(self.excess_curvature),
         )

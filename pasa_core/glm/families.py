@@ -1,8 +1,9 @@
 """Each family's likelihood, as a function of the linear predictor η.
 
 A family is one class, and `FAMILIES` lists them. A row's deviance is `kernel` + `saturated(y)`.
-The second part is free of η, so it is computed once. A kernel that is not finite marks an η that
-the family and link cannot take.
+The second part is free of η, so it is computed once. The first is a kernel in the statistical
+sense, and has nothing to do with the compiled kernels. Where it is not finite, it marks an η that
+the family and link cannot take. kernels/likelihood.h has the same formulas in C.
 """
 
 from abc import ABC, abstractmethod
@@ -27,6 +28,7 @@ class Likelihood(NamedTuple):
     weight: Floats
 
     def times(self, prior: Floats | None) -> "Likelihood":
+        """The likelihood of rows with these prior weights. None stands for weights of 1."""
         return self if prior is None else Likelihood(*(part * prior for part in self))
 
 
@@ -45,19 +47,22 @@ def _y_log_y(y: Floats) -> Floats:
     return result
 
 
-def _tabled(of: Callable[[Floats], Any], y: Floats) -> Any:
-    """of(y), from a table if y holds small counts, since a log costs as much as a row's fit."""
-    if (most := y.max(initial=0)) < len(y) and np.array_equal(counts := y.astype(np.intp), y):
-        return of(np.arange(most + 1)).take(counts)
-    return of(y)
+def _tabled(function: Callable[[Floats], Any], y: Floats) -> Any:
+    """function(y), from a table if y holds small counts. A log costs as much as a row's fit."""
+    largest = y.max(initial=0)
+    if largest < len(y):
+        counts = y.astype(np.intp)
+        if np.array_equal(counts, y):
+            return function(np.arange(largest + 1)).take(counts)
+    return function(y)
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """`shape` is the family's own parameter, if it has one: θ, or the variance's power."""
+    """A distribution of the outcome, together with a link."""
 
     link: links.Link
-    shape: float = 0.0
+    shape: float = 0.0  # the family's own parameter, if it has one: θ, or the variance's power
 
     name: ClassVar[str]
     choices: ClassVar[tuple[type[links.Link], ...]]  # its links, the default first
@@ -67,13 +72,16 @@ class Family(ABC):
     squared_loss: ClassVar[bool] = False  # The kernel is (y − μ)². Any other is linear in y.
 
     @abstractmethod
-    def variance(self, mean: Floats) -> Any: ...
+    def variance(self, mean: Floats) -> Any:
+        """The outcome's variance at a dispersion of 1."""
 
     @abstractmethod
-    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any: ...
+    def kernel(self, eta: Floats, mean: Floats, y: Floats) -> Any:
+        """The part of each row's deviance that depends on η."""
 
     @abstractmethod
-    def saturated(self, y: Floats) -> Floats: ...
+    def saturated(self, y: Floats) -> Floats:
+        """The rest of each row's deviance, which comes from the saturated model."""
 
     @property
     def variance_kind(self) -> tuple[str, float]:
@@ -89,10 +97,11 @@ class Family(ABC):
         return 0.0
 
     def log_likelihood(self, totals: Totals) -> float:
-        """As R's `logLik` has it, where the family `has_likelihood`."""
+        """The log-likelihood as R's `logLik` has it, if the family `has_likelihood`."""
         return totals.constant - (totals.deviance - totals.saturated) / 2
 
     def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
+        """Each row's deviance kernel, score and Fisher weight at η."""
         mean = self.link.mean(eta)
         if self.link.signed and not self.squared_loss:
             mean = np.where(mean > 0, mean, np.nan)
@@ -123,6 +132,7 @@ class Family(ABC):
 
     @property
     def mean_range(self) -> tuple[float, float]:
+        """The lowest and highest means that the family and link allow."""
         return 0.0, np.inf
 
     @property
@@ -136,7 +146,10 @@ class Family(ABC):
         return 0.0, 1.0 if self.link.reaches_one else np.inf
 
     def bounds_eta(self, y: Floats) -> Floats:
-        """Two rows of 0 and 1: whether the likelihood falls as η → −∞, and as η → +∞."""
+        """Which outcomes bound η from below, and which from above, as two arrays of 0 and 1.
+
+        An outcome bounds η on a side if its likelihood falls as η goes to infinity on that side.
+        """
         return np.array([y != end for end in self.ends], np.float64)
 
     def safe_mean(self, mean: float, n: int) -> float:
@@ -144,12 +157,14 @@ class Family(ABC):
         return mean if mean > 0 else 0.5 / (n + 1)
 
     def typical_weight(self, mean: float) -> float:
-        """About the Fisher weight of a row that tells much, where the mean is as given."""
+        """Roughly the Fisher weight of an informative row, in data with this mean."""
         typical = np.array([mean])
         return float(self.likelihood(self.link.eta(typical), typical).weight[0])
 
 
 class Gaussian(Family):
+    """Constant variance."""
+
     name = "gaussian"
     choices = (links.Identity, links.Log, links.Inverse, links.Sqrt)
     squared_loss = True
@@ -185,10 +200,14 @@ class Gaussian(Family):
     def safe_mean(self, mean: float, n: int) -> float:
         if self.linear:
             return mean
-        return (mean if self.link.signed else abs(mean)) or 1.0
+        if mean == 0:
+            return 1.0
+        return mean if self.link.signed else abs(mean)
 
 
 class Binomial(Family):
+    """Variance μ(1 − μ). The outcome is a share of successes, and its weight is the trials."""
+
     name = "binomial"
     choices = (links.Logit, links.Probit, links.Cloglog, links.Cauchit, links.Log, links.Identity)
     estimates_dispersion = False
@@ -202,9 +221,10 @@ class Binomial(Family):
         return self.likelihood(eta, y).kernel
 
     def likelihood(self, eta: Floats, y: Floats) -> Likelihood:
-        """In logs, since far into the tails μ rounds to 0 or 1."""
+        """The same as `Family.likelihood`, but in logs, since far out μ rounds to 0 or 1."""
         log_mean, log_rest, log_slope = self.link.logs(eta)
-        up, down = np.exp(log_slope - log_mean), np.exp(log_slope - log_rest)
+        up = np.exp(log_slope - log_mean)  # a success's score
+        down = np.exp(log_slope - log_rest)  # minus a failure's
         kernel = -2 * (y * log_mean + (1 - y) * log_rest)
         return Likelihood(kernel, y * up - (1 - y) * down, up * down)
 
@@ -214,7 +234,7 @@ class Binomial(Family):
 
     def saturated(self, y: Floats) -> Floats:
         rest = 1 - y
-        if not y @ rest:
+        if y @ rest == 0:  # Every outcome is 0 or 1.
             return np.zeros_like(y)
         return 2 * (_y_log_y(y) + _y_log_y(rest))
 
@@ -223,7 +243,7 @@ class Binomial(Family):
 
     def constant(self, y: Floats, weight: Floats | None) -> float:
         """Σ log (trials choose successes)."""
-        if not y @ (1 - y):
+        if y @ (1 - y) == 0:  # Every outcome is 0 or 1.
             return 0.0
         trials = 1.0 if weight is None else weight
         ways = special.betaln(trials * y + 1, trials * (1 - y) + 1) + np.log1p(trials)
@@ -241,6 +261,8 @@ class Binomial(Family):
 
 
 class QuasiBinomial(Binomial):
+    """The binomial's variance, times a dispersion that is estimated."""
+
     name = "quasibinomial"
     estimates_dispersion = True
     has_likelihood = False
@@ -276,7 +298,10 @@ class Tweedie(Family):
 
     name = "tweedie"
     choices: ClassVar[tuple[type[links.Link], ...]] = (
-        *(links.Log, links.Identity, links.Inverse, links.Sqrt),
+        links.Log,
+        links.Identity,
+        links.Inverse,
+        links.Sqrt,
     )
     has_likelihood = False
 
@@ -316,8 +341,10 @@ class Tweedie(Family):
         return 2 * y ** (2 - p) / ((1 - p) * (2 - p))
 
     def accepts(self, y: Floats) -> Mask:
-        if self.power <= 2:
-            return y > 0 if self.power == 2 else y >= 0
+        if self.power < 2:
+            return y >= 0
+        if self.power == 2:
+            return y > 0
         # The deviance holds y^(2 − power), whose sums must not overflow.
         return np.asarray((y > 0) & (y >= MAX_MAGNITUDE ** (-3 / (self.power - 2))))
 
@@ -334,12 +361,16 @@ class NormalTweedie(Gaussian):
 
 
 class QuasiPoisson(Tweedie):
+    """Variance μ, times a dispersion that is estimated."""
+
     name = "quasipoisson"
     choices = (links.Log, links.Identity, links.Sqrt)
     power = 1
 
 
 class Poisson(QuasiPoisson):
+    """Variance μ."""
+
     name = "poisson"
     estimates_dispersion = False
     has_likelihood = True
@@ -349,6 +380,8 @@ class Poisson(QuasiPoisson):
 
 
 class Gamma(Tweedie):
+    """Variance μ²."""
+
     name = "gamma"
     choices = (links.Inverse, links.Log, links.Identity, links.Sqrt)
     has_likelihood = True
@@ -361,6 +394,8 @@ class Gamma(Tweedie):
 
 
 class InverseGaussian(Tweedie):
+    """Variance μ³."""
+
     name = "inverse_gaussian"
     choices = (links.InverseSquared, links.Inverse, links.Log, links.Identity, links.Sqrt)
     has_likelihood = True
@@ -375,8 +410,15 @@ class InverseGaussian(Tweedie):
 
 
 _EVERY: tuple[type[Family], ...] = (
-    *(Gaussian, Binomial, QuasiBinomial, Poisson, QuasiPoisson, NegativeBinomial),
-    *(Gamma, InverseGaussian, Tweedie),
+    Gaussian,
+    Binomial,
+    QuasiBinomial,
+    Poisson,
+    QuasiPoisson,
+    NegativeBinomial,
+    Gamma,
+    InverseGaussian,
+    Tweedie,
 )
 FAMILIES = {family.name: family for family in _EVERY}
 LINKS = {link.name: link() for family in _EVERY for link in family.choices}
@@ -384,5 +426,6 @@ FAMILY_LINKS = {family.name: tuple(link.name for link in family.choices) for fam
 
 
 def make_family(name: str, link: str, theta: float | None, power: float | None) -> Family:
+    """The family and link of these names, which must already have been checked."""
     family = NormalTweedie if power == 0 else FAMILIES[name]
     return family(LINKS[link], theta or power or 0.0)

@@ -16,7 +16,7 @@ _LEAST_EXPONENT = -700
 
 
 class Link(ABC):
-    """`eta` and `mean` take numbers or arrays. `mean` is NaN where η is outside its domain."""
+    """A link function, with its inverse and its derivative. Each takes numbers or arrays."""
 
     name: ClassVar[str]
     reaches_zero: ClassVar[bool] = False  # μ tends to 0 as η tends to −∞
@@ -28,10 +28,12 @@ class Link(ABC):
     is_log: ClassVar[bool] = False
 
     @abstractmethod
-    def eta(self, mean: Any) -> Any: ...
+    def eta(self, mean: Any) -> Any:
+        """The link itself."""
 
     @abstractmethod
-    def mean(self, eta: Any) -> Any: ...
+    def mean(self, eta: Any) -> Any:
+        """The inverse link, which is NaN where η is outside its domain."""
 
     @abstractmethod
     def slope(self, eta: Floats, mean: Floats) -> Any:
@@ -41,8 +43,10 @@ class Link(ABC):
         return eta if self.is_log else np.log(mean)
 
     def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
-        """log μ, log(1 − μ) and log dμ/dη, for a probability. A link whose tails would lose
-        digits this way gives its own."""
+        """log μ, log(1 − μ) and log dμ/dη, where μ is a probability.
+
+        A link whose tails would lose digits this way gives its own.
+        """
         mean = self.mean(eta)
         return np.log(mean), np.log1p(-mean), np.log(self.slope(eta, mean))
 
@@ -93,8 +97,9 @@ class Logit(Link):
 
     def logs(self, eta: Floats) -> tuple[Any, Any, Any]:
         shared = np.log1p(np.exp(-np.abs(eta)))
-        low, high = np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
-        return low, high, low + high
+        log_mean = np.minimum(eta, 0) - shared
+        log_rest = np.minimum(-eta, 0) - shared
+        return log_mean, log_rest, log_mean + log_rest
 
 
 class Probit(Link):

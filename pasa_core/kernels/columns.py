@@ -1,4 +1,4 @@
-"""Hand a table's columns to the kernels where they lie."""
+"""Hand a table's columns to the kernels without copying them, and a few sums over plain columns."""
 
 import ctypes
 from typing import Any
@@ -8,11 +8,15 @@ import numpy as np
 from pasa_core.basics.arrays import ColumnArrays, Floats, Ints
 from pasa_core.kernels.library import KERNELS
 
+# `tally` counts the whole numbers below this. The kernel needs it to be a power of 2.
 _SMALL = 256
 
 
 def address(array: Any) -> Any:
-    """`array.ctypes.data`, ten times as fast. NumPy's ABI has it right after the object's head."""
+    """Where an array's data start, or None for None. The caller must keep the array alive.
+
+    This is `array.ctypes.data`, ten times as fast. NumPy's ABI has it after the object's head.
+    """
     if not isinstance(array, np.ndarray):
         return None if array is None else array.ctypes.data
     return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
@@ -27,7 +31,8 @@ class Addresses:
             self._starts = np.array(list(map(address, self._columns)), np.intp)
             shapes = {column.shape for column in self._columns}
         else:
-            self._columns = table = _readable(columns, dtype)
+            table = _readable(columns, dtype)
+            self._columns = table
             self._starts = np.arange(len(table), dtype=np.intp) * table.strides[0]
             self._starts += address(table)
             shapes = {table.shape[1:]}
@@ -37,12 +42,14 @@ class Addresses:
 
 
 def _readable(array: Any, dtype: Any) -> Any:
+    """The array as C can read it: of this type, aligned, and with no gaps along its last axis."""
     if array.dtype == dtype and array.strides[-1] == 8 and array.flags.aligned:
         return array
     return np.array(array, dtype, order="C")
 
 
 def sum_of_squares(columns: ColumnArrays, length: int) -> float:
+    """The sum of the squares of all the values, in columns of the given length."""
     if KERNELS is None:
         return sum(float(column @ column) for column in columns)
     addresses = Addresses(columns, length)
@@ -53,10 +60,13 @@ def gathered(columns: ColumnArrays, index: Ints) -> Floats:
     """Some places of every column, as one array."""
     if KERNELS is None:
         return np.array([column.take(index) for column in columns])
-    places, length = np.ascontiguousarray(index, np.int64), len(columns[0])
+    places = np.ascontiguousarray(index, np.int64)
+    length = len(columns[0])
+    # Seen as unsigned, a negative place is too large, so one comparison checks both ends.
     if places.ndim != 1 or (len(places) and places.view(np.uint64).max() >= length):
         raise IndexError("The places do not belong to the columns.")
-    addresses, result = Addresses(columns, length), np.empty((len(columns), len(places)))
+    addresses = Addresses(columns, length)
+    result = np.empty((len(columns), len(places)))
     KERNELS.gather(addresses.table, len(columns), len(places), address(places), address(result))
     return result
 
@@ -68,7 +78,8 @@ def tally(values: Floats) -> tuple[Floats, Floats] | None:
             return None
         counts: Ints = np.bincount(values.astype(np.intp))
     else:
-        values, tables = _readable(values, np.float64), np.zeros((_SMALL, 4), np.int32)
+        values = _readable(values, np.float64)
+        tables = np.zeros((_SMALL, 4), np.int32)  # The kernel spreads each count over four.
         if not KERNELS.tally(len(values), address(values), _SMALL, address(tables)):
             return None
         counts = tables @ np.ones(4, np.int32)
@@ -77,9 +88,10 @@ def tally(values: Floats) -> tuple[Floats, Floats] | None:
 
 
 def logs(values: Floats) -> Floats:
-    """Without AVX-512, NumPy's takes as long as the rest of a row's fit."""
+    """Natural logarithms. Without AVX-512, NumPy's take as long as the rest of a row's fit."""
     if KERNELS is None or values.ndim != 1:
         return np.log(values)
-    values, result = _readable(values, np.float64), np.empty(len(values))
+    values = _readable(values, np.float64)
+    result = np.empty(len(values))
     KERNELS.logs_of(len(values), address(values), address(result))
     return result

@@ -1,4 +1,8 @@
-"""Load the build of the C files that suits this processor."""
+"""Load the build of the C files that suits this processor, and declare its numeric kernels.
+
+`KERNELS` is that library, or None if there is none. The structures here mirror those of the C
+files, field for field.
+"""
 
 import ctypes
 import logging
@@ -13,13 +17,20 @@ from pathlib import Path
 log = logging.getLogger(__name__)
 
 _FOLDER = Path(__file__).parent
-_INDEX, _POINTER = ctypes.c_ssize_t, ctypes.c_void_p
+_INDEX = ctypes.c_ssize_t
+_POINTER = ctypes.c_void_p
+# What each kernel returns, if anything.
 _RETURNS = {
-    **dict.fromkeys(("scratch_size", "strip_size", "tally", "number_hashes"), _INDEX),
-    **dict.fromkeys(("sweep", "sum_of_squares"), ctypes.c_double),
+    "scratch_size": _INDEX,
+    "strip_size": _INDEX,
+    "tally": _INDEX,
+    "number_hashes": _INDEX,
+    "sweep": ctypes.c_double,
+    "sum_of_squares": ctypes.c_double,
 }
 # These keep the interpreter's lock, since getting it back would take far longer than they do.
 _INSTANT = ("scratch_size", "strip_size")
+# Each kernel's arguments.
 SIGNATURES = {
     "scratch_size": [_POINTER],
     "times_vector": [_POINTER] * 4,
@@ -44,10 +55,13 @@ SIGNATURES = {
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    """Fields of one C type, from their names with spaces between."""
     return [(name, kind) for name in names.split()]
 
 
 class DesignStruct(ctypes.Structure):
+    """`Design`, of design.h."""
+
     _fields_ = (
         *_fields(_INDEX, "rows dense terms width"),
         *_fields(_POINTER, "raw centre scales cells"),
@@ -55,16 +69,21 @@ class DesignStruct(ctypes.Structure):
 
 
 class SweepStruct(ctypes.Structure):
+    """`Sweep`, of sweep.c."""
+
     _fields_ = (
         *_fields(ctypes.c_int, "variance link"),
-        *(("parameter", ctypes.c_double), ("sides", _INDEX)),
+        ("parameter", ctypes.c_double),
+        ("sides", _INDEX),
         *_fields(_POINTER, "ends beta y prior offset sums information"),
     )
 
 
 class SamplingStruct(ctypes.Structure):
+    """`Sampling`, of sweep.c. It starts with the fields of `ImportanceRule`."""
+
     _fields_ = (
-        *_fields(ctypes.c_double, "least_doubt per_doubt mean_weight per_pearson most"),
+        *_fields(ctypes.c_double, "least_variance inflation mean_weight per_pearson most"),
         *_fields(ctypes.c_double, "threshold heaviest"),
         ("skip", _INDEX),
         *_fields(_POINTER, "covariance keys page places anchors importance priority"),
@@ -72,20 +91,22 @@ class SamplingStruct(ctypes.Structure):
 
 
 class TotalsStruct(ctypes.Structure):
+    """`Totals`, of sweep.c."""
+
     _fields_ = (
-        *_fields(ctypes.c_double, "kernel pearson plain allowed too_heavy"),
+        *_fields(ctypes.c_double, "kernel pearson leverage_sum share_sum too_heavy"),
         ("drawn", _INDEX),
     )
 
 
 def variants() -> list[str]:
-    """Those that this processor can run, the fastest first."""
+    """The instruction sets that this processor can run, the fastest first."""
     try:
-        has = import_module("numpy._core._multiarray_umath").__cpu_features__
+        cpu_features = import_module("numpy._core._multiarray_umath").__cpu_features__
     except (ImportError, AttributeError):
         return ["base"]
     needs = {"avx512": ["AVX512_SKX"], "avx2": ["AVX2", "FMA3"], "base": []}
-    return [name for name, features in needs.items() if all(map(has.get, features))]
+    return [name for name, features in needs.items() if all(map(cpu_features.get, features))]
 
 
 @cache

@@ -16,23 +16,32 @@ from pasa_core.kernels.library import KERNELS, DesignStruct, SweepStruct
 # In the order that likelihood.h has them. Any other family or link is left to NumPy.
 _VARIANCES = ("constant", "binomial", "negative_binomial", "power")
 _LINKS = (
-    *("identity", "log", "logit", "probit", "cloglog", "cauchit"),
-    *("inverse", "inverse_squared", "sqrt"),
+    "identity",
+    "log",
+    "logit",
+    "probit",
+    "cloglog",
+    "cauchit",
+    "inverse",
+    "inverse_squared",
+    "sqrt",
 )
 
 
 def make_design(layout: Layout, rows: Rows, centre: Floats) -> Design:
+    """The rows' design matrix: a compiled one if the kernels are built, or else NumPy's."""
     if KERNELS is None:
         return Design(layout, rows, centre)
     return CompiledDesign(layout, rows, centre, KERNELS)
 
 
 def _doubles(array: Floats, *shape: int) -> Floats:
-    """C trusts what it is given, so every array's type, order and size are settled here."""
+    """The array as contiguous doubles of this shape, since C trusts what it is given."""
     return np.ascontiguousarray(array, np.float64).reshape(shape)
 
 
 def is_compiled(family: Family) -> bool:
+    """Whether the kernels know this family and its link."""
     return family.variance_kind[0] in _VARIANCES and family.link.name in _LINKS
 
 
@@ -46,47 +55,74 @@ class SweepCall:
         beta: Floats,
         rows: Rows,
         weight: Floats | None,
-        whole: bool,
+        with_information: bool,
     ) -> None:
-        (kind, parameter), width, n = family.variance_kind, design.width, len(design)
+        kind, parameter = family.variance_kind
+        width = design.width
         ends = np.array(family.ends if family.separable else ())
-        given = [v if v is None else _doubles(v, n) for v in (rows.y, weight, rows.offset)]
-        self._sums = np.zeros((3, width))
-        self._information = np.zeros((width, width)) if whole else None
-        self._arrays = (ends, _doubles(beta, width), *given, self._sums, self._information)
-        codes = _VARIANCES.index(kind), _LINKS.index(family.link.name)
-        struct = SweepStruct(*codes, parameter, len(ends), *map(address, self._arrays))
+        by_row = [
+            None if column is None else _doubles(column, len(design))
+            for column in (rows.y, weight, rows.offset)
+        ]
+        self._sums = np.zeros((3, width))  # the gradient, and the two bounding sums
+        self._information = np.zeros((width, width)) if with_information else None
+        self._arrays = (ends, _doubles(beta, width), *by_row, self._sums, self._information)
+        struct = SweepStruct(
+            _VARIANCES.index(kind),
+            _LINKS.index(family.link.name),
+            parameter,
+            len(ends),
+            *map(address, self._arrays),
+        )
         self.struct = ctypes.byref(struct)
 
-    def found(self, each: Floats, kernels: float) -> Sweep:
-        bounding_sums = None if self._information is None else self._sums[1:]
-        likelihood = Likelihood(*each[1:])
-        return Sweep(each[0], likelihood, kernels, self._sums[0], self._information, bounding_sums)
+    def result(self, by_row: Floats, kernel_sum: float) -> Sweep:
+        """What the kernel has found. `by_row` has each row's η, kernel, score and weight."""
+        return Sweep(
+            eta=by_row[0],
+            likelihood=Likelihood(*by_row[1:]),
+            kernel_sum=kernel_sum,
+            gradient=self._sums[0],
+            information=self._information,
+            bounding_sums=None if self._information is None else self._sums[1:],
+        )
 
 
 class CompiledDesign(Design):
+    """A `Design` whose products run in C. The base class says what each of them means.
+
+    Every array whose address goes to a kernel is first given a name, which keeps it alive.
+    """
+
     def __init__(self, layout: Layout, rows: Rows, centre: Floats, kernels: ctypes.CDLL) -> None:
         super().__init__(layout, rows, _doubles(centre, layout.dense_width))
         self._kernels = kernels
-        self._addresses, cells = Addresses(self._raw, self._n), self._cells
-        if len(self._raw) != self._d - 1 or (
-            cells.size and cells.view(np.uint32).max() >= self.width
-        ):
+        self._addresses = Addresses(self._raw, self._n)
+        cells = self._cells
+        has_unknown_column = cells.size > 0 and cells.view(np.uint32).max() >= self.width
+        if len(self._raw) != self._d - 1 or has_unknown_column:
             raise IndexError("The rows do not belong to the layout.")
-        self._struct = ctypes.byref(
-            DesignStruct(
-                *(self._n, self._d, len(cells), self.width, self._addresses.table),
-                *map(address, (self._centre, self._scales, cells)),
-            )
+        struct = DesignStruct(
+            self._n,
+            self._d,
+            len(cells),
+            self.width,
+            self._addresses.table,
+            address(self._centre),
+            address(self._scales),
+            address(cells),
         )
+        self._struct = ctypes.byref(struct)
 
     def run(self, kernel: str, *arguments: object) -> Any:
+        """Call a kernel whose first argument is the design."""
         return getattr(self._kernels, kernel)(self._struct, *arguments)
 
     def scratch(self) -> Floats:
-        """It starts on a cache line."""
+        """Working memory for one call of a kernel, which starts on a 64-byte cache line."""
         scratch = np.empty(self._kernels.scratch_size(self._struct) + 8)
-        return scratch[-address(scratch) % 64 // 8 :]
+        bytes_to_next_line = -address(scratch) % 64
+        return scratch[bytes_to_next_line // 8 :]
 
     def _product(self, kernel: str, given: Floats | None, result: Floats) -> Floats:
         arrays = (given, self.scratch(), result)
@@ -104,6 +140,7 @@ class CompiledDesign(Design):
         return self._product("gram", w, np.zeros((self.width, self.width)))
 
     def _places(self, groups: Ints, sums: Floats, width: int) -> Ints:
+        """Each row's group, once it is certain that C can add to that row of `sums`."""
         places = np.ascontiguousarray(groups, np.int64).reshape(self._n)
         fits = sums.flags.carray and sums.dtype == np.float64 and sums.shape[1:] == (width,)
         if not fits or places.view(np.uint64).max(initial=0) >= len(sums):
@@ -130,16 +167,14 @@ class CompiledDesign(Design):
         self, directions: Floats, w: Floats, v: Floats | None, places: Ints | None, count: int
     ) -> tuple[Floats, Floats]:
         size = directions.shape[1]
-        padded = np.zeros((self.width, size + -size % self._kernels.strip_size()))
+        padded_size = size + -size % self._kernels.strip_size()  # The kernel takes whole strips.
+        padded = np.zeros((self.width, padded_size))
         padded[:, :size] = directions
-        squares, fourths = np.zeros((count, padded.shape[1])), np.zeros(padded.shape[1])
-        given, found = (
-            (_doubles(w, self._n), v, places, padded),
-            (self.scratch(), squares, fourths),
-        )
-        self._kernels.add_powers_along(
-            self._struct, *map(address, given), padded.shape[1], *map(address, found)
-        )
+        squares = np.zeros((count, padded_size))
+        fourths = np.zeros(padded_size)
+        inputs = (_doubles(w, self._n), v, places, padded)
+        outputs = (self.scratch(), squares, fourths)
+        self.run("add_powers_along", *map(address, inputs), padded_size, *map(address, outputs))
         return squares[:, :size], fourths[:size]
 
     def sweep(
@@ -147,9 +182,11 @@ class CompiledDesign(Design):
     ) -> Sweep:
         if not is_compiled(family):
             return super().sweep(family, beta, rows, weight, whole)
-        call, each = SweepCall(self, family, beta, rows, weight, whole), np.empty((4, self._n))
-        arrays = (self.scratch(), each)
-        return call.found(each, self.run("sweep", call.struct, *map(address, arrays)))
+        call = SweepCall(self, family, beta, rows, weight, with_information=whole)
+        scratch = self.scratch()
+        by_row = np.empty((4, self._n))
+        kernel_sum = self.run("sweep", call.struct, address(scratch), address(by_row))
+        return call.result(by_row, kernel_sum)
 
     def variances(self, covariance: Floats) -> Floats:
         return self._product("variances", _doubles(covariance, self.width**2), np.empty(self._n))

@@ -1,4 +1,9 @@
-"""Uniform draws that depend only on a stream and a position."""
+"""Uniform draws that depend only on a seed and a position, so that a replay draws the same.
+
+A full hash of every position would take a tenth of a fit's time. So positions are cut into pages,
+and one page of hashes is reused, scrambled by a key: a hash of the seed and the page's number.
+kernels/sweep.c makes the same draws.
+"""
 
 import numpy as np
 
@@ -19,17 +24,15 @@ PAGE = _mixed(np.arange(1, 8193, dtype=np.uint64))
 
 
 def page_keys(seed: int, start: int, count: int) -> Hashes:
+    """The key of each page that the `count` positions from `start` fall in."""
     pages = np.arange(start // len(PAGE), (start + count - 1) // len(PAGE) + 1, dtype=np.uint64)
     return _mixed(pages + _mixed(np.array([2**32 + seed], np.uint64)))
 
 
 def uniforms(seed: int, start: int, count: int) -> Floats:
-    """Draws in (0, 1].
-
-    A full hash of every position would take a tenth of a fit's time. So one page of hashes is
-    reused, scrambled by a hash of the seed and the page's number.
-    """
-    keys, skip = page_keys(seed, start, count), start % len(PAGE)
+    """The draws in (0, 1] at the `count` positions from `start`."""
+    keys = page_keys(seed, start, count)
+    skip = start % len(PAGE)
     bits = (keys[:, None] ^ PAGE[: skip + count]).ravel()[skip : skip + count]
     bits *= _GOLDEN
     bits >>= np.uint64(12)

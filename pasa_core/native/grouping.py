@@ -18,7 +18,7 @@ class Groups(NamedTuple):
 
 
 def _stir(hashes: Hashes, columns: Any, dtype: Any) -> None:
-    """`columns` are arrays of 8-byte values."""
+    """Mix columns of 8-byte values into each row's hash, in place."""
     if KERNELS is not None:
         addresses = Addresses(columns, len(hashes), dtype)
         KERNELS.stir(addresses.table, len(columns), len(hashes), address(hashes))
@@ -31,7 +31,7 @@ def _stir(hashes: Hashes, columns: Any, dtype: Any) -> None:
 
 
 def design_hashes(rows: Rows) -> Hashes:
-    """Alike for rows with the same offset, factors and cluster."""
+    """A hash for each row, which is the same for rows with the same offset, factors and cluster."""
     hashes = np.ones(len(rows), np.uint64)
     _stir(hashes, rows.predictors, np.float64)
     _stir(hashes, rows.codes, np.int64)
@@ -41,11 +41,15 @@ def design_hashes(rows: Rows) -> Hashes:
 
 
 def group(hashes: Hashes) -> Groups:
+    """Group the rows that have equal hashes."""
     if KERNELS is None or len(hashes) >= 2**30:
         _, firsts, of = np.unique(hashes, return_index=True, return_inverse=True)
-        return Groups(np.argsort(np.argsort(firsts))[of], np.sort(firsts))
-    hashes, bits = np.ascontiguousarray(hashes, np.uint64), len(hashes).bit_length() + 1
-    slots, (of, firsts) = np.zeros(2**bits, np.int32), np.empty((2, len(hashes)), np.int64)
+        order_of_appearance = np.argsort(np.argsort(firsts))
+        return Groups(order_of_appearance[of], np.sort(firsts))
+    hashes = np.ascontiguousarray(hashes, np.uint64)
+    bits = len(hashes).bit_length() + 1  # The hash table is then under half full.
+    slots = np.zeros(2**bits, np.int32)
+    of, firsts = np.empty((2, len(hashes)), np.int64)
     count = KERNELS.number_hashes(
         address(hashes), len(hashes), address(slots), bits, address(of), address(firsts)
     )
@@ -53,7 +57,7 @@ def group(hashes: Hashes) -> Groups:
 
 
 def distinct(hashes: Hashes) -> Hashes:
-    """In order of first appearance."""
+    """The distinct hashes, in order of first appearance."""
     return hashes.take(group(hashes).firsts)
 
 
@@ -73,7 +77,8 @@ class Powers(NamedTuple):
 def add_powers(sums: Floats, of: Ints, origins: Floats, rows: Rows, saturated: Floats) -> None:
     """Add plain rows to `sums`, which has a row of `Powers` for each group."""
     if KERNELS is None:
-        w, d = np.ones(len(rows)) if rows.weight is None else rows.weight, rows.y - origins.take(of)
+        w = np.ones(len(rows)) if rows.weight is None else rows.weight
+        d = rows.y - origins.take(of)
         each = (None, w * saturated, w, w * d, w * d * d, w * w, w * w * d, (w * d) ** 2)
         sums += np.transpose([np.bincount(of, power, len(sums)) for power in each])
         return
@@ -81,10 +86,8 @@ def add_powers(sums: Floats, of: Ints, origins: Floats, rows: Rows, saturated: F
     fits = sums.flags.carray and sums.shape == (len(origins), len(Powers._fields))
     if not fits or places.view(np.uint64).max(initial=0) >= len(sums):
         raise IndexError("The groups do not belong to the sums.")
-    given = (origins, rows.y, rows.weight, saturated.reshape(len(rows)))
-    arrays = [
-        places,
-        *(a if a is None else np.ascontiguousarray(a, np.float64) for a in given),
-        sums,
+    inputs = [
+        None if array is None else np.ascontiguousarray(array, np.float64)
+        for array in (origins, rows.y, rows.weight, saturated.reshape(len(rows)))
     ]
-    KERNELS.add_powers(len(rows), *map(address, arrays))
+    KERNELS.add_powers(len(rows), address(places), *map(address, inputs), address(sums))

@@ -1,6 +1,7 @@
 """What the scanners are told: the places that are wanted, and how a schema lays them out.
 
-The types and numbers are those of scan.h.
+A *node* is a numbered place in a message, such as `payload.after.price`. A schema is compiled to a
+*plan*, which has a *step* for each of its types. The types and numbers here are those of scan.h.
 """
 
 import ctypes
@@ -12,17 +13,39 @@ from typing import Any
 # A scanner loads whole words, so all text that it sees is followed by this.
 PADDING = bytes(16)
 
-# Seconds in a unit of time. A cell's `unit` is a place here, and 0 is no unit.
+# Seconds in a unit of time. A scanned value's `unit` is a place here, and 0 is no unit.
 UNITS = (float("nan"), 86400.0, 1.0, 1e-3, 1e-6, 1e-9)
 
-UNWANTED, ROOT, PAYLOAD = -1, 0, 8
+# The nodes with fixed numbers: any place that is not wanted, the message, and Connect's payload.
+UNWANTED = -1
+ROOT = 0
+PAYLOAD = 8
+# The keys by which the envelopes of Connect and Debezium are recognised, in the order of scan.h.
 _ENVELOPE_KEYS = ("op", "before", "after", "source", "__op", "__deleted", "schema", "payload")
+# Where a record's fields may be: bare, in Debezium's envelope, in Connect's, or in both.
 _ENVELOPES: tuple[tuple[str, ...], ...] = ((), ("after",), ("payload",), ("payload", "after"))
 
-Format = IntEnum("Format", "UNSCANNED JSON AVRO PROTOBUF", start=0)
-Meaning = IntEnum(
-    "Meaning", "AS_IS REFUSED DECIMAL SCALED FRACTION SECONDS_AND_NANOS DATE UUID", start=0
-)
+
+class Format(IntEnum):
+    """Which scanner reads a plan's messages."""
+
+    UNSCANNED = 0  # None does, so they are left to the plain reader.
+    JSON = 1
+    AVRO = 2
+    PROTOBUF = 3
+
+
+class Meaning(IntEnum):
+    """What a schema makes of a raw value."""
+
+    AS_IS = 0
+    REFUSED = 1  # A message that has this value is left to the plain reader.
+    DECIMAL = 2  # the bytes of an integer, with the scale in the schema
+    SCALED = 3  # an object with such bytes and their scale
+    FRACTION = 4  # an integer, to be divided by a power of ten
+    SECONDS_AND_NANOS = 5  # Protobuf's times
+    DATE = 6  # days since 1970, to be spelled as text
+    UUID = 7  # text, which must already be in its usual form
 
 
 class UnscannableError(Exception):
@@ -30,6 +53,8 @@ class UnscannableError(Exception):
 
 
 class ScanStep(ctypes.Structure):
+    """One type of a schema at one node. scan.h explains the fields."""
+
     _fields_ = (
         ("name", ctypes.c_char_p),
         *((name, ctypes.c_int32) for name in ("type", "node", "first", "count")),
@@ -40,6 +65,7 @@ class ScanStep(ctypes.Structure):
 
     @staticmethod
     def symbol(name: str, number: int = 0) -> "ScanStep":
+        """The step for one symbol of an enum."""
         return ScanStep(name=name.encode() + PADDING, count=len(name.encode()), number=number)
 
 
@@ -76,6 +102,7 @@ class WantedNodes:
         self._columns = set(self.choices)
 
     def _add(self, *route: str) -> int:
+        """The node that these keys lead to from the root. It is made if it is new."""
         node = ROOT
         for key in route:
             if key not in self._children[node]:

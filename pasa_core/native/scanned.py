@@ -1,4 +1,8 @@
-"""Columns of the cells that a scanner gives, with no Python object for a usual value."""
+"""Read the values that a scanner gives as numbers, labels or text.
+
+A usual value never becomes a Python object. An odd one does, and is then judged by the same code as
+the plain reader's, so that the two cannot disagree.
+"""
 
 import ctypes
 from collections.abc import Sequence
@@ -14,35 +18,48 @@ from pasa_core.data.reasons import CODE
 from pasa_core.kernels.columns import address
 from pasa_core.native.scan_plans import PADDING, UNITS
 
-# As in scan.h. `bits` is an integer, a double, or the address of `length` bytes of text.
-CELL = np.dtype([("bits", "i8"), ("length", "i4"), ("kind", "u1"), ("unit", "u1")], align=True)
-Cells = NDArray[np.void]
+# `Value`, of scan.h. `bits` is an integer, a double, or the address of `length` bytes of text.
+VALUE = np.dtype([("bits", "i8"), ("length", "i4"), ("kind", "u1"), ("unit", "u1")], align=True)
+ScannedValues = NDArray[np.void]
 
 _Kind = IntEnum("_Kind", "ABSENT BOOLEAN INTEGER REAL TEXT DIGITS BYTES LIST OBJECT", start=0)
 _Verdict = IntEnum("_Verdict", "READ ODD TIME_AS_TEXT", start=0)
-_LONGEST_INTEGER = 20
-_LONG, _POINTER = ctypes.c_int64, ctypes.c_void_p
+_LONGEST_INTEGER = 20  # the characters of a 64-bit integer, with its sign
+_LONG = ctypes.c_int64
+_POINTER = ctypes.c_void_p
+
+
+def _declare_signatures(kernels: ctypes.CDLL) -> None:
+    """Declare the functions of scan_columns.c, unless that has been done."""
+    if kernels.spell_cells.argtypes is not None:
+        return
+    kernels.cell_numbers.argtypes = [_POINTER, _LONG, _POINTER, _POINTER]
+    kernels.cell_numbers.restype = _LONG
+    kernels.number_cells.argtypes = [_POINTER, _LONG, _POINTER, _LONG, _POINTER, _POINTER]
+    kernels.number_cells.restype = _LONG
+    kernels.spell_cells.argtypes = [_POINTER, _LONG, _LONG, _POINTER, _POINTER]
 
 
 class ScannedColumns:
-    """`cells` has a row for each name. `holders` own the text that they point to."""
+    """The columns of a scanned batch.
+
+    `values` has an array of values for each name. `holders` keep alive the text that they point to.
+    """
 
     def __init__(
         self,
         kernels: ctypes.CDLL,
         names: Sequence[str],
-        cells: Cells,
+        values: ScannedValues,
         has_units: bool,
         holders: object,
     ) -> None:
-        if kernels.spell_cells.argtypes is None:
-            kernels.cell_numbers.argtypes = [_POINTER, _LONG, _POINTER, _POINTER]
-            kernels.number_cells.argtypes = [*[_POINTER, _LONG] * 2, _POINTER, _POINTER]
-            kernels.cell_numbers.restype = kernels.number_cells.restype = _LONG
-            kernels.spell_cells.argtypes = [_POINTER, _LONG, _LONG, _POINTER, _POINTER]
-        self.size: int = cells.shape[1]
-        self._kernels, self._has_units, self._holders = kernels, has_units, holders
-        self._cells = dict(zip(names, cells, strict=True))
+        _declare_signatures(kernels)
+        self.size: int = values.shape[1]
+        self._kernels = kernels
+        self._has_units = has_units
+        self._holders = holders
+        self._values = dict(zip(names, values, strict=True))
         self._numbers: dict[str, Numbers] = {}
         self._labels: dict[str, Labels] = {}
 
@@ -51,85 +68,101 @@ class ScannedColumns:
         """One column, from valid UTF-8."""
         text = np.frombuffer(b"".join([*texts, PADDING]), np.uint8)
         lengths = np.fromiter(map(len, texts), np.int64, len(texts))
-        cells = np.zeros((1, len(texts)), CELL)
-        cells["bits"] = address(text) + np.cumsum(lengths) - lengths
-        cells["length"], cells["kind"] = lengths, _Kind.TEXT
-        return ScannedColumns(kernels, [name], cells, has_units=False, holders=text)
+        values = np.zeros((1, len(texts)), VALUE)
+        values["bits"] = address(text) + np.cumsum(lengths) - lengths
+        values["length"] = lengths
+        values["kind"] = _Kind.TEXT
+        return ScannedColumns(kernels, [name], values, has_units=False, holders=text)
 
     def units_seen(self) -> list[tuple[str, float]]:
         """Each column's name with every unit that it has."""
+        if not self._has_units:
+            return []
         return [
             (name, UNITS[unit])
-            for name, cells in self._cells.items()
-            if self._has_units and cells["unit"].any()
-            for unit in np.flatnonzero(np.bincount(cells["unit"])).tolist()
+            for name, values in self._values.items()
+            if values["unit"].any()
+            for unit in np.flatnonzero(np.bincount(values["unit"])).tolist()
             if unit
         ]
 
     def numbers(self, name: str) -> Numbers:
         if name not in self._numbers:
-            self._numbers[name] = self._to_numbers(self._cells[name])
+            self._numbers[name] = self._to_numbers(self._values[name])
         return self._numbers[name]
 
     def labels(self, name: str) -> Labels:
         if name not in self._labels:
-            self._labels[name] = labels_of(*self._distinct(self._cells[name]))
+            self._labels[name] = labels_of(*self._distinct(self._values[name]))
         return self._labels[name]
 
     def levels_at(self, name: str, rows: Ints) -> list[str]:
-        return labels_of(*self._distinct(self._cells[name][rows])).levels
+        return labels_of(*self._distinct(self._values[name][rows])).levels
 
     def texts(self, name: str) -> Texts:
-        cells = self._cells[name]
-        room = np.clip(cells["length"], _LONGEST_INTEGER, MAX_LEVEL_LENGTH).sum()
-        spelled, lengths = np.empty(room, np.uint8), np.empty(self.size, np.int64)
+        values = self._values[name]
+        room = np.clip(values["length"], _LONGEST_INTEGER, MAX_LEVEL_LENGTH).sum()
+        spelled = np.empty(room, np.uint8)
+        lengths = np.empty(self.size, np.int64)
         self._kernels.spell_cells(
-            address(cells), self.size, MAX_LEVEL_LENGTH, address(spelled), address(lengths)
+            address(values), self.size, MAX_LEVEL_LENGTH, address(spelled), address(lengths)
         )
-        data, starts = spelled[: lengths.sum()].tobytes(), np.cumsum(lengths) - lengths
+        data = spelled[: lengths.sum()].tobytes()
+        starts = np.cumsum(lengths) - lengths
         if lengths.all():
             return Texts(data, starts, lengths)
-        odd, faults = np.flatnonzero(lengths == 0), np.zeros(self.size, np.uint8)
-        rest = Texts.of(labels_of(*self._distinct(cells[odd])))
-        starts[odd], lengths[odd] = rest.starts + len(data), rest.lengths
+        odd = np.flatnonzero(lengths == 0)  # The kernel has left these to Python.
+        rest = Texts.of(labels_of(*self._distinct(values[odd])))
+        starts[odd] = rest.starts + len(data)
+        lengths[odd] = rest.lengths
+        faults = np.zeros(self.size, np.uint8)
         faults[odd] = 0 if rest.faults is None else rest.faults
         return Texts(data + rest.data, starts, lengths, faults)
 
-    def _to_numbers(self, cells: Cells) -> Numbers:
-        values, verdicts = np.empty(self.size), np.empty(self.size, np.uint8)
-        if not self._kernels.cell_numbers(
-            address(cells), self.size, address(values), address(verdicts)
-        ):
-            return Numbers(values, None, self._units(cells))
+    def _to_numbers(self, values: ScannedValues) -> Numbers:
+        numbers = np.empty(self.size)
+        verdicts = np.empty(self.size, np.uint8)
+        unread = self._kernels.cell_numbers(
+            address(values), self.size, address(numbers), address(verdicts)
+        )
+        if not unread:
+            return Numbers(numbers, None, self._units(values))
         faults = (verdicts == _Verdict.TIME_AS_TEXT) * CODE["not_a_number"]
-        if len(odd := np.flatnonzero(verdicts == _Verdict.ODD)):
-            codes, distinct = self._distinct(cells[odd])
-            found = ValueColumns(len(distinct), lambda _: distinct).numbers("")
-            values[odd] = found.values[codes]
-            faults[odd] = 0 if found.faults is None else found.faults[codes]
-        return Numbers(values, faults, self._units(cells))
+        odd = np.flatnonzero(verdicts == _Verdict.ODD)
+        if len(odd):
+            codes, distinct = self._distinct(values[odd])
+            in_python = ValueColumns(len(distinct), lambda _: distinct).numbers("")
+            numbers[odd] = in_python.values[codes]
+            faults[odd] = 0 if in_python.faults is None else in_python.faults[codes]
+        return Numbers(numbers, faults, self._units(values))
 
-    def _units(self, cells: Cells) -> Floats | None:
-        if not (self._has_units and cells["unit"].any()):
+    def _units(self, values: ScannedValues) -> Floats | None:
+        if not (self._has_units and values["unit"].any()):
             return None
-        units: Floats = np.array(UNITS)[cells["unit"]]
+        units: Floats = np.array(UNITS)[values["unit"]]
         return units
 
-    def _distinct(self, cells: Cells) -> tuple[Ints, list[object]]:
-        """Each cell's place among the distinct values, and those as the plain reader has them."""
-        size = 2 << len(cells).bit_length()
-        slots, (codes, firsts) = np.zeros(size, np.int32), np.empty((2, len(cells)), np.int32)
+    def _distinct(self, values: ScannedValues) -> tuple[Ints, list[object]]:
+        """Each value's place among the distinct ones, and those as the plain reader has them."""
+        slot_count = 2 << len(values).bit_length()
+        slots = np.zeros(slot_count, np.int32)
+        codes, firsts = np.empty((2, len(values)), np.int32)
         count = self._kernels.number_cells(
-            *(address(cells), len(cells), address(slots), size),
-            *(address(codes), address(firsts)),
+            address(values),
+            len(values),
+            address(slots),
+            slot_count,
+            address(codes),
+            address(firsts),
         )
-        distinct = cells[firsts[:count]]
+        distinct = values[firsts[:count]]
         reals = distinct["bits"].view(np.float64).tolist()
-        return codes, list(map(_value, distinct.tolist(), reals))
+        return codes, list(map(_as_python, distinct.tolist(), reals))
 
 
-def _value(cell: tuple[int, int, int, int], real: float) -> object:
-    bits, length, kind, _ = cell
+def _as_python(value: tuple[int, int, int, int], real: float) -> object:
+    """One scanned value as a Python object. `real` is its bits, read as a double."""
+    bits, length, kind, _ = value
     match kind:
         case _Kind.TEXT:
             return ctypes.string_at(bits, length).decode()
@@ -143,4 +176,4 @@ def _value(cell: tuple[int, int, int, int], real: float) -> object:
             return int(ctypes.string_at(bits, length))
         case _Kind.ABSENT:
             return None
-    return []
+    return []  # Bytes, a list or an object are neither number nor level, so any list stands in.

@@ -11,25 +11,46 @@ from numpy.typing import NDArray
 from pasa_core.basics.arrays import Ints
 from pasa_core.kernels.columns import address
 from pasa_core.native.scan_plans import PADDING, ScanPlan, ScanStep, WantedNodes
-from pasa_core.native.scanned import CELL, ScannedColumns
+from pasa_core.native.scanned import VALUE, ScannedColumns
 
-ScanStatus = IntEnum("ScanStatus", "SCANNED LEFT NEW_SCHEMA NO_ROOM", start=0)
-ChangeMark = IntEnum("ChangeMark", "NO_CHANGE INSERT CHANGE FLAT_CHANGE", start=0)
+_MOST_VALUES = 2**23  # That is 128 MiB. Arrays of records that would take more are left.
+_SPARE_PER_VALUE = 20  # the bytes of a date or a 64-bit integer, spelled
 
-_MOST_CELLS = 2**23  # 128 MiB. Arrays of records that would take more are left.
-_SPARE_PER_CELL = 20  # A date or a 64-bit integer, spelled.
+_INT = ctypes.c_int32
+_LONG = ctypes.c_int64
+_POINTER = ctypes.c_void_p
 
-_INT, _LONG, _POINTER = ctypes.c_int32, ctypes.c_int64, ctypes.c_void_p
+
+class ScanStatus(IntEnum):
+    """What became of a message."""
+
+    SCANNED = 0
+    LEFT = 1  # It is left to the plain reader.
+    NEW_SCHEMA = 2  # It can be scanned again once its schema has a plan.
+    NO_ROOM = 3  # It has more records than there was room for.
 
 
-class _Node(ctypes.Structure):
+class ChangeMark(IntEnum):
+    """How Debezium has marked a record."""
+
+    NO_CHANGE = 0  # not at all
+    INSERT = 1
+    CHANGE = 2  # as anything but an insert, in its envelope
+    FLAT_CHANGE = 3  # the same, in a record that has been taken out of its envelope
+
+
+class _NodeStruct(ctypes.Structure):
+    """`Node`, of scan.h."""
+
     _fields_ = (
         ("name", ctypes.c_char_p),
         *((name, _INT) for name in ("length", "parent", "has_children")),
     )
 
 
-class _Plan(ctypes.Structure):
+class _PlanStruct(ctypes.Structure):
+    """`Plan`, of scan.h."""
+
     _fields_ = (
         ("key", ctypes.c_char_p),
         ("steps", ctypes.POINTER(ScanStep)),
@@ -37,10 +58,12 @@ class _Plan(ctypes.Structure):
     )
 
 
-class _Scan(ctypes.Structure):
+class _ScanStruct(ctypes.Structure):
+    """`Scan`, of scan.h, which explains the fields."""
+
     _fields_ = (
         *((name, _POINTER) for name in ("nodes", "slots", "choices", "plans", "noted", "stamps")),
-        *((name, _POINTER) for name in ("cells", "origins", "changes", "statuses", "schemas")),
+        *((name, _POINTER) for name in ("values", "origins", "changes", "statuses", "schemas")),
         *((name, _POINTER) for name in ("spare", "spare_end")),
         *((name, _LONG) for name in ("node_count", "slot_count", "choice_count", "plan_count")),
         *((name, _LONG) for name in ("width", "capacity", "records", "has_units")),
@@ -52,16 +75,16 @@ class _Scan(ctypes.Structure):
 
 @dataclass(frozen=True)
 class Scanned:
-    """`origins` and `changes` are by record, and `statuses` by message.
+    """The records of a batch of messages.
 
     A message that is not SCANNED has one record, in which everything is missing.
     """
 
     columns: ScannedColumns
-    origins: Ints
-    changes: NDArray[np.uint8]
-    statuses: NDArray[np.uint8]
-    schemas: NDArray[np.void]
+    origins: Ints  # each record's message
+    changes: NDArray[np.uint8]  # each record's `ChangeMark`
+    statuses: NDArray[np.uint8]  # each message's `ScanStatus`
+    schemas: NDArray[np.void]  # where each message has a Connect schema that is new
 
     def connect_schema(self, message: int) -> bytes:
         """The text of the schema for which the message is NEW_SCHEMA, if it is Connect's."""
@@ -70,15 +93,18 @@ class Scanned:
 
 
 class Scanner:
+    """Reads the fields with the given names straight from the bytes of messages."""
+
     def __init__(self, kernels: ctypes.CDLL, names: Sequence[str]) -> None:
         kernels.index_nodes.argtypes = [_POINTER]
         kernels.scan.argtypes = [*[_POINTER] * 4, _LONG]
-        self._kernels, self.nodes = kernels, WantedNodes(names)
-        self._nodes = (_Node * len(self.nodes.places))()
+        self._kernels = kernels
+        self.nodes = WantedNodes(names)
+        self._nodes = (_NodeStruct * len(self.nodes.places))()
         for node, (parent, key) in enumerate(self.nodes.places):
             name = key.encode(errors="surrogatepass")
             has_children = bool(self.nodes.children(node))
-            self._nodes[node] = _Node(name + PADDING, len(name), parent, has_children)
+            self._nodes[node] = _NodeStruct(name + PADDING, len(name), parent, has_children)
         self._slots = np.zeros(8 << len(self._nodes).bit_length(), np.int32)
         self._choices = np.array(self.nodes.choices, np.int32)
         self._records_per_message = 1
@@ -86,20 +112,27 @@ class Scanner:
         kernels.index_nodes(ctypes.byref(self._start()))
 
     def use(self, plans: Sequence[ScanPlan]) -> None:
+        """Replace the plans by which messages with schemas are scanned."""
         self.plans = plans
-        self._plans = (_Plan * len(plans))()
+        self._plans = (_PlanStruct * len(plans))()
         for i, plan in enumerate(plans):
             steps = (ScanStep * len(plan.steps))(*plan.steps)
-            self._plans[i] = _Plan(plan.key, steps, len(plan.key), plan.format, len(steps))
+            self._plans[i] = _PlanStruct(plan.key, steps, len(plan.key), plan.format, len(steps))
 
     def scan(self, values: list[bytes], lengths: Ints, headers: Ints) -> Scanned:
-        """`headers` has the length of each schema id that was put before its value, or 0."""
+        """Scan the values of some messages, which have the given `lengths`.
+
+        `headers` has the length of each schema id that was put before its value, or 0.
+        """
         text = b"\0".join([*values, PADDING])
-        lengths, headers = (np.ascontiguousarray(each, np.int64) for each in (lengths, headers))
-        described = lengths.min() >= 0 and lengths.sum() + len(lengths) + len(PADDING) == len(text)
-        if not (described and len(headers) == len(lengths) and len(text) < 2**31):
+        lengths = np.ascontiguousarray(lengths, np.int64)
+        headers = np.ascontiguousarray(headers, np.int64)
+        add_up = lengths.min() >= 0 and lengths.sum() + len(lengths) + len(PADDING) == len(text)
+        if not (add_up and len(headers) == len(lengths) and len(text) < 2**31):
             raise ValueError("The lengths do not describe the messages.")
-        most = max(len(values), _MOST_CELLS // max(1, len(self.nodes.names)))
+        # A message may hold an array of records. Guess how many from the last batch, and scan again
+        # with more room if that was too few.
+        most = max(len(values), _MOST_VALUES // max(1, len(self.nodes.names)))
         while True:
             capacity = min(most, len(values) * self._records_per_message)
             scanned = self._scan(text, lengths, headers, capacity)
@@ -110,8 +143,9 @@ class Scanner:
         self._records_per_message = 1 if needed == 1 else int(2 * needed)
         return scanned
 
-    def _start(self) -> _Scan:
-        return _Scan(
+    def _start(self) -> _ScanStruct:
+        """A `Scan` with all that stays the same from batch to batch."""
+        return _ScanStruct(
             nodes=ctypes.addressof(self._nodes),
             node_count=len(self._nodes),
             slots=address(self._slots),
@@ -124,25 +158,28 @@ class Scanner:
         )
 
     def _scan(self, text: bytes, lengths: Ints, headers: Ints, capacity: int) -> Scanned:
-        scan, count = self._start(), len(lengths)
+        """Scan the joined messages once, with room for `capacity` records."""
+        scan = self._start()
+        count = len(lengths)
         arrays = {
-            "noted": np.empty(scan.node_count, CELL),
+            "noted": np.empty(scan.node_count, VALUE),
             "stamps": np.zeros(scan.node_count, np.int32),
-            "cells": np.empty((scan.width, capacity), CELL),
+            "values": np.empty((scan.width, capacity), VALUE),
             "origins": np.empty(capacity, np.int32),
             "changes": np.empty(capacity, np.uint8),
             "statuses": np.empty(count, np.uint8),
-            "schemas": np.zeros(count, CELL),
-            "spare": np.empty(len(text) + _SPARE_PER_CELL * scan.width * count, np.uint8),
+            "schemas": np.zeros(count, VALUE),
+            "spare": np.empty(len(text) + _SPARE_PER_VALUE * scan.width * count, np.uint8),
         }
         for name, array in arrays.items():
             setattr(scan, name, address(array))
-        scan.capacity, scan.spare_end = capacity, scan.spare + len(arrays["spare"])
+        scan.capacity = capacity
+        scan.spare_end = scan.spare + len(arrays["spare"])
         self._kernels.scan(ctypes.byref(scan), text, address(lengths), address(headers), count)
         columns = ScannedColumns(
             self._kernels,
             self.nodes.names,
-            arrays["cells"][:, : scan.records],
+            arrays["values"][:, : scan.records],
             has_units=bool(scan.has_units),
             holders=(text, arrays["spare"], self.plans),
         )

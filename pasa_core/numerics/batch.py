@@ -24,21 +24,21 @@ def saturated_sum(family: Family, rows: Rows, multiples: Floats | None = None) -
 
 
 def constant_sum(family: Family, rows: Rows) -> float:
-    """`Family.constant` of plain rows. Under squared loss a weight is no count of rows."""
-    return family.constant(*((rows.y, rows.weight) if family.squared_loss else rows.tallied))
+    """`Family.constant` of plain rows."""
+    if family.squared_loss:  # Here a weight is not a count of rows, so equal rows cannot be pooled.
+        return family.constant(rows.y, rows.weight)
+    return family.constant(*rows.tallied)
 
 
 @dataclass
 class Batch:
-    """`multiples` is how many times each row counts. None is once.
-
-    A batch being `folded` nearly always needs its information wherever it is evaluated.
-    """
+    """Some rows with their family and design matrix, which is all that their likelihood needs."""
 
     family: Family
     rows: Rows
     design: Design
-    multiples: Floats | None = None
+    multiples: Floats | None = None  # how many times each row counts, if not once
+    # A batch that is being folded needs its information at nearly every β, so it is taken at once.
     folded: bool = False
 
     def __post_init__(self) -> None:
@@ -50,9 +50,11 @@ class Batch:
         self.fixed_information: Floats | None = None  # A linear model's is the same at every β.
 
     def times(self, factor: Floats) -> "Batch":
+        """The same batch, with each row counting `factor` times as much."""
         return replace(self, multiples=self.counted(factor))
 
     def counted(self, values: Floats) -> Floats:
+        """A value for each row, times the number of times that the row counts."""
         return values if self.multiples is None else values * self.multiples
 
     def eta(self, beta: Floats) -> Floats:
@@ -62,31 +64,35 @@ class Batch:
     def likelihood(self, eta: Floats) -> Likelihood:
         return self.family.likelihood(eta, self.rows.y).times(self.weight)
 
-    def pearson(self, eta: Floats, found: Likelihood) -> Floats:
+    def pearson(self, eta: Floats, likelihood: Likelihood) -> Floats:
         """Each row's Σw(y − μ)²/variance, given its likelihood at η."""
-        pearson = found.score**2
+        pearson = likelihood.score**2
         if self.within is not None and self.weight is not None:
             response = self.family.response(eta)
             pearson += (self.counted(self.within.spread) * response) * (self.weight * response)
-        pearson /= np.maximum(found.weight, TINY)
+        pearson /= np.maximum(likelihood.weight, TINY)
         return pearson
 
-    def squared_scores(self, eta: Floats, found: Likelihood) -> Floats:
+    def squared_scores(self, eta: Floats, likelihood: Likelihood) -> Floats:
         """Each row's part in the robust errors' meat: Σ score² over its records."""
         if self.weight is None:
-            return found.score**2
-        score, within = found.score / np.maximum(self.weight, TINY), self.within
-        if within is None or within.squares is None:
-            prior = 1.0 if self.rows.weight is None else self.rows.weight
-            return self.counted((prior * score) ** 2)
-        response, own = self.family.response(eta), within.squares
-        squares = own.weight * score**2 + response * (
-            2 * score * own.residual_sum + response * own.spread
-        )
-        return self.counted(np.maximum(squares, 0))
+            return likelihood.score**2
+        score = likelihood.score / np.maximum(self.weight, TINY)  # at a weight of 1
+        if self.within is None or self.within.squares is None:
+            prior_weight = 1.0 if self.rows.weight is None else self.rows.weight
+            return self.counted((prior_weight * score) ** 2)
+        # A record's score is w·(score + response·(y − ȳ)). Square that, and sum over the cell.
+        response = self.family.response(eta)
+        cell = self.within.squares
+        from_spread = response * (2 * score * cell.residual_sum + response * cell.spread)
+        return self.counted(np.maximum(cell.weight * score**2 + from_spread, 0))
 
     def bounding_sums(self) -> Floats:
-        """Column sums over the rows that keep η from falling for ever, and from rising for ever."""
+        """Column sums of X over the rows that bound η from below, and over those that do above.
+
+        In a logistic model these are the successes and the failures. A level that has none of one
+        kind is separated, and these sums show that without keeping any row.
+        """
         if not self.family.separable:
             return np.zeros((2, self.design.width))
-        return np.array([self.design.cross(way) for way in self.family.bounds_eta(self.rows.y)])
+        return np.array([self.design.cross(rows) for rows in self.family.bounds_eta(self.rows.y)])

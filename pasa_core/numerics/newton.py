@@ -9,20 +9,32 @@ from pasa_core.basics.arrays import Floats, Ints
 from pasa_core.numerics.factorise import inverse_root
 from pasa_core.numerics.objective import Point
 
-# Given a point, the step from it and the fall in deviance that the step promises.
+# Says whether to stop, given a point, the Newton step from it, and the fall in deviance that the
+# step promises. That promise is the squared Newton decrement, g'J⁻¹g.
 StoppingRule = Callable[[Point, Floats, float], bool]
 
-# An old information matrix serves for as long as each step shrinks the promise this much.
-_FAST = 0.02
+# The information costs far more than the gradient, so an old one serves for as long as each step
+# cuts the promise to this share. The figure is a judgement.
+_FAST_CONVERGENCE = 0.02
+# A step that makes things worse is halved a few times. After that it is a far overshoot, and
+# shrinks faster.
+_HALVINGS = 4
+_FAST_SHRINKING = 16
+_MOST_TRIALS = 60
 
 
 class NewtonResult(NamedTuple):
-    """`step` is the next one, not taken. `root` is the inverse root at `point`, if known."""
+    """Where Newton's method stopped."""
 
     point: Point
-    step: Floats
+    step: Floats  # the next one, which was not taken
     converged: bool
-    root: Floats | None = None
+    root: Floats | None = None  # `inverse_root` of the information at the point, if it is known
+
+    @staticmethod
+    def staying_at(point: Point) -> "NewtonResult":
+        """The result of accepting a point without any search."""
+        return NewtonResult(point, 0 * point.beta, converged=True)
 
 
 def maximise(
@@ -32,39 +44,41 @@ def maximise(
     limit: int = 100,
     near: Floats | None = None,
 ) -> NewtonResult:
-    """Raise the likelihood from a valid point, moving only the free columns.
+    """Maximise the likelihood from a valid point, in `limit` steps that move the `free` columns.
 
     `near` is an information matrix close to the point's own, which saves computing that one.
     """
     root = None if near is None else inverse_root(near, free)
-    promised, step = np.inf, np.zeros_like(point.beta)
-    for taken in range(limit + 1):
-        fresh = root is None or _promise(root, point) > _FAST * promised
-        if fresh or root is None:
+    promised = np.inf
+    step = np.zeros_like(point.beta)
+    for steps_taken in range(limit + 1):
+        needs_new_root = root is None or _promise(root, point) > _FAST_CONVERGENCE * promised
+        if needs_new_root:
             root = inverse_root(point.information(), free)
         if root is None:
             break
-        white = root @ point.gradient
-        promised, step = float(white @ white), white @ root
+        whitened = root @ point.gradient
+        promised = float(whitened @ whitened)
+        step = whitened @ root
         if stop(point, step, promised):
-            return NewtonResult(point, step, True, root if fresh else None)
-        better = _search(point, step) if taken < limit else None
+            return NewtonResult(point, step, converged=True, root=root if needs_new_root else None)
+        better = _line_search(point, step) if steps_taken < limit else None
         if better is None:
             break
         point = better
-    return NewtonResult(point, step, False)
+    return NewtonResult(point, step, converged=False)
 
 
 def _promise(root: Floats, point: Point) -> float:
-    white = root @ point.gradient
-    return float(white @ white)
+    whitened = root @ point.gradient
+    return float(whitened @ whitened)
 
 
-def _search(point: Point, step: Floats) -> Point | None:
-    """The first point along the step that is no worse. Far overshoots shrink faster."""
-    for attempt in range(60):
+def _line_search(point: Point, step: Floats) -> Point | None:
+    """The first point along the shrinking step that is no worse, or None if there is none."""
+    for attempt in range(_MOST_TRIALS):
         trial = point.objective.at(point.beta + step)
         if trial.deviance <= point.deviance + point.rounding:
             return trial
-        step = step / (2 if attempt < 4 else 16)
+        step = step / (2 if attempt < _HALVINGS else _FAST_SHRINKING)
     return None

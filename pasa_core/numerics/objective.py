@@ -14,22 +14,32 @@ from pasa_core.numerics.quadratic import Quadratic
 # Like `map`. A thread pool's `map` spreads batches over cores without changing the result.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
+# The relative rounding error of a long sum: some thousands of times a double's precision.
+_ROUNDING = 1e-12
+
 
 class BatchFit:
     """A batch evaluated at one β. The information costs most, so it waits until it is wanted."""
 
     def __init__(self, batch: Batch, beta: Floats, swept: Sweep | None = None) -> None:
-        self.batch, self.beta = batch, beta
-        whole = batch.folded and batch.fixed_information is None
+        """Pass `swept` if the rows have already been evaluated at this β."""
+        self.batch = batch
+        self.beta = beta
+        with_information = batch.folded and batch.fixed_information is None
         if swept is None:
             with np.errstate(all="ignore"):
-                swept = batch.design.sweep(batch.family, beta, batch.rows, batch.weight, whole)
-        self.eta, self.likelihood, self.gradient = swept.eta, swept.likelihood, swept.gradient
+                swept = batch.design.sweep(
+                    batch.family, beta, batch.rows, batch.weight, with_information
+                )
+        self.eta = swept.eta
+        self.likelihood = swept.likelihood
+        self.gradient = swept.gradient
         self.deviance = swept.kernel_sum + batch.saturated
         self._bounding_sums = swept.bounding_sums
-        self._information = swept.information if whole else batch.fixed_information
+        self._information = swept.information if with_information else batch.fixed_information
 
     def quadratic(self) -> Quadratic:
+        """The quadratic that stands in for the batch's deviance round this β."""
         if self._information is None:
             with np.errstate(all="ignore"):
                 self._information = self.batch.design.gram(self.likelihood.weight)
@@ -43,6 +53,8 @@ class BatchFit:
 
 @dataclass(frozen=True)
 class Objective:
+    """A deviance to minimise: the `prior` quadratic plus the exact deviance of the batches."""
+
     prior: Quadratic
     batches: Sequence[Batch]
     mapper: Mapper = map
@@ -55,7 +67,9 @@ class Point:
     """The objective at one β. Its deviance is infinite where the family cannot take η."""
 
     def __init__(self, objective: Objective, beta: Floats, fits: Sequence[BatchFit] = ()) -> None:
-        self.objective, self.beta = objective, beta
+        """Pass `fits` if the batches have already been evaluated at this β."""
+        self.objective = objective
+        self.beta = beta
         prior = objective.prior.at(beta)
         self.fits: list[BatchFit] = list(
             fits or objective.mapper(lambda batch: BatchFit(batch, beta), objective.batches)
@@ -74,9 +88,10 @@ class Point:
     def rounding(self) -> float:
         """A change of deviance that rounding could explain."""
         sizes = (abs(fit.deviance) + 2 * abs(fit.batch.saturated) for fit in self.fits)
-        return 1e-12 * (abs(self.objective.prior.deviance) + sum(sizes))
+        return _ROUNDING * (abs(self.objective.prior.deviance) + sum(sizes))
 
     def information(self) -> Floats:
+        """The Fisher information here. It is worked out when first wanted, and cached."""
         if self._information is None:
             quadratics = self.objective.mapper(BatchFit.quadratic, self.fits)
             prior = self.objective.prior.information

@@ -1,4 +1,4 @@
-"""A quadratic stand-in for a log-likelihood."""
+"""A quadratic stand-in for a log-likelihood, and how one is moved to a wider set of columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,14 +57,15 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Embedding:
-    """From one set of columns into a wider one, whose centres are lower by `shift`."""
+    """Moves sums and coefficients from one set of columns to a wider one, which contains it."""
 
-    index: Ints
-    width: int
-    shift: Floats
+    index: Ints  # each old column's place among the new
+    width: int  # how many new columns there are
+    shift: Floats  # each dense column's old centre less its new one
 
     @staticmethod
     def same(width: int) -> "Embedding":
+        """The embedding that changes nothing."""
         return Embedding(np.arange(width), width, np.zeros(1))
 
     @cached_property
@@ -73,21 +74,22 @@ class Embedding:
         return bool(np.bincount(self.index).max() > 1)
 
     def sums(self, sums: Floats) -> Floats:
-        """Column sums such as X'v, along the last axis."""
+        """Column sums such as X'v, in the wider columns. The columns are the last axis."""
         result = np.zeros((*sums.shape[:-1], self.width))
         if self._merges:
             np.add.at(result.T, self.index, sums.T)
         else:
             result[..., self.index] = sums
+        # Column 0 is the constant, so Σ(x + shift)·v adds that column's sum times the shift.
         result[..., : len(self.shift)] += result[..., :1] * self.shift
         return result
 
     def products(self, products: Floats) -> Floats:
-        """A symmetric matrix such as X'WX."""
+        """A symmetric matrix such as X'WX, in the wider columns."""
         return self.sums(self.sums(products).T)
 
     def extremes(self, extremes: Floats) -> Floats:
-        """A bound on each column's magnitude."""
+        """A bound on each wider column's magnitude, given one on each narrower column's."""
         result = np.zeros(self.width)
         np.maximum.at(result, self.index, extremes)
         result[: len(self.shift)] += np.abs(self.shift)
@@ -95,11 +97,12 @@ class Embedding:
 
     def backward(self, beta: Floats) -> Floats:
         """The β in the narrower columns that gives the same η."""
-        own = beta[self.index]
-        own[0] += self.shift @ own[: len(self.shift)]
-        return own
+        narrower = beta[self.index]
+        narrower[0] += self.shift @ narrower[: len(self.shift)]
+        return narrower
 
     def forward(self, beta: Floats) -> Floats:
+        """The β in the wider columns that gives the same η."""
         result = np.zeros(self.width)
         result[self.index] = beta
         result[0] -= self.shift @ beta[: len(self.shift)]

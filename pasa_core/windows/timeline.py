@@ -57,6 +57,7 @@ class Timeline:
         return int(np.sort(self.latest)[(len(self.latest) - 1) // 2])
 
     def has_forgotten(self, panes: range) -> bool:
+        """Whether the counts of any of these panes have been forgotten."""
         return any(first < panes.stop and last >= panes.start for first, last in self.forgotten)
 
 
@@ -80,6 +81,7 @@ class Histogram:
         return np.asarray(self.panes.searchsorted(last, "right"))
 
     def records(self, last: int, length: int) -> int:
+        """The records in a stretch, over all partitions."""
         return int(self.records_each(np.array(last), length))
 
     def records_each(self, lasts: Ints, length: int) -> Ints:
@@ -105,6 +107,8 @@ class Histogram:
 
 
 def horizon(panes_in_window: int) -> int:
-    """How many panes back the choice of an end looks: eight windows, within bounds that keep a
-    checkpoint small. A stream remembers the counts of that many."""
+    """How many panes back the choice of an end looks. A stream remembers the counts of that many.
+
+    It is eight windows, within bounds that keep a checkpoint small.
+    """
     return min(max(8 * panes_in_window, 24), 800)

@@ -19,7 +19,7 @@ from pasa_core.kernels import columns as column_kernels
 from pasa_core.kernels import library
 from pasa_core.native.design import CompiledDesign
 from pasa_core.native.draws import uniforms
-from pasa_core.native.sampling import Sampling, Scales, sweep_and_sample
+from pasa_core.native.sampling import ImportanceRule, Sampling, sweep_and_sample
 from tests.support.needs import unavailable
 
 
@@ -95,7 +95,7 @@ def test_products(make, n, numeric, factors):
 
 @pytest.mark.parametrize("n", [1, 385, 5000])
 @pytest.mark.parametrize(("numeric", "factors"), [(0, 0), (18, 0), (6, 1)])
-def test_a_skim_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
+def test_a_sweep_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
     layout, rows, centre, x = example(n, numeric, factors)
     rng, y, w = np.random.default_rng(1), rows.y, rows.weight
     beta, root = rng.normal(size=x.shape[1]) / 5, rng.normal(size=(x.shape[1],) * 2) / 5
@@ -108,7 +108,9 @@ def test_a_skim_draws_the_rows_that_the_rule_names(make, n, numeric, factors):
     threshold = 0.99 * np.quantile(priority, 0.9)
     drawn = np.flatnonzero(priority > threshold)
 
-    sampling = Sampling(root @ root.T, Scales(0.3, 0.01, 0.7, 2, 500), threshold, 40, 9, 4000)
+    sampling = Sampling(
+        root @ root.T, ImportanceRule(0.3, 0.01, 0.7, 2, 500), threshold, 40, 9, 4000
+    )
     family, apart = (
         Model("y ~ 1", "poisson").distribution,
         replace(rows, columns=tuple(rows.columns)),

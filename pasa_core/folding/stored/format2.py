@@ -1,6 +1,6 @@
-"""Formats 2 and 3 of a partition.
+"""Write and read a summary in formats 2 and 3.
 
-It is the part `about`, and for each pane P these, where they are not empty:
+A partition's state is the part `about`, and for each pane P these, where they are not empty:
 
     P.block     the levels and counts                      changes with every record
     P.tail      the unfinished batch, row by row           grows at its end, then vanishes
@@ -29,7 +29,7 @@ from pasa_core.folding.outcomes import CentralMoments
 from pasa_core.folding.plan import FoldPlan
 from pasa_core.folding.sample import Sample
 from pasa_core.folding.stored import arrays
-from pasa_core.folding.stored.arrays import narrowed, to_array, to_bytes, widened
+from pasa_core.folding.stored.arrays import pack_column, to_array, to_bytes, unpack_columns
 from pasa_core.folding.stored.sums import (
     StoredSums,
     load_drawn,
@@ -44,6 +44,8 @@ _RowCount = Annotated[int, msgspec.Meta(ge=0, le=MAX_ROWS_HELD)]
 
 
 class About(msgspec.Struct):
+    """The part `about`: whose state this is, which panes it has, and what it has left out."""
+
     fingerprint: str
     partition: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
     skipped: dict[str, Count]
@@ -57,16 +59,18 @@ class About(msgspec.Struct):
     after_span: Count = 0
 
 
-class _Block(msgspec.Struct, omit_defaults=True):
+class _StoredCounts(msgspec.Struct, omit_defaults=True):
+    """The part `block`."""
+
     n: Count
     levels: list[list[str]]
     constant: float | None
-    resting: Count
+    rows_to_bypass: Count = msgspec.field(name="resting")
     outcome_moments: CentralMoments | None = None  # Format 2 lacks it.
 
 
-class _Designs(msgspec.Struct):
-    """What makes rows distinct."""
+class _StoredDesigns(msgspec.Struct):
+    """What makes rows distinct. For the table of cells, this is the part `cells`."""
 
     count: _RowCount
     predictors: list[bytes]
@@ -74,121 +78,163 @@ class _Designs(msgspec.Struct):
     clusters: bytes
 
 
-class _Moments(msgspec.Struct):
-    """The outcome and any weight, and for cells their `Moments`."""
+class _StoredOutcomes(msgspec.Struct):
+    """The outcome, any weight and any `Moments`. For the table, this is the part `moments`."""
 
     outcomes: list[bytes]
     within: list[bytes]
 
 
-class _Sample(msgspec.Struct):
-    designs: _Designs
-    moments: _Moments
+class _StoredSample(msgspec.Struct):
+    """The part `sample`."""
+
+    designs: _StoredDesigns
+    moments: _StoredOutcomes
     priorities: bytes
     threshold: float
 
 
-class _Clusters(msgspec.Struct):
+class _StoredClusters(msgspec.Struct):
+    """The part `clusters`."""
+
     keys: bytes
     merged: bool
     scores: bytes
     quadratics: tuple[bytes, bytes] | None
 
 
-def store_block(block: Summary, prefix: str) -> dict[str, bytes]:
+def store_summary(summary: Summary, prefix: str) -> dict[str, bytes]:
+    """The summary's parts, with `prefix` before their names. Unchanged ones come from its cache."""
+    parts = {}
     for name, write in _WRITERS.items():
-        if name not in block.stored:
-            content = write(block)
-            is_raw = content is None or isinstance(content, bytes)
-            block.stored[name] = (content or b"") if is_raw else msgspec.msgpack.encode(content)
-    parts = {prefix + name: part for name in _WRITERS if (part := block.stored[name])}
-    return parts | (store_block(block.null, f"{prefix}null.") if block.null else {})
+        if name not in summary.cached_parts:
+            summary.cached_parts[name] = _encoded(write(summary))
+        if summary.cached_parts[name]:
+            parts[prefix + name] = summary.cached_parts[name]
+    if summary.null is not None:
+        parts |= store_summary(summary.null, f"{prefix}null.")
+    return parts
 
 
-def load_block(
-    block: Summary, parts: Mapping[str, bytes], prefix: str, earlier: Summary | None
+def _encoded(content: msgspec.Struct | bytes | None) -> bytes:
+    if content is None:
+        return b""
+    return content if isinstance(content, bytes) else msgspec.msgpack.encode(content)
+
+
+def load_summary(
+    summary: Summary, all_parts: Mapping[str, bytes], prefix: str, earlier: Summary | None
 ) -> None:
-    plan, own = block.plan, {name: parts.get(prefix + name, b"") for name in _WRITERS}
-    head = unpack(own["block"], _Block)
-    counts = arrays.level_counts(plan, head.levels)
-    block.levels, block.constant = head.levels, head.constant
-    block.outcome_moments = head.outcome_moments
-    by_batch = ("cells", "moments", "sums", "sample", "clusters")
-    if earlier is not None and all(earlier.stored.get(name) == own[name] for name in by_batch):
-        block.cells, block.sums = earlier.cells, earlier.sums
-        block.sample, block.clusters = earlier.sample, earlier.clusters
+    """Fill an empty summary from the parts whose names start with `prefix`.
+
+    If no batch has closed since an `earlier` summary was loaded, only the tail is decoded again.
+    """
+    parts = {name: all_parts.get(prefix + name, b"") for name in _WRITERS}
+    head = unpack(parts["block"], _StoredCounts)
+    counts = arrays.level_counts(summary.plan, head.levels)
+    summary.levels = head.levels
+    summary.constant = head.constant
+    summary.outcome_moments = head.outcome_moments
+    if earlier is not None and _has_same_batches(earlier, parts):
+        summary.cells = earlier.cells
+        summary.sums = earlier.sums
+        summary.sample = earlier.sample
+        summary.clusters = earlier.clusters
     else:
-        _load_batches(block, own, counts)
-    block.cells = replace(block.cells, resting=head.resting)
-    block.restore(_load_tail(own["tail"], plan, counts))
-    block.stored = own
-    if block.null is not None:
-        load_block(block.null, parts, f"{prefix}null.", earlier.null if earlier else None)
-    if block.n != head.n or (block.null or block).n != head.n:
+        _load_batches(summary, parts, counts)
+    summary.cells = replace(summary.cells, rows_to_bypass=head.rows_to_bypass)
+    summary.set_tail(_load_tail(parts["tail"], summary.plan, counts))
+    summary.cached_parts = parts
+    if summary.null is not None:
+        load_summary(summary.null, all_parts, f"{prefix}null.", earlier.null if earlier else None)
+    if summary.n != head.n or (summary.null is not None and summary.null.n != head.n):
         raise damaged("its parts do not add up to its count")
 
 
-def _load_batches(block: Summary, own: Mapping[str, bytes], counts: Sequence[int]) -> None:
-    plan = block.plan
-    if own["cells"]:
-        designs, moments = unpack(own["cells"], _Designs), unpack(own["moments"], _Moments)
-        block.cells = Cells(plan, _load_rows(designs, moments, plan, counts) or None)
-    if own["sums"]:
-        block.sums = load_sums(unpack(own["sums"], StoredSums), plan, counts)
-    if block.sums and plan.sample_size:
-        stored = unpack(own["sample"], _Sample)
-        rows = _load_rows(
-            stored.designs, stored.moments, plan, block.sums.coordinates.layout.counts
-        )
-        block.sample = Sample(plan, load_drawn(rows, stored.priorities, stored.threshold))
+def _has_same_batches(earlier: Summary, parts: Mapping[str, bytes]) -> bool:
+    changed_by_a_batch = ("cells", "moments", "sums", "sample", "clusters")
+    return all(earlier.cached_parts.get(name) == parts[name] for name in changed_by_a_batch)
+
+
+def _load_batches(summary: Summary, parts: Mapping[str, bytes], counts: Sequence[int]) -> None:
+    """Load all that the closed batches have left: the cells, sums, sample and clusters."""
+    plan = summary.plan
+    if parts["cells"]:
+        designs = unpack(parts["cells"], _StoredDesigns)
+        table = _load_rows(designs, unpack(parts["moments"], _StoredOutcomes), plan, counts)
+        summary.cells = Cells(plan, table if len(table) else None)
+    width = 0
+    if parts["sums"]:
+        summary.sums = load_sums(unpack(parts["sums"], StoredSums), plan, counts)
+        layout = summary.sums.coordinates.layout
+        width = layout.width
+        if plan.sample_size:
+            stored = unpack(parts["sample"], _StoredSample)
+            rows = _load_rows(stored.designs, stored.moments, plan, layout.counts)
+            summary.sample = Sample(plan, load_drawn(rows, stored.priorities, stored.threshold))
     if plan.max_clusters:
-        width = block.sums.coordinates.layout.width if block.sums else 0
-        block.clusters = _load_clusters(unpack(own["clusters"], _Clusters), plan, width)
+        summary.clusters = _load_clusters(unpack(parts["clusters"], _StoredClusters), plan, width)
 
 
-def _designs(rows: Rows) -> _Designs:
+def _store_counts(summary: Summary) -> _StoredCounts:
+    return _StoredCounts(
+        n=summary.n,
+        levels=summary.levels,
+        constant=summary.constant,
+        rows_to_bypass=summary.cells.rows_to_bypass,
+        outcome_moments=summary.outcome_moments,
+    )
+
+
+def _store_designs(rows: Rows) -> _StoredDesigns:
     clusters = b"" if rows.clusters is None else to_bytes(rows.clusters, "<u8")
-    predictors = list(map(narrowed, rows.predictors))
-    return _Designs(len(rows), predictors, to_bytes(rows.codes, "<i2"), clusters)
+    predictors = list(map(pack_column, rows.predictors))
+    return _StoredDesigns(len(rows), predictors, to_bytes(rows.codes, "<i2"), clusters)
 
 
-def _moments(rows: Rows) -> _Moments:
-    within = [] if rows.moments is None else list(map(narrowed, rows.moments))
-    return _Moments(list(map(narrowed, rows.columns[: 1 + rows.weighted])), within)
+def _store_outcomes(rows: Rows) -> _StoredOutcomes:
+    within = [] if rows.moments is None else list(map(pack_column, rows.moments))
+    return _StoredOutcomes(list(map(pack_column, rows.columns[: 1 + rows.weighted])), within)
 
 
-def _load_rows(designs: _Designs, moments: _Moments, plan: FoldPlan, counts: Sequence[int]) -> Rows:
-    count, weighted = designs.count, plan.weighted or bool(moments.within)
-    if len(moments.within) not in (0, 6 if plan.robust else 3):
+def _load_rows(
+    designs: _StoredDesigns, moments: _StoredOutcomes, plan: FoldPlan, counts: Sequence[int]
+) -> Rows:
+    count = designs.count
+    weighted = plan.weighted or bool(moments.within)  # Cells always have weights.
+    moments_of_a_cell = 6 if plan.robust else 3
+    if len(moments.within) not in (0, moments_of_a_cell):
         raise damaged("its cells have the wrong sums")
-    if len(moments.outcomes + designs.predictors) != arrays.variable_count(plan, weighted):
+    if len(moments.outcomes + designs.predictors) != arrays.column_count(plan, weighted):
         raise damaged("its rows do not match the formula")
     rows = Rows(
-        columns=widened(moments.outcomes + designs.predictors, count),
+        columns=unpack_columns(moments.outcomes + designs.predictors, count),
         codes=to_array(designs.codes, len(counts), count, dtype="<i2"),
         weighted=weighted,
         has_offset=bool(plan.formula.offsets),
         clusters=to_array(designs.clusters, count if plan.max_clusters else 0, dtype="<u8"),
-        moments=widened(moments.within, count) if moments.within else None,
+        moments=unpack_columns(moments.within, count) if moments.within else None,
     )
     return arrays.checked(rows, plan, counts)
 
 
 def _record_type(plan: FoldPlan) -> np.dtype[Any]:
+    """The layout of one row of the tail. Storing it by row lets the part grow at its end."""
     return np.dtype(
         [
-            ("values", "<f8", (arrays.variable_count(plan, plan.weighted),)),
+            ("values", "<f8", (arrays.column_count(plan, plan.weighted),)),
             ("codes", "<i2", (len(plan.formula.categorical),)),
             ("cluster", "<u8", (int(plan.max_clusters > 0),)),
         ]
     )
 
 
-def _tail(block: Summary) -> bytes | None:
-    if (rows := block.tail) is None:
+def _store_tail(summary: Summary) -> bytes | None:
+    if (rows := summary.tail) is None:
         return None
-    records = np.empty(len(rows), _record_type(block.plan))
-    records["values"], records["codes"] = rows.values.T, rows.codes.T
+    records = np.empty(len(rows), _record_type(summary.plan))
+    records["values"] = rows.values.T
+    records["codes"] = rows.codes.T
     records["cluster"] = 0 if rows.clusters is None else rows.clusters[:, None]
     return records.tobytes()
 
@@ -200,37 +246,49 @@ def _load_tail(data: bytes, plan: FoldPlan, counts: Sequence[int]) -> Rows | Non
     if len(data) % dtype.itemsize or len(data) // dtype.itemsize >= plan.batch_size:
         raise damaged("its tail has the wrong length")
     records = np.frombuffer(data, dtype)
-    values, codes, cluster = (np.array(records[name].T, order="C") for name in dtype.names or ())
-    offsets = bool(plan.formula.offsets)
-    rows = Rows(arrays.finite(values), codes, plan.weighted, offsets, clusters=cluster.ravel())
+    rows = Rows(
+        columns=arrays.finite(np.array(records["values"].T, order="C")),
+        codes=np.array(records["codes"].T, order="C"),
+        weighted=plan.weighted,
+        has_offset=bool(plan.formula.offsets),
+        clusters=records["cluster"].flatten(),
+    )
     return arrays.checked(rows, plan, counts)
 
 
-def _sample(block: Summary) -> _Sample | None:
-    if (drawn := block.sample.drawn()) is None:
+def _store_sample(summary: Summary) -> _StoredSample | None:
+    if (drawn := summary.sample.drawn()) is None:
         return None
     rows = drawn.rows
-    return _Sample(_designs(rows), _moments(rows), store_priorities(drawn), drawn.threshold)
-
-
-def _clusters(block: Summary) -> _Clusters | None:
-    if (clusters := block.clusters) is None:
-        return None
-    own = clusters.quadratics
-    return _Clusters(
-        keys=to_bytes(clusters.keys, "<u8"),
-        merged=clusters.merged,
-        scores=to_bytes(clusters.scores),
-        quadratics=(to_bytes(own.gradients), to_bytes(own.information)) if own else None,
+    return _StoredSample(
+        _store_designs(rows), _store_outcomes(rows), store_priorities(drawn), drawn.threshold
     )
 
 
-def _load_clusters(stored: _Clusters, plan: FoldPlan, width: int) -> Clusters:
+def _store_clusters(summary: Summary) -> _StoredClusters | None:
+    if (clusters := summary.clusters) is None:
+        return None
+    quadratics = None
+    if clusters.quadratics is not None:
+        gradients = to_bytes(clusters.quadratics.gradients)
+        quadratics = (gradients, to_bytes(clusters.quadratics.information))
+    return _StoredClusters(
+        keys=to_bytes(clusters.keys, "<u8"),
+        merged=clusters.merged,
+        scores=to_bytes(clusters.scores),
+        quadratics=quadratics,
+    )
+
+
+def _load_clusters(stored: _StoredClusters, plan: FoldPlan, width: int) -> Clusters:
     count = len(stored.keys) // 8
-    keys, quadratics = to_array(stored.keys, count, dtype="<u8"), None
-    beyond = stored.merged and (keys >= plan.max_clusters).any()
-    if count > plan.max_clusters or beyond or (keys[1:] <= keys[:-1]).any():
+    keys = to_array(stored.keys, count, dtype="<u8")
+    has_unknown_bucket = stored.merged and (keys >= plan.max_clusters).any()
+    are_sorted = (keys[1:] > keys[:-1]).all()
+    if count > plan.max_clusters or has_unknown_bucket or not are_sorted:
         raise damaged("its clusters are out of order")
+    # The tables are copied because they are changed in place, and `to_array` is read-only.
+    quadratics = None
     if stored.quadratics is not None:
         gradients, information = stored.quadratics
         quadratics = Quadratics(
@@ -241,14 +299,15 @@ def _load_clusters(stored: _Clusters, plan: FoldPlan, width: int) -> Clusters:
     return Clusters(plan, keys, stored.merged, scores, quadratics)
 
 
-_WRITERS: dict[str, Callable[[Summary], Any]] = {
-    "block": lambda block: _Block(
-        block.n, block.levels, block.constant, block.cells.resting, block.outcome_moments
+# Each part's name, and what it holds. None stands for an empty part.
+_WRITERS: dict[str, Callable[[Summary], msgspec.Struct | bytes | None]] = {
+    "block": _store_counts,
+    "tail": _store_tail,
+    "cells": lambda summary: _store_designs(summary.cells.table) if summary.cells.table else None,
+    "moments": lambda summary: (
+        _store_outcomes(summary.cells.table) if summary.cells.table else None
     ),
-    "tail": _tail,
-    "cells": lambda block: block.cells.table and _designs(block.cells.table),
-    "moments": lambda block: block.cells.table and _moments(block.cells.table),
-    "sums": lambda block: block.sums and store_sums(block.sums),
-    "sample": _sample,
-    "clusters": _clusters,
+    "sums": lambda summary: store_sums(summary.sums) if summary.sums else None,
+    "sample": _store_sample,
+    "clusters": _store_clusters,
 }

@@ -19,43 +19,51 @@ from pasa_core.numerics.quadratic import Quadratic
 
 
 class StoredSums(msgspec.Struct, omit_defaults=True, kw_only=True):
+    """`Sums`, with its arrays as bytes."""
+
     level_counts: list[Annotated[int, msgspec.Meta(ge=1)]]
     n: Annotated[int, msgspec.Meta(ge=1, lt=2**53)]
     scalars: bytes  # the outcomes' weight, mean, spread and saturated part; deviance; Pearson sum
     centre: bytes
-    vectors: bytes  # point, gradient, next anchor, extremes and the two bounding_sums
+    vectors: bytes  # point, gradient, next anchor, extremes and the two bounding sums
     information: bytes
     meat: bytes | None
-    bend: bytes | None = None  # its deviance, point, gradient and information
+    excess_curvature: bytes | None = msgspec.field(default=None, name="bend")
 
 
 def store_sums(sums: Sums) -> StoredSums:
-    quadratic, seen = sums.quadratic, sums.outcomes
-    scalars = [seen.weight, seen.mean, seen.spread, seen.saturated]
+    quadratic = sums.quadratic
+    outcomes = sums.outcomes
+    excess = sums.excess_curvature
+    scalars = [outcomes.weight, outcomes.mean, outcomes.spread, outcomes.saturated]
     vectors = [quadratic.point, quadratic.gradient, sums.next_anchor, sums.extremes]
     return StoredSums(
         level_counts=list(sums.coordinates.layout.counts),
-        n=seen.n,
+        n=outcomes.n,
         scalars=to_bytes([*scalars, quadratic.deviance, sums.pearson]),
         centre=to_bytes(sums.coordinates.centre),
         vectors=to_bytes([*vectors, *sums.bounding_sums]),
         information=to_bytes(quadratic.information),
         meat=None if sums.meat is None else to_bytes(sums.meat),
-        bend=None if sums.excess_curvature is None else _store_bend(sums.excess_curvature),
+        excess_curvature=None if excess is None else _store_quadratic(excess),
     )
 
 
-def _store_bend(bend: Quadratic) -> bytes:
-    return to_bytes(np.r_[bend.deviance, bend.point, bend.gradient, bend.information.ravel()])
+def _store_quadratic(quadratic: Quadratic) -> bytes:
+    vectors = (quadratic.point, quadratic.gradient, quadratic.information.ravel())
+    return to_bytes(np.concatenate([[quadratic.deviance], *vectors]))
 
 
-def _load_bend(stored: bytes, width: int) -> Quadratic:
+def _load_quadratic(stored: bytes, width: int) -> Quadratic:
     numbers = to_array(stored, 1 + (2 + width) * width)
-    lines = numbers[1:].reshape(-1, width)
-    return Quadratic(lines[0], float(numbers[0]), lines[1], lines[2:])
+    rows = numbers[1:].reshape(-1, width)
+    return Quadratic(
+        point=rows[0], deviance=float(numbers[0]), gradient=rows[1], information=rows[2:]
+    )
 
 
 def load_sums(stored: StoredSums, plan: FoldPlan, level_counts: Sequence[int]) -> Sums:
+    """The stored sums, if they suit the plan. They lack the levels that no folded row has had."""
     counts = stored.level_counts
     if len(counts) != len(level_counts) or any(map(int.__gt__, counts, level_counts)):
         raise damaged("its levels do not match its columns")
@@ -67,6 +75,9 @@ def load_sums(stored: StoredSums, plan: FoldPlan, level_counts: Sequence[int]) -
     if weight <= 0:
         raise damaged("its total weight is not positive")
     point, gradient, next_anchor, extremes, *bounding_sums = to_array(stored.vectors, 6, width)
+    excess = None
+    if stored.excess_curvature and plan.sums_excess_curvature:
+        excess = _load_quadratic(stored.excess_curvature, width)
     return Sums(
         coordinates=Coordinates(layout, to_array(stored.centre, layout.dense_width)),
         quadratic=Quadratic(point, deviance, gradient, to_array(stored.information, width, width)),
@@ -76,13 +87,12 @@ def load_sums(stored: StoredSums, plan: FoldPlan, level_counts: Sequence[int]) -
         bounding_sums=np.array(bounding_sums),
         pearson=pearson,
         meat=None if stored.meat is None else to_array(stored.meat, width, width),
-        excess_curvature=_load_bend(stored.bend, width)
-        if stored.bend and plan.sums_excess_curvature
-        else None,
+        excess_curvature=excess,
     )
 
 
 def store_priorities(drawn: Drawn) -> bytes:
+    """What a sample knows of each row beside the row itself."""
     return to_bytes([drawn.anchors, drawn.importance, drawn.priority])
 
 

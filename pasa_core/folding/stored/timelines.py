@@ -16,13 +16,15 @@ _BEFORE_ANY_PANE = -(2**62)
 
 
 class _StoredTimeline(msgspec.Struct):
+    """The part `timeline`: a `Timeline`, and then the other fields of its `Retention`."""
+
     # A row of three 64-bit integers for each pane: its number, its records and where it opened.
     counts: bytes
     latest: list[Pane]
     total: Count
     forgotten: list[tuple[Pane, Pane]]
     now: Pane | None
-    reviewed_at: Count
+    pruned_at: Count = msgspec.field(name="reviewed_at")
     kept: Count
     late: list[tuple[Pane, Count]]
 
@@ -36,7 +38,7 @@ def store(retention: Retention) -> bytes:
         total=timeline.total,
         forgotten=timeline.forgotten,
         now=retention.now,
-        reviewed_at=retention.reviewed_at,
+        pruned_at=retention.pruned_at,
         kept=retention.kept,
         late=sorted(retention.late.items()),
     )
@@ -46,9 +48,9 @@ def store(retention: Retention) -> bytes:
 def load(
     count: int, parts: Mapping[str, bytes], about: About, held: Mapping[int, int]
 ) -> Retention:
-    """`count` is the window's length in panes, and `held` has the records of each stored pane."""
+    """The stored retention of a window of `count` panes. `held` has each stored pane's records."""
     if PART not in parts:
-        return _from_blocks(count, about, held)
+        return _from_format2(count, about, held)
     stored = unpack(parts[PART], _StoredTimeline)
     rows = to_array(stored.counts, len(stored.counts) // 24, 3, dtype="<i8")
     panes, records, opened_at = rows.T.tolist()
@@ -62,11 +64,11 @@ def load(
     if any(timeline.records.get(pane, 0) < n for pane, n in held.items()):
         raise damaged("its timeline does not count all its records")
     late = dict(stored.late)
-    return Retention(count, timeline, stored.now, stored.reviewed_at, stored.kept, late)
+    return Retention(count, timeline, stored.now, stored.pruned_at, stored.kept, late)
 
 
-def _from_blocks(count: int, about: About, held: Mapping[int, int]) -> Retention:
-    """Format 2 has no timeline. Its panes are taken to have opened in the order of their times."""
+def _from_format2(count: int, about: About, held: Mapping[int, int]) -> Retention:
+    """Make up the timeline that format 2 lacks, as if its panes had opened in time order."""
     timeline = Timeline()
     for pane, records in sorted(held.items()):
         timeline.extend(Timeline.unordered({pane: records}))
