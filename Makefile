@@ -21,8 +21,8 @@ lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/lint-imports
 
 docs: .venv/.has-docs
-	$(BIN)/mkdocs build
-	@echo "The site is in build/site. To read and search it, run: $(BIN)/mkdocs serve"
+	$(BIN)/zensical build --clean --strict
+	@echo "The site is in build/site. To read and search it, run: $(BIN)/zensical serve"
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed $(ONLY)

@@ -1,10 +1,10 @@
-# The manual as a site. `make docs` builds it, and fails on a broken link or anchor.
+# The manual as a site. `make docs` builds it with Zensical, and fails on a broken link or anchor.
 site_name: PASA
 site_description: Generalized linear models on Kafka topics, files and DataFrames
 site_dir: build/site
+dev_addr: 127.0.0.1:8080  # Port 8000 is the dashboard's, and the tutorials use it.
 
 theme:
-  name: material
   font: false  # The reader's own fonts, so that nothing is fetched from another host.
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
   palette:
@@ -20,13 +20,6 @@ markdown_extensions:
   - tables
   - toc:
       permalink: true
-
-strict: true
-validation:
-  absolute_links: warn
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
 
 nav:
   - Home: index.md

@@ -23,6 +23,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 LIVE_TUTORIAL = ROOT / "docs/getting-started/first-live-model.md"
 ON_FILES = re.compile(r"(printf|pasa (fit|select|predict|demo --write \S+$))(?!.*--kafka)")
+IN_THE_REPOSITORY = re.compile(
+    r"(?<![\w/.-])(?:\./)?((?:\.ci|benchmarks|docs|k8s|monitoring|pasa_core|scripts|services|tests)"
+    r"/[\w/.-]*[\w/])"
+)
 # A block with this label shows what the page's examples print. A line of "..." leaves some out.
 OUTPUT = 'text title="Output"'
 
@@ -170,6 +174,35 @@ def test_the_tables_are_complete():
     for page, names in expected.items():
         text = (ROOT / "docs/reference" / page).read_text("utf-8")
         assert [name for name in names if f"`{name}`" not in text] == [], page
+
+
+def test_every_page_is_in_the_menu_and_on_the_first_page():
+    menu = (ROOT / "mkdocs.yml").read_text("utf-8")
+    first_page = (ROOT / "docs/index.md").read_text("utf-8")
+    names = {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]}
+    assert set(re.findall(r"[\w/-]+\.md", menu)) == names
+    assert set(re.findall(r"[\w/-]+\.md", first_page)) == names - {"index.md"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_paths_and_benchmarks_that_it_names_exist(page):
+    text = page.read_text("utf-8")
+    paths = re.findall(IN_THE_REPOSITORY, text)
+    paths += [f"benchmarks/{name}.py" for name in re.findall(r"-m benchmarks\.(\w+)", text)]
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_modules_that_the_architecture_names_exist():
+    """That page gives a module's path from its package, and a name in it after a colon."""
+    text = (ROOT / "docs/explanation/architecture.md").read_text("utf-8")
+    named = re.findall(r"`([\w/]+(?:\.py|\.c|/))(?::(\w+))?`", text)
+    packages = [ROOT, ROOT / "pasa_core", ROOT / "services/pasa_services"]
+    assert named
+    for path, name in named:
+        matches = [package / path for package in packages if (package / path).exists()]
+        assert matches, path
+        if name:
+            assert re.search(rf"(class|def) {name}\b", matches[0].read_text("utf-8")), (path, name)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
