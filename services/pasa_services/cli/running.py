@@ -1,7 +1,6 @@
 """`pasa run`: a consumer, an aggregator and the dashboard, all in one process."""
 
 import logging
-import secrets
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,6 +53,8 @@ def run(
 ) -> None:
     """Fit a model live on a topic, with a dashboard. It needs no Redis."""
     stop = stop_on_signals()
+    import secrets
+
     from pasa_services.aggregator.service import address, checked_token
     from pasa_services.consumer.job import make_job
     from pasa_services.consumer.kafka import KafkaSource
