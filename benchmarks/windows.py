@@ -18,7 +18,7 @@ from pasa_core.reporting.wander import find_wander
 from pasa_services.demo.flights import load_flights
 from pasa_services.producer import json_lines
 from pasa_services.store.connection import Store
-from pasa_services.store.history import slot_of, visit_of
+from pasa_services.store.history import history_point_of, slot_of
 from tests.support.replayed import consumer, refreshed
 from tests.support.servers import RedisServer
 
@@ -115,7 +115,7 @@ def one_path(case: tuple[str, int]) -> tuple[bool, float]:
         for k in np.unique(partitions[done:n]):
             blocks[k].update(data[done:n].filter(partitions[done:n] == k))
         result, done = combine(blocks), n
-        visit = visit_of(result, {block.partition: block.n for block in blocks if block.n})
+        visit = history_point_of(result, {block.partition: block.n for block in blocks if block.n})
         path[slot_of(model, visit)] = visit
         found = find_wander(result, list(path.values()))
         fired |= bool(found and found.detected)

@@ -26,7 +26,8 @@ NO_CHECKPOINT = Problem(
 NO_CONSUMER = Problem(
     "no_consumer", "No live consumer folds this model, so new records do not count yet."
 )
-MODELS_FILE, STORE = "models_file", "store"
+MODELS_FILE = "models_file"
+STORE = "store"
 
 
 def unattended(problem: Problem) -> Problem:

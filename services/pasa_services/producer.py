@@ -27,7 +27,8 @@ def json_lines(frame: pl.DataFrame) -> list[bytes]:
 
 def ensure_topic(settings: KafkaSettings, partitions: int | None) -> int:
     """Create the topic if it is missing. Gives its number of partitions."""
-    admin, topic = settings.client(AdminClient), settings.topic
+    admin = settings.client(AdminClient)
+    topic = settings.topic
     deadline = time.monotonic() + _TIMEOUT
     try:
         if topic not in admin.list_topics(timeout=_TIMEOUT).topics:
@@ -66,12 +67,14 @@ class Publisher:
     """Rows go to the partitions in `turns` or, with a key, are hashed as Java's producer does."""
 
     def __init__(self, settings: KafkaSettings, turns: Iterator[int], rate: float | None) -> None:
-        self._topic, self._rate = settings.topic, rate
+        self._topic = settings.topic
+        self._rate = rate
         self._turns = turns
         self._failures: list[KafkaError] = []
         tuning = {**_TUNING, "partitioner": "murmur2", "on_delivery": self._failed}
         self._producer = settings.client(Producer, tuning, _FIXED)
-        self._started, self.sent = time.monotonic(), 0
+        self._started = time.monotonic()
+        self.sent = 0
 
     def _failed(self, error: KafkaError | None, message: Message) -> None:
         if error is not None:

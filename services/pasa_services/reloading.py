@@ -20,7 +20,8 @@ class ModelsFile:
     """It compares contents, which works through a ConfigMap's swap of symbolic links too."""
 
     def __init__(self, path: Path, service: str) -> None:
-        self._path, self._service = path, service
+        self._path = path
+        self._service = service
         self._seen = self._loaded = self._content()
         self._due = 0.0
         self.models = load_models(path)
@@ -35,7 +36,8 @@ class ModelsFile:
         if time.monotonic() < self._due:
             return None
         self._due = time.monotonic() + LOOK_SECONDS
-        before, self._seen = self._seen, self._content()
+        before = self._seen
+        self._seen = self._content()
         # A broken edit is tried again, since what it lacks may be an anchor's file.
         if self._seen != before or (self._seen == self._loaded and self.problem is None):
             return None
@@ -47,7 +49,9 @@ class ModelsFile:
             return None
         if self._content() != self._seen:
             return None
-        self.models, self._loaded, self.problem = models, self._seen, None
+        self.models = models
+        self._loaded = self._seen
+        self.problem = None
         log.info("%s was edited. Its models are now: %s", self._path, ", ".join(models))
         return models
 

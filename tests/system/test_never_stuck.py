@@ -80,7 +80,7 @@ class Scene:
 
 @pytest.fixture
 def scene(tmp_path, local_kafka, monkeypatch):
-    monkeypatch.setattr(status, "_TROUBLE_SECONDS", 1.5)
+    monkeypatch.setattr(status, "_PROBLEM_SECONDS", 1.5)
     monkeypatch.setattr(fetcher, "_TIMEOUT", 0.7)
     return Scene(tmp_path, local_kafka)
 

@@ -66,7 +66,8 @@ def write_flights(path: Path) -> int:
 
 def publish_flights(settings: KafkaSettings, rate: float) -> int:
     """Leaves out as many as the topic already holds, so that a restart repeats nothing."""
-    flights, count = load_flights(), ensure_topic(settings, None)
+    flights = load_flights()
+    count = ensure_topic(settings, None)
     reader = settings.client(Consumer, {"group.id": "pasa-demo"})
     try:
         places = [TopicPartition(settings.topic, k) for k in range(count)]

@@ -12,7 +12,8 @@ class ReplayMessage:
     __slots__ = ("_offset", "_value")
 
     def __init__(self, value: bytes | None, offset: int) -> None:
-        self._value, self._offset = value, offset
+        self._value = value
+        self._offset = offset
 
     def value(self) -> bytes | None:
         return self._value
@@ -30,7 +31,9 @@ class ReplaySource:
     def __init__(
         self, values: Sequence[bytes | None], partitions: int, rate: float | None = None
     ) -> None:
-        self._values, self._count, self._rate = values, partitions, rate
+        self._values = values
+        self._count = partitions
+        self._rate = rate
         self._started = time.monotonic()
         self._listener: Listener | None = None
         self._positions: dict[int, int | None] = {}

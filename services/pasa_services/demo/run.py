@@ -42,7 +42,8 @@ _SHOWN = (
 def run_demo(port: int | None, rate: float, keep_serving: bool, redis: str | None = None) -> None:
     stop = stop_on_signals()
     logging.disable(logging.WARNING)  # The screen tells how things stand.
-    models, values = load_models(MODELS), json_lines(load_flights())
+    models = load_models(MODELS)
+    values = json_lines(load_flights())
     with listen_locally(port) as listener, TemporaryDirectory(prefix="pasa-demo-") as folder:
         store = Store(redis or Path(folder), _NAMESPACE)
         for model in models.values():  # An earlier replay would be ahead of this one.

@@ -63,7 +63,8 @@ class RunScreen:
         api = f"{url}/v1/models/{quote(next(iter(self._watchers)))}"
         self._print(f"Dashboard: {url}/\nAPI:       {api}\nState:     {self._folder}")
         self._print("Press Ctrl-C to stop.\n")
-        shown, due = "", 0.0
+        shown = ""
+        due = 0.0
         with Live(console=self._console, auto_refresh=False, transient=True) as live:
             while not stop.is_set():
                 snapshots = [w.snapshot for w in self._watchers.values() if w.has_tried]

@@ -60,7 +60,9 @@ class TopicSnapshot:
             raise DataError(f"The topic {self._topic.name} was made anew while it was being read.")
 
     def _deliveries(self, partition: int, span: range) -> Iterator[list[Any]]:
-        at, delivery, heard = span.start, Delivery(broken=True), time.monotonic()
+        at = span.start
+        delivery = Delivery(broken=True)
+        heard = time.monotonic()
         while at < span.stop:
             if delivery.broken:
                 self._seek(partition, at)

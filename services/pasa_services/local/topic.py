@@ -31,7 +31,9 @@ class _TopicReader:
     def __init__(
         self, model: Model, topic: TopicSnapshot, registry: Registry | None, progress: Progress
     ) -> None:
-        self._model, self._topic, self._progress = model, topic, progress
+        self._model = model
+        self._topic = topic
+        self._progress = progress
         self._decoder = Decoder((name for name, _ in model.fields), registry, blocking=True)
         self.findings: set[Finding] = set()
         self.found_rows = False
@@ -48,7 +50,8 @@ class _TopicReader:
 
     def _chunks_of(self, partition: int, number: int) -> Iterator[Chunk]:
         spans = self._topic.spans
-        read_before, total = sum(map(len, spans[:partition])), sum(map(len, spans))
+        read_before = sum(map(len, spans[:partition]))
+        total = sum(map(len, spans))
         once = without_copies(self._model)
         for messages in self._topic.batches(partition):
             for decoded in self._decoder.decode(messages):
@@ -86,7 +89,8 @@ class KafkaTopic:
     """A topic that is read without a consumer group."""
 
     def __init__(self, broker: KafkaSettings, registry_url: str | None) -> None:
-        self.broker, self._registry_config = broker, broker.registry(registry_url)
+        self.broker = broker
+        self._registry_config = broker.registry(registry_url)
 
     def registry(self) -> Registry | None:
         """One for each thread."""

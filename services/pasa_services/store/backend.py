@@ -14,7 +14,10 @@ WRITTEN = b"written"  # the time of that write, in seconds since 1970
 
 
 class PartitionKeys(NamedTuple):
-    """A hash and two values. They share a {tag}, which keeps them on one node of a Cluster."""
+    """The keys of one model on one partition: a hash and two values.
+
+    They share a {tag}, which keeps them on one node of a Cluster.
+    """
 
     state: str
     owner: str
@@ -22,20 +25,28 @@ class PartitionKeys(NamedTuple):
 
 
 class Fence(NamedTuple):
-    """It holds while the owner's key has this token and the state this revision, or b"" none."""
+    """What a writer expects to find: its token in the owner's key, and the state's revision.
+
+    The revision is empty while there is no state.
+    """
 
     token: bytes
     revision: bytes
 
 
 class CheckpointWrite(NamedTuple):
+    """One atomic change to a checkpoint: its new revision, and the fields to put and remove."""
+
     revision: bytes
     put: HashFields
     removed: list[bytes]
 
 
 class RawStatus(NamedTuple):
-    """`revision` is None without a state, and empty if the state has lost it."""
+    """A partition's status as the database holds it, not yet parsed.
+
+    `revision` is None without a state, and empty if the state has lost it.
+    """
 
     revision: bytes | None
     written: bytes | None
@@ -43,6 +54,8 @@ class RawStatus(NamedTuple):
 
 
 class Backend(Protocol):
+    """A database that can keep checkpoints. Redis and SQLite each have one."""
+
     name: str
     """The database, as messages call it."""
 
@@ -56,7 +69,7 @@ class Backend(Protocol):
     def set(self, key: str, value: bytes, seconds: float | None = None) -> None: ...
 
     def delete(self, *keys: str) -> None:
-        """Several keys must be those of one partition."""
+        """Delete the keys. If there are several, they must be those of one partition."""
 
     def keys(self, prefix: str) -> Collection[str]: ...
 
@@ -73,10 +86,13 @@ class Backend(Protocol):
         """Delete the heartbeat if the owner's key has this token."""
 
     def restore(self, keys: PartitionKeys, fields: HashFields, replace: bool) -> bool:
-        """Make the state just these fields and delete the owner's key, unless a state is kept."""
+        """Make the state just these fields, and delete the owner's key.
+
+        Without `replace`, a state that exists is kept, and the answer is False.
+        """
 
     def raw_statuses(self, partitions: Sequence[PartitionKeys]) -> list[RawStatus]:
-        """Atomic for each key only."""
+        """The status of each partition. The reading is atomic for each key only."""
 
     def risks(self) -> list[str]:
         """The settings that may lose checkpoints, each with its remedy."""

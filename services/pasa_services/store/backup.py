@@ -17,6 +17,8 @@ from pasa_services.store.status import read_statuses
 
 
 class _SavedModel(msgspec.Struct):
+    """One model in an export file. Its fields are those of the store, unchanged."""
+
     fingerprint: str
     about: dict[str, str]
     checkpoints: dict[Count, HashFields]
@@ -25,6 +27,8 @@ class _SavedModel(msgspec.Struct):
 
 @dataclass(frozen=True)
 class Listing:
+    """A line of `pasa state list`. `live` counts the partitions that have a consumer."""
+
     fingerprint: str
     name: str
     formula: str
@@ -38,8 +42,10 @@ def list_models(store: Store) -> list[Listing]:
     listings = []
     for fingerprint, partitions in store.stored_partitions().items():
         about, _ = store.index(fingerprint)
-        live = sum(s.heartbeat is not None for s in read_statuses(store, fingerprint).values())
-        keys = [store.partition_keys(fingerprint, k).state for k in partitions]
+        live = sum(
+            status.heartbeat is not None for status in read_statuses(store, fingerprint).values()
+        )
+        keys = [store.partition_keys(fingerprint, partition).state for partition in partitions]
         size = sum(map(store.backend.size, keys))
         name, formula, topic = (about.get(key, "") for key in ("name", "formula", "topic"))
         listings.append(Listing(fingerprint, name, formula, topic, len(partitions), live, size))
@@ -47,17 +53,22 @@ def list_models(store: Store) -> list[Listing]:
 
 
 def export_models(store: Store, fingerprints: Iterable[str], path: Path) -> tuple[int, list[str]]:
-    """The number of checkpoints written, and why any other was left out."""
-    saved, left_out, stored = [], [], store.stored_partitions()
+    """Write the models' checkpoints and histories to one file.
+
+    Gives the number of checkpoints written, and why any other was left out.
+    """
+    saved = []
+    left_out = []
+    stored = store.stored_partitions()
     for fingerprint in fingerprints:
         checkpoints = {}
-        for k in stored.get(fingerprint, []):
-            fields = store.backend.fields(store.partition_keys(fingerprint, k).state)
+        for partition in stored.get(fingerprint, []):
+            fields = store.backend.fields(store.partition_keys(fingerprint, partition).state)
             try:
                 manifest.unpack(fields)
-                checkpoints[k] = fields
+                checkpoints[partition] = fields
             except StateError as error:
-                left_out.append(f"Partition {k} of {fingerprint} was left out. {error}")
+                left_out.append(f"Partition {partition} of {fingerprint} was left out. {error}")
         history = store.backend.fields(store.history_key(fingerprint))
         saved.append(_SavedModel(fingerprint, store.index(fingerprint)[0], checkpoints, history))
     # An export is as new as its checkpoints, so that the release that wrote them can import it.
@@ -73,25 +84,34 @@ def export_models(store: Store, fingerprints: Iterable[str], path: Path) -> tupl
 
 
 def import_models(store: Store, path: Path, replace: bool) -> tuple[int, int]:
-    """The numbers of checkpoints written, and of those left alone because one was there."""
+    """Put an export's checkpoints into the store, and fill the gaps in its histories.
+
+    Gives the numbers of checkpoints written, and of those left alone because one was there.
+    """
     written = kept = 0
     for model in _read_backup(path):
         store.announce(model.fingerprint, model.about, list(model.checkpoints))
-        for k, fields in model.checkpoints.items():
-            done = protocol.restore(store, model.fingerprint, k, fields, replace)
-            written, kept = written + done, kept + 1 - done
+        for partition, fields in model.checkpoints.items():
+            was_written = protocol.restore(store, model.fingerprint, partition, fields, replace)
+            if was_written:
+                written += 1
+            else:
+                kept += 1
         key = store.history_key(model.fingerprint)
         present = store.backend.fields(key)
-        store.backend.put(key, {k: v for k, v in model.history.items() if k not in present})
+        store.backend.put(
+            key, {slot: point for slot, point in model.history.items() if slot not in present}
+        )
     return written, kept
 
 
 def _read_backup(path: Path) -> list[_SavedModel]:
+    """Read an export and verify all of it, so that a damaged one imports nothing."""
     try:
         saved = framing.unseal(b"back", path.read_bytes(), list[_SavedModel])
         for model in saved:
-            for k, fields in model.checkpoints.items():
-                if owner_of(manifest.unpack(fields).parts) != (model.fingerprint, k):
+            for partition, fields in model.checkpoints.items():
+                if owner_of(manifest.unpack(fields).parts) != (model.fingerprint, partition):
                     raise framing.damaged("a checkpoint is filed under the wrong name")
     except OSError as error:
         raise StateError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
@@ -101,13 +121,17 @@ def _read_backup(path: Path) -> list[_SavedModel]:
 
 
 def drop_model(store: Store, fingerprint: str, partition: int | None) -> int:
-    """A running consumer notices, and reads what was dropped again from the topic."""
+    """Delete a model's state, or one partition's. Gives the number of checkpoints deleted.
+
+    A running consumer notices, and reads what was dropped again from the topic.
+    """
     stored = store.stored_partitions().get(fingerprint, [])
     if partition is not None:
         protocol.drop(store, fingerprint, partition)
         return int(partition in stored)
-    for k in sorted({*stored, *store.index(fingerprint)[1]}):
-        protocol.drop(store, fingerprint, k)
+    _, announced = store.index(fingerprint)
+    for number in sorted({*stored, *announced}):
+        protocol.drop(store, fingerprint, number)
     store.backend.delete(store.index_key(fingerprint))
     store.backend.delete(store.history_key(fingerprint))
     return len(stored)

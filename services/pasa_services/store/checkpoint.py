@@ -12,13 +12,15 @@ from pasa_core.model import Model
 
 
 class SkippedRecord(msgspec.Struct, frozen=True):
+    """Where a skipped record stands in its partition, and why it was skipped."""
+
     offset: Count
     field: str | None
     reason: str
 
 
 class Place(msgspec.Struct):
-    """What is known of the reading that led to a state."""
+    """A state's place in its topic, and what was seen on the way there."""
 
     topic: str
     topic_id: str  # Kafka's, which changes when a topic is made anew under the same name
@@ -45,6 +47,8 @@ class Heartbeat(msgspec.Struct):
 
 @dataclass
 class Checkpoint:
+    """A checkpoint that has been opened, so that its state can be folded into or combined."""
+
     state: PartitionState
     place: Place
 
@@ -56,6 +60,7 @@ class Checkpoint:
         parts: Mapping[str, bytes],
         earlier: PartitionState | None = None,
     ) -> "Checkpoint":
+        """Rebuild the state from its stored parts, using those of `earlier` that are the same."""
         state = PartitionState.from_stored_parts(model, parts, earlier)
         if state.partition != partition:
             raise framing.damaged("it belongs to another partition")

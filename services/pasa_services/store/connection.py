@@ -10,9 +10,15 @@ from pasa_services.store.sqlite_backend import SqliteBackend
 
 FILE_NAME = "state.sqlite"
 
+_STATE_KEY = re.compile(r"[^:]+:\{(?P<fingerprint>[0-9a-f]{16}):(?P<partition>[0-9]+)\}:state")
+_INDEX_KEY = re.compile(r"[^:]+:(?P<fingerprint>[0-9a-f]{16}):index")
+
 
 class Store:
-    """`where` is the URL of a Redis, or the folder of an SQLite file."""
+    """One namespace of checkpoints, histories and indexes.
+
+    `where` is the URL of a Redis, or the folder of an SQLite file.
+    """
 
     def __init__(self, where: str | Path, namespace: str = "pasa") -> None:
         if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", namespace):
@@ -38,23 +44,28 @@ class Store:
 
     def announce(self, fingerprint: str, about: dict[str, str], partitions: list[int]) -> None:
         """Record which partitions exist, so that a missing checkpoint can be noticed."""
-        fields = {**about, **{f"partition:{k}": "" for k in partitions}}
+        fields = {**about, **{f"partition:{partition}": "" for partition in partitions}}
         encoded = {name.encode(): text.encode() for name, text in fields.items()}
         self.backend.put(self.index_key(fingerprint), encoded)
 
     def index(self, fingerprint: str) -> tuple[dict[str, str], list[int]]:
-        stored = self.backend.fields(self.index_key(fingerprint))
-        fields = {k.decode(errors="replace"): v.decode(errors="replace") for k, v in stored.items()}
-        found = (re.fullmatch(r"partition:([0-9]{1,9})", key) for key in fields)
-        about = {key: value for key, value in fields.items() if ":" not in key}
-        return about, sorted(int(match[1]) for match in found if match)
+        """What has been announced of a model: its description, and its topic's partitions."""
+        about = {}
+        partitions = []
+        for raw_name, raw_value in self.backend.fields(self.index_key(fingerprint)).items():
+            name = raw_name.decode(errors="replace")
+            if ":" not in name:
+                about[name] = raw_value.decode(errors="replace")
+            elif match := re.fullmatch(r"partition:([0-9]{1,9})", name):
+                partitions.append(int(match[1]))
+        return about, sorted(partitions)
 
     def stored_partitions(self) -> dict[str, list[int]]:
         """Each fingerprint in the store, and the partitions it has a checkpoint for."""
-        pattern = re.compile(r"[^:]+:(?:\{([0-9a-f]{16}):([0-9]+)\}:state|([0-9a-f]{16}):index)")
-        found: dict[str, list[int]] = {}
+        partitions: dict[str, list[int]] = {}
         for key in self.backend.keys(f"{self.namespace}:"):
-            if match := pattern.fullmatch(key):
-                partitions = found.setdefault(match[1] or match[3], [])
-                partitions += [int(match[2])] if match[2] else []
-        return {fingerprint: sorted(found[fingerprint]) for fingerprint in sorted(found)}
+            if state := _STATE_KEY.fullmatch(key):
+                partitions.setdefault(state["fingerprint"], []).append(int(state["partition"]))
+            elif index := _INDEX_KEY.fullmatch(key):
+                partitions.setdefault(index["fingerprint"], [])
+        return {fingerprint: sorted(partitions[fingerprint]) for fingerprint in sorted(partitions)}

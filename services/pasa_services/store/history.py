@@ -22,12 +22,14 @@ _PANES = 1000
 
 
 def slot_of(model: Model, point: HistoryPoint) -> bytes:
+    """The name of the field in which a point is stored."""
     if model.panes and point.end is not None:
         return b"%d:%d" % (_FORMAT, model.panes.at(point.end) % _PANES)
     return b"%d:%d" % (_FORMAT, math.log(point.n) / math.log(_GROWTH))
 
 
-def visit_of(result: Result, counts: dict[int, int]) -> HistoryPoint:
+def history_point_of(result: Result, counts: dict[int, int]) -> HistoryPoint:
+    """A result as a point. `counts` has the records that each partition gave to it."""
     references = references_of(result) if result.coefficients else None
     return HistoryPoint(
         **msgspec.structs.asdict(point_of(result)), counts=counts, references=references
@@ -35,12 +37,16 @@ def visit_of(result: Result, counts: dict[int, int]) -> HistoryPoint:
 
 
 class History:
+    """One model's points, held in memory and written through to the store."""
+
     def __init__(self, store: Store, model: Model) -> None:
-        self._store, self._model = store, model
+        self._store = store
+        self._model = model
         self._key = store.history_key(model.fingerprint)
         self._points: dict[bytes, HistoryPoint] | None = None
 
     def load(self) -> None:
+        """Read the stored points. Only the first call that succeeds does anything."""
         if self._points is not None:
             return
         stored = self._store.backend.fields(self._key)
@@ -52,28 +58,40 @@ class History:
         self._points = points
 
     def add(self, result: Result, counts: dict[int, int]) -> None:
-        point = visit_of(result, counts)
+        """Store a result's point in its slot. A result without an estimate has none."""
+        point = history_point_of(result, counts)
         if point.coefficients and self._points is not None:
             slot = slot_of(self._model, point)
-            known = self._points.get(slot)
-            if point.end is not None and known and (known.end, known.n) == (point.end, point.n):
-                return  # An aggregator that restarts finds the last few windows again.
+            previous = self._points.get(slot)
+            # An aggregator that restarts finds the last few windows again.
+            is_repeat = previous is not None and (previous.end, previous.n) == (point.end, point.n)
+            if point.end is not None and is_repeat:
+                return
             self._points[slot] = point
             self._store.backend.put(self._key, {slot: msgspec.json.encode(point)})
 
     def up_to(self, result: Result) -> list[HistoryPoint]:
-        """Totals go back when Redis does. Points beyond the present are then left out.
+        """The path that leads to this result, oldest point first.
 
-        A window that is still open is not stored, and comes last. A point that had other reference
-        levels keeps only the coefficients that do not depend on them.
+        Totals go back when Redis does, and points beyond the result are then left out. A window
+        that is still open is not stored, and comes last. A point that had other reference levels
+        keeps only the coefficients that do not depend on them.
         """
         points = list((self._points or {}).values())
         if result.coefficients:
-            wanted = references_of(result)
-            points = [comparable(p, result, p.references or wanted, wanted) for p in points]
+            references = references_of(result)
+            points = [
+                comparable(point, result, point.references or references, references)
+                for point in points
+            ]
         if (window := result.window) is None:
-            return sorted((point for point in points if point.n <= result.n), key=lambda p: p.n)
+            return sorted(
+                (point for point in points if point.n <= result.n), key=lambda point: point.n
+            )
         finished = sorted(
-            (p for p in points if (p.end or 0) < window.end), key=lambda p: p.end or 0
+            (point for point in points if (point.end or 0) < window.end),
+            key=lambda point: point.end or 0,
         )
-        return finished + [visit_of(result, {})] * bool(result.coefficients)
+        if result.coefficients:
+            finished.append(history_point_of(result, {}))
+        return finished

@@ -26,22 +26,29 @@ _Size = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
 
 
 class PartEntry(msgspec.Struct, array_like=True, frozen=True):
+    """What the manifest says of one part."""
+
     size: _Size
     checksum: _Size  # CRC-32 of the whole part
     edition: _Size  # random, and new whenever the part is set whole
     base: _Size  # its size at that time
 
     def pages(self, name: str, start: int | None = None) -> Iterator[tuple[bytes, int, int]]:
-        """The field and bounds of each page, or of those that hold bytes appended from `start`."""
+        """Each page's field, with the bounds of its bytes within the part.
+
+        With `start`, only the pages that hold bytes which were appended from there on.
+        """
+        if start == self.size:
+            return
         if start is None:
             yield b"%s@0" % name.encode(), 0, self.base
-        elif start == self.size:
-            return
-        first = 0 if start is None else (start - self.base) // _PAGE
-        for i, low in enumerate(range(self.base + first * _PAGE, self.size, _PAGE), first + 1):
-            yield b"%s@%d" % (name.encode(), i), low, min(low + _PAGE, self.size)
+        pages_before = 0 if start is None else (start - self.base) // _PAGE
+        lows = range(self.base + pages_before * _PAGE, self.size, _PAGE)
+        for number, low in enumerate(lows, pages_before + 1):
+            yield b"%s@%d" % (name.encode(), number), low, min(low + _PAGE, self.size)
 
     def extends(self, old: "PartEntry") -> bool:
+        """Whether this is the old part, with nothing or something appended."""
         return (self.edition, self.base) == (old.edition, old.base) and self.size >= old.size
 
 
@@ -64,7 +71,7 @@ class StoredCheckpoint:
 
 
 def format_of(fields: HashFields) -> int:
-    """It trusts the header. Opening the checkpoint verifies that."""
+    """The format number in the manifest's header. Only unpacking verifies it."""
     return int.from_bytes(fields.get(MANIFEST, b"")[8:10], "little")
 
 
@@ -72,60 +79,87 @@ def pack(
     place: Place, parts: Mapping[str, bytes], old: StoredCheckpoint | None
 ) -> tuple[StoredCheckpoint, HashFields, list[bytes]]:
     """The new checkpoint, and the fields to put and to remove where `old` is stored."""
-    before, entries = old.entries if old else {}, {}
+    old_entries = old.entries if old else {}
     edition = secrets.randbits(32)
+    entries = {}
     put: HashFields = {}
     for name, data in parts.items():
-        was, start = before.get(name), None
-        if old and was and (data is old.parts[name] or data.startswith(old.parts[name])):
-            start = was.size
-            checksum = zlib.crc32(memoryview(data)[start:], was.checksum)
-            entries[name] = PartEntry(len(data), checksum, was.edition, was.base)
+        if old and name in old_entries and _begins_with(data, old.parts[name]):
+            old_entry = old_entries[name]
+            start = old_entry.size
+            checksum = zlib.crc32(memoryview(data)[start:], old_entry.checksum)
+            entry = PartEntry(len(data), checksum, old_entry.edition, old_entry.base)
         else:
-            entries[name] = PartEntry(len(data), zlib.crc32(data), edition, len(data))
-        put |= {page: data[low:high] for page, low, high in entries[name].pages(name, start)}
-    replaced = (k for k, was in before.items() if k not in entries or not entries[k].extends(was))
-    removed = [page for k in replaced for page, _, _ in before[k].pages(k) if page not in put]
+            start = None
+            entry = PartEntry(len(data), zlib.crc32(data), edition, len(data))
+        entries[name] = entry
+        put |= {page: data[low:high] for page, low, high in entry.pages(name, start)}
+
+    removed = []
+    for name, old_entry in old_entries.items():
+        if name not in entries or not entries[name].extends(old_entry):
+            removed += [page for page, _, _ in old_entry.pages(name) if page not in put]
     put[MANIFEST] = framing.seal(_KIND, _Manifest(place, entries))
     return StoredCheckpoint(place, dict(parts), entries), put, removed
 
 
+def _begins_with(data: bytes, old: bytes) -> bool:
+    """An unchanged part is usually the very same object, which saves comparing its bytes."""
+    return data is old or data.startswith(old)
+
+
 def fields_of(stored: StoredCheckpoint) -> set[bytes]:
-    pages = (page for k, entry in stored.entries.items() for page, _, _ in entry.pages(k))
+    """The names of all the fields that make up a checkpoint."""
+    pages = (page for name, entry in stored.entries.items() for page, _, _ in entry.pages(name))
     return {MANIFEST, *pages}
 
 
-def lacking(fields: HashFields, known: StoredCheckpoint) -> list[bytes]:
-    """The pages that `unpack` needs beyond what is known, given the manifest."""
+def missing_pages(fields: HashFields, previous: StoredCheckpoint) -> list[bytes]:
+    """The pages that `unpack` needs besides `previous`. `fields` must hold the manifest."""
     entries = framing.unseal(_KIND, fields.get(MANIFEST, b""), _Manifest).entries
-    pages = (entry.pages(name, _known_size(known, name, entry)) for name, entry in entries.items())
+    pages = (
+        entry.pages(name, _reusable_size(previous, name, entry)) for name, entry in entries.items()
+    )
     return [page for each in pages for page, _, _ in each]
 
 
-def unpack(fields: HashFields, known: StoredCheckpoint | None = None) -> StoredCheckpoint:
-    """Checks all that can be checked without the model. An unchanged part is the known object."""
+def unpack(fields: HashFields, previous: StoredCheckpoint | None = None) -> StoredCheckpoint:
+    """Put a checkpoint together from its fields, and check all that needs no model.
+
+    A part that has not changed since `previous` is the very same object.
+    """
     if format_of(fields) == 1:
         return _unpack_format_1(fields)
     manifest = framing.unseal(_KIND, fields.get(MANIFEST, b""), _Manifest)
     manifest.place.began_before_format_3 |= format_of(fields) < 3
-    parts = {name: _part(name, entry, fields, known) for name, entry in manifest.entries.items()}
+    parts = {
+        name: _join_pages(name, entry, fields, previous) for name, entry in manifest.entries.items()
+    }
     return StoredCheckpoint(manifest.place, parts, manifest.entries)
 
 
-def _known_size(known: StoredCheckpoint | None, name: str, entry: PartEntry) -> int | None:
-    was = known.entries.get(name) if known else None
-    return was.size if was and entry.extends(was) else None
+def _reusable_size(previous: StoredCheckpoint | None, name: str, entry: PartEntry) -> int | None:
+    """How many of a part's first bytes `previous` has, or None if it was replaced since."""
+    old_entry = previous.entries.get(name) if previous else None
+    return old_entry.size if old_entry and entry.extends(old_entry) else None
 
 
-def _part(name: str, entry: PartEntry, fields: HashFields, known: StoredCheckpoint | None) -> bytes:
-    start, pieces = _known_size(known, name, entry), []
+def _join_pages(
+    name: str, entry: PartEntry, fields: HashFields, previous: StoredCheckpoint | None
+) -> bytes:
+    """A part's bytes, from its new pages and what `previous` had, checked against its CRC."""
+    start = _reusable_size(previous, name, entry)
+    pieces = []
     for page, low, high in entry.pages(name, start):
         if page not in fields or len(fields[page]) != high - low:
             raise framing.damaged(f"its part {name!r} is missing or cut short")
         pieces.append(fields[page][max(0, (start or 0) - low) :])
-    kept, checksum, added = b"", 0, b"".join(pieces)
-    if known and start is not None:
-        kept, checksum = known.parts[name], known.entries[name].checksum
+    kept = b""
+    checksum = 0
+    added = b"".join(pieces)
+    if previous and start is not None:
+        kept = previous.parts[name]
+        checksum = previous.entries[name].checksum
     if zlib.crc32(added, checksum) != entry.checksum:
         raise framing.damaged(f"its part {name!r} does not match its checksum")
     return kept + added

@@ -41,12 +41,15 @@ return 1"""
 )
 _BEAT = _REVISION + FENCE + "redis.call('SET', KEYS[3], ARGV[3], 'PX', ARGV[4]) return 1"
 _RELEASE = "if redis.call('GET', KEYS[2]) == ARGV[1] then redis.call('DEL', KEYS[3]) end return 1"
+# ARGV: keep or replace, then names and values. The SET comes first so that a full Redis refuses
+# the script before anything has been deleted.
 _RESTORE = """
 if ARGV[1] == 'keep' and redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
 redis.call('SET', KEYS[2], '')
 redis.call('DEL', KEYS[1], KEYS[2])
 for i = 2, #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
 return 1"""
+# ARGV: how many fields go, their names, then names and values.
 _PUT = """
 for i = 2 + ARGV[1], #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
 for i = 2, 1 + ARGV[1] do redis.call('HDEL', KEYS[1], ARGV[i]) end"""
@@ -58,12 +61,14 @@ for _, name in ipairs(redis.pcall('HKEYS', KEYS[1])) do
 end
 return size"""
 
-_A_CLUSTER = (
+_IS_A_CLUSTER = (
     "This Redis is a node of a Cluster. Begin its URL with redis+cluster:// or rediss+cluster://."
 )
 
 
 class RedisBackend:
+    """The `Backend` for one Redis, a primary behind Sentinels, or a Cluster."""
+
     name = "Redis"
 
     def __init__(self, url: str) -> None:
@@ -72,8 +77,8 @@ class RedisBackend:
         self._client: Any = None
 
     def fields(self, key: str, names: Sequence[bytes] | None = None) -> HashFields:
-        """A key of another type reads as a hash that holds nothing of use."""
-        with self._reaching() as client:
+        """A hash's fields. A key of another type reads as a hash that holds nothing of use."""
+        with self._connection() as client:
             try:
                 if names is None:
                     return dict(client.hgetall(key))
@@ -88,27 +93,28 @@ class RedisBackend:
         self._run(_PUT, [key], len(removed), *removed, *chain(*fields.items()))
 
     def value(self, key: str) -> bytes | None:
-        with self._reaching() as client:
+        with self._connection() as client:
             found: bytes | None = client.get(key)
         return found
 
     def set(self, key: str, value: bytes, seconds: float | None = None) -> None:
-        with self._reaching() as client:
-            client.set(key, value, px=seconds and int(1000 * seconds))
+        milliseconds = None if seconds is None else int(1000 * seconds)
+        with self._connection() as client:
+            client.set(key, value, px=milliseconds)
 
     def delete(self, *keys: str) -> None:
-        with self._reaching() as client:
+        with self._connection() as client:
             client.delete(*keys)
 
     def keys(self, prefix: str) -> Collection[str]:
-        with self._reaching() as client:
-            if not isinstance(client, RedisCluster) and _is_a_node(client):
-                raise UnavailableError(_A_CLUSTER)  # It would list only its own share.
+        with self._connection() as client:
+            if not isinstance(client, RedisCluster) and _is_cluster_node(client):
+                raise UnavailableError(_IS_A_CLUSTER)  # It would list only its own share.
             found = client.scan_iter(match=f"{prefix}*", count=1000)
             return {key.decode(errors="replace") for key in found}
 
     def size(self, key: str) -> int:
-        with self._reaching() as client:
+        with self._connection() as client:
             try:
                 return int(client.memory_usage(key, samples=0) or 0)
             except redis.ResponseError:  # A managed Redis may forbid the command.
@@ -131,7 +137,7 @@ class RedisBackend:
         return self._run(_RESTORE, keys, mode, *chain(*fields.items()))
 
     def raw_statuses(self, partitions: Sequence[PartitionKeys]) -> list[RawStatus]:
-        with self._reaching() as client:
+        with self._connection() as client:
             pipeline = client.pipeline(transaction=False)
             for keys in partitions:
                 pipeline.exists(keys.state).hmget(keys.state, REVISION, WRITTEN).get(keys.heartbeat)
@@ -142,7 +148,7 @@ class RedisBackend:
         return [_raw_status(*replies[i : i + 3]) for i in range(0, len(replies), 3)]
 
     def risks(self) -> list[str]:
-        with self._reaching() as client:
+        with self._connection() as client:
             try:
                 infos = [node.info() for node in _primaries(client)]
             except redis.ResponseError:  # A managed Redis may forbid the command.
@@ -157,11 +163,12 @@ class RedisBackend:
         return risks
 
     def _run(self, script: str, keys: Sequence[str], *args: bytes | int) -> bool:
-        with self._reaching() as client:
+        with self._connection() as client:
             return bool(client.eval(script, len(keys), *keys, *args))
 
     @contextmanager
-    def _reaching(self) -> Iterator[Any]:
+    def _connection(self) -> Iterator[Any]:
+        """The client, connected on first use. Its errors become `UnavailableError`."""
         try:
             client = self._client = self._client or self._connect()
             yield client
@@ -173,10 +180,11 @@ class RedisBackend:
 
 
 def _explain(error: Exception) -> str:
+    """What to tell a user about an error of the client's."""
     if isinstance(error, redis.exceptions.OutOfMemoryError):
         return "Redis is out of memory. Raise maxmemory, or free some with `pasa state drop`."
     if isinstance(error, redis.exceptions.MovedError):
-        return _A_CLUSTER
+        return _IS_A_CLUSTER
     if isinstance(error, redis.ReadOnlyError):
         return (
             "Redis is unavailable for writing, since this server is a replica. If that lasts, give "
@@ -193,7 +201,7 @@ def _primaries(client: Any) -> list[Any]:
     return [client]
 
 
-def _is_a_node(client: Any) -> bool:
+def _is_cluster_node(client: Any) -> bool:
     try:
         return bool(client.info("cluster").get("cluster_enabled"))
     except redis.ResponseError:  # A managed Redis may forbid the command.

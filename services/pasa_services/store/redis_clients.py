@@ -14,9 +14,11 @@ from redis.sentinel import Sentinel
 
 from pasa_services.errors import SettingsError
 
-_SEVERAL = re.compile(r"(rediss?)\+(sentinel|cluster)://([^/?]*@)?([^/?@]+)([^?]*)\??(.*)")
-_SENTINELS_OWN = "sentinel_"
-_FORMS = (
+_URL_OF_SEVERAL_HOSTS = re.compile(
+    r"(rediss?)\+(sentinel|cluster)://([^/?]*@)?([^/?@]+)([^?]*)\??(.*)"
+)
+_SENTINEL_PREFIX = "sentinel_"
+_URL_FORMS = (
     "--redis takes a URL such as redis://localhost:6379/0, rediss://:password@host:6380, "
     "redis+sentinel://host1:26379,host2:26379/primary-name or redis+cluster://host1:6379,host2:6379,"
     " with any symbols in the password percent-encoded."
@@ -24,35 +26,39 @@ _FORMS = (
 
 
 def connector(url: str) -> Callable[[], Any]:
-    """It checks the URL at once. A Cluster's client connects as it is made, so that waits."""
+    """A function that gives the client for a URL. The URL is checked at once.
+
+    A Cluster's client connects as it is made, so making it waits until the function is called.
+    """
     try:
-        if not (several := _SEVERAL.fullmatch(url)):
-            client = redis.Redis.from_url(url, **_patience())
+        if not (match := _URL_OF_SEVERAL_HOSTS.fullmatch(url)):
+            client = redis.Redis.from_url(url, **_timeouts())
             return lambda: client
-        scheme, kind, login, hosts, path, query = several.groups("")
-        own = {k: v for k, v in parse_qsl(query) if k.startswith(_SENTINELS_OWN)}
-        query = urlencode([(k, v) for k, v in parse_qsl(query) if k not in own])
+        scheme, kind, login, hosts, path, query = match.groups("")
+        sentinel_options = {k: v for k, v in parse_qsl(query) if k.startswith(_SENTINEL_PREFIX)}
+        query = urlencode([(k, v) for k, v in parse_qsl(query) if k not in sentinel_options])
         settings = _settings(f"{scheme}://{login}any?{query}")
         if kind == "cluster":
             return _cluster(_addresses(hosts, 6379), path, settings)
-        return _sentinel(_addresses(hosts, 26379), path, settings, own)
+        return _sentinel(_addresses(hosts, 26379), path, settings, sentinel_options)
     except (ValueError, TypeError):
-        raise SettingsError(_FORMS) from None
+        raise SettingsError(_URL_FORMS) from None
 
 
-def _patience() -> dict[str, Any]:
-    """No hidden retries: callers know which commands are safe to send again."""
+def _timeouts() -> dict[str, Any]:
+    """The client's timeouts. It never retries, since only callers know what is safe to repeat."""
     retry = Retry(NoBackoff(), 0)
     return {"socket_timeout": 5, "socket_connect_timeout": 2, "retry": retry, "protocol": 2}
 
 
 def _settings(url: str) -> dict[str, Any]:
-    found: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
-    del found["host"]
-    if found.pop("connection_class", None):
-        found["ssl"] = True
-    redis.Redis(**found)  # It refuses an option that it does not know.
-    return _patience() | found
+    """The client's arguments from a URL, without its host."""
+    settings: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
+    del settings["host"]
+    if settings.pop("connection_class", None):
+        settings["ssl"] = True
+    redis.Redis(**settings)  # It refuses an option that it does not know.
+    return _timeouts() | settings
 
 
 def _addresses(hosts: str, usual_port: int) -> list[tuple[str, int]]:
@@ -78,14 +84,17 @@ def _cluster(
 
 
 def _sentinel(
-    addresses: list[tuple[str, int]], path: str, settings: dict[str, Any], own: dict[str, str]
+    addresses: list[tuple[str, int]],
+    path: str,
+    settings: dict[str, Any],
+    sentinel_options: dict[str, str],
 ) -> Callable[[], Any]:
     name, _, database = path.strip("/").partition("/")
-    login = {key.removeprefix(_SENTINELS_OWN): value for key, value in own.items()}
+    login = {key.removeprefix(_SENTINEL_PREFIX): value for key, value in sentinel_options.items()}
     if not name or login.keys() - {"username", "password"}:
         raise ValueError("no primary's name, or an unknown option")
     shared = {k: v for k, v in settings.items() if k not in ("username", "password", "db")}
-    asking = shared | login | {"socket_timeout": 2}
-    sentinels: Any = Sentinel(addresses, sentinel_kwargs=asking)
+    sentinel_settings = shared | login | {"socket_timeout": 2}
+    sentinels: Any = Sentinel(addresses, sentinel_kwargs=sentinel_settings)
     primary = sentinels.master_for(unquote(name), **{"db": int(database or 0)} | settings)
     return lambda: primary

@@ -29,8 +29,11 @@ CREATE TABLE IF NOT EXISTS vals (key TEXT PRIMARY KEY, value BLOB NOT NULL, expi
 
 
 class SqliteBackend:
+    """The `Backend` for SQLite. One table holds the hashes' fields, and another the values."""
+
     def __init__(self, path: Path) -> None:
-        self.name, self._lock = str(path), threading.RLock()
+        self.name = str(path)
+        self._lock = threading.RLock()
         try:
             if not path.exists():
                 path.touch(0o600)  # It holds sampled rows.
@@ -51,8 +54,8 @@ class SqliteBackend:
 
     def put(self, key: str, fields: HashFields, removed: Collection[bytes] = ()) -> None:
         with self._transaction(writes=True) as db:
-            gone = ((key, name) for name in removed)
-            db.executemany("DELETE FROM fields WHERE key = ? AND name = ?", gone)
+            removed_rows = ((key, name) for name in removed)
+            db.executemany("DELETE FROM fields WHERE key = ? AND name = ?", removed_rows)
             rows = ((key, name, value) for name, value in fields.items())
             db.executemany("INSERT OR REPLACE INTO fields VALUES (?, ?, ?)", rows)
 
@@ -63,7 +66,7 @@ class SqliteBackend:
         return bytes(row[0]) if row else None
 
     def set(self, key: str, value: bytes, seconds: float | None = None) -> None:
-        expires = seconds and time.time() + seconds
+        expires = None if seconds is None else time.time() + seconds
         with self._transaction(writes=True) as db:
             db.execute("INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", [key, value, expires])
 
@@ -85,14 +88,15 @@ class SqliteBackend:
 
     def write(self, keys: PartitionKeys, fence: Fence, change: CheckpointWrite) -> bool:
         with self._transaction(writes=True):
-            found = self._fence(keys)
-            if found == fence:
+            current = self._current_fence(keys)
+            if current == fence:
                 self.put(keys.state, change.put | {REVISION: change.revision}, change.removed)
-            return found == fence or found.revision == change.revision
+            return current == fence or current.revision == change.revision
 
     def beat(self, keys: PartitionKeys, fence: Fence, heartbeat: bytes, seconds: float) -> bool:
         with self._transaction(writes=True):
-            if holds := self._fence(keys) == fence:
+            holds = self._current_fence(keys) == fence
+            if holds:
                 self.set(keys.heartbeat, heartbeat, seconds)
             return holds
 
@@ -124,13 +128,13 @@ class SqliteBackend:
     def _exists(self, key: str) -> bool:
         return bool(self._db.execute("SELECT 1 FROM fields WHERE key = ?", [key]).fetchone())
 
-    def _fence(self, keys: PartitionKeys) -> Fence:
+    def _current_fence(self, keys: PartitionKeys) -> Fence:
         revision = self.fields(keys.state, [REVISION]).get(REVISION, b"")
         return Fence(self.value(keys.owner) or b"", revision)
 
     @contextmanager
     def _transaction(self, writes: bool = False) -> Iterator[sqlite3.Connection]:
-        """Inside another, it is part of that one."""
+        """Run the body as one transaction or, inside another, as part of that one."""
         with self._lock:
             if self._db.in_transaction:
                 yield self._db

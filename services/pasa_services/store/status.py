@@ -9,12 +9,16 @@ from pasa_services.problems import Problem
 from pasa_services.store.checkpoint import Heartbeat
 from pasa_services.store.connection import Store
 
-_TROUBLE_SECONDS = 10  # Rounds are at most 5 s apart, and may each wait for Kafka.
+# How long a reported problem lasts. Rounds are at most 5 s apart, and may each wait for Kafka.
+_PROBLEM_SECONDS = 10
 
 
 @dataclass(frozen=True)
 class PartitionStatus:
-    """`revision` is None without a checkpoint, and changes whenever the checkpoint does."""
+    """When a partition's checkpoint was last written, and what its consumer says.
+
+    `revision` is None without a checkpoint, and changes whenever the checkpoint does.
+    """
 
     revision: bytes | None
     written: float | None
@@ -22,23 +26,26 @@ class PartitionStatus:
 
 
 def read_statuses(store: Store, fingerprint: str) -> dict[int, PartitionStatus]:
+    """The status of every partition that has been announced for the model."""
     _, partitions = store.index(fingerprint)
     raw_statuses = store.backend.raw_statuses(
-        [store.partition_keys(fingerprint, k) for k in partitions]
+        [store.partition_keys(fingerprint, partition) for partition in partitions]
     )
     return {
-        k: PartitionStatus(seen.revision, _time(seen.written), _heartbeat(seen.heartbeat))
-        for k, seen in zip(partitions, raw_statuses, strict=True)
+        partition: PartitionStatus(
+            raw.revision, _parse_time(raw.written), _parse_heartbeat(raw.heartbeat)
+        )
+        for partition, raw in zip(partitions, raw_statuses, strict=True)
     }
 
 
 def report_consumer_problem(store: Store, fingerprint: str, problem: Problem) -> None:
-    """What ails a consumer as a whole, which may then have no partition to say it on.
+    """Report a problem of a whole consumer, which may have no partition to report it on.
 
-    It lasts while it is repeated. Of several consumers in trouble, the latest is heard.
+    It lasts for as long as it is repeated. If several consumers report one, the latest is kept.
     """
     store.backend.set(
-        store.consumer_problem_key(fingerprint), msgspec.json.encode(problem), _TROUBLE_SECONDS
+        store.consumer_problem_key(fingerprint), msgspec.json.encode(problem), _PROBLEM_SECONDS
     )
 
 
@@ -49,6 +56,7 @@ def check_writable(store: Store, fingerprint: str, partition: int) -> None:
 
 
 def read_consumer_problem(store: Store, fingerprint: str) -> Problem | None:
+    """The problem that a consumer has lately reported, if there is one."""
     try:
         stored = store.backend.value(store.consumer_problem_key(fingerprint))
         return msgspec.json.decode(stored, type=Problem) if stored else None
@@ -56,7 +64,7 @@ def read_consumer_problem(store: Store, fingerprint: str) -> Problem | None:
         return None
 
 
-def _time(text: bytes | None) -> float | None:
+def _parse_time(text: bytes | None) -> float | None:
     try:
         value = float(text or b"")
     except ValueError:
@@ -64,7 +72,7 @@ def _time(text: bytes | None) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _heartbeat(stored: bytes | None) -> Heartbeat | None:
+def _parse_heartbeat(stored: bytes | None) -> Heartbeat | None:
     try:
         return msgspec.json.decode(stored, type=Heartbeat) if stored else None
     except ValueError:

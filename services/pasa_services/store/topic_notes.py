@@ -19,16 +19,19 @@ _COUNT = "partitions."  # and the id, a dot, and a number of partitions that the
 
 @dataclass(frozen=True)
 class TopicNotes:
+    """Whether a topic has ever been compacted, and each number of partitions that it has had."""
+
     compacted: bool
     partition_counts: frozenset[int]
 
     def warnings(self, model: Model) -> list[str]:
-        found = []
+        warnings = []
         if self.compacted:
-            found.append(problems.COMPACTED)
-        if model.unique and len(counts := self.partition_counts) > 1:
-            found.append(problems.partitions_added(model, min(counts), max(counts)))
-        return found
+            warnings.append(problems.COMPACTED)
+        counts = self.partition_counts
+        if model.unique and len(counts) > 1:
+            warnings.append(problems.partitions_added(model, min(counts), max(counts)))
+        return warnings
 
 
 def read_topic_notes(store: Store, fingerprint: str, topic_id: str) -> TopicNotes:
@@ -44,14 +47,14 @@ def note_topic(
     Fields are only ever added, so consumers that write at the same time lose nothing.
     """
     about, announced = store.index(model.fingerprint)
-    known = _notes_in(about, topic_id)
-    counts = {partitions, *known.partition_counts}
+    previous = _notes_in(about, topic_id)
+    counts = {partitions, *previous.partition_counts}
     if announced and not any(name.startswith(_COUNT) for name in about):
         counts.add(max(announced) + 1)  # An earlier release kept no notes, but listed these.
-    if model.unique and not known.partition_counts:
+    if model.unique and not previous.partition_counts:
         counts |= _counts_seen_by_other_models(store, topic_id)
-    notes = TopicNotes(compacted or known.compacted, frozenset(counts))
-    if notes != known:
+    notes = TopicNotes(compacted or previous.compacted, frozenset(counts))
+    if notes != previous:
         fields = {f"{_COUNT}{topic_id}.{count}": "" for count in counts}
         if notes.compacted:
             fields[_COMPACTED + topic_id] = ""
@@ -69,7 +72,10 @@ def _notes_in(about: dict[str, str], topic_id: str) -> TopicNotes:
 
 
 def _counts_seen_by_other_models(store: Store, topic_id: str) -> set[int]:
-    """A new or edited model reads from the topic's beginning, and meets the same moved keys."""
+    """The numbers of partitions that the notes of all models have for this topic.
+
+    A new or edited model reads from the topic's beginning, and meets the same moved keys.
+    """
     counts: set[int] = set()
     with suppress(UnavailableError):  # A consumer's login need not have the right to list keys.
         for fingerprint in store.stored_partitions():
