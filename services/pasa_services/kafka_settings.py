@@ -33,6 +33,8 @@ _TOKEN_SECONDS = 300
 
 @dataclass(frozen=True)
 class KafkaSettings:
+    """The brokers, the topic, and the properties from --kafka-config."""
+
     servers: str
     topic: str
     properties: dict[str, str] = field(default_factory=dict, repr=False)
@@ -47,16 +49,19 @@ class KafkaSettings:
         defaults: dict[str, Any] | None = None,
         fixed: dict[str, Any] | None = None,
     ) -> _Client:
-        """The properties override `defaults`, but not `fixed`, which correctness rests on."""
-        own: dict[str, Any] = {
+        """Make a consumer, a producer or an admin client.
+
+        The user's properties override `defaults`, but not `fixed`, which correctness rests on.
+        """
+        properties: dict[str, Any] = {
             k: v for k, v in self.properties.items() if not k.startswith(_REGISTRY)
         }
-        if any(own.get(name, "").upper() == _MSK_IAM for name in _MECHANISM_NAMES):
-            own = _with_msk_login(own, self.servers)
-        for key in own.keys() & (fixed or {}).keys():
+        if any(properties.get(name, "").upper() == _MSK_IAM for name in _MECHANISM_NAMES):
+            properties = _with_msk_login(properties, self.servers)
+        for key in properties.keys() & (fixed or {}).keys():
             log.warning("The property %s is ignored: exactly-once counting depends on it.", key)
         reporting = {"logger": logging.getLogger("librdkafka"), "log_level": 2, "error_cb": report}
-        config = {**reporting, **(defaults or {}), **own, **(fixed or {})}
+        config = {**reporting, **(defaults or {}), **properties, **(fixed or {})}
         try:
             return make({**config, "bootstrap.servers": self.servers})
         except KafkaException as error:
@@ -70,7 +75,10 @@ class KafkaSettings:
         return given or self.properties.get("group.id") or f"{namespace}-{self.topic}"
 
     def registry(self, url: str | None) -> dict[str, str] | None:
-        """Properties that start with `schema.registry.` go to the registry's client."""
+        """The settings of Schema Registry's client, or None if it has no URL.
+
+        They are the properties that start with `schema.registry.`, and `url` overrides theirs.
+        """
         config = {
             k.removeprefix(_REGISTRY): v
             for k, v in self.properties.items()
@@ -84,10 +92,10 @@ class KafkaSettings:
 
 def _with_msk_login(properties: dict[str, str], servers: str) -> dict[str, Any]:
     """Properties that ask for Amazon MSK's IAM login, as librdkafka needs them."""
-    in_name = _REGION_OF_BROKER.search(servers)
+    in_broker_name = _REGION_OF_BROKER.search(servers)
     region = (
         properties.get(_AWS_REGION)
-        or (in_name and in_name[1])
+        or (in_broker_name[1] if in_broker_name else None)
         or os.environ.get("AWS_REGION")
         or os.environ.get("AWS_DEFAULT_REGION")
     )
@@ -140,17 +148,19 @@ class _MskTokens:
 
 
 def describe(error: Exception | KafkaError) -> str:
-    """Without secrets, and without the timings that would make each repeat a new message."""
+    """An error's text, without secrets or the timings that would make each repeat look new."""
     cause = error.args[0] if isinstance(error, Exception) and error.args else error
     text = cause.str() if isinstance(cause, KafkaError) else str(cause)
     return logs.redact(re.sub(r" \(after \d+ms in state.*", "", text))
 
 
 def report(error: KafkaError) -> None:
+    """Log an error that librdkafka has met in the background."""
     logs.warn_now_and_then(log, f"Kafka: {describe(error)}")
 
 
 def read_properties(path: Path | None) -> dict[str, str]:
+    """Read a file of name=value lines, and keep its secrets out of the log."""
     properties: dict[str, str] = {}
     for number, line in enumerate(read_text(path).split("\n") if path else [], 1):
         if not line.strip() or line.lstrip().startswith(("#", "!")):

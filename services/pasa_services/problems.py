@@ -9,7 +9,7 @@ from pasa_services.errors import UnavailableError
 
 
 class Problem(NamedTuple):
-    """`kind` is a metric label, and one of the few below."""
+    """Something wrong with a service. `kind` is a metric's label, so there are only a few."""
 
     kind: str
     message: str
@@ -31,7 +31,7 @@ STORE = "store"
 
 
 def unattended(problem: Problem) -> Problem:
-    """One of those two, where no consumer has given a cause."""
+    """`NO_CHECKPOINT` or `NO_CONSUMER` with the advice to start a consumer."""
     return Problem(problem.kind, f"{problem.message} Run `pasa consume` with this models file.")
 
 
@@ -43,6 +43,7 @@ def in_folder(problem: Problem, folder: Path) -> Problem:
 
 
 def unreadable(model: Model, partition: int, error: StateError) -> Problem:
+    """A checkpoint is damaged, or was written by a newer release."""
     if isinstance(error, NewerFormatError):
         return Problem("newer_format", f"The checkpoint is left alone, and does not count. {error}")
     return Problem(
@@ -54,7 +55,10 @@ def unreadable(model: Model, partition: int, error: StateError) -> Problem:
 
 
 def other_topic(model: Model, stored: str, now: str, folder: Path | None) -> Problem:
-    """`folder` is that of a `pasa run`, which keeps states apart by folder and not by namespace."""
+    """A checkpoint was made from the topic `stored`, and the one that is read `now` is another.
+
+    `folder` is that of a `pasa run`, which keeps states apart by folder and not by namespace.
+    """
     flag = "--dir" if folder else "--namespace"
     cause = (
         f"The topic {now} was deleted and recreated"
@@ -69,6 +73,7 @@ def other_topic(model: Model, stored: str, now: str, folder: Path | None) -> Pro
 
 
 def truncated(model: Model, partition: int, offset: int, end: int) -> Problem:
+    """Kafka has lost records that a checkpoint counts."""
     return Problem(
         "truncated",
         f"The checkpoint is at offset {offset:,}, but Kafka now ends at {end:,}, so reading has "
@@ -77,6 +82,7 @@ def truncated(model: Model, partition: int, offset: int, end: int) -> Problem:
 
 
 def expired(count: int) -> Problem:
+    """Offsets expired unread, and the lane has halted."""
     return Problem(
         "offsets_expired",
         f"{count:,} offsets expired before they were read, so reading has stopped. To go on "
@@ -85,6 +91,7 @@ def expired(count: int) -> Problem:
 
 
 def lost(count: int) -> Problem:
+    """Offsets expired unread, and --skip-expired has let the lane go on."""
     return Problem(
         "offsets_lost",
         f"{count:,} offsets expired before they were read, and were passed over on request. "
@@ -106,6 +113,7 @@ def cannot_fold(error: Exception) -> Problem:
 
 
 def waiting(error: Exception) -> Problem:
+    """A server that reading needs is unavailable."""
     return Problem(error.kind if isinstance(error, UnavailableError) else "waiting", str(error))
 
 
@@ -122,7 +130,7 @@ def cannot_write(owner: str, error: UnavailableError) -> Problem:
 
 
 def store_refuses_writes(error: UnavailableError) -> Problem:
-    """What the aggregator finds for itself, since no consumer can leave word in such a store."""
+    """The aggregator's own write was refused. No consumer can leave word in such a store."""
     return Problem(
         STORE,
         "The store refuses the aggregator's writes, and so probably the consumers' checkpoints "
@@ -149,6 +157,7 @@ COMPACTED = (
 
 
 def partitions_added(model: Model, before: int, now: int) -> str:
+    """The warning for a model with `unique` whose topic has gained partitions."""
     return (
         f"The topic has grown from {before} to {now} partitions, which defeats unique. Keys have "
         "moved, and copies are found only within a partition, so a record sent before the change "

@@ -22,6 +22,7 @@ _FIXED = {"enable.idempotence": True, "delivery.report.only.error": True}
 
 
 def json_lines(frame: pl.DataFrame) -> list[bytes]:
+    """Each row as one JSON object."""
     return frame.write_ndjson().encode().split(b"\n")[:-1]
 
 
@@ -34,9 +35,13 @@ def ensure_topic(settings: KafkaSettings, partitions: int | None) -> int:
         if topic not in admin.list_topics(timeout=_TIMEOUT).topics:
             _create(admin, NewTopic(topic, partitions or DEFAULT_PARTITIONS))
         while time.monotonic() < deadline + _TIMEOUT:
-            found = admin.list_topics(timeout=_TIMEOUT).topics.get(topic)
-            if found and found.partitions and all(p.leader >= 0 for p in found.partitions.values()):
-                return len(found.partitions)
+            metadata = admin.list_topics(timeout=_TIMEOUT).topics.get(topic)
+            if (
+                metadata
+                and metadata.partitions
+                and all(partition.leader >= 0 for partition in metadata.partitions.values())
+            ):
+                return len(metadata.partitions)
             time.sleep(0.1)
     except KafkaException as error:
         admin.poll(0)
@@ -56,7 +61,7 @@ def _create(admin: AdminClient, topic: NewTopic) -> None:
 
 
 def _keys(frame: pl.DataFrame, column: str) -> Iterator[bytes]:
-    """Spelled as levels are, so that 3 and 3.0 go to one partition."""
+    """Each row's key. It is spelled as a level is, so that 3 and 3.0 go to one partition."""
     if column not in frame.columns:
         return repeat(b"")
     codes, levels, _ = FrameColumns(frame).labels(column)
@@ -64,30 +69,35 @@ def _keys(frame: pl.DataFrame, column: str) -> Iterator[bytes]:
 
 
 class Publisher:
-    """Rows go to the partitions in `turns` or, with a key, are hashed as Java's producer does."""
+    """Sends rows to a topic, at no more than `rate` a second.
 
-    def __init__(self, settings: KafkaSettings, turns: Iterator[int], rate: float | None) -> None:
+    Each row goes to the next of `partitions` or, with a key, where Java's producer would send it.
+    """
+
+    def __init__(
+        self, settings: KafkaSettings, partitions: Iterator[int], rate: float | None
+    ) -> None:
         self._topic = settings.topic
         self._rate = rate
-        self._turns = turns
+        self._partitions = partitions
         self._failures: list[KafkaError] = []
-        tuning = {**_TUNING, "partitioner": "murmur2", "on_delivery": self._failed}
+        tuning = {**_TUNING, "partitioner": "murmur2", "on_delivery": self._on_delivery}
         self._producer = settings.client(Producer, tuning, _FIXED)
         self._started = time.monotonic()
         self.sent = 0
 
-    def _failed(self, error: KafkaError | None, message: Message) -> None:
+    def _on_delivery(self, error: KafkaError | None, message: Message) -> None:
         if error is not None:
             self._failures.append(error)
 
     def publish(self, frames: Iterable[pl.DataFrame], key: str | None = None) -> int:
-        """The number of rows published. An error says how many got through before it."""
+        """Send every row, and give their number. An error says how many got through before it."""
         try:
             for frame in frames:
                 self._send_frame(frame, key)
             self._flush()
         except (PasaError, KafkaException, KeyboardInterrupt) as error:
-            left = self._producer.flush(_TIMEOUT)
+            unsent = self._producer.flush(_TIMEOUT)
             cause = "Interrupted." if isinstance(error, KeyboardInterrupt) else describe(error)
             raise PasaError(
                 f"{cause} {self.sent - left - len(self._failures):,} records were published "
@@ -96,12 +106,18 @@ class Publisher:
         return self.sent
 
     def _send_frame(self, frame: pl.DataFrame, key: str | None) -> None:
-        step = max(1, min(10_000, int((self._rate or 1e9) / 20)))
-        for part in frame.iter_slices(step):
-            places: Iterator[tuple[bytes | None, int]] = (
-                zip(repeat(None), self._turns) if key is None else zip(_keys(part, key), repeat(-1))
+        # With a rate, a twentieth of a second's rows go at once, so that they flow evenly.
+        rows_at_once = max(1, min(10_000, int((self._rate or 1e9) / 20)))
+        for part in frame.iter_slices(rows_at_once):
+            # Each is a key and a partition. With partition -1, the key's hash decides.
+            destinations: Iterator[tuple[bytes | None, int]] = (
+                zip(repeat(None), self._partitions)
+                if key is None
+                else zip(_keys(part, key), repeat(-1))
             )
-            for value, (message_key, partition) in zip(json_lines(part), places, strict=False):
+            for value, (message_key, partition) in zip(
+                json_lines(part), destinations, strict=False
+            ):
                 self._send(value, message_key, partition)
             self._producer.poll(0)
             self._raise_failures()
@@ -109,6 +125,7 @@ class Publisher:
                 time.sleep(max(0.0, self._started + self.sent / self._rate - time.monotonic()))
 
     def _send(self, value: bytes, key: Any, partition: int) -> None:
+        """Queue one message, and wait for room if the queue is full."""
         while True:
             try:
                 self._producer.produce(self._topic, value, key, partition)

@@ -17,29 +17,34 @@ LOOK_SECONDS = 0.3
 
 
 class ModelsFile:
-    """It compares contents, which works through a ConfigMap's swap of symbolic links too."""
+    """A models file that is watched for edits. `service` names its reader in messages.
+
+    It compares contents, which works through a ConfigMap's swap of symbolic links too.
+    """
 
     def __init__(self, path: Path, service: str) -> None:
         self._path = path
         self._service = service
-        self._seen = self._loaded = self._content()
-        self._due = 0.0
+        self._last_seen = self._loaded = self._content()
+        self._next_look_at = 0.0
         self.models = load_models(path)
         self.problem: Problem | None = None
 
-    def twin(self) -> "ModelsFile":
-        """For a second service in this process, which hears of each edit by itself."""
+    def copy(self) -> "ModelsFile":
+        """A copy for a second service in this process, which hears of each edit by itself."""
         return copy.copy(self)
 
     def edited(self) -> dict[str, Model] | None:
         """The new models, once for each sound edit. It is cheap to ask often."""
-        if time.monotonic() < self._due:
+        if time.monotonic() < self._next_look_at:
             return None
-        self._due = time.monotonic() + LOOK_SECONDS
-        before = self._seen
-        self._seen = self._content()
+        self._next_look_at = time.monotonic() + LOOK_SECONDS
+        previous = self._last_seen
+        self._last_seen = self._content()
+        is_still_changing = self._last_seen != previous
         # A broken edit is tried again, since what it lacks may be an anchor's file.
-        if self._seen != before or (self._seen == self._loaded and self.problem is None):
+        is_loaded = self._last_seen == self._loaded and self.problem is None
+        if is_still_changing or is_loaded:
             return None
         try:
             models = load_models(self._path)
@@ -47,16 +52,16 @@ class ModelsFile:
             self.problem = problems.broken_models_file(self._service, error)
             logs.warn_now_and_then(log, self.problem.message)
             return None
-        if self._content() != self._seen:
+        if self._content() != self._last_seen:  # It changed again while it was being loaded.
             return None
         self.models = models
-        self._loaded = self._seen
+        self._loaded = self._last_seen
         self.problem = None
         log.info("%s was edited. Its models are now: %s", self._path, ", ".join(models))
         return models
 
     def _content(self) -> bytes | None:
-        """A pipe can be read only once, and that is for loading."""
+        """The file's bytes, or None. A pipe gives None, since only loading may use it up."""
         try:
             return self._path.read_bytes() if self._path.is_file() else None
         except OSError:

@@ -5,10 +5,15 @@ import threading
 
 
 def stop_on_signals() -> threading.Event:
-    """A handler that raised inside Kafka's client would lose the records of that call."""
+    """An event that is set when the process is asked to stop.
+
+    The usual handler raises, and inside Kafka's client that would lose the records of the call.
+    """
     stop = threading.Event()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-            signal.signal(number, lambda number, frame: stop.set())
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # Windows has no SIGHUP, and under nohup it must stay ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
+        signal.signal(number, lambda number, frame: stop.set())
     return stop

@@ -7,6 +7,7 @@ from pasa_services.errors import SettingsError
 
 
 def read_text(path: Path) -> str:
+    """The file's text with plain newlines. It may be UTF-8, or start with a byte order mark."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -19,7 +20,8 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
+        text = None
+    # UTF-16 without its byte order mark decodes as UTF-8, but is full of zeros.
+    if text is None or "\0" in text:
         raise SettingsError(f"{path} is not UTF-8 text. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -49,6 +49,7 @@ def load_flights() -> pl.DataFrame:
 
 
 def write_flights(path: Path) -> int:
+    """Write the flights in the format that the path's suffix names. Gives their number."""
     writers: dict[str, Callable[[pl.DataFrame, Path], object]] = {
         ".csv": pl.DataFrame.write_csv,
         ".parquet": pl.DataFrame.write_parquet,
@@ -65,17 +66,20 @@ def write_flights(path: Path) -> int:
 
 
 def publish_flights(settings: KafkaSettings, rate: float) -> int:
-    """Leaves out as many as the topic already holds, so that a restart repeats nothing."""
+    """Publish the flights that the topic lacks, so that a restart repeats none."""
     flights = load_flights()
-    count = ensure_topic(settings, None)
+    partitions = ensure_topic(settings, None)
     reader = settings.client(Consumer, {"group.id": "pasa-demo"})
     try:
-        places = [TopicPartition(settings.topic, k) for k in range(count)]
-        held = [reader.get_watermark_offsets(place, timeout=15)[1] for place in places]
+        topic_partitions = [
+            TopicPartition(settings.topic, partition) for partition in range(partitions)
+        ]
+        ends = [reader.get_watermark_offsets(each, timeout=15)[1] for each in topic_partitions]
     except KafkaException as error:
         raise UnavailableError(f"Cannot read the topic's end ({describe(error)}).") from error
     finally:
         reader.close()
-    turns = [i for i in range(flights.height) if i // count >= held[i % count]]
-    publisher = Publisher(settings, (i % count for i in turns), rate)
-    return publisher.publish([flights[turns]]) if turns else 0
+    # Flight i goes to partition i % partitions, where it has the offset i // partitions.
+    unsent = [i for i in range(flights.height) if i // partitions >= ends[i % partitions]]
+    publisher = Publisher(settings, (i % partitions for i in unsent), rate)
+    return publisher.publish([flights[unsent]]) if unsent else 0

@@ -9,6 +9,8 @@ _POLL_RECORDS = 4096
 
 
 class ReplayMessage:
+    """As much of Kafka's message as the consumer uses."""
+
     __slots__ = ("_offset", "_value")
 
     def __init__(self, value: bytes | None, offset: int) -> None:
@@ -26,13 +28,16 @@ class ReplayMessage:
 
 
 class ReplaySource:
-    """The values are dealt round the partitions. One consumer gets them all."""
+    """The `MessageSource` of a replay. `rate` is in messages a second, or None for all at once.
+
+    The values are dealt round the partitions, and one consumer gets them all.
+    """
 
     def __init__(
         self, values: Sequence[bytes | None], partitions: int, rate: float | None = None
     ) -> None:
         self._values = values
-        self._count = partitions
+        self._partitions = partitions
         self._rate = rate
         self._started = time.monotonic()
         self._listener: Listener | None = None
@@ -42,7 +47,7 @@ class ReplaySource:
         self._listener = listener
 
     def second_fetcher(self) -> "ReplaySource":
-        other = ReplaySource(self._values, self._count, self._rate)
+        other = ReplaySource(self._values, self._partitions, self._rate)
         other._started = self._started
         return other
 
@@ -51,16 +56,26 @@ class ReplaySource:
 
     def poll(self, wait: bool = True) -> dict[int, Delivery]:
         if self._listener and not self._positions:
-            self._positions = {k: self._listener.assigned(k) for k in range(self._count)}
-        deliveries = {k: self._next(k, at) for k, at in self._positions.items() if at is not None}
+            self._positions = {
+                partition: self._listener.assigned(partition)
+                for partition in range(self._partitions)
+            }
+        deliveries = {
+            partition: self._deliver(partition, position)
+            for partition, position in self._positions.items()
+            if position is not None
+        }
         if wait and (self._rate or not any(each.messages for each in deliveries.values())):
             time.sleep(0.05)
         return deliveries
 
-    def _next(self, partition: int, start: int) -> Delivery:
+    def _deliver(self, partition: int, start: int) -> Delivery:
         end = self.known_end(partition)
-        self._positions[partition] = stop = max(start, min(end, start + _POLL_RECORDS))
-        values = self._values[start * self._count + partition : stop * self._count : self._count]
+        stop = max(start, min(end, start + _POLL_RECORDS))
+        self._positions[partition] = stop
+        values = self._values[
+            start * self._partitions + partition : stop * self._partitions : self._partitions
+        ]
         return Delivery(
             list(map(ReplayMessage, values, range(start, stop))), end if stop == end else None
         )
@@ -72,7 +87,7 @@ class ReplaySource:
         self._positions[partition] = None
 
     def describe(self) -> TopicInfo:
-        return TopicInfo("observations", "replay", self._count)
+        return TopicInfo("observations", "replay", self._partitions)
 
     def watermarks(self, partition: int) -> tuple[int, int]:
         return 0, self.known_end(partition)
@@ -81,7 +96,7 @@ class ReplaySource:
         published = len(self._values)
         if self._rate:
             published = min(published, int((time.monotonic() - self._started) * self._rate))
-        return len(range(partition, published, self._count))
+        return len(range(partition, published, self._partitions))
 
     def commit(self, offsets: dict[int, int]) -> None:
         """No lag monitor watches a replay."""

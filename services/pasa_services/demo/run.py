@@ -40,6 +40,7 @@ _SHOWN = (
 
 
 def run_demo(port: int | None, rate: float, keep_serving: bool, redis: str | None = None) -> None:
+    """Replay `rate` flights a second and show the fit. It may `keep_serving` afterwards."""
     stop = stop_on_signals()
     logging.disable(logging.WARNING)  # The screen tells how things stand.
     models = load_models(MODELS)
@@ -50,39 +51,57 @@ def run_demo(port: int | None, rate: float, keep_serving: bool, redis: str | Non
             drop_model(store, model.fingerprint, None)
         job = make_job(models, ReplaySource(values, DEFAULT_PARTITIONS, rate), store)
         with side_by_side(models, job, listener, stop) as watchers:
-            _watch(watchers, len(values), address(listener), stop)
+            _show_progress(watchers, len(values), address(listener), stop)
             while keep_serving and not stop.is_set():
                 time.sleep(0.1)
 
 
-def _read(result: Result) -> int:
+def _records_read(result: Result) -> int:
+    """All the records that a result accounts for, whether it uses them or not."""
     outside = result.window.expired + result.window.waiting if result.window else 0
     return result.n + sum(result.skipped.values()) + outside
 
 
-def _screen(result: Result, total: int) -> Group:
+def _progress_table(result: Result, total: int) -> Group:
     table = Table("term", "estimate", "std. error", "95% interval", box=None)
-    for c in (c for c in result.coefficients if c.term in _SHOWN):
-        interval = " to ".join(figure(limit, ".4g") for limit in c.ci or ()) or c.status
-        table.add_row(Text(c.term), figure(c.estimate, ".4g"), figure(c.std_error, ".3g"), interval)
-    return Group(Text(f"{_read(result):,} of {total:,} flights: {result.model.formula}"), table)
+    for coefficient in result.coefficients:
+        if coefficient.term not in _SHOWN:
+            continue
+        interval = (
+            " to ".join(figure(limit, ".4g") for limit in coefficient.ci or ())
+            or coefficient.status
+        )
+        table.add_row(
+            Text(coefficient.term),
+            figure(coefficient.estimate, ".4g"),
+            figure(coefficient.std_error, ".3g"),
+            interval,
+        )
+    return Group(
+        Text(f"{_records_read(result):,} of {total:,} flights: {result.model.formula}"), table
+    )
 
 
-def _watch(watchers: Mapping[str, Watcher], total: int, url: str, stop: threading.Event) -> None:
+def _show_progress(
+    watchers: Mapping[str, Watcher], total: int, url: str, stop: threading.Event
+) -> None:
+    """Show the main model's coefficients until every model has read all the flights."""
     console = Console()
-    where = f"Dashboard: {url}/\nAPI:       {url}/v1/models/late\nPress Ctrl-C to stop.\n"
-    print(where, flush=True)
+    addresses = f"Dashboard: {url}/\nAPI:       {url}/v1/models/late\nPress Ctrl-C to stop.\n"
+    print(addresses, flush=True)
     printed = 0.0
     with Live(console=console, auto_refresh=False, transient=True) as live:
         while not stop.is_set():
-            results = {name: w.snapshot.combined.result for name, w in watchers.items()}
-            if all(_read(result) == total for result in results.values()):
+            results = {name: watcher.snapshot.combined.result for name, watcher in watchers.items()}
+            if all(_records_read(result) == total for result in results.values()):
                 live.stop()
-                print(f"{results['late'].summary()}\n\nThe replay is over.\n{where}", flush=True)
+                print(
+                    f"{results['late'].summary()}\n\nThe replay is over.\n{addresses}", flush=True
+                )
                 return
             if console.is_terminal:
-                live.update(_screen(results["late"], total), refresh=True)
+                live.update(_progress_table(results["late"], total), refresh=True)
             elif results["late"].coefficients and time.monotonic() - printed > 3:
-                console.print(_screen(results["late"], total))
+                console.print(_progress_table(results["late"], total))
                 printed = time.monotonic()
             time.sleep(0.25)

@@ -1,4 +1,4 @@
-"""What to write, when a model fits none of a topic's first records."""
+"""Advice for a user whose model fits none of a topic's first records."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ Record = dict[str, Any]
 
 # The offsets that are looked at in each partition. A kind of event that makes up 1% of a topic is
 # then all but certain to be among them.
-_FIRST = 1000
+_FIRST_OFFSETS = 1000
 _MOST_PARTITIONS = 4
 _MOST_FIELDS = 40
 _MOST_VALUES = 8
@@ -39,7 +39,7 @@ def first_records(topic: TopicSnapshot, registry: Registry | None) -> list[Recor
     return [
         record
         for partition in filled[:_MOST_PARTITIONS]
-        for messages in topic.batches(partition, _FIRST)
+        for messages in topic.batches(partition, _FIRST_OFFSETS)
         for record in decoder.whole_records(messages)
     ]
 
@@ -49,16 +49,17 @@ def advice(model: Model, records: Sequence[Record]) -> str:
     if not (kinds := _kinds_of_fields(records)):
         return ""
     described = [f"{name} ({kind})" if kind else name for name, kind in kinds.items()]
-    said = [f"The first records have these fields: {listed(described, _MOST_FIELDS)}."]
-    said += _about_names(model, kinds)
+    sentences = [f"The first records have these fields: {listed(described, _MOST_FIELDS)}."]
+    sentences += _about_names(model, kinds)
     if kept := _kept_by_where(model, records):
-        said += _about_mixed_events(model, kept, kinds)
+        sentences += _about_mixed_events(model, kept, kinds)
     else:
-        said += _about_tested_values(model, records, kinds)
-    return " ".join(said)
+        sentences += _about_tested_values(model, records, kinds)
+    return " ".join(sentences)
 
 
 def _flattened(record: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each field by its dotted name, with its value."""
     for name, value in record.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -91,15 +92,15 @@ def _about_names(model: Model, kinds: Mapping[str, str]) -> Iterator[str]:
     wanted = dict.fromkeys(name for name, _ in model.fields if not is_metadata(name))
     unused = [name for name in kinds if name not in wanted]
     for name in wanted:
-        found = name if name in kinds else _same_name(name, unused)
-        if found is None and (guess := _similar_name(name, unused)):
+        match = name if name in kinds else _same_name(name, unused)
+        if match is None and (guess := _similar_name(name, unused)):
             yield f"None has {quote(name)}. Did you mean {quote(guess)}?"
-        elif found is None:
+        elif match is None:
             yield f"None has {quote(name)}: check its name, and that this is the right topic."
-        elif name in as_numbers and kinds[found] == "text":
-            yield f"Write C({quote(found)}) for {quote(name)}, since it holds text."
-        elif found != name:
-            yield f"Write {quote(found)} for {quote(name)}."
+        elif name in as_numbers and kinds[match] == "text":
+            yield f"Write C({quote(match)}) for {quote(name)}, since it holds text."
+        elif match != name:
+            yield f"Write {quote(match)} for {quote(name)}."
     outcome = model.parsed.outcome.column
     if outcome and kinds.get(outcome) == "text" and not model.outcome_levels:
         yield f"For two words in {quote(outcome)}, give --outcome-levels FAILURE,SUCCESS."
@@ -123,7 +124,7 @@ def _similar_name(name: str, fields: Sequence[str]) -> str | None:
 
 
 def _kept_by_where(model: Model, records: Sequence[Record]) -> Sequence[Record]:
-    """All are kept if the test needs a message's key or headers, which the records lack."""
+    """The records that pass `where`. All do if it tests a key or a header, which they lack."""
     if model.condition is None or any(is_metadata(read.name) for read in model.condition.reads):
         return records
     faults = prepare(model, record_columns(records)).faults

@@ -17,7 +17,7 @@ from pasa_services.reloading import ModelsFile
 
 
 def listen_locally(port: int | None, host: str = "127.0.0.1") -> socket.socket:
-    """Without a port, on 8000 or else any that is free."""
+    """Open the given port or, without one, 8000 or else any that is free."""
     try:
         return listen(host, 8000 if port is None else port)
     except SettingsError:
@@ -35,9 +35,12 @@ def side_by_side(
     token: str | None = None,
     file: ModelsFile | None = None,
 ) -> Iterator[Watchers]:
-    """Both run for as long as the block lasts. A consumer that fails sets `stop`, and is heard."""
+    """Run a consumer and the aggregator for as long as the `with` statement lasts.
+
+    A consumer that fails sets `stop`, and its error is raised when the statement ends.
+    """
     metrics = Metrics()
-    loop = ConsumerLoop(job, metrics, file=file and file.twin())
+    loop = ConsumerLoop(job, metrics, file=file.copy() if file else None)
     with (
         aggregator(
             models, job.store, listener, token, file, lambda: metrics.blocking_problems

@@ -28,26 +28,33 @@ _LINE_SECONDS = 5  # between lines of progress, where they cannot be redrawn
 _BEHIND_SECONDS = 30
 # Between looks at a result's warnings. The test for wander among them takes 3 ms for 20 terms, and
 # at every redraw 20 models would take a third of the consumer's time.
-_LOOK_SECONDS = 2
+_WARNING_CHECK_SECONDS = 2
 # A warning that has been gone for this long is news when it comes back. One that flickers is not.
 _FORGET_SECONDS = 300
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d(?:[\d,.]*\d)?(?:e[-+]?\d+)?")
 
 
 @dataclass
-class _Told:
-    """How far the screen has got with one model. An edited model has a new watcher."""
+class _ModelState:
+    """What has been printed about one model.
+
+    An edited model has a new watcher, and starts again.
+    """
 
     watcher: Watcher | None
-    advised: bool = False
-    summarised: bool = False
-    follows_warnings: bool = False
-    look_due: float = 0.0
+    advised: bool = False  # Advice on a model that fits no records has been printed.
+    summarised: bool = False  # Its table of coefficients has been printed.
+    follows_warnings: bool = False  # New warnings about its result are printed as they come.
+    next_check_at: float = 0.0
     caught_up_at: float | None = None
-    goal: int | None = None  # the sum of the partitions' ends when the model came near them
+    target_offsets: int | None = (
+        None  # the sum of the partitions' ends when the model came near them
+    )
 
 
 class RunScreen:
+    """The terminal's output. `owner` names this process's consumer, as its heartbeats do."""
+
     def __init__(
         self, watchers: Mapping[str, Watcher], topic: KafkaTopic, owner: str, folder: Path
     ) -> None:
@@ -56,10 +63,11 @@ class RunScreen:
         self._owner = owner
         self._folder = folder
         self._console = Console(soft_wrap=True)
-        self._told: dict[str, _Told] = {}
+        self._states: dict[str, _ModelState] = {}
         self._last_seen: dict[tuple[str, str], float] = {}  # by model and the warning's gist
 
     def show(self, url: str, stop: threading.Event) -> None:
+        """Keep the terminal up to date until `stop` is set."""
         api = f"{url}/v1/models/{quote(next(iter(self._watchers)))}"
         self._print(f"Dashboard: {url}/\nAPI:       {api}\nState:     {self._folder}")
         self._print("Press Ctrl-C to stop.\n")
@@ -72,8 +80,11 @@ class RunScreen:
                 if self._console.is_terminal:
                     live.update(Text(status), refresh=True)
                 elif status != shown and time.monotonic() >= due:
-                    self._print(shown := status)
-                    due = time.monotonic() + _LINE_SECONDS * any(s.partitions for s in snapshots)
+                    self._print(status)
+                    shown = status
+                    # Until the partitions are known, the next line need not wait.
+                    if any(snapshot.partitions for snapshot in snapshots):
+                        due = time.monotonic() + _LINE_SECONDS
                 self.tell(snapshots, time.monotonic())
                 time.sleep(0.2)
 
@@ -85,17 +96,17 @@ class RunScreen:
 
     def tell(self, snapshots: list[Snapshot], now: float) -> None:
         """Print what is new: a model's summary once it has caught up, and any later warning."""
-        having = defaultdict(list)
+        names_by_warning = defaultdict(list)
         for snapshot in snapshots:
-            told = self._told_of(snapshot)
-            self._tell_result(snapshot, told, now)
-            looks = told.follows_warnings and now >= told.look_due
-            if looks:
-                told.look_due = now + _LOOK_SECONDS
-            for warning, gist in _warnings_of(snapshot, of_result=looks).items():
+            state = self._state_of(snapshot)
+            self._print_result(snapshot, state, now)
+            is_check_due = state.follows_warnings and now >= state.next_check_at
+            if is_check_due:
+                state.next_check_at = now + _WARNING_CHECK_SECONDS
+            for warning, gist in _warnings_of(snapshot, with_result=is_check_due).items():
                 if self._is_news(snapshot.name, gist, now):
-                    having[warning].append(snapshot.name)
-        for warning, names in having.items():
+                    names_by_warning[warning].append(snapshot.name)
+        for warning, names in names_by_warning.items():
             whose = "" if len(names) == len(self._watchers) else f" for {listed(names)}"
             self._print(printable(f"Warning{whose}: {warning}") + "\n")
 
@@ -121,60 +132,64 @@ class RunScreen:
             lags.append(view.lag)
         return sum(lags) if lags else None
 
-    def _told_of(self, snapshot: Snapshot) -> _Told:
+    def _state_of(self, snapshot: Snapshot) -> _ModelState:
         watcher = self._watchers.get(snapshot.name)
-        if snapshot.name not in self._told or self._told[snapshot.name].watcher is not watcher:
-            self._told[snapshot.name] = _Told(watcher)
-        return self._told[snapshot.name]
+        if snapshot.name not in self._states or self._states[snapshot.name].watcher is not watcher:
+            self._states[snapshot.name] = _ModelState(watcher)
+        return self._states[snapshot.name]
 
-    def _tell_result(self, snapshot: Snapshot, told: _Told, now: float) -> None:
+    def _print_result(self, snapshot: Snapshot, state: _ModelState, now: float) -> None:
+        """Print advice or the summary, each once, when its time has come."""
         result = snapshot.combined.result
-        settled = self._is_settled(snapshot, told, now)
+        settled = self._is_settled(snapshot, state, now)
         # While it catches up, the first records may well be ones that `where` or `since` leave out.
         expected = {"tombstone", "change_event"} | (set() if settled else {"filtered"})
-        if not result.n and result.skipped.keys() - expected and not told.advised:
-            told.advised = True
+        fits_nothing = not result.n and bool(result.skipped.keys() - expected)
+        if fits_nothing and not state.advised:
+            state.advised = True
             self._advise(snapshot)
-            self._note_as_said(snapshot.name, result.warnings, now)
-        if settled and result.coefficients and not told.summarised:
-            told.summarised = True
+            self._note_as_printed(snapshot.name, result.warnings, now)
+        if settled and result.coefficients and not state.summarised:
+            state.summarised = True
             heading = f"Model {printable(snapshot.name)}\n" if len(self._watchers) > 1 else ""
             self._print(heading + replace(result, warnings=snapshot.warnings).summary() + "\n")
-            self._note_as_said(snapshot.name, snapshot.result_warnings, now)
-        overdue = told.caught_up_at is not None and now - told.caught_up_at > _BEHIND_SECONDS
+            self._note_as_printed(snapshot.name, snapshot.result_warnings, now)
+        overdue = state.caught_up_at is not None and now - state.caught_up_at > _BEHIND_SECONDS
         has_records = bool(result.n or result.skipped)
-        told.follows_warnings |= has_records and (settled or overdue)
+        state.follows_warnings |= has_records and (settled or overdue)
 
-    def _is_settled(self, snapshot: Snapshot, told: _Told, now: float) -> bool:
+    def _is_settled(self, snapshot: Snapshot, state: _ModelState, now: float) -> bool:
         """Whether the result has all of the topic, or all but what a busy one has just gained.
 
         A busy topic's end is never reached, so it is enough to pass where the end lately was.
         """
         lag = self._lag(snapshot)
-        if lag is not None and snapshot.progress is None and told.caught_up_at is None:
-            told.caught_up_at = now
+        if lag is not None and snapshot.progress is None and state.caught_up_at is None:
+            state.caught_up_at = now
         if lag is None or lag > NEAR_OFFSETS * len(snapshot.partitions) or snapshot.progress:
-            told.goal = None
+            state.target_offsets = None
             return False
         read = sum(view.place.next_offset for view in snapshot.partitions if view.place)
-        goal = read + lag if told.goal is None else told.goal
-        settled = lag == 0 or read >= goal
-        told.goal = None if settled else goal
+        target_offsets = read + lag if state.target_offsets is None else state.target_offsets
+        settled = lag == 0 or read >= target_offsets
+        state.target_offsets = None if settled else target_offsets
         return settled
 
     def _advise(self, snapshot: Snapshot) -> None:
+        """Say why the model may fit none of the topic's records."""
         result = snapshot.combined.result
-        said = [f"{snapshot.name} fits none of the first records.", *result.warnings[1:]]
+        sentences = [f"{snapshot.name} fits none of the first records.", *result.warnings[1:]]
         with suppress(PasaError):
-            said.append(self._topic.advise(result.model))
-        self._print(printable(" ".join(said)) + "\n")
+            sentences.append(self._topic.advise(result.model))
+        self._print(printable(" ".join(sentences)) + "\n")
 
     def _is_news(self, name: str, gist: str, now: float) -> bool:
+        """Whether a warning has not been seen lately. It counts as seen from now on."""
         last_seen = self._last_seen.get((name, gist))
         self._last_seen[name, gist] = now
         return last_seen is None or now - last_seen > _FORGET_SECONDS
 
-    def _note_as_said(self, name: str, warnings: list[str], now: float) -> None:
+    def _note_as_printed(self, name: str, warnings: list[str], now: float) -> None:
         for warning in warnings:
             self._last_seen[name, _gist(warning)] = now
 
@@ -190,15 +205,16 @@ def _problems_of(snapshot: Snapshot) -> list[Problem]:
     return snapshot.problems + [each for each in of_partitions if each.kind not in left_out]
 
 
-def _warnings_of(snapshot: Snapshot, of_result: bool) -> dict[str, str]:
-    """Each problem and, if asked, each warning about the result, with what tells it from others.
+def _warnings_of(snapshot: Snapshot, with_result: bool) -> dict[str, str]:
+    """Each problem and, if asked, each warning about the result, with its gist.
 
-    Figures change all the time, and so do the details that follow a result's first sentence.
+    The gist tells a new warning from a repeat. It leaves out figures, which change all the time,
+    and the details that follow the first sentence of a warning about a result.
     """
-    found = [f"The result is stale. {snapshot.outage}"] if snapshot.outage else []
-    found += [problem.message for problem in _problems_of(snapshot)]
-    gists = {message: _NUMBER.sub("#", message) for message in found}
-    if of_result:
+    messages = [f"The result is stale. {snapshot.outage}"] if snapshot.outage else []
+    messages += [problem.message for problem in _problems_of(snapshot)]
+    gists = {message: _NUMBER.sub("#", message) for message in messages}
+    if with_result:
         gists |= {warning: _gist(warning) for warning in snapshot.result_warnings}
     return gists
 

@@ -9,23 +9,26 @@ from pasa_services.consumer.fetcher import POLL_RECORDS, KafkaFetcher
 from pasa_services.consumer.source import Delivery
 from pasa_services.errors import UnavailableError
 
-_PATIENCE_SECONDS = 30
+_SILENCE_SECONDS = 30
 _CONNECTING_TRIES = 3  # each of two seconds, which TLS and a login can take far from the broker
 
 
 class TopicSnapshot:
-    """It gives the same messages, in the same batches, each time that it is read."""
+    """The messages that a topic held at one moment. `spans` has each partition's offsets.
+
+    It gives the same messages, in the same batches, each time that it is read.
+    """
 
     def __init__(self, fetcher: KafkaFetcher) -> None:
         self._fetcher = fetcher
-        for tried in range(1, _CONNECTING_TRIES + 1):
+        for attempt in range(1, _CONNECTING_TRIES + 1):
             try:
                 self._topic = fetcher.describe()
                 self._written_ends = fetcher.written_ends(self._topic.partitions)
                 self.spans = [range(*fetcher.watermarks(k)) for k in range(self._topic.partitions)]
                 return
             except UnavailableError as error:
-                if tried == _CONNECTING_TRIES or error.kind != "waiting":
+                if attempt == _CONNECTING_TRIES or error.kind != "waiting":
                     raise
 
     @property
@@ -44,10 +47,10 @@ class TopicSnapshot:
             if offsets > 0 and self._fetcher.watermarks(partition)[1] == self.spans[partition].stop
         }
 
-    def batches(self, partition: int, most: int | None = None) -> Iterator[list[Any]]:
-        """`most` limits the offsets."""
+    def batches(self, partition: int, most_offsets: int | None = None) -> Iterator[list[Any]]:
+        """One partition's messages, or those of its first offsets, in batches of one size."""
         gathered: list[Any] = []
-        for messages in self._deliveries(partition, self.spans[partition][:most]):
+        for messages in self._deliveries(partition, self.spans[partition][:most_offsets]):
             gathered += messages
             if len(gathered) >= POLL_RECORDS:
                 yield gathered[:POLL_RECORDS]
@@ -60,21 +63,26 @@ class TopicSnapshot:
             raise DataError(f"The topic {self._topic.name} was made anew while it was being read.")
 
     def _deliveries(self, partition: int, span: range) -> Iterator[list[Any]]:
-        at = span.start
-        delivery = Delivery(broken=True)
-        heard = time.monotonic()
-        while at < span.stop:
+        """The messages in a span of offsets, in whatever portions Kafka sends them."""
+        offset = span.start
+        delivery = Delivery(broken=True)  # so that the loop begins with a seek
+        last_heard_at = time.monotonic()
+        while offset < span.stop:
             if delivery.broken:
-                self._seek(partition, at)
+                self._seek(partition, offset)
             # A wait would last until the batch is full, which a partition's last one never is.
             delivery = self._fetcher.poll(wait=False)[partition]
             if delivery.broken or not (delivery.messages or delivery.reached):
-                self._wait(heard)
+                self._wait(last_heard_at)
                 continue
             messages = delivery.messages
-            at = max(delivery.reached or 0, messages[-1].offset() + 1 if messages else at)
-            yield messages if at <= span.stop else [m for m in messages if m.offset() < span.stop]
-            heard = time.monotonic()
+            offset = max(delivery.reached or 0, messages[-1].offset() + 1 if messages else offset)
+            yield (
+                messages
+                if offset <= span.stop
+                else [message for message in messages if message.offset() < span.stop]
+            )
+            last_heard_at = time.monotonic()
         self._fetcher.pause(partition)
 
     def _seek(self, partition: int, offset: int) -> None:
@@ -85,9 +93,10 @@ class TopicSnapshot:
             )
         self._fetcher.seek(partition, offset)
 
-    def _wait(self, heard: float) -> None:
+    def _wait(self, last_heard_at: float) -> None:
+        """Sleep briefly, or raise if Kafka refuses the client or has long been silent."""
         self._fetcher.check()
-        if time.monotonic() - heard > _PATIENCE_SECONDS:
+        if time.monotonic() - last_heard_at > _SILENCE_SECONDS:
             self._fetcher.describe()
-            raise UnavailableError(f"Kafka has sent nothing for {_PATIENCE_SECONDS} s. Try again.")
+            raise UnavailableError(f"Kafka has sent nothing for {_SILENCE_SECONDS} s. Try again.")
         time.sleep(0.002)

@@ -16,7 +16,7 @@ from pasa_services.store.protocol import CheckpointReader
 
 
 def one_model(formula: str, settings: dict[str, Any]) -> dict[str, Model]:
-    """It is named after its outcome, where that makes a name."""
+    """The formula as the one model of a run, named after its outcome where that makes a name."""
     model = Model(formula, **settings)
     model.check_constants()
     Layout(model.parsed, [1] * len(model.parsed.categorical)).check_width()
@@ -30,9 +30,9 @@ def one_model(formula: str, settings: dict[str, Any]) -> dict[str, Model]:
 
 @contextmanager
 def state_folder(folder: Path) -> Iterator[Store]:
-    """For one process at a time, since two would fence each other by turns.
+    """Lock the folder, and open the store in it. Two processes would fence each other by turns.
 
-    SQLite's lock works on every system, and ends with its process, however that ends.
+    The lock is SQLite's, which works on every system and ends with its process, however that ends.
     """
     with ExitStack() as held:
         try:

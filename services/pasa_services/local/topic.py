@@ -26,7 +26,7 @@ from pasa_services.records.registry import Registry
 
 
 class _TopicReader:
-    """Records are read as a consumer reads them, one partition after another."""
+    """Reads a topic's records as a consumer would, one partition after another."""
 
     def __init__(
         self, model: Model, topic: TopicSnapshot, registry: Registry | None, progress: Progress
@@ -38,34 +38,37 @@ class _TopicReader:
         self.findings: set[Finding] = set()
         self.found_rows = False
 
-    def chunks(self, number: int) -> Iterator[Chunk]:
-        for partition in self.partitions(number):
+    def chunks(self, pass_number: int) -> Iterator[Chunk]:
+        for partition in self.partitions(pass_number):
             yield from partition
 
-    def partitions(self, number: int) -> Iterator[Iterator[Chunk]]:
+    def partitions(self, pass_number: int) -> Iterator[Iterator[Chunk]]:
         """The chunks of each partition, for the pass of this number."""
         for partition in range(len(self._topic.spans)):
-            yield self._chunks_of(partition, number)
+            yield self._chunks_of(partition, pass_number)
         self._topic.check_unchanged()
 
-    def _chunks_of(self, partition: int, number: int) -> Iterator[Chunk]:
+    def _chunks_of(self, partition: int, pass_number: int) -> Iterator[Chunk]:
         spans = self._topic.spans
         read_before = sum(map(len, spans[:partition]))
         total = sum(map(len, spans))
-        once = without_copies(self._model)
+        drop_copies = without_copies(self._model)
         for messages in self._topic.batches(partition):
             for decoded in self._decoder.decode(messages):
                 prepared = prepare(self._model, decoded.columns, decoded.faults)
                 self.findings |= decoded.findings_for(self._model, prepared)
                 self.found_rows |= len(prepared.rows) > 0
-                yield once(partial(_itself, prepared))
+                yield drop_copies(partial(_itself, prepared))
             read = read_before + messages[-1].offset() + 1 - spans[partition].start
-            self._progress(f"pass {number}", read / total)
+            self._progress(f"pass {pass_number}", read / total)
 
 
 @dataclass(frozen=True)
 class _TopicSource(LocalSource):
-    """It keeps the partitions' timelines apart, so that it chooses the window as a stream would."""
+    """A topic as the source of a fit.
+
+    It keeps the partitions' timelines apart, so that it chooses the window as a stream would.
+    """
 
     reader: _TopicReader
 
@@ -78,6 +81,7 @@ def _itself(prepared: Prepared) -> Prepared:
 
 
 def _about_transactions(snapshot: TopicSnapshot) -> list[str]:
+    """A warning for each partition whose last records wait behind an open transaction."""
     return [
         f"The fit lacks the last {offsets:,} offsets of partition {partition}. "
         + problems.open_transaction(snapshot.spans[partition].stop).message
@@ -93,24 +97,26 @@ class KafkaTopic:
         self._registry_config = broker.registry(registry_url)
 
     def registry(self) -> Registry | None:
-        """One for each thread."""
+        """A new client of Schema Registry, if there is one. Threads must not share a client."""
         return Registry(self._registry_config, self.broker.topic) if self._registry_config else None
 
     def advise(self, model: Model) -> str:
-        """What to write, where the model fits none of the first records."""
+        """Advice for a model that fits none of the topic's first records."""
         with closing(KafkaFetcher(self.broker)) as fetcher:
             return advice(model, first_records(TopicSnapshot(fetcher), self.registry()))
 
     def fit(
         self, model: Model, progress: Progress, *, blocks: int, passes: int | None, by_block: bool
     ) -> Result:
+        """Fit the model to the records that the topic holds now."""
         check_count("blocks", blocks, 1, 100_000)
         model.check_constants()
-        for caution in model.cautions:
-            raise FormulaError(caution)
+        if model.cautions:
+            raise FormulaError(model.cautions[0])
         with closing(KafkaFetcher(self.broker)) as fetcher, start_workers(blocks) as workers:
             snapshot = TopicSnapshot(fetcher)
-            if not any(spans := snapshot.spans):
+            spans = snapshot.spans
+            if not any(spans):
                 empty = f"The topic {self.broker.topic} holds no records. Check --topic."
                 raise DataError(" ".join(_about_transactions(snapshot)) or empty)
             reader = _TopicReader(model, snapshot, self.registry(), progress)
