@@ -100,7 +100,7 @@ class Publisher:
             unsent = self._producer.flush(_TIMEOUT)
             cause = "Interrupted." if isinstance(error, KeyboardInterrupt) else describe(error)
             raise PasaError(
-                f"{cause} {self.sent - left - len(self._failures):,} records were published "
+                f"{cause} {self.sent - unsent - len(self._failures):,} records were published "
                 "before that. Publishing them again would count them twice."
             ) from error
         return self.sent

@@ -21,7 +21,7 @@ from pasa_core.native.scan_plans import (
     UnscannableError,
     WantedNodes,
 )
-from pasa_services.records.avro_layout import CONNECT_DECIMAL, OURS, SYMBOLS, layout_of
+from pasa_services.records.avro_layout import CONNECT_DECIMAL, LOGICAL_KEY, SYMBOLS, layout_of
 from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
 from pasa_services.records.findings import Finding
@@ -86,30 +86,39 @@ class AvroSchema:
         return []
 
 
-def _unit(schema: dict[str, Any]) -> float | None:
-    """Of a time that stays the number it is."""
-    return 1e-9 if schema[OURS] in _NANOSECONDS else unit_named(schema.get("connect.name"))
+def _time_unit(schema: dict[str, Any]) -> float | None:
+    """The seconds in one unit, if the type is a time that stays the number it is."""
+    return 1e-9 if schema[LOGICAL_KEY] in _NANOSECONDS else unit_named(schema.get("connect.name"))
 
 
 def _is_variable_decimal(schema: dict[str, Any]) -> bool:
     return bool(schema["type"] == "record" and schema.get("connect.name") == VARIABLE_DECIMAL)
 
 
+def _has_distinct_fields(record: dict[str, Any]) -> bool:
+    names = [field["name"] for field in record["fields"]]
+    return len(set(names)) == len(names)
+
+
 def _is_converted(logical: str) -> bool:
+    """Whether fastavro's own reader of this logical type is used."""
     return logical in LOGICAL_READERS and logical not in _NANOSECONDS
 
 
 def _logical_value(value: Any, schema: Any, _: Any) -> Any:
-    """As JSON would carry it. One that cannot be read becomes a list, which no model accepts."""
-    if places := _TIMESTAMPS.get(schema[OURS]):
+    """The value of an annotated type, as JSON would carry it.
+
+    One that cannot be read becomes a list, which no model accepts.
+    """
+    if places := _TIMESTAMPS.get(schema[LOGICAL_KEY]):
         return Timed(value / 10**places, 1.0)
-    if schema[OURS] == CONNECT_DECIMAL:
+    if schema[LOGICAL_KEY] == CONNECT_DECIMAL:
         return decimal(value, schema["scale"])
-    if schema[OURS] == _FIXED_UUID:
+    if schema[LOGICAL_KEY] == _FIXED_UUID:
         return str(uuid.UUID(bytes=value)) if len(value) == _UUID_BYTES else []
-    if _is_converted(schema[OURS]):
+    if _is_converted(schema[LOGICAL_KEY]):
         try:
-            converted = LOGICAL_READERS[schema[OURS]](value, schema, None)
+            converted = LOGICAL_READERS[schema[LOGICAL_KEY]](value, schema, None)
         except (ValueError, ArithmeticError, KeyError):
             return []
         if isinstance(converted, Decimal):
@@ -117,26 +126,32 @@ def _logical_value(value: Any, schema: Any, _: Any) -> Any:
         return [] if schema["type"] == "fixed" else str(converted)
     if _is_variable_decimal(schema):
         return decimal(value.get("value"), value.get("scale"))
-    unit = _unit(schema)
+    unit = _time_unit(schema)
     return Timed(value, unit) if unit and type(value) in (int, float) else value
 
 
-LOGICAL_READERS.update({f"{name}-{OURS}": _logical_value for name in _TYPES})
+LOGICAL_READERS.update({f"{name}-{LOGICAL_KEY}": _logical_value for name in _TYPES})
 
 
 class _AvroPlanCompiler:
-    """A type is compiled once for each node at which it stands, so one that holds itself ends."""
+    """Turns an Avro schema into the steps of a scanner's plan.
+
+    A record is compiled once for each node at which it stands, so compiling ends even if it holds
+    itself.
+    """
 
     def __init__(self, named: Mapping[str, dict[str, Any]], nodes: WantedNodes) -> None:
-        self._named, self._nodes = named, nodes
+        self._named = named
+        self._nodes = nodes
         self._steps = [ScanStep()]
-        self._records: dict[tuple[str, int], int] = {}
+        self._first_steps: dict[tuple[str, int], int] = {}
 
     def compile(self, schema: Any) -> list[ScanStep]:
         self._steps[0] = self._step(schema, ROOT)
         return self._steps
 
-    def _parts(self, parts: list[tuple[Any, int]]) -> dict[str, Any]:
+    def _add_steps(self, parts: list[tuple[Any, int]]) -> dict[str, Any]:
+        """Append a step for each type and node, side by side. Gives where they stand."""
         first = len(self._steps)
         self._steps += [ScanStep()] * len(parts)
         for i, (schema, node) in enumerate(parts):
@@ -145,43 +160,54 @@ class _AvroPlanCompiler:
 
     def _step(self, schema: Any, node: int) -> ScanStep:
         if isinstance(schema, list):
-            return ScanStep(type=_Type.union, node=node, **self._parts([(s, node) for s in schema]))
+            return ScanStep(
+                type=_Type.union,
+                node=node,
+                **self._add_steps([(branch, node) for branch in schema]),
+            )
         if isinstance(schema, str):
             schema = {"type": schema} if schema in _TYPES else self._named.get(schema, {})
         if schema.get("type") not in _TYPES:
             raise UnscannableError
-        meaning = self._meaning(schema, node) if node != UNWANTED and OURS in schema else {}
+        meaning = self._meaning(schema, node) if node != UNWANTED and LOGICAL_KEY in schema else {}
         return ScanStep(
             type=_TYPES[schema["type"]], node=node, **self._layout(schema, node), **meaning
         )
 
     def _layout(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
+        """The fields of a step that say how the type's bytes are laid out."""
         match _TYPES[schema["type"]]:
             case _Type.fixed if type(schema["size"]) is int and 0 <= schema["size"] < 2**31:
                 return {"count": schema["size"]}
             case _Type.enum:
-                self._steps += map(ScanStep.symbol, symbols := schema["symbols"])
+                symbols = schema["symbols"]
+                self._steps += map(ScanStep.symbol, symbols)
                 return {"first": len(self._steps) - len(symbols), "count": len(symbols)}
             case _Type.array:
-                return self._parts([(schema["items"], UNWANTED)])
+                return self._add_steps([(schema["items"], UNWANTED)])
             case _Type.map if node != ROOT:
                 keyed = [UNWANTED, *self._nodes.children(node).values()]
-                return self._parts([(schema["values"], child) for child in keyed])
-            case _Type.record if len({f["name"] for f in schema["fields"]}) == len(
-                schema["fields"]
-            ):
-                fields, key = schema["fields"], (schema["name"], node)
-                if key not in self._records:
-                    self._records[key] = len(self._steps)
-                    self._parts([(f["type"], self._nodes.child(node, f["name"])) for f in fields])
-                return {"first": self._records[key], "count": len(fields)}
+                return self._add_steps([(schema["values"], child) for child in keyed])
+            case _Type.record if _has_distinct_fields(schema):
+                fields = schema["fields"]
+                key = (schema["name"], node)
+                if key not in self._first_steps:
+                    self._first_steps[key] = len(self._steps)
+                    self._add_steps(
+                        [
+                            (field["type"], self._nodes.child(node, field["name"]))
+                            for field in fields
+                        ]
+                    )
+                return {"first": self._first_steps[key], "count": len(fields)}
             case _Type.fixed | _Type.map | _Type.record:
                 raise UnscannableError
         return {}
 
     def _meaning(self, schema: dict[str, Any], node: int) -> dict[str, Any]:
-        """Has the scanner do what `_logical_value` does."""
-        logical, sizes = schema[OURS], (schema.get("precision"), schema.get("scale", 0))
+        """The fields of a step that have the scanner do what `_logical_value` does."""
+        logical = schema[LOGICAL_KEY]
+        sizes = (schema.get("precision"), schema.get("scale", 0))
         if places := _TIMESTAMPS.get(logical):
             return {"meaning": Meaning.FRACTION, "scale": places, "unit": UNITS.index(1.0)}
         if logical in (CONNECT_DECIMAL, _FIXED_UUID):
@@ -189,8 +215,10 @@ class _AvroPlanCompiler:
         if not _is_converted(logical):
             if _is_variable_decimal(schema):
                 return {"meaning": Meaning.SCALED, **self._nodes.parts(node)}
-            return {"unit": UNITS.index(unit)} if (unit := _unit(schema)) else {}
-        are_usual = all(type(size) is int and 0 <= size < 2**31 for size in sizes) and sizes[0]
-        if logical.endswith("-decimal") and are_usual:
+            return {"unit": UNITS.index(unit)} if (unit := _time_unit(schema)) else {}
+        are_valid_sizes = (
+            all(type(size) is int and 0 <= size < 2**31 for size in sizes) and sizes[0]
+        )
+        if logical.endswith("-decimal") and are_valid_sizes:
             return {"meaning": Meaning.DECIMAL, "precision": sizes[0], "scale": sizes[1]}
         return {"meaning": _MEANINGS.get(logical, Meaning.REFUSED)}

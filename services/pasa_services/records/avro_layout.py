@@ -14,7 +14,7 @@ from pasa_services.records.connect import DECIMAL
 
 # fastavro fails a whole record for one logical value. So every annotated type gets this logical
 # type, and keeps its own under this key, as in "long-timestamp-millis".
-OURS = "pasa"
+LOGICAL_KEY = "pasa"
 CONNECT_DECIMAL = "connect-decimal"  # one that only Connect's own annotations describe
 SYMBOLS = "pasa.symbols"  # an enum's real symbols, while fastavro checks stand-ins for them
 
@@ -23,7 +23,7 @@ _NAMED = ("record", "error", "enum", "fixed")
 
 
 def layout_of(text: str, references: Mapping[str, str]) -> Any:
-    """One self-contained schema, in which every name is a full name."""
+    """The schema and its references as one schema, in which every name is a full name."""
     return _SchemaReducer(references).reduce(json.loads(text), "")
 
 
@@ -35,7 +35,10 @@ def _full_name(schema: dict[str, Any], namespace: str) -> str:
 
 
 class _SchemaReducer:
-    """Writes each named type out where it is first used, and names it after that."""
+    """Reduces a schema.
+
+    Each named type is written out where it is first used, and only named after that.
+    """
 
     def __init__(self, references: Mapping[str, str]) -> None:
         self._written: dict[str, dict[str, Any]] = {}
@@ -46,7 +49,7 @@ class _SchemaReducer:
             self._note_definitions(schema, "")
 
     def _note_definitions(self, schema: Any, namespace: str) -> None:
-        """A type that is defined anywhere within a reference may be used."""
+        """Note every type that is defined anywhere within a reference, since any may be used."""
         if isinstance(schema, list):
             for branch in schema:
                 self._note_definitions(branch, namespace)
@@ -76,7 +79,10 @@ class _SchemaReducer:
         return self.reduce(kind, namespace)  # It only wraps another type.
 
     def _named_type(self, name: str, namespace: str) -> Any:
-        """As in Java, a name that its namespace lacks is looked for outside any namespace."""
+        """The type that a name refers to.
+
+        As in Java, a name that its namespace lacks is looked for outside any namespace.
+        """
         for full_name in (_full_name({"name": name}, namespace), name):
             if full_name in self._written:
                 return _safe_name(full_name)
@@ -124,7 +130,7 @@ def _annotations(schema: dict[str, Any]) -> dict[str, Any]:
     connect_name = schema.get("connect.name")
     if logical is None and connect_name is None:
         return {}
-    kept: dict[str, Any] = {"logicalType": OURS, "connect.name": connect_name}
+    kept: dict[str, Any] = {"logicalType": LOGICAL_KEY, "connect.name": connect_name}
     holds_bytes = schema["type"] in ("bytes", "fixed")
     if logical == "decimal" and holds_bytes and _is_valid_decimal(schema):
         kept |= {"precision": schema["precision"], "scale": schema.get("scale") or 0}
@@ -132,10 +138,10 @@ def _annotations(schema: dict[str, Any]) -> dict[str, Any]:
         # Connect's converter reads it by its scale alone, such as 127 for Oracle's NUMBER.
         parameters = schema.get("connect.parameters")
         scale = parameters.get("scale") if isinstance(parameters, dict) else schema.get("scale")
-        return kept | {OURS: CONNECT_DECIMAL, "scale": scale}
+        return kept | {LOGICAL_KEY: CONNECT_DECIMAL, "scale": scale}
     elif logical == "decimal":
         logical = None
-    return kept | {OURS: f"{schema['type']}-{logical}"}
+    return kept | {LOGICAL_KEY: f"{schema['type']}-{logical}"}
 
 
 def _is_valid_decimal(schema: dict[str, Any]) -> bool:

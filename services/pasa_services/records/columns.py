@@ -1,4 +1,4 @@
-"""Columns of records that a library has decoded. The scanners are held to these."""
+"""The columns of records that a library has decoded, alone or merged with scanned ones."""
 
 import math
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ class Timed(NamedTuple):
 
 
 class PlainColumns:
+    """The named columns of plainly read records. A scanner's columns must equal these."""
+
     def __init__(self, names: Sequence[str], items: Sequence[Item]) -> None:
         self.size = len(items)
         records = [{} if isinstance(item, str) else item for item in items]
@@ -31,13 +33,20 @@ class PlainColumns:
         self._values = ValueColumns(self.size, columns.__getitem__)
 
     def _column(self, records: list[dict[str, Any]], name: str) -> list[Any]:
+        """One field's values. If some are times, their units are kept aside."""
         values = list(map(nested if "." in name else dict.get, records, repeat(name)))
         types = set(map(type, values))
         if Timed in types:
-            self._units[name] = np.array([v.unit if type(v) is Timed else math.nan for v in values])
-            values = [v.number if type(v) is Timed else v for v in values]
+            self._units[name] = np.array(
+                [value.unit if type(value) is Timed else math.nan for value in values]
+            )
+            values = [value.number if type(value) is Timed else value for value in values]
         # Python would read b"12" as a number. No model accepts a list.
-        return [[] if type(v) is bytes else v for v in values] if bytes in types else values
+        return (
+            [[] if type(value) is bytes else value for value in values]
+            if bytes in types
+            else values
+        )
 
     def units_seen(self) -> list[tuple[str, float]]:
         """Each column's name with every unit that it has."""
@@ -61,39 +70,54 @@ class PlainColumns:
 
 
 class MergedColumns:
-    """`order` picks from the first's records followed by the second's."""
+    """The columns of a batch whose records were read in two ways.
+
+    `order` picks from the records of `first`, followed by those of `second`.
+    """
 
     def __init__(self, first: MessageColumns, second: MessageColumns, order: Ints) -> None:
-        self.size, self._parts, self._order = len(order), (first, second), order
+        self.size = len(order)
+        self._parts = (first, second)
+        self._order = order
 
     def numbers(self, name: str) -> Numbers:
-        a, b = (part.numbers(name) for part in self._parts)
-        faults = self._optional(a.faults, b.faults, np.uint8(0))
-        units = self._optional(a.units, b.units, np.nan)
-        return Numbers(self._pick(a.values, b.values), faults, units)
+        first, second = (part.numbers(name) for part in self._parts)
+        faults = self._pick_optional(first.faults, second.faults, np.uint8(0))
+        units = self._pick_optional(first.units, second.units, np.nan)
+        return Numbers(self._pick(first.values, second.values), faults, units)
 
     def labels(self, name: str) -> Labels:
-        a, b = (part.labels(name) for part in self._parts)
-        faults = self._optional(a.faults, b.faults, np.uint8(0))
-        return Labels(self._pick(a.codes, b.codes + len(a.levels)), a.levels + b.levels, faults)
+        first, second = (part.labels(name) for part in self._parts)
+        faults = self._pick_optional(first.faults, second.faults, np.uint8(0))
+        return Labels(
+            self._pick(first.codes, second.codes + len(first.levels)),
+            first.levels + second.levels,
+            faults,
+        )
 
     def levels_at(self, name: str, rows: Ints) -> list[str]:
-        (a, b), places = self._parts, self._order[rows]
-        own = places < a.size
-        return a.levels_at(name, places[own]) + b.levels_at(name, places[~own] - a.size)
+        (first, second) = self._parts
+        places = self._order[rows]
+        in_first = places < first.size
+        return first.levels_at(name, places[in_first]) + second.levels_at(
+            name, places[~in_first] - first.size
+        )
 
     def texts(self, name: str) -> Texts:
-        a, b = (part.texts(name) for part in self._parts)
-        starts = self._pick(a.starts, b.starts + len(a.data))
-        faults = self._optional(a.faults, b.faults, np.uint8(0))
-        return Texts(a.data + b.data, starts, self._pick(a.lengths, b.lengths), faults)
+        first, second = (part.texts(name) for part in self._parts)
+        starts = self._pick(first.starts, second.starts + len(first.data))
+        faults = self._pick_optional(first.faults, second.faults, np.uint8(0))
+        return Texts(
+            first.data + second.data, starts, self._pick(first.lengths, second.lengths), faults
+        )
 
     def _pick(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate([first, second])[self._order]
 
-    def _optional(
+    def _pick_optional(
         self, first: NDArray[Any] | None, second: NDArray[Any] | None, blank: Any
     ) -> NDArray[Any] | None:
+        """As `_pick`, where a part that lacks the array has `blank` for every record."""
         if first is None and second is None:
             return None
         sizes = [part.size for part in self._parts]

@@ -18,6 +18,7 @@ from pasa_services.records.columns import Timed
 
 DECIMAL = "org.apache.kafka.connect.data.Decimal"
 VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+# The seconds in one unit of each type of time.
 _TIMES = {
     "org.apache.kafka.connect.data.Date": 86400.0,
     "org.apache.kafka.connect.data.Timestamp": 1e-3,
@@ -34,7 +35,10 @@ def unit_named(name: Any) -> float | None:
 
 
 def decimal(unscaled: Any, scale: Any) -> Any:
-    """From bytes or their base64. What cannot be read becomes a list, which no model accepts."""
+    """A decimal's value, from its scale and the bytes of its digits, or their base64.
+
+    What cannot be read becomes a list, which no model accepts.
+    """
     try:
         if not isinstance(unscaled, bytes):
             unscaled = base64.b64decode(unscaled, validate=True)
@@ -45,9 +49,14 @@ def decimal(unscaled: Any, scale: Any) -> Any:
 
 
 def with_types(value: Any, schema: Any) -> Any:
+    """The value, with its decimals and times read as a Connect schema says.
+
+    Objects are changed in place.
+    """
     if not isinstance(schema, dict):
         return value
-    name, parameters = schema.get("name"), schema.get("parameters")
+    name = schema.get("name")
+    parameters = schema.get("parameters")
     if name == DECIMAL and isinstance(value, str) and isinstance(parameters, dict):
         return decimal(value, parameters.get("scale"))
     if name == VARIABLE_DECIMAL and isinstance(value, dict):
@@ -72,7 +81,7 @@ def _fields(schema: dict[str, Any], keys: Iterable[str]) -> list[tuple[str, Any]
 
 
 def plan_for(key: bytes, schema: Any, nodes: WantedNodes, node: int) -> ScanPlan:
-    """Has the scanner do what `with_types` does to the value at the node."""
+    """A plan that has the scanner do what `with_types` does to the value at the node."""
     try:
         return ScanPlan(key, Format.JSON, list(_steps(schema, nodes, node)))
     except UnscannableError:
@@ -82,7 +91,8 @@ def plan_for(key: bytes, schema: Any, nodes: WantedNodes, node: int) -> ScanPlan
 def _steps(schema: Any, nodes: WantedNodes, node: int) -> Iterator[ScanStep]:
     if node == UNWANTED or not isinstance(schema, dict):
         return
-    name, parameters = schema.get("name"), schema.get("parameters")
+    name = schema.get("name")
+    parameters = schema.get("parameters")
     if name == VARIABLE_DECIMAL:
         yield ScanStep(node=node, meaning=Meaning.SCALED, **nodes.parts(node))
         return
@@ -93,7 +103,9 @@ def _steps(schema: Any, nodes: WantedNodes, node: int) -> Iterator[ScanStep]:
         yield ScanStep(node=node, meaning=Meaning.DECIMAL, scale=int(scale))
     elif unit := unit_named(name):
         yield ScanStep(node=node, unit=UNITS.index(unit))
-    if len(dict(fields := _fields(schema, nodes.children(node)))) < len(fields):
+    fields = _fields(schema, nodes.children(node))
+    has_repeated_key = len(dict(fields)) < len(fields)
+    if has_repeated_key:
         raise UnscannableError
     for key, field in fields:
         yield from _steps(field, nodes, nodes.child(node, key))

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import chain, pairwise, starmap
+from itertools import chain, pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -27,14 +27,14 @@ from pasa_core.native.scanner import ChangeMark, Scanned
 from pasa_services import logs
 from pasa_services.records.columns import Item, MergedColumns, PlainColumns
 from pasa_services.records.findings import (
-    DISGUISED_CHANGE,
+    UPDATE_AS_NEW_ROW,
     Finding,
     sizes_of_times,
     texts_for_numbers,
     unit_finding,
     wrong_types,
 )
-from pasa_services.records.message import DISGUISED, MAX_MESSAGE_BYTES, Insert, read_json
+from pasa_services.records.message import FLAT_UPDATE, MAX_MESSAGE_BYTES, Insert, read_json
 from pasa_services.records.metadata import (
     Headers,
     WithMetadata,
@@ -50,14 +50,18 @@ log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_TRIES = 0.25  # of a blocking decoder, while a schema is awaited
 _BYTES_AT_ONCE = 4 * 2**20  # Decoded objects can take 30 times the space of their text.
 _OLD_KEY_HEADER = "__debezium.oldkey"  # on the insert that ends an update of the primary key
-_CODES = {**CODE, DISGUISED: CODE["change_event"]}
+_CODES = {**CODE, FLAT_UPDATE: CODE["change_event"]}
 _INSERT = 255  # stands among the faults of an `Insert` until its headers have been seen
-_BY_CHANGE = np.array([0, _INSERT, CODE["change_event"], CODE["change_event"]], np.uint8)
+# The fault for each `ChangeMark` that the scanner can give a record.
+_FAULT_BY_MARK = np.array([0, _INSERT, CODE["change_event"], CODE["change_event"]], np.uint8)
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """`origins` gives each record's message. `faults` marks the records that cannot be read."""
+    """The records of some messages, as columns.
+
+    `origins` gives the index of each record's message. `faults` marks those that cannot be read.
+    """
 
     columns: MessageColumns
     faults: Faults
@@ -65,20 +69,18 @@ class Decoded:
     findings: frozenset[Finding] = frozenset()
 
     def findings_for(self, model: Model, prepared: Prepared) -> set[Finding]:
-        """What a model keeps: the `findings` that bear on it, and those on what it made of them."""
+        """The findings that a model must keep: those on its fields, and on what it skipped."""
         fields = {name for name, _ in model.fields}
         # What is read as a time is converted by its unit, so a change of unit does no harm there.
-        as_they_came = {read.name for read in model.reads if read.kind != "time"}
-        found = {
-            finding for finding in self.findings if not finding[0] or finding[0] in as_they_came
-        }
+        unconverted = {read.name for read in model.reads if read.kind != "time"}
+        kept = {finding for finding in self.findings if not finding[0] or finding[0] in unconverted}
         for name in {read.name for read in model.reads if read.kind == "number"}:
-            found.update(sizes_of_times(self.columns, name))
+            kept.update(sizes_of_times(self.columns, name))
         if len(prepared.rows) < self.columns.size:
-            found.update(
+            kept.update(
                 texts_for_numbers(self.columns, prepared, fields), wrong_types(prepared, fields)
             )
-        return found
+        return kept
 
 
 class Decoder:
@@ -103,7 +105,7 @@ class Decoder:
         self._schema_findings = SchemaFindings(registry, self._names) if registry else None
 
     def decode(self, messages: Sequence[Any]) -> Iterator[Decoded]:
-        """Messages have `value()` and `headers()`. Large batches come in several parts.
+        """Decode a batch, in several parts if it is large. Messages have `value()` and `headers()`.
 
         At a message whose schema is awaited it raises `SchemaAwaitedError`, after giving the
         records before that message. The caller comes back later with the rest.
@@ -113,13 +115,13 @@ class Decoder:
             yield from self._decode_or_wait(messages, values, lengths, 0)
             return
         part = np.cumsum(lengths) // _BYTES_AT_ONCE
-        cuts = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
-        for start, end in pairwise(cuts):
+        bounds = [0, *(np.flatnonzero(np.diff(part)) + 1).tolist(), len(values)]
+        for start, end in pairwise(bounds):
             span = slice(start, end)
             yield from self._decode_or_wait(messages[span], values[span], lengths[span], start)
 
     def whole_records(self, messages: Sequence[Any]) -> Iterator[dict[str, Any]]:
-        """With every field, to show a user what the topic holds. It waits for no schema."""
+        """The records with all their fields, to show a user. It waits for no schema."""
         ids = _schema_ids(headers_of(messages))
         for i, message in enumerate(messages):
             items = self._read(message.value(), ids[i] if ids else None)
@@ -128,6 +130,7 @@ class Decoder:
     def _decode_or_wait(
         self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
     ) -> Iterator[Decoded]:
+        """Decode one part of a batch, which begins at the index `start`."""
         if self._registry is None:
             yield self._decode(messages, values, lengths, start)
             return
@@ -145,37 +148,43 @@ class Decoder:
                 break
             logs.warn_now_and_then(log, str(error))
             time.sleep(_SECONDS_BETWEEN_TRIES)
-        if ready := awaited[0]:
+        ready = awaited[0]  # the number of messages before the first that must wait
+        if ready:
             yield self._decode(messages[:ready], values[:ready], lengths[:ready], start)
         raise error
 
     def _decode(
         self, messages: Sequence[Any], values: list[bytes], lengths: Ints, start: int
     ) -> Decoded:
+        """Scan the messages, and read plainly those that the scanner leaves."""
         # Headers are slow to fetch, so that waits until something needs them.
         headers = cache(partial(headers_of, messages))
         ids = _schema_ids(headers()) if self._registry else []
 
-        def plainly(left: Sequence[int]) -> Decoded:
+        def read_plainly(left: Sequence[int]) -> Decoded:
             named = header_values(headers_of([messages[i] for i in left]), SCHEMA_HEADER)
             read = (self._read(messages[i].value(), h) for i, h in zip(left, named, strict=True))
-            return _plain(self._names, dict(zip(left, read, strict=True)))
+            return _from_items(self._names, dict(zip(left, read, strict=True)))
 
         if self._scanner is None:
-            found = plainly(range(len(messages)))
+            decoded = read_plainly(range(len(messages)))
         else:
             too_long = np.flatnonzero(lengths > MAX_MESSAGE_BYTES).tolist()
-            found = _quick(scanned := self._scanner.scan(values, lengths, ids, too_long))
+            scanned = self._scanner.scan(values, lengths, ids, too_long)
+            decoded = _from_scanned(scanned)
             if scanned.statuses.any():
-                found = _merge(found, plainly(np.flatnonzero(scanned.statuses).tolist()))
-        if _INSERT in found.faults:
-            found = _with_inserts_settled(found, headers())
+                decoded = _merge(decoded, read_plainly(np.flatnonzero(scanned.statuses).tolist()))
+        if _INSERT in decoded.faults:
+            decoded = _with_inserts_settled(decoded, headers())
         if self._schema_findings is not None:
-            found = replace(found, findings=found.findings | self._schema_findings.of(values, ids))
-        columns = WithMetadata(found.columns, messages, headers, found.origins)
-        return replace(found, columns=columns, origins=start + found.origins)
+            decoded = replace(
+                decoded, findings=decoded.findings | self._schema_findings.of(values, ids)
+            )
+        columns = WithMetadata(decoded.columns, messages, headers, decoded.origins)
+        return replace(decoded, columns=columns, origins=start + decoded.origins)
 
     def _read(self, value: bytes | None, header: bytes | None) -> list[Item]:
+        """The plain reading of one message. `header` is its schema header, if it has one."""
         if value is None:
             return ["tombstone"]
         if len(value) > MAX_MESSAGE_BYTES:
@@ -188,7 +197,10 @@ class Decoder:
 
 
 def _values_and_lengths(messages: Sequence[Any]) -> tuple[list[bytes], Ints]:
-    """A tombstone's value is given as empty."""
+    """Each message's value and its length. A tombstone's value is given as empty.
+
+    This runs for every message, so it is written to need no loop in Python over them.
+    """
     values = list(map(type(messages[0]).value, messages))
     lengths: list[int] = []
     rest = map(len, values)
@@ -201,13 +213,13 @@ def _values_and_lengths(messages: Sequence[Any]) -> tuple[list[bytes], Ints]:
     return values, np.frombuffer(struct.pack(f"{len(lengths)}q", *lengths), np.int64).copy()
 
 
-def _any_has(headers: list[Headers], name: str) -> bool:
+def _any_has_header(headers: list[Headers], name: str) -> bool:
     return name in map(itemgetter(0), chain.from_iterable(filter(None, headers)))
 
 
 def _schema_ids(headers: list[Headers]) -> list[bytes | None]:
     """Each message's schema header, unless none has one."""
-    return header_values(headers, SCHEMA_HEADER) if _any_has(headers, SCHEMA_HEADER) else []
+    return header_values(headers, SCHEMA_HEADER) if _any_has_header(headers, SCHEMA_HEADER) else []
 
 
 def _named_schema(message: Any) -> bytes:
@@ -222,50 +234,57 @@ def _is_awaited(registry: Registry, message: Any) -> bool:
     return registry.is_awaited(_named_schema(message), age)
 
 
-def _with_inserts_settled(found: Decoded, headers: list[Headers]) -> Decoded:
-    inserts = found.faults == _INSERT
-    faults = found.faults * ~inserts
-    if _any_has(headers, _OLD_KEY_HEADER):
-        rekeyed = np.array([_OLD_KEY_HEADER in dict(each or ()) for each in headers])
-        if (moved := inserts & rekeyed[found.origins]).any():
+def _with_inserts_settled(decoded: Decoded, headers: list[Headers]) -> Decoded:
+    """Accept Debezium's inserts, except those that are really a change of a primary key."""
+    inserts = decoded.faults == _INSERT
+    faults = decoded.faults * ~inserts
+    if _any_has_header(headers, _OLD_KEY_HEADER):
+        has_old_key = np.array([_OLD_KEY_HEADER in dict(each or ()) for each in headers])
+        moved = inserts & has_old_key[decoded.origins]
+        if moved.any():
             faults[moved] = CODE["change_event"]
-            return replace(found, faults=faults, findings=found.findings | {DISGUISED_CHANGE})
-    return replace(found, faults=faults)
+            return replace(decoded, faults=faults, findings=decoded.findings | {UPDATE_AS_NEW_ROW})
+    return replace(decoded, faults=faults)
 
 
-def _plain(names: list[str], read: dict[int, list[Item]]) -> Decoded:
-    items = [item for found in read.values() for item in found]
+def _from_items(names: list[str], items_by_message: dict[int, list[Item]]) -> Decoded:
+    """The records that the plain reading gave, for the messages at these indexes."""
+    items = list(chain.from_iterable(items_by_message.values()))
     codes = (
-        _CODES[it] if isinstance(it, str) else _INSERT * isinstance(it, Insert) for it in items
+        _CODES[item] if isinstance(item, str) else _INSERT if isinstance(item, Insert) else 0
+        for item in items
     )
     faults = np.fromiter(codes, np.uint8, len(items))
-    origins = np.repeat(list(read), list(map(len, read.values())))
+    origins = np.repeat(list(items_by_message), list(map(len, items_by_message.values())))
     columns = PlainColumns(names, items)
-    return Decoded(columns, faults, origins, _findings(columns.units_seen(), DISGUISED in items))
+    findings = _findings_of(columns.units_seen(), FLAT_UPDATE in items)
+    return Decoded(columns, faults, origins, findings)
 
 
-def _quick(scanned: Scanned) -> Decoded:
-    findings = _findings(scanned.columns.units_seen(), ChangeMark.FLAT_CHANGE in scanned.changes)
-    return Decoded(scanned.columns, _BY_CHANGE.take(scanned.changes), scanned.origins, findings)
+def _from_scanned(scanned: Scanned) -> Decoded:
+    findings = _findings_of(scanned.columns.units_seen(), ChangeMark.FLAT_CHANGE in scanned.changes)
+    return Decoded(scanned.columns, _FAULT_BY_MARK.take(scanned.changes), scanned.origins, findings)
 
 
-def _findings(units: list[tuple[str, float]], disguised: bool) -> frozenset[Finding]:
-    return frozenset([*starmap(unit_finding, units), *[DISGUISED_CHANGE] * disguised])
+def _findings_of(units: list[tuple[str, float]], has_flat_updates: bool) -> frozenset[Finding]:
+    findings = {unit_finding(name, seconds) for name, seconds in units}
+    if has_flat_updates:
+        findings.add(UPDATE_AS_NEW_ROW)
+    return frozenset(findings)
 
 
-def _merge(quick: Decoded, plain: Decoded) -> Decoded:
-    """Put each plainly read message's records in the place of its blank one."""
-    blanks, findings = (
-        np.searchsorted(quick.origins, plain.origins),
-        quick.findings | plain.findings,
-    )
+def _merge(scanned: Decoded, plain: Decoded) -> Decoded:
+    """Put each plainly read message's records in the place of the blank that the scanner left."""
+    blanks = np.searchsorted(scanned.origins, plain.origins)
+    findings = scanned.findings | plain.findings
     are_all_bad = plain.faults.all() and _INSERT not in plain.faults
-    if are_all_bad and np.diff(blanks).all():  # Then there is no value to put.
-        quick.faults[blanks] = plain.faults
-        return replace(quick, findings=findings)
-    origins = np.concatenate([quick.origins, plain.origins])
+    one_record_each = np.diff(blanks).all()
+    if are_all_bad and one_record_each:  # Then there are only faults to put in, and no values.
+        scanned.faults[blanks] = plain.faults
+        return replace(scanned, findings=findings)
+    origins = np.concatenate([scanned.origins, plain.origins])
     kept = np.delete(np.arange(len(origins)), blanks)
     order = kept[np.argsort(origins[kept], kind="stable")]
-    faults = np.concatenate([quick.faults, plain.faults])[order]
-    columns = MergedColumns(quick.columns, plain.columns, order)
+    faults = np.concatenate([scanned.faults, plain.faults])[order]
+    columns = MergedColumns(scanned.columns, plain.columns, order)
     return Decoded(columns, faults, origins[order], findings)

@@ -1,8 +1,8 @@
-"""What records show in passing that a result must go on warning of.
+"""Findings: things noticed in records that a result must go on warning of.
 
-A finding is a field (or "" for the whole record) and a short code, which checkpoints store. It
-depends on its own record alone, so a partition's findings are a pure function of its records.
-A model keeps the union of `Decoded.findings_for(model, prepared)` over its batches.
+A finding is a field (or "" for the whole record) and a short code. Checkpoints store the codes, so
+they must not change. A finding depends on its own record alone, so a partition's findings are a
+pure function of its records. A model keeps the union of `Decoded.findings_for` over its batches.
 """
 
 from collections import defaultdict
@@ -19,7 +19,7 @@ from pasa_core.data.reasons import CODE
 Finding = tuple[str, str]
 
 # An update that looks like a new row, as format 1's consumers took it to be.
-DISGUISED_CHANGE: Finding = ("", "disguised_change")
+UPDATE_AS_NEW_ROW: Finding = ("", "disguised_change")
 
 # Records and fields that consumers of formats 1 and 2 folded under another reading.
 NOW_BY_CONTEXT: Finding = ("", "now_by_context")
@@ -46,10 +46,13 @@ UNITS = {
     1e-6: "microseconds",
     1e-9: "nanoseconds",
 }
-_NAMED, _GUESSED = "unit:", "size:"
+# A code for a time's unit starts with one of these, by how the unit is known.
+_UNIT_BY_SCHEMA = "unit:"
+_UNIT_BY_SIZE = "size:"
 # From 1973 to 5138, a time's size tells its unit.
-_SIZES = {"seconds": 1e8, "milliseconds": 1e11, "microseconds": 1e14, "nanoseconds": 1e17}
+_LEAST_TIMES = {"seconds": 1e8, "milliseconds": 1e11, "microseconds": 1e14, "nanoseconds": 1e17}
 
+# Each completes a sentence that begins "FIELD holds".
 _REMEDIES = {
     **REMEDIES,
     "wrong_type": f"a list, an object, or text past a level's limit of {MAX_LEVEL_LENGTH} "
@@ -60,24 +63,24 @@ _REMEDIES = {
 
 
 def unit_finding(field: str, seconds: float) -> Finding:
-    """A schema says that the field counts units of so many seconds since 1970."""
-    return field, _NAMED + UNITS[seconds]
+    """The finding that a schema has the field count units of so many seconds since 1970."""
+    return field, _UNIT_BY_SCHEMA + UNITS[seconds]
 
 
 def sizes_of_times(columns: Columns, field: str) -> Iterator[Finding]:
     """The units that numbers would have if they were times, where no schema names one."""
     values, _, units = columns.numbers(field)
-    if np.fmax.reduce(values) >= _SIZES["seconds"]:
+    if np.fmax.reduce(values) >= _LEAST_TIMES["seconds"]:
         unnamed = values if units is None else values[np.isnan(units)]
-        for unit, least in _SIZES.items():
+        for unit, least in _LEAST_TIMES.items():
             if ((unnamed >= least) & (unnamed < 1000 * least)).any():
-                yield field, _GUESSED + unit
+                yield field, _UNIT_BY_SIZE + unit
 
 
 def texts_for_numbers(
     columns: MessageColumns, prepared: Prepared, fields: set[str]
 ) -> Iterator[Finding]:
-    """What the text was in the records that were skipped as `not_a_number`."""
+    """How the text was encoded, in the records that were skipped as `not_a_number`."""
     skipped = np.flatnonzero(prepared.faults == CODE["not_a_number"])
     for blamed in set(prepared.blamed[skipped].tolist()):
         rows = skipped[prepared.blamed[skipped] == blamed]
@@ -112,18 +115,24 @@ def warnings_about(
             for field, code in sorted(findings)
             if code in _FORMER_READINGS
         ]
-    if migrated and DISGUISED_CHANGE in findings:
+    if migrated and UPDATE_AS_NEW_ROW in findings:
         warnings.append(
             "The topic has updates that look like new rows: changes of a primary key, or events "
             "marked __op or __deleted. They are skipped as change_event, but before the upgrade "
             "they were counted as rows. To count alike, `pasa state drop` the model."
         )
-    by_field = defaultdict(list)
+    codes_by_field = defaultdict(list)
     for field, code in sorted(findings):
-        by_field[field].append(code)
-    for field, codes in by_field.items():
-        units = {code.partition(":")[2] for code in codes if code.startswith((_NAMED, _GUESSED))}
-        if len(units) > 1 and any(code.startswith(_NAMED) for code in codes):
+        codes_by_field[field].append(code)
+    for field, codes in codes_by_field.items():
+        units = {
+            code.partition(":")[2]
+            for code in codes
+            if code.startswith((_UNIT_BY_SCHEMA, _UNIT_BY_SIZE))
+        }
+        # Sizes alone prove nothing, since the field may be no time at all.
+        is_a_time = any(code.startswith(_UNIT_BY_SCHEMA) for code in codes)
+        if is_a_time and len(units) > 1:
             listed = " and in ".join(unit for unit in UNITS.values() if unit in units)
             warnings.append(
                 f"{field!r} has come in {listed} since 1970, as after a change of converter or of "

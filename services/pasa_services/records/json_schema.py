@@ -55,6 +55,7 @@ class JsonSchema:
         return plan_for(prefix, self._types, nodes, ROOT)
 
     def findings(self, names: Sequence[str]) -> Iterator[tuple[bytes, Finding]]:
+        """The wanted fields that are encrypted or are decimals, which were once read otherwise."""
         records = [self._types, self._types.get("items", {})]
         for name in names:
             routes = (name, f"after.{name}")  # The second is within Debezium's envelope.
@@ -215,7 +216,10 @@ class _ConnectTypes:
         return found
 
     def _document_named(self, name: str) -> Any:
-        """By the name of a reference, which may be a whole URL where the $ref is relative."""
+        """The document that a $ref names.
+
+        A reference may be a whole URL where the $ref is relative.
+        """
         if name in self._documents:
             return self._documents[name]
         for known, document in self._documents.items():
@@ -227,7 +231,7 @@ class _ConnectTypes:
 
 
 def _schemas_of_field(alternatives: Iterable[dict[str, Any]], name: str) -> list[Any]:
-    """Connect describes the values of a map as `additionalProperties`."""
+    """A field's schema in each alternative. Connect gives a map's as `additionalProperties`."""
     found = (_properties(each).get(name, each.get("additionalProperties")) for each in alternatives)
     return [schema for schema in found if isinstance(schema, dict)]
 

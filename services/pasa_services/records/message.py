@@ -8,15 +8,17 @@ from pasa_services.records.connect import with_types
 
 MAX_MESSAGE_BYTES = 2**20
 
-# An update that looks like a new row. It is counted as a change_event, and leaves a finding.
-DISGUISED = "disguised"
+# An update that looks like a new row. It is skipped as a change_event, and leaves a finding.
+FLAT_UPDATE = "disguised"
 
 
 class Insert(dict[str, Any]):
     """A row that Debezium calls new. A header of its message may say otherwise."""
 
 
-_INSERTS, _CHANGES = ("c", "r"), ("u", "d", "t", "m")  # Debezium's operations
+# Debezium's operations.
+_INSERTS = ("c", "r")  # create, and read in a snapshot
+_CHANGES = ("u", "d", "t", "m")  # update, delete, truncate, and a logical message
 _MONGO_TYPES = {
     "$numberInt": int,
     "$numberLong": int,
@@ -27,7 +29,7 @@ _MONGO_TYPES = {
 
 
 def read_json(value: bytes, schema: Any = None) -> list[Item]:
-    """`schema` is in Connect's form."""
+    """The records of a JSON message, or why each is skipped. `schema` is in Connect's form."""
     try:
         content = parse_json(value)
     except TooDeepError:
@@ -38,14 +40,17 @@ def read_json(value: bytes, schema: Any = None) -> list[Item]:
 
 
 def items_of(content: Any) -> list[Item]:
-    """Every message gives at least one item, so that each is counted."""
+    """The records of a decoded message.
+
+    Every message gives at least one item, so that each is counted.
+    """
     content = _without_schema(content)
     elements = content if isinstance(content, list) and content else [content]
     return [_item(_without_schema(element)) for element in elements]
 
 
 def _without_schema(content: Any) -> Any:
-    """The payload of Kafka Connect's envelope."""
+    """The payload, if this is Kafka Connect's envelope, and otherwise the content as it is."""
     if not isinstance(content, dict) or content.keys() != {"schema", "payload"}:
         return content
     if not (content["payload"] and isinstance(content["payload"], dict | list)):
@@ -54,11 +59,13 @@ def _without_schema(content: Any) -> Any:
 
 
 def _item(content: Any) -> Item:
+    """One record, out of Debezium's envelope if it has one, or the reason it is skipped."""
     if not isinstance(content, dict):
         return "not_an_object"
-    if content.get("op") not in _INSERTS + _CHANGES or not any(
+    is_debezium_envelope = content.get("op") in _INSERTS + _CHANGES and any(
         isinstance(content.get(key), dict) for key in ("before", "after", "source")
-    ):
+    )
+    if not is_debezium_envelope:
         return _flat_item(content)
     if content["op"] in _CHANGES:
         return "change_event"
@@ -68,14 +75,16 @@ def _item(content: Any) -> Item:
 
 
 def _flat_item(record: dict[str, Any]) -> Item:
-    """Debezium's ExtractNewRecordState may have marked it."""
-    op, deleted = record.get("__op"), record.get("__deleted")
+    """A record without an envelope, which Debezium's ExtractNewRecordState may have marked."""
+    op = record.get("__op")
+    deleted = record.get("__deleted")
     if op in _CHANGES or deleted is True or deleted == "true":
-        return DISGUISED
+        return FLAT_UPDATE
     return record if op is None and deleted is None else Insert(record)
 
 
 def _mongo_document(text: str) -> Any:
+    """A row from Debezium's MongoDB connector, which sends it as a string of JSON."""
     try:
         return _from_extended_json(parse_json(text.encode(errors="surrogatepass")))
     except ValueError:
@@ -83,7 +92,7 @@ def _mongo_document(text: str) -> Any:
 
 
 def _from_extended_json(value: Any) -> Any:
-    """MongoDB wraps the types that JSON lacks, as in {"$numberLong": "7"}."""
+    """Unwrap the types that JSON lacks, which MongoDB writes as in {"$numberLong": "7"}."""
     if not isinstance(value, dict):
         return value
     value = {key: _from_extended_json(inner) for key, inner in value.items()}

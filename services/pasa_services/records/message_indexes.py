@@ -18,6 +18,8 @@ _Indexes = tuple[int, ...]
 
 
 class CandidateType(NamedTuple):
+    """A type that a message may have, and the bytes that its indexes then take."""
+
     name: str
     length: int  # of the indexes
 
@@ -26,7 +28,7 @@ class MessageIndexes:
     """Finds the types that a message's indexes may name."""
 
     def __init__(self, file: Any, generated_types: Collection[str]) -> None:
-        """`file` is a FileDescriptorProto. Its text does not show the `generated_types`."""
+        """Number the types of a FileDescriptorProto, whose text lacks the `generated_types`."""
         names = defaultdict(set)
         for uncounted in ((), generated_types):
             for path, name in _types(file.message_type, (), file.package, uncounted):
@@ -37,12 +39,15 @@ class MessageIndexes:
         self.may_be_ambiguous = any(i >= _LEAST_TAG for path in self._names for i in path[1:])
 
     def candidates(self, data: bytes) -> list[CandidateType]:
-        """Every way in which the data could start."""
+        """A type for every way in which the start of the data can be read as indexes."""
         if data[:1] == b"\0":
             return [CandidateType(name, 1) for name in self._names.get((0,), ())]
         found = [
             CandidateType(name, length)
-            for path, length in (_path(data, zigzag=True), _path(data, zigzag=False))
+            for path, length in (
+                _read_indexes(data, zigzag=True),
+                _read_indexes(data, zigzag=False),
+            )
             for name in self._names.get(path, ())
         ]
         if len(self._names) == 1:
@@ -81,15 +86,16 @@ def _varint(number: int) -> bytes:
     return bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
 
 
-def _path(data: bytes, zigzag: bool) -> tuple[tuple[int, ...], int]:
+def _read_indexes(data: bytes, zigzag: bool) -> tuple[tuple[int, ...], int]:
     """The indexes and their length in bytes. There are none if the data cannot be read so."""
     numbers: list[int] = []
     number = shift = 0
     for length, byte in enumerate(data[:128], 1):  # Types nest 32 deep at most.
-        number, shift = number | (byte & 0x7F) << shift, shift + 7
+        number |= (byte & 0x7F) << shift
+        shift += 7
         if byte < 0x80:
             numbers.append((number >> 1) ^ -(number & 1) if zigzag else number)
             number = shift = 0
-            if len(numbers) > numbers[0]:
+            if len(numbers) > numbers[0]:  # The first number counts those that follow.
                 return tuple(numbers[1:]), length
     return (), 0

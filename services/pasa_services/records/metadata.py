@@ -32,27 +32,32 @@ _PRINTABLE = bytes(range(0x20, 0x7F))
 
 
 def is_metadata(name: str) -> bool:
+    """Whether a model's field names a part of the message, and not of its record."""
     return name in (MESSAGE_KEY, MESSAGE_TIMESTAMP) or name.startswith(MESSAGE_HEADER)
 
 
 def headers_of(messages: Sequence[Any]) -> list[Headers]:
-    found: list[Headers] = []
+    """Each message's headers, or None where it has none that can be read."""
+    headers: list[Headers] = []
     rest = map(type(messages[0]).headers, messages)
-    while len(found) < len(messages):
+    while len(headers) < len(messages):
         try:
-            found.extend(rest)  # After an error the list keeps what it got, and `rest` goes on.
+            headers.extend(rest)  # After an error the list keeps what it got, and `rest` goes on.
         except (UnicodeDecodeError, SystemError):  # as the client reports a name that is not UTF-8
-            found.append(None)
-    return found
+            headers.append(None)
+    return headers
 
 
 def header_values(headers: Sequence[Headers], name: str) -> list[bytes | None]:
-    """Of several with one name, the last counts."""
+    """Each message's value of one header. Of several with that name, the last counts."""
     return [dict(each).get(name) if each else None for each in headers]
 
 
 class WithMetadata:
-    """The records' columns, and on demand those of the messages that `origins` gives."""
+    """The records' columns, and on demand columns of their messages' keys, times and headers.
+
+    `origins` gives the index of each record's message.
+    """
 
     def __init__(
         self,
@@ -61,23 +66,26 @@ class WithMetadata:
         headers: Callable[[], list[Headers]],
         origins: Ints,
     ) -> None:
-        self.size, self._records = records.size, records
-        self._messages, self._headers, self._origins = messages, headers, origins
+        self.size = records.size
+        self._records = records
+        self._messages = messages
+        self._headers = headers
+        self._origins = origins
         self._columns: dict[str, MessageColumns] = {}
 
     def numbers(self, name: str) -> Numbers:
-        return self._source(name).numbers(name)
+        return self._columns_with(name).numbers(name)
 
     def labels(self, name: str) -> Labels:
-        return self._source(name).labels(name)
+        return self._columns_with(name).labels(name)
 
     def levels_at(self, name: str, rows: Ints) -> list[str]:
-        return self._source(name).levels_at(name, rows)
+        return self._columns_with(name).levels_at(name, rows)
 
     def texts(self, name: str) -> Texts:
-        return self._source(name).texts(name)
+        return self._columns_with(name).texts(name)
 
-    def _source(self, name: str) -> MessageColumns:
+    def _columns_with(self, name: str) -> MessageColumns:
         if not is_metadata(name):
             return self._records
         if name not in self._columns:
@@ -86,25 +94,26 @@ class WithMetadata:
 
     def _read(self, name: str) -> MessageColumns:
         if name == MESSAGE_TIMESTAMP:
-            stamps = map(itemgetter(1), self._each("timestamp", (0, -1)))
+            stamps = map(itemgetter(1), self._of_each_message("timestamp", (0, -1)))
             return _Timestamps(np.fromiter(stamps, np.int64, len(self._messages))[self._origins])
         if name == MESSAGE_KEY:
-            texts = _spelled(self._each("key", None))
+            texts = _as_levels(self._of_each_message("key", None))
         else:
-            texts = _spelled(header_values(self._headers(), name.removeprefix(MESSAGE_HEADER)))
+            texts = _as_levels(header_values(self._headers(), name.removeprefix(MESSAGE_HEADER)))
         if self.size > len(texts):
             texts = list(map(texts.__getitem__, self._origins.tolist()))
         if KERNELS is None:
             return ValueColumns(self.size, lambda _: list(map(bytes.decode, texts)))
         return ScannedColumns.of_texts(KERNELS, name, texts)
 
-    def _each(self, method: str, otherwise: Any) -> list[Any]:
+    def _of_each_message(self, method: str, otherwise: Any) -> list[Any]:
+        """Call a method on every message. A replay's messages lack some, and give `otherwise`."""
         read = getattr(type(self._messages[0]), method, None)
         return list(map(read, self._messages)) if read else [otherwise] * len(self._messages)
 
 
 class _Timestamps(ValueColumns):
-    """Kafka gives −1 for a message that has none."""
+    """The messages' timestamps as a column. Kafka gives −1 for a message that has none."""
 
     def __init__(self, milliseconds: Ints) -> None:
         super().__init__(
@@ -117,15 +126,16 @@ class _Timestamps(ValueColumns):
         return Numbers(self._milliseconds.astype(float) * known, None, 1e-3 * known)
 
 
-def _spelled(values: list[bytes | None]) -> list[bytes]:
-    """UTF-8 that can be a level, and differs wherever the bytes do."""
+def _as_levels(values: list[bytes | None]) -> list[bytes]:
+    """Each value as UTF-8 that can be a level, and that differs wherever the bytes do."""
     texts = [value or b"" for value in values]
     if max(map(len, texts)) <= MAX_LEVEL_LENGTH and not b"".join(texts).translate(None, _PRINTABLE):
         return texts
-    return list(map(_spell, texts))
+    return list(map(_as_level, texts))
 
 
-def _spell(value: bytes) -> bytes:
+def _as_level(value: bytes) -> bytes:
+    """Short text as it is, other short bytes in hexadecimal, and anything long as a hash."""
     if len(value) <= MAX_LEVEL_LENGTH and not _NOT_TEXT.search(value.decode(errors="replace")):
         return value
     if 2 * len(value) < MAX_LEVEL_LENGTH:

@@ -29,7 +29,9 @@ _MOST_REMEMBERED = 50_000  # This is several polls in which every message has an
 
 
 @dataclass
-class _Miss:
+class _MissingSchema:
+    """When the registry was asked for an id that it lacks, and until when records wait for it."""
+
     first_asked: float
     last_asked: float
     deadline: float | None = None  # It is set by the first message that needs the schema.
@@ -50,14 +52,14 @@ class MissingSchemas:
     def __init__(self, wait_seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
         self.wait_seconds = wait_seconds
         self._clock = clock
-        self._misses: dict[bytes, _Miss] = {}
+        self._misses: dict[bytes, _MissingSchema] = {}
         self._ends_of_vain_waits = deque([-math.inf] * _VAIN_WAITS, maxlen=_VAIN_WAITS)
         self._batch_began = clock()
         self._seconds_asking = 0.0
         self._skips_are_final = False
 
     def begin_batch(self, skips_are_final: bool) -> None:
-        """With `skips_are_final`, an id that has been given up is not asked for again."""
+        """Start a batch. With `skips_are_final`, an id that was given up is not asked for again."""
         self._batch_began = self._clock()
         self._seconds_asking = 0.0
         self._skips_are_final = skips_are_final
@@ -74,6 +76,7 @@ class MissingSchemas:
             return True
         if miss.is_given_up and self._skips_are_final:
             return False
+        # Once the deadline has passed, one more answer decides whether the records are skipped.
         if miss.deadline is not None and miss.last_asked < miss.deadline <= self._batch_began:
             return True
         pause = max(_LEAST_SECONDS_BETWEEN_ASKS, len(self._misses) / _REPEATED_ASKS_A_SECOND)
@@ -82,7 +85,7 @@ class MissingSchemas:
     def note_missing(self, prefix: bytes, asked_at: float) -> None:
         """The registry answered "not found" to a request that was sent at `asked_at`."""
         self._seconds_asking += self._clock() - asked_at
-        self._misses.setdefault(prefix, _Miss(asked_at, asked_at)).last_asked = asked_at
+        self._misses.setdefault(prefix, _MissingSchema(asked_at, asked_at)).last_asked = asked_at
 
     def note_found(self, prefix: bytes) -> bool:
         """Forget the id. Says whether it had been given up, so that records were skipped."""
@@ -110,7 +113,10 @@ class MissingSchemas:
         return False
 
     def _rest_of_wait(self, message_age: float | None) -> float:
-        """A schema is registered before its message is sent, so the wait can count from then."""
+        """The seconds left of a wait that began when the message was sent.
+
+        It can count from then, since a schema is registered before its messages are sent.
+        """
         if message_age is None or abs(message_age) >= self.wait_seconds:
             return 0.0
         return self.wait_seconds - max(0.0, message_age)

@@ -28,7 +28,8 @@ from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
 from pasa_services.records.protobuf_files import descriptors
 
-_TIMESTAMP, _DURATION = "google.protobuf.Timestamp", "google.protobuf.Duration"
+_TIMESTAMP = "google.protobuf.Timestamp"
+_DURATION = "google.protobuf.Duration"
 _DECIMAL = "confluent.type.Decimal"
 _WRAPPERS = "google/protobuf/wrappers.proto"
 _MOST_GROUPS = 63  # The scanner has a bit for each.
@@ -47,27 +48,28 @@ class ProtobufSchema:
         self._indexes = MessageIndexes(files[-1], generated_types)
 
     def read(self, body: bytes) -> list[Item]:
+        """Parse the body as each type that its indexes may name. Just one must fit."""
         candidates = self._indexes.candidates(body)
-        found = []
+        parsed = []
         for name, length in candidates:
             message = message_factory.GetMessageClass(self._pool.FindMessageTypeByName(name))()
             try:
                 message.MergeFromString(body[length:])
             except (DecodeError, UnicodeDecodeError):
                 continue
-            found.append(message)
-        if len(found) > 1:
+            parsed.append(message)
+        if len(parsed) > 1:
             # A message names the schema that it was written by, so its own type knows its fields.
-            found = [message for message in found if not UnknownFieldSet(message)]
-        if len(found) == 1:
-            return items_of(_message_value(found[0]))
+            parsed = [message for message in parsed if not UnknownFieldSet(message)]
+        if len(parsed) == 1:
+            return items_of(_message_value(parsed[0]))
         return ["malformed" if len(candidates) == 1 else "unknown_message_type"]
 
     def findings(self, names: Sequence[str]) -> list[tuple[bytes, Finding]]:
         return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:
-        """For the messages that have this one's indexes."""
+        """A plan for the messages that have this one's indexes."""
         candidates = self._indexes.candidates(body)
         if len(candidates) != 1 or not candidates[0].length:
             return None
@@ -84,7 +86,7 @@ class ProtobufSchema:
 
 
 def _message_value(message: Any) -> Any:
-    """As JSON would carry it. A field that can tell unset from zero is null when it is unset."""
+    """A message as JSON would carry it. A field that can tell unset from zero is null if unset."""
     descriptor = message.DESCRIPTOR
     if descriptor.full_name in (_TIMESTAMP, _DURATION):
         seconds = message.seconds + message.nanos / 1e9
@@ -111,7 +113,7 @@ def _field_value(field: Any, value: Any) -> Any:
         case FieldDescriptor.TYPE_ENUM if value in field.enum_type.values_by_number:
             return field.enum_type.values_by_number[value].name
         case FieldDescriptor.TYPE_FLOAT:
-            return _as_written(value)
+            return _shortest_decimal(value)
     return value
 
 
@@ -119,44 +121,51 @@ def _is_map(field: Any) -> bool:
     return bool(field.message_type and field.message_type.GetOptions().map_entry)
 
 
-def _as_written(single: float) -> float:
+def _shortest_decimal(single: float) -> float:
     """The decimal that a float stands for: 0.2, and not 0.20000000298023224."""
-    for digits in range(6, 10):
-        found = float(f"{single:.{digits}g}")
-        if struct.unpack("f", struct.pack("f", found))[0] == single:
+    for digits in range(6, 10):  # Nine digits tell any two floats of 32 bits apart.
+        parsed = float(f"{single:.{digits}g}")
+        if struct.unpack("f", struct.pack("f", parsed))[0] == single:
             break
-    return found
+    return parsed
 
 
 class _ProtobufPlanCompiler:
-    """A type is compiled once for each node at which it stands, so one that holds itself ends."""
+    """Turns a message's descriptor into the steps of a scanner's plan.
+
+    A type is compiled once for each node at which it stands, so compiling ends even if it holds
+    itself.
+    """
 
     def __init__(self, nodes: WantedNodes) -> None:
         self._nodes = nodes
         self._steps = [ScanStep()]
-        self._firsts: dict[tuple[str, int], int] = {}
+        self._first_steps: dict[tuple[str, int], int] = {}
 
     def compile(self, descriptor: Any) -> list[ScanStep]:
         self._steps[0] = ScanStep(node=ROOT, **self._message(descriptor, ROOT))
         return self._steps
 
     def _message(self, descriptor: Any, node: int) -> dict[str, Any]:
-        fields, key = descriptor.fields, (descriptor.full_name, node)
+        """Append a step for each field. Gives the fields of the message's own step."""
+        fields = descriptor.fields
+        key = (descriptor.full_name, node)
         if descriptor.extension_ranges:
             raise UnscannableError
         meaning, children = self._meaning(descriptor, node)
-        if key not in self._firsts:
-            first = self._firsts[key] = len(self._steps)
+        if key not in self._first_steps:
+            first = len(self._steps)
+            self._first_steps[key] = first
             self._steps += [ScanStep()] * len(fields)
-            groups = _groups(descriptor, children)
+            groups = _exclusive_groups(descriptor, children)
             for i, field in enumerate(fields):
                 step = self._field(field, children.get(field.name, UNWANTED))
                 step.group = groups.get(field.name, 0)
                 self._steps[first + i] = step
-        return {"first": self._firsts[key], "count": len(fields), **meaning}
+        return {"first": self._first_steps[key], "count": len(fields), **meaning}
 
     def _meaning(self, descriptor: Any, node: int) -> tuple[dict[str, Any], dict[str, int]]:
-        """Has the scanner do what `_message_value` does. Also gives each field's node."""
+        """What has the scanner do as `_message_value` does, and the node of each wanted field."""
         name = descriptor.full_name
         if descriptor.file.name == _WRAPPERS:
             return {}, {"value": node}
@@ -189,8 +198,8 @@ class _ProtobufPlanCompiler:
         )
 
 
-def _groups(descriptor: Any, wanted: Mapping[str, int]) -> dict[str, int]:
-    """Numbers, from 1, the sets of fields of which the scanner takes one value at most."""
+def _exclusive_groups(descriptor: Any, wanted: Mapping[str, int]) -> dict[str, int]:
+    """Number, from 1, the sets of fields of which the scanner takes one value at most."""
     groups = [[field.name for field in oneof.fields] for oneof in descriptor.oneofs]
     groups = [names for names in groups if len(names) > 1]
     chosen = {name for names in groups for name in names}

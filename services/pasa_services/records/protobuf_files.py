@@ -97,6 +97,7 @@ def _generated_types(file: Any) -> Iterator[str]:
 
 
 def _restore_map_entries(file: Any) -> None:
+    """Give the types that bear the mark their `map_entry` option back."""
     for _, each in _all_types(file.message_type, file.package):
         is_marked = [reserved.start for reserved in each.reserved_range] == [_MARK]
         if is_marked and {field.name for field in each.field} == {"key", "value"}:
@@ -112,6 +113,7 @@ def _text_of_protoc(name: str) -> str | None:
 
 
 def _serialized(text: str) -> Any:
+    """The descriptor, if the text is one in base64, and otherwise None."""
     try:
         data = base64.b64decode(text, validate=True)
     except ValueError:
@@ -120,6 +122,7 @@ def _serialized(text: str) -> Any:
 
 
 def _built_in(name: str) -> Any:
+    """The descriptor of a file that an installed library defines, or None."""
     for folder, package in _BUILT_IN.items():
         path = name.removeprefix(folder).removesuffix(".proto").split("/")
         if name.startswith(folder) and all(map(str.isidentifier, path)):
@@ -132,7 +135,10 @@ def _built_in(name: str) -> Any:
 
 
 def _compiled(text: str, imports: list[Any]) -> Any:
-    """Imports go in as descriptors, so no name from the registry becomes a path."""
+    """Compile a .proto file's text with protoc.
+
+    Its imports go in as descriptors, so no name from the registry becomes a path.
+    """
     import_module("grpc_tools")
     command = [sys.executable, "-m", "grpc_tools.protoc", "-I.", "--descriptor_set_in=in", "-oout"]
     with TemporaryDirectory() as scratch:

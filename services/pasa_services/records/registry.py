@@ -36,9 +36,11 @@ class Schema(Protocol):
 
     has_indexes: bool  # between the id and the body, or after the id in a header
 
-    def read(self, body: bytes) -> list[Item]: ...
+    def read(self, body: bytes) -> list[Item]:
+        """The plain reading of what follows the schema's id."""
 
-    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None: ...
+    def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:
+        """How to scan the messages that start as this one does, if that can be told."""
 
     def findings(self, names: Sequence[str]) -> Iterable[tuple[bytes, Finding]]:
         """The findings on these columns, each with a regex that matches the bodies that earn it."""
@@ -49,7 +51,7 @@ class SchemaAwaitedError(UnavailableError):
 
 
 def schema_id(framed: bytes) -> bytes:
-    """The start of a message or a header that names a schema: an id or a GUID. Else nothing."""
+    """The prefix of a value or a header that names a schema by its id or GUID, or no bytes."""
     if len(framed) >= 5 and framed[0] == 0 and framed[1] < 0x80:  # An id is a positive int32.
         return framed[:5]
     return framed[:17] if len(framed) >= 17 and framed[0] == 1 else b""
@@ -109,8 +111,9 @@ class Registry:
         return False
 
     def awaited_error(self, prefix: bytes) -> SchemaAwaitedError:
+        """The error that tells the caller to come back to a message."""
         return SchemaAwaitedError(
-            f"Schema Registry does not have the schema {_spelled(prefix)}, or one that it refers "
+            f"Schema Registry does not have the schema {_id_text(prefix)}, or one that it refers "
             f"to. It may be lagging, so reading waits for up to {self._missing.wait_seconds:g} s. "
             "If the schema is still missing then, its records are skipped as unknown_schema."
         )
@@ -128,6 +131,7 @@ class Registry:
         return self._schemas.keys()
 
     def _schema(self, prefix: bytes) -> Schema | None:
+        """The schema, from the cache or the registry. It is None if it is missing or unusable."""
         if prefix in self._schemas or not self._missing.should_ask(prefix):
             return self._schemas.get(prefix)
         asked_at = self._clock()
@@ -140,7 +144,7 @@ class Registry:
             log.warning(
                 "Schema Registry now has the schema %s, so its records count from here on. To "
                 "read those that were skipped, `pasa state drop` the models.",
-                _spelled(prefix),
+                _id_text(prefix),
             )
         self._schemas[prefix] = schema
         return schema
@@ -164,7 +168,7 @@ class Registry:
         except Exception as error:  # The libraries have many ways to refuse a schema.
             if isinstance(error, UnknownFieldsError):
                 self._findings[prefix] = NOW_REFUSED_FOR_RULES
-            message = f"The schema {_spelled(prefix)} on {self._topic!r} is unusable: {error}"
+            message = f"The schema {_id_text(prefix)} on {self._topic!r} is unusable: {error}"
             logs.warn_now_and_then(log, message)
             return None
 
@@ -199,7 +203,7 @@ class SchemaFindings:
 
 
 def _compiled(fetched: FetchedSchema) -> Schema:
-    """The imports wait until here, since these libraries are in an extra."""
+    """The reader for a schema. Its library is imported only now, since that is in an extra."""
     if fetched.kind == "JSON":
         return JsonSchema(fetched)
     if fetched.reader_rules:
@@ -213,7 +217,7 @@ def _compiled(fetched: FetchedSchema) -> Schema:
     return AvroSchema(fetched.text, fetched.references)
 
 
-def _spelled(prefix: bytes) -> str:
+def _id_text(prefix: bytes) -> str:
     """A schema's id or GUID, as the registry shows it."""
     if prefix[0] == 0:
         return str(int.from_bytes(prefix[1:], "big"))

@@ -94,13 +94,15 @@ class RegistryClient:
 
         kind = schema.schema_type or "AVRO"
         form = "serialized" if kind == "PROTOBUF" else None
-        in_form = self._get(prefix, self._subject if by_subject else None, form) if form else schema
+        formatted = (
+            self._get(prefix, self._subject if by_subject else None, form) if form else schema
+        )
         references: dict[str, str] = {}
-        self._add_references(references, in_form, form, context)
+        self._add_references(references, formatted, form, context)
         tags = schema.metadata.tags if schema.metadata else None
         return FetchedSchema(
             kind=kind,
-            text=in_form.schema_str,
+            text=formatted.schema_str,
             references=references,
             reader_rules=_reader_rules(schema.rule_set),
             tags_by_path=tags.to_dict() if tags else {},
@@ -143,7 +145,10 @@ class RegistryClient:
     def _add_references(
         self, texts: dict[str, str], schema: Any, form: str | None, context: str
     ) -> None:
-        """A reference that names no context is in the context of the schema that makes it."""
+        """Add the text of every schema that this one builds on, at any depth.
+
+        A reference that names no context is in the context of the schema that makes it.
+        """
         for reference in schema.references or ():
             if reference.name in texts or (form and _is_built_in(reference.name)):
                 continue
@@ -162,6 +167,7 @@ class RegistryClient:
         return self._ask(f"subjects/{subject}/versions/{version}", request)
 
     def _ask(self, path: str, request: Callable[[], Any]) -> Any:
+        """Make a request, and tell a missing schema from an outage. `path` is for messages."""
         try:
             return request()
         except Exception as error:

@@ -20,36 +20,52 @@ _LONGEST_CONNECT_SCHEMA = 2**18
 
 
 class LearningScanner:
+    """A scanner that makes a plan for each new schema, of Kafka Connect or of the registry."""
+
     def __init__(
         self, kernels: ctypes.CDLL, names: Sequence[str], registry: Registry | None
     ) -> None:
-        self._scanner, self._registry = Scanner(kernels, names), registry
+        self._scanner = Scanner(kernels, names)
+        self._registry = registry
 
     def scan(
-        self, values: list[bytes], lengths: Ints, ids: Sequence[bytes | None], unfit: Iterable[int]
+        self,
+        values: list[bytes],
+        lengths: Ints,
+        ids: Sequence[bytes | None],
+        too_long: Iterable[int],
     ) -> Scanned:
-        """`ids` has each message's schema header, or is empty. The `unfit` messages are left."""
-        headers = np.zeros(len(values), np.int64)
+        """Scan the values, and scan them again if that shows schemas that can be learnt.
+
+        `ids` has each message's schema header, or is empty. The messages at the indexes `too_long`
+        are given to the scanner as empty, so that it leaves them to the plain reading.
+        """
+        header_lengths = np.zeros(len(values), np.int64)
         if ids and self._registry is not None:
-            # An empty value may be a tombstone.
-            unnamed = {each for each in set(ids) if each and not schema_id(each)}
-            pairs = zip(ids, values, strict=True)
-            values = [b"" if not v or h in unnamed else h + v if h else v for h, v in pairs]
-            framed = np.fromiter(map(len, values), np.int64, len(values))
-            headers, lengths = np.maximum(framed - lengths, 0), framed
-        for i in unfit:
-            values[i], lengths[i] = b"", 0
-        scanned = self._scanner.scan(values, lengths, headers)
-        if ScanStatus.NEW_SCHEMA in scanned.statuses and (new := self._new_plans(scanned, values)):
-            self._scanner.use([*new, *self._scanner.plans][:_MOST_PLANS])
-            scanned = self._scanner.scan(values, lengths, headers)
-        return scanned
+            values = _with_headers(values, ids)
+            framed_lengths = np.fromiter(map(len, values), np.int64, len(values))
+            header_lengths = np.maximum(framed_lengths - lengths, 0)
+            lengths = framed_lengths
+        for i in too_long:
+            values[i] = b""
+            lengths[i] = 0
+        scanned = self._scanner.scan(values, lengths, header_lengths)
+        if ScanStatus.NEW_SCHEMA not in scanned.statuses:
+            return scanned
+        new_plans = self._new_plans(scanned, values)
+        if not new_plans:
+            return scanned
+        self._scanner.use([*new_plans, *self._scanner.plans][:_MOST_PLANS])
+        return self._scanner.scan(values, lengths, header_lengths)
 
     def _new_plans(self, scanned: Scanned, values: list[bytes]) -> list[ScanPlan]:
+        """Plans for the schemas that the scanner did not know."""
         plans: list[ScanPlan] = []
-        keys, nodes = tuple(plan.key for plan in self._scanner.plans), self._scanner.nodes
+        keys = tuple(plan.key for plan in self._scanner.plans)
+        nodes = self._scanner.nodes
         for i in np.flatnonzero(scanned.statuses == ScanStatus.NEW_SCHEMA).tolist():
-            schema, plan = scanned.connect_schema(i), None
+            schema = scanned.connect_schema(i)
+            plan = None
             if (schema or values[i]).startswith(keys) or len(schema) > _LONGEST_CONNECT_SCHEMA:
                 continue
             if schema:
@@ -57,7 +73,20 @@ class LearningScanner:
             elif self._registry is not None and len(values[i]) > 5:
                 plan = self._registry.plan(values[i], nodes)
             if plan is not None:
-                plans, keys = [*plans, plan], (*keys, plan.key)
+                plans = [*plans, plan]
+                keys = (*keys, plan.key)
             if len(plans) == _NEW_PLANS_AT_ONCE:
                 break
         return plans
+
+
+def _with_headers(values: list[bytes], ids: Sequence[bytes | None]) -> list[bytes]:
+    """Each value after its schema header, as if the producer had put the id in the value.
+
+    An empty value may be a tombstone, so it stays empty. One with an invalid header becomes empty.
+    """
+    invalid = {header for header in set(ids) if header and not schema_id(header)}
+    return [
+        (header or b"") + value if value and header not in invalid else b""
+        for header, value in zip(ids, values, strict=True)
+    ]

@@ -7,7 +7,7 @@ from fastapi.testclient import TestClient
 
 from pasa_core import Model
 from pasa_services.aggregator.app import make_app
-from pasa_services.records.findings import DISGUISED_CHANGE, warnings_about
+from pasa_services.records.findings import UPDATE_AS_NEW_ROW, warnings_about
 from pasa_services.store.connection import Store
 from tests.support.meanings import field
 from tests.support.messages import Message
@@ -36,8 +36,8 @@ def test_updates_that_look_like_new_rows():
 
 
 def test_only_migrated_state_mixes_two_readings_of_them():
-    assert warnings_about({DISGUISED_CHANGE}, migrated=False) == []
-    assert "counted as rows" in warnings_about({DISGUISED_CHANGE}, migrated=True)[0]
+    assert warnings_about({UPDATE_AS_NEW_ROW}, migrated=False) == []
+    assert "counted as rows" in warnings_about({UPDATE_AS_NEW_ROW}, migrated=True)[0]
 
 
 def test_a_mongodb_document():
