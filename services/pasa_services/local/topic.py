@@ -21,7 +21,7 @@ from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.local.advice import advice, first_records
 from pasa_services.local.snapshot import TopicSnapshot
 from pasa_services.records.decoder import Decoder
-from pasa_services.records.findings import Finding, warnings_about
+from pasa_services.records.findings import RecordFinding, warnings_about
 from pasa_services.records.registry import Registry
 
 
@@ -35,7 +35,7 @@ class _TopicReader:
         self._topic = topic
         self._progress = progress
         self._decoder = Decoder((name for name, _ in model.fields), registry, blocking=True)
-        self.findings: set[Finding] = set()
+        self.findings: set[RecordFinding] = set()
         self.found_rows = False
 
     def chunks(self, pass_number: int) -> Iterator[Chunk]:

@@ -24,7 +24,7 @@ from pasa_core.native.scan_plans import (
 from pasa_services.records.avro_layout import CONNECT_DECIMAL, LOGICAL_KEY, SYMBOLS, layout_of
 from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import VARIABLE_DECIMAL, decimal, unit_named
-from pasa_services.records.findings import Finding
+from pasa_services.records.findings import RecordFinding
 from pasa_services.records.message import items_of
 
 # As in scan_avro.c.
@@ -82,7 +82,7 @@ class AvroSchema:
         except (UnscannableError, RecursionError):
             return ScanPlan(prefix)
 
-    def findings(self, names: Sequence[str]) -> list[tuple[bytes, Finding]]:
+    def findings(self, names: Sequence[str]) -> list[tuple[bytes, RecordFinding]]:
         return []
 
 

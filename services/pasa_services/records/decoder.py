@@ -28,7 +28,7 @@ from pasa_services import logs
 from pasa_services.records.columns import Item, MergedColumns, PlainColumns
 from pasa_services.records.findings import (
     UPDATE_AS_NEW_ROW,
-    Finding,
+    RecordFinding,
     sizes_of_times,
     texts_for_numbers,
     unit_finding,
@@ -66,9 +66,9 @@ class Decoded:
     columns: MessageColumns
     faults: Faults
     origins: Ints
-    findings: frozenset[Finding] = frozenset()
+    findings: frozenset[RecordFinding] = frozenset()
 
-    def findings_for(self, model: Model, prepared: Prepared) -> set[Finding]:
+    def findings_for(self, model: Model, prepared: Prepared) -> set[RecordFinding]:
         """The findings that a model must keep: those on its fields, and on what it skipped."""
         fields = {name for name, _ in model.fields}
         # What is read as a time is converted by its unit, so a change of unit does no harm there.
@@ -266,7 +266,9 @@ def _from_scanned(scanned: Scanned) -> Decoded:
     return Decoded(scanned.columns, _FAULT_BY_MARK.take(scanned.changes), scanned.origins, findings)
 
 
-def _findings_of(units: list[tuple[str, float]], has_flat_updates: bool) -> frozenset[Finding]:
+def _findings_of(
+    units: list[tuple[str, float]], has_flat_updates: bool
+) -> frozenset[RecordFinding]:
     findings = {unit_finding(name, seconds) for name, seconds in units}
     if has_flat_updates:
         findings.add(UPDATE_AS_NEW_ROW)

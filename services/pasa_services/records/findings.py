@@ -16,15 +16,15 @@ from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.reasons import CODE
 
-Finding = tuple[str, str]
+RecordFinding = tuple[str, str]
 
 # An update that looks like a new row, as format 1's consumers took it to be.
-UPDATE_AS_NEW_ROW: Finding = ("", "disguised_change")
+UPDATE_AS_NEW_ROW: RecordFinding = ("", "disguised_change")
 
 # Records and fields that consumers of formats 1 and 2 folded under another reading.
-NOW_BY_CONTEXT: Finding = ("", "now_by_context")
-NOW_OF_TWO_TYPES: Finding = ("", "now_of_two_types")
-NOW_REFUSED_FOR_RULES: Finding = ("", "now_refused_for_rules")
+NOW_BY_CONTEXT: RecordFinding = ("", "now_by_context")
+NOW_OF_TWO_TYPES: RecordFinding = ("", "now_of_two_types")
+NOW_REFUSED_FOR_RULES: RecordFinding = ("", "now_refused_for_rules")
 NOW_A_DECIMAL = "now_a_decimal"
 ENCRYPTED = "encrypted"
 _FORMER_READINGS = {
@@ -62,12 +62,12 @@ _REMEDIES = {
 }
 
 
-def unit_finding(field: str, seconds: float) -> Finding:
+def unit_finding(field: str, seconds: float) -> RecordFinding:
     """The finding that a schema has the field count units of so many seconds since 1970."""
     return field, _UNIT_BY_SCHEMA + UNITS[seconds]
 
 
-def sizes_of_times(columns: Columns, field: str) -> Iterator[Finding]:
+def sizes_of_times(columns: Columns, field: str) -> Iterator[RecordFinding]:
     """The units that numbers would have if they were times, where no schema names one."""
     values, _, units = columns.numbers(field)
     if np.fmax.reduce(values) >= _LEAST_TIMES["seconds"]:
@@ -79,7 +79,7 @@ def sizes_of_times(columns: Columns, field: str) -> Iterator[Finding]:
 
 def texts_for_numbers(
     columns: MessageColumns, prepared: Prepared, fields: set[str]
-) -> Iterator[Finding]:
+) -> Iterator[RecordFinding]:
     """How the text was encoded, in the records that were skipped as `not_a_number`."""
     skipped = np.flatnonzero(prepared.faults == CODE["not_a_number"])
     for blamed in set(prepared.blamed[skipped].tolist()):
@@ -92,7 +92,7 @@ def texts_for_numbers(
                 yield field, encoding
 
 
-def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Finding]:
+def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[RecordFinding]:
     """The fields for which records were skipped as `wrong_type`."""
     for blamed in np.unique(prepared.blamed[prepared.faults == CODE["wrong_type"]]).tolist():
         if prepared.fields[blamed] in fields:
@@ -100,7 +100,7 @@ def wrong_types(prepared: Prepared, fields: set[str]) -> Iterator[Finding]:
 
 
 def warnings_about(
-    findings: Collection[Finding], migrated: bool, began_before_format_3: bool = False
+    findings: Collection[RecordFinding], migrated: bool, began_before_format_3: bool = False
 ) -> list[str]:
     """The warnings that a model's findings call for.
 

@@ -13,7 +13,7 @@ from pasa_core.basics.json_text import parse_json
 from pasa_core.native.scan_plans import ROOT, ScanPlan, WantedNodes
 from pasa_services.records.columns import Item
 from pasa_services.records.connect import DECIMAL, VARIABLE_DECIMAL, plan_for, unit_named
-from pasa_services.records.findings import ENCRYPTED, NOW_A_DECIMAL, Finding
+from pasa_services.records.findings import ENCRYPTED, NOW_A_DECIMAL, RecordFinding
 from pasa_services.records.message import read_json
 from pasa_services.records.registry_client import FetchedSchema
 
@@ -54,7 +54,7 @@ class JsonSchema:
             return ScanPlan(prefix)
         return plan_for(prefix, self._types, nodes, ROOT)
 
-    def findings(self, names: Sequence[str]) -> Iterator[tuple[bytes, Finding]]:
+    def findings(self, names: Sequence[str]) -> Iterator[tuple[bytes, RecordFinding]]:
         """The wanted fields that are encrypted or are decimals, which were once read otherwise."""
         records = [self._types, self._types.get("items", {})]
         for name in names:

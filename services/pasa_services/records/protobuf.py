@@ -23,7 +23,7 @@ from pasa_core.native.scan_plans import (
 )
 from pasa_services.records.columns import Item, Timed
 from pasa_services.records.connect import decimal
-from pasa_services.records.findings import NOW_OF_TWO_TYPES, Finding
+from pasa_services.records.findings import NOW_OF_TWO_TYPES, RecordFinding
 from pasa_services.records.message import items_of
 from pasa_services.records.message_indexes import MessageIndexes
 from pasa_services.records.protobuf_files import descriptors
@@ -65,7 +65,7 @@ class ProtobufSchema:
             return items_of(_message_value(parsed[0]))
         return ["malformed" if len(candidates) == 1 else "unknown_message_type"]
 
-    def findings(self, names: Sequence[str]) -> list[tuple[bytes, Finding]]:
+    def findings(self, names: Sequence[str]) -> list[tuple[bytes, RecordFinding]]:
         return [(re.escape(indexes), NOW_OF_TWO_TYPES) for indexes in self._indexes.disputed()]
 
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:

@@ -11,7 +11,7 @@ from pasa_core.native.scan_plans import ScanPlan, WantedNodes
 from pasa_services import logs
 from pasa_services.errors import UnavailableError
 from pasa_services.records.columns import Item
-from pasa_services.records.findings import NOW_BY_CONTEXT, NOW_REFUSED_FOR_RULES, Finding
+from pasa_services.records.findings import NOW_BY_CONTEXT, NOW_REFUSED_FOR_RULES, RecordFinding
 from pasa_services.records.json_schema import JsonSchema, UnknownFieldsError
 from pasa_services.records.message import MAX_MESSAGE_BYTES
 from pasa_services.records.missing_schemas import DEFAULT_WAIT_SECONDS, MissingSchemas
@@ -42,7 +42,7 @@ class Schema(Protocol):
     def plan(self, prefix: bytes, body: bytes, nodes: WantedNodes) -> ScanPlan | None:
         """How to scan the messages that start as this one does, if that can be told."""
 
-    def findings(self, names: Sequence[str]) -> Iterable[tuple[bytes, Finding]]:
+    def findings(self, names: Sequence[str]) -> Iterable[tuple[bytes, RecordFinding]]:
         """The findings on these columns, each with a regex that matches the bodies that earn it."""
 
 
@@ -72,7 +72,7 @@ class Registry:
         self._topic = topic
         self._clock = clock
         self._schemas: dict[bytes, Schema | None] = {}  # None is one that can never be used.
-        self._findings: dict[bytes, Finding] = {}  # those that every record of a schema earns
+        self._findings: dict[bytes, RecordFinding] = {}  # those that every record of a schema earns
         self._missing = MissingSchemas(wait, clock)
 
     def begin_batch(self, skips_are_final: bool = False) -> None:
@@ -118,7 +118,9 @@ class Registry:
             "If the schema is still missing then, its records are skipped as unknown_schema."
         )
 
-    def findings(self, prefix: bytes, names: Sequence[str]) -> Iterator[tuple[bytes, Finding]]:
+    def findings(
+        self, prefix: bytes, names: Sequence[str]
+    ) -> Iterator[tuple[bytes, RecordFinding]]:
         """The findings of a schema at hand, each with a regex for the messages that earn it."""
         if prefix in self._findings:
             yield re.escape(prefix), self._findings[prefix]
@@ -180,9 +182,11 @@ class SchemaFindings:
         self._registry = registry
         self._names = names
         self._examined: set[bytes] = set()
-        self._patterns: dict[Finding, re.Pattern[bytes]] = {}  # for the messages that earn each
+        self._patterns: dict[
+            RecordFinding, re.Pattern[bytes]
+        ] = {}  # for the messages that earn each
 
-    def of(self, values: Sequence[bytes], headers: Sequence[bytes | None]) -> set[Finding]:
+    def of(self, values: Sequence[bytes], headers: Sequence[bytes | None]) -> set[RecordFinding]:
         """The findings of a batch that has been read. `headers` has its schema headers, if any."""
         for prefix in set(self._registry.prefixes()) - self._examined:
             self._examined.add(prefix)
