@@ -34,6 +34,7 @@ class Coding:
         """The coefficients that change along any of the directions."""
         change = self.report @ directions.T
         size = np.abs(self.report) @ np.abs(directions.T)
+        # Terms that cancel leave rounding of about 1e-16 of their size. The margin is a judgement.
         return np.asarray((np.abs(change) > 1e-9 * size).any(axis=1))
 
 

@@ -59,7 +59,8 @@ class Design:
     """The design matrix X of some rows, with its products written in NumPy.
 
     A subclass overrides the products with compiled ones. A sparse term has just one nonzero entry
-    in each row: `_cells` has its column, and `_scales` its value where that is not always 1.
+    in each row: `_entry_columns` has its column, and `_scales` its value where that is not always
+    1. `_d` is the number of dense columns, and `_n` that of rows.
     """
 
     def __init__(self, layout: Layout, rows: Rows, centre: Floats) -> None:
@@ -69,8 +70,8 @@ class Design:
         self._n = len(rows)
         self._raw = _raw(layout, rows)
         self._centre = centre
-        self._cells = np.empty((len(layout.sparse), len(rows)), np.int32)
-        for columns, span in zip(self._cells, layout.sparse, strict=True):
+        self._entry_columns = np.empty((len(layout.sparse), len(rows)), np.int32)
+        for columns, span in zip(self._entry_columns, layout.sparse, strict=True):
             columns[:] = rows.codes[span.categorical[-1]]
             for factor, size in zip(span.categorical[-2::-1], span.shape[-2::-1], strict=True):
                 columns *= size
@@ -100,7 +101,7 @@ class Design:
 
     def _sums(self, term: int, v: Floats) -> Floats:
         """X'v over the columns of one sparse term."""
-        sums = np.bincount(self._cells[term], self._scaled(term, v), self.width)
+        sums = np.bincount(self._entry_columns[term], self._scaled(term, v), self.width)
         return sums[self._spans[term].columns].astype(np.float64)
 
     def magnitudes(self) -> "Design":
@@ -118,7 +119,7 @@ class Design:
     def times_matrix(self, matrix: Floats) -> Floats:
         """(XM)', for M with a row for each column of X."""
         result: Floats = matrix[: self._d].T @ self._dense
-        for term, columns in enumerate(self._cells):
+        for term, columns in enumerate(self._entry_columns):
             result += self._scaled(term, matrix.T.take(columns, axis=-1))
         return result
 
@@ -137,10 +138,10 @@ class Design:
         for term, span in enumerate(self._spans):
             result[span.columns, :d] = np.array([self._sums(term, row) for row in weighted]).T
             scaled_weights = self._scaled(term, weighted[0])
-            combinations = self._cells[term] - span.start
+            combinations = self._entry_columns[term] - span.start
             # The product of two sparse terms is a weighted cross-tabulation of their levels.
             for other_term, other in enumerate(self._spans[: term + 1]):
-                pairs = combinations * other.width + (self._cells[other_term] - other.start)
+                pairs = combinations * other.width + (self._entry_columns[other_term] - other.start)
                 table = np.bincount(
                     pairs, self._scaled(other_term, scaled_weights), span.width * other.width
                 )
@@ -150,7 +151,7 @@ class Design:
     def _entries(self) -> list[tuple[Any, Floats]]:
         """Each row's entries, in the order of their columns: where they stand, and their sizes."""
         ones = self._dense[0]
-        sparse = [(columns, self._scaled(t, ones)) for t, columns in enumerate(self._cells)]
+        sparse = [(columns, self._scaled(t, ones)) for t, columns in enumerate(self._entry_columns)]
         return [*enumerate(self._dense), *sparse]
 
     def add_cross_by(self, v: Floats, groups: Ints, sums: Floats) -> None:
@@ -188,11 +189,11 @@ class Design:
         d = self._d
         dense = self._dense
         result: Floats = np.einsum("ij,ij->j", covariance[:d, :d] @ dense, dense)
-        for t, columns in enumerate(self._cells):
+        for t, columns in enumerate(self._entry_columns):
             off_diagonal = np.einsum("ij,ij->j", covariance[:d].take(columns, axis=1), dense)
             for u in range(t):
                 off_diagonal += self._scaled(
-                    u, covariance.take(columns * self.width + self._cells[u])
+                    u, covariance.take(columns * self.width + self._entry_columns[u])
                 )
             diagonal = self._scaled(t, covariance.diagonal().take(columns))
             result += self._scaled(t, 2 * off_diagonal + diagonal)
@@ -201,7 +202,7 @@ class Design:
     def least(self, by_column: Floats) -> Floats:
         """For each row, the least of the values of the columns that it is in."""
         least = np.full(self._n, by_column[: self._d].min())
-        for columns in self._cells:
+        for columns in self._entry_columns:
             np.minimum(least, by_column.take(columns), out=least)
         return least
 
@@ -209,6 +210,7 @@ class Design:
         """The rows whose η changes along any of the directions, by more than rounding."""
         moves = np.zeros(self._n, dtype=bool)
         if len(directions):
+            # The share 1e-6 of the terms' sizes is a judgement, set far above a double's rounding.
             size = self.magnitudes()
             for direction in directions:
                 moves |= np.abs(self.times(direction)) > 1e-6 * size.times(np.abs(direction))

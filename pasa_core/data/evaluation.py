@@ -238,7 +238,7 @@ class Evaluator:
         names = (left.text, right.text)
         a, b = (fields.numbers(name) for name in names)
         same = _apply_or_nan("==", a.values, b.values)
-        by_level: Mask = (same == 1) & (np.abs(a.values) >= ex.LONG)
+        by_level: Mask = (same == 1) & (np.abs(a.values) >= ex.LARGEST_EXACT_INTEGER)
         for faults in (a.faults, b.faults):
             if faults is not None:
                 by_level |= faults == CODE["not_a_number"]

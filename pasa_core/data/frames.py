@@ -17,7 +17,9 @@ from pasa_core.times.calendar import DAY
 
 _TEXT = (pl.String, pl.Enum, pl.Categorical)
 _NUMPY_INTEGERS = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32, pl.UInt64)
-_ROWS_PER_ID = 128  # With so many, spelling each id once beats spelling each row's.
+# With about so many rows for each id, it is quicker to spell each id once than each row's. The
+# figure affects only speed.
+_ROWS_PER_ID = 128
 
 
 class FrameColumns:

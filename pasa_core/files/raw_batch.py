@@ -7,6 +7,7 @@ import polars as pl
 
 from pasa_core.errors import DataError
 
+# A judgement: enough rows to hide the cost of each call, at 1 MiB for a column of doubles.
 BATCH_ROWS = 1 << 17
 
 

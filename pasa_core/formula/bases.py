@@ -17,7 +17,7 @@ from pasa_core.errors import DataError
 from pasa_core.formula.arguments import Arguments
 from pasa_core.formula.syntax import SyntaxNode
 
-# Far beyond any use, and low enough that no power overflows.
+# These limits are judgements: far beyond any use, and low enough that no power overflows.
 _MOST_DEGREE = 20
 _MOST_DF = 200
 _CHUNK = 2**16  # Values may be a file's whole column, so sums are taken by the piece.

@@ -60,7 +60,7 @@ _REFUSED = {
     "offset": "must be added as a term of its own: y ~ x + offset(log(exposure)).",
 }
 # From here on a double does not tell neighbouring whole numbers apart.
-LONG = 2**53
+LARGEST_EXACT_INTEGER = 2**53
 # A double holds the powers of ten exactly up to this one.
 _MOST_DIGITS = 22
 
@@ -109,7 +109,7 @@ def is_long(node: SyntaxNode) -> bool:
     """Whether it is a whole number, written out, that a double would round."""
     digits = node.args[0] if (node.kind, node.text) == ("unary", "-") else node
     whole = digits.kind == "number" and re.fullmatch("[0-9]{16,40}", digits.text)
-    return bool(whole) and int(digits.text) >= LONG
+    return bool(whole) and int(digits.text) >= LARGEST_EXACT_INTEGER
 
 
 def has_steps(node: SyntaxNode) -> bool:

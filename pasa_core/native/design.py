@@ -98,7 +98,7 @@ class CompiledDesign(Design):
         super().__init__(layout, rows, _doubles(centre, layout.dense_width))
         self._kernels = kernels
         self._addresses = Addresses(self._raw, self._n)
-        cells = self._cells
+        cells = self._entry_columns
         has_unknown_column = cells.size > 0 and cells.view(np.uint32).max() >= self.width
         if len(self._raw) != self._d - 1 or has_unknown_column:
             raise IndexError("The rows do not belong to the layout.")

@@ -9,7 +9,10 @@ import numpy as np
 
 from pasa_core.basics.arrays import Floats
 
-MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
+MINUTE = 60
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
 FIRST_MONDAY = 4 * DAY
 # The years 1 to 9999, less a few days at each end so that every timezone can show them.
 EARLIEST, LATEST = -719_159 * DAY, 2_932_894 * DAY

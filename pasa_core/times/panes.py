@@ -22,6 +22,7 @@ _ROUND_STEPS = (
     *(f"{n}d" for n in (1, 2, 5, 10, 30)),
 )
 _ROUND_WEEKS = ("1w", "2w", "4w")
+# The default step aims at this many panes. Stored panes rest on it, so it never changes.
 _USUAL_COUNT = 12
 _LONGEST = 36_600 * DAY  # a century
 # Short panes are aligned by the zone's offset on 1 January 2025. Panes are stored by their

@@ -9,6 +9,7 @@ from pasa_core.files.fields.markers import Markers
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.raw_batch import RawBatch
 
+# The first rows are searched for marks when a file is opened. How many is a judgement.
 _HEAD_ROWS = 2000
 _HEAD_CELLS = 200_000  # A wide file shows as much in fewer rows.
 _MIXED_MARKS = "but its decimal mark is taken to be a comma. Correct the value, or set --decimal."

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # A tie goes to the earlier one: commas are the likeliest to stand inside values.
 _DELIMITERS = "\t;|,"
+# A judgement: enough rows to outnumber any titles above the header.
 _SAMPLE_ROWS = 200
 _SAMPLE_BYTES = 4 << 20  # A very wide file shows its dialect in fewer rows.
 

@@ -10,9 +10,12 @@ from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.numerals import NUMBER_LIKE
 from pasa_core.files.options import Kind
 
+# These three are judgements. A batch's kind is told from at most so many evenly spaced values.
 _SAMPLE = 20_000
-FEW_WORDS = 3  # with more, a column is a mix of codes and not numbers with a stray word
-_FEW_CODES = 20  # with more distinct numerals, text is more likely a measurement than a factor
+# With more distinct words, a column is a mix of codes, and not numbers with a stray word.
+FEW_WORDS = 3
+# With more distinct numerals, text is more likely a measurement than a factor.
+_FEW_CODES = 20
 
 
 @dataclass(frozen=True)

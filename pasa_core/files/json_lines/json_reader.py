@@ -27,6 +27,7 @@ from pasa_core.files.raw_batch import RawBatch
 from pasa_core.files.reader import CodesAmong, TableReader
 from pasa_core.files.storage.text_file import TextFile, drop_lines, parse_ahead
 
+# The first names come from so many records. A key that appears later is searched for when asked.
 _HEAD_RECORDS = 1000
 # polars spells 1e-7 and 1e20 in full, which only the line itself tells from a string.
 _LONGHAND = r"^-?(?:0\.0000[0-9]+|[0-9]{17,}000)$"

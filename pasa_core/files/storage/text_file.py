@@ -26,7 +26,7 @@ _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 
 _Chunks = Iterator[tuple[bytes, float]]
 
-Chunk = TypeVar("Chunk")
+Unparsed = TypeVar("Unparsed")
 Parsed = TypeVar("Parsed")
 
 _AHEAD = 2  # polars parses one chunk on one thread; each chunk ahead costs its size in memory
@@ -187,7 +187,9 @@ def _line_feeds(chunk: bytes) -> bytes:
     return chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in chunk else chunk
 
 
-def parse_ahead(parse: Callable[[Chunk], Parsed], chunks: Iterator[Chunk]) -> Iterator[Parsed]:
+def parse_ahead(
+    parse: Callable[[Unparsed], Parsed], chunks: Iterator[Unparsed]
+) -> Iterator[Parsed]:
     """`map(parse, chunks)`, with the next chunks parsed on threads while the caller works."""
     # Detection wants the first chunk alone, and small files have no other.
     yield from map(parse, islice(chunks, 1))

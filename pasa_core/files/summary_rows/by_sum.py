@@ -17,8 +17,10 @@ from pasa_core.files.summary_rows.evidence import (
     TOTAL_STEM,
 )
 
-_TAIL_ROWS = 8  # the totals, and then averages, blank rows and footnotes
-_ROWS_TRIED = 3  # of those that hold numbers
+# The figures here are judgements. A row of totals may have averages, blank rows and footnotes
+# below it. So this many last rows are kept, and the last few that hold numbers are tried.
+_TAIL_ROWS = 8
+_ROWS_TRIED = 3
 
 # With this many terms, a sum that dwarfs each is evidence enough. A doubling series reaches 2.
 _MANY_TERMS = 8

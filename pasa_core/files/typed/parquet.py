@@ -14,7 +14,7 @@ from pasa_core.files.raw_batch import BATCH_ROWS
 from pasa_core.files.typed.arrow_types import PandasMetadata, parquet_orders
 from pasa_core.files.typed.typed_reader import TypedReader
 
-_COLUMNS_A_QUERY = 4
+_COLUMNS_A_QUERY = 4  # `ParquetReader._stretch` says why queries are kept small.
 
 
 class LazyReader(TypedReader):

@@ -15,11 +15,11 @@ from typing import Any
 import polars as pl
 
 from pasa_core.files.fields import numerals
-from pasa_core.files.workbooks.merged_cells import Cells, is_number
+from pasa_core.files.workbooks.merged_cells import SheetRow, is_number
 
 _ROWS_AT_ONCE = 4096
 # The two readings of a numeral are a thousand times apart. One is taken if it lies within ten times
-# the range of the number cells, while the other lies beyond twice that range.
+# the range of the number cells, while the other lies beyond twice that range. Both are judgements.
 _PLAUSIBLE_FACTOR = 10
 _IMPLAUSIBLE_FACTOR = 2
 
@@ -86,7 +86,7 @@ class ColumnCells:
         return self.smallest / factor <= size <= self.largest * factor
 
 
-def survey_columns(rows: Iterable[Cells], width: int) -> list[ColumnCells]:
+def survey_columns(rows: Iterable[SheetRow], width: int) -> list[ColumnCells]:
     """Summarise the cells of each column of a sheet."""
     columns = [ColumnCells() for _ in range(width)]
     remaining = (row for row in rows if row.count("") < width)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 from typing import NamedTuple
 
-Cells = list[object]  # a row's values, with "" for an empty cell
+SheetRow = list[object]  # a row's values, with "" for an empty cell
 
 
 class MergedRange(NamedTuple):
@@ -28,7 +28,7 @@ class MergedCells:
             if merged.left in used_columns:
                 self._by_top[merged.top].append(merged)
 
-    def resolve(self, rows: Iterable[Cells], skips_headings: bool) -> Iterator[Cells]:
+    def resolve(self, rows: Iterable[SheetRow], skips_headings: bool) -> Iterator[SheetRow]:
         """Each row, with the values of the cells that are merged down into it.
 
         A heading above the header becomes an empty row, so that every row keeps its number.
@@ -61,7 +61,9 @@ class MergedCells:
         """Whether it spans several of the table's columns, and does not merely widen one."""
         return any(merged.left < column <= merged.right for column in self._used_columns)
 
-    def _is_heading(self, stored: Cells, below: Cells, starting: Sequence[MergedRange]) -> bool:
+    def _is_heading(
+        self, stored: SheetRow, below: SheetRow, starting: Sequence[MergedRange]
+    ) -> bool:
         """Whether a row spans columns, and leaves it to a later row to name them."""
         wide = {merged.left for merged in starting if self._is_wide(merged)}
         if not wide:
@@ -77,5 +79,5 @@ def is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
-def _filled(cells: Cells) -> int:
+def _filled(cells: SheetRow) -> int:
     return len(cells) - cells.count("")

@@ -25,7 +25,7 @@ from pasa_core.files.storage.packing import is_damage
 from pasa_core.files.storage.text_file import TextFile
 from pasa_core.files.workbooks.cell_types import ColumnCells, decimal_marks, survey_columns
 from pasa_core.files.workbooks.extent import check_cells, check_size
-from pasa_core.files.workbooks.merged_cells import Cells, MergedCells, MergedRange
+from pasa_core.files.workbooks.merged_cells import MergedCells, MergedRange, SheetRow
 from pasa_core.files.workbooks.open_document import checked_merges
 
 
@@ -148,7 +148,7 @@ def _named(wanted: str | int, names: list[str], label: str) -> str:
     raise DataError(f"{label} has no sheet {wanted!r}. {suggest(str(wanted), names)}")
 
 
-def _rows(sheet: Any) -> Iterator[Cells]:
+def _rows(sheet: Any) -> Iterator[SheetRow]:
     """Every row from the sheet's first, without the empty columns on the left."""
     width = sheet.width
     return (values[-width:] for values in sheet.iter_rows())
