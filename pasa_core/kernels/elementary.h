@@ -18,15 +18,24 @@ INLINE double from_bits(uint64_t bits) {
     return x;
 }
 
-INLINE double at_least(double x, double least) { return x < least ? least : x; }
-INLINE double at_most(double x, double most) { return x > most ? most : x; }
+INLINE double at_least(double x, double least) {
+    return x < least ? least : x;
+}
+
+INLINE double at_most(double x, double most) {
+    return x > most ? most : x;
+}
 
 /* For |x| <= 708: sets 2^k and returns exp(r) - 1, where x = k log 2 + r and |r| <= log(2) / 2. */
 INLINE double reduced_exp(double x, double *power) {
-    double shifted = 0x1.8p52 + 1023 + x * 1.4426950408889634, k = shifted - (0x1.8p52 + 1023);
-    double r = (x - k * LOG_2_HIGH) - k * LOG_2_LOW, square = r * r;
+    double shifted = 0x1.8p52 + 1023 + x * 1.4426950408889634;
+    double k = shifted - (0x1.8p52 + 1023);
+    double r = (x - k * LOG_2_HIGH) - k * LOG_2_LOW;
+    double square = r * r;
     /* Taylor's series to the 13th power. Its halves do not wait for each other. */
-    double odd = 1 / 6227020800.0, even = 1 / 479001600.0, factorial = 479001600.0;
+    double odd = 1 / 6227020800.0;
+    double even = 1 / 479001600.0;
+    double factorial = 479001600.0;
     _Pragma("GCC unroll 5") for (int n = 12; n > 2; n -= 2) {
         odd = odd * square + 1 / (factorial /= n);
         even = even * square + 1 / (factorial /= n - 1);
@@ -36,25 +45,33 @@ INLINE double reduced_exp(double x, double *power) {
 }
 
 INLINE double exp_of(double x) {
-    double power, rest = reduced_exp(x, &power);
+    double power;
+    double rest = reduced_exp(x, &power);
     return x < -708 ? 0 : x > 708 ? INFINITE : (1 + rest) * power;
 }
 
+/* exp(x) - 1, which keeps its digits near 0. */
 INLINE double exp_less_one(double x) {
-    double power, rest = reduced_exp(x, &power);
+    double power;
+    double rest = reduced_exp(x, &power);
     return x < -708 ? -1 : x > 708 ? INFINITE : rest * power + (power - 1);
 }
 
 /* log((1 + s) / (1 - s)) for |s| <= 1/3, or for |s| <= 0.18 with fewer terms.
  * `last` is the series' highest power, one less than a multiple of 4. */
 INLINE double log_ratio(double s, int last) {
-    double square = s * s, fourth = square * square, high = 1.0 / last, low = 1.0 / (last - 2);
-    _Pragma("GCC unroll 8") for (int n = last - 4; n > 0; n -= 4)
-        high = high * fourth + 1.0 / n, low = low * fourth + 1.0 / (n - 2);
+    double square = s * s;
+    double fourth = square * square;
+    double high = 1.0 / last;
+    double low = 1.0 / (last - 2);
+    _Pragma("GCC unroll 8") for (int n = last - 4; n > 0; n -= 4) {
+        high = high * fourth + 1.0 / n;
+        low = low * fourth + 1.0 / (n - 2);
+    }
     return 2 * s * (low + square * high);
 }
 
-/* x = 2^k m, with m between the roots of 1/2 and 2. */
+/* log(x), from x = 2^k m, with m between the square roots of 1/2 and 2. */
 INLINE double log_of(double x) {
     uint64_t exponent = (bits_of(x) + (bits_of(1) - bits_of(0x1.6a09e667f3bcdp-1))) >> 52;
     double k = from_bits(exponent | bits_of(0x1p52)) - (0x1p52 + 1023);
@@ -63,7 +80,7 @@ INLINE double log_of(double x) {
     return x >= 0x1p-1022 ? (x < INFINITE ? found : x) : x >= 0 ? -INFINITE : UNDEFINED;
 }
 
-/* The second part restores what rounding took from 1 + x. */
+/* log(1 + x). The second term restores what rounding took from 1 + x. */
 INLINE double log_one_plus(double x) {
     double sum = 1 + x;
     return log_of(sum) + (sum > 0 && sum < 0x1p52 ? (x - (sum - 1)) / sum : 0);

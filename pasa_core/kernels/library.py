@@ -36,7 +36,7 @@ SIGNATURES = {
     "times_vector": [_POINTER] * 4,
     "cross": [_POINTER] * 4,
     "sweep": [_POINTER] * 4,
-    "skim": [_POINTER] * 6,
+    "sweep_and_sample": [_POINTER] * 6,
     "gram": [_POINTER] * 4,
     "variances": [_POINTER] * 4,
     "extremes": [_POINTER] * 2,

@@ -1,20 +1,28 @@
-/* Scan a batch of messages into columns of cells: choose each message's plan, open its envelope. */
+/* Scan a batch of messages into columns of values: choose each message's plan, open its envelope.
+ */
 #include "scan.h"
 
+/* Fills the hash table that child_named searches. */
 void index_nodes(Scan *s) {
     for (int32_t child = 1; child < s->node_count; child++) {
         const Node *node = s->nodes + child;
         uint64_t slot = hash_name(node->parent, node->name, node->length);
-        while (s->slots[slot & (s->slot_count - 1)]) slot++;
+        while (s->slots[slot & (s->slot_count - 1)]) {
+            slot++;
+        }
         s->slots[slot & (s->slot_count - 1)] = child;
     }
 }
 
-/* Messages tend to repeat their schema, so the search starts at the last one found. */
+/* The plan whose key stands here, or null. Messages tend to repeat their schema, so the search
+ * starts at the last one found. */
 const Plan *plan_at(Scan *s, Text at, Text end) {
     for (int64_t tried = 0, k = s->last_plan; tried < s->plan_count; tried++) {
         const Plan *plan = s->plans + k;
-        if (plan->length <= end - at && !memcmp(plan->key, at, plan->length)) return s->last_plan = k, plan;
+        if (plan->length <= end - at && !memcmp(plan->key, at, plan->length)) {
+            s->last_plan = k;
+            return plan;
+        }
         k = k + 1 < s->plan_count ? k + 1 : 0;
     }
     return 0;
@@ -25,70 +33,119 @@ int is_connect(const Scan *s) {
     return s->noted[ROOT].length == 2 && is_noted(s, SCHEMA) && kind_of(s, PAYLOAD) >= LIST;
 }
 
+/* A node's text if that is a single letter, or else 0. */
 static int letter_at(const Scan *s, int32_t node) {
     return kind_of(s, node) == TEXT && s->noted[node].length == 1 ? *s->noted[node].text : 0;
 }
 
-static int is_change(int op) { return op == 'u' || op == 'd' || op == 't' || op == 'm'; }
-
-static int is_true(const Scan *s, int32_t node) {
-    const Cell *cell = s->noted + node;
-    if (kind_of(s, node) == BOOLEAN) return cell->integer;
-    return kind_of(s, node) == TEXT && cell->length == 4 && !memcmp(cell->text, "true", 4);
+/* Debezium's update, delete, truncate and message. Its inserts are c, and r in a snapshot. */
+static int is_change(int op) {
+    return op == 'u' || op == 'd' || op == 't' || op == 'm';
 }
 
+static int is_true(const Scan *s, int32_t node) {
+    const Value *item = s->noted + node;
+    if (kind_of(s, node) == BOOLEAN) {
+        return item->integer;
+    }
+    return kind_of(s, node) == TEXT && item->length == 4 && !memcmp(item->text, "true", 4);
+}
+
+/* Adds a record in which everything is missing. */
 static void add_blank(Scan *s, enum Change change) {
-    for (int64_t column = 0; column < s->width; column++) s->cells[column * s->capacity + s->records] = (Cell){0};
-    s->changes[s->records] = change, s->origins[s->records++] = s->message;
+    for (int64_t column = 0; column < s->width; column++) {
+        s->values[column * s->capacity + s->records] = (Value){0};
+    }
+    s->changes[s->records] = change;
+    s->origins[s->records++] = s->message;
 }
 
 /* Add the record that has been noted, from the message itself or from PAYLOAD. */
 int finish_record(Scan *s, int32_t base) {
-    if (s->records == s->room) return s->status = NO_ROOM, 0;
-    int op = letter_at(s, base + OP), inserts = op == 'c' || op == 'r';
-    int debezium = (inserts || is_change(op)) && (kind_of(s, base + AFTER) == OBJECT ||
-                   kind_of(s, base + BEFORE) == OBJECT || kind_of(s, base + SOURCE) == OBJECT);
-    if (debezium && !inserts) return add_blank(s, CHANGE), 1;
-    if (debezium && kind_of(s, base + AFTER) != OBJECT) return 0;
-    if (!debezium && (is_change(letter_at(s, base + FLAT_OP)) || is_true(s, base + FLAT_DELETED)))
-        return add_blank(s, FLAT_CHANGE), 1;
-    const int32_t *choice = s->choices + (2 * (base == PAYLOAD) + debezium) * s->choice_count;
-    Cell *cell = s->cells + s->records;
-    for (int64_t column = 0; column < s->width; column++, cell += s->capacity) {
-        while (*choice >= 0 && kind_of(s, *choice) == ABSENT) choice++;
-        *cell = *choice < 0 ? (Cell){0} : s->noted[*choice];
-        while (*choice++ >= 0) {}
+    if (s->records == s->room) {
+        s->status = NO_ROOM;
+        return 0;
     }
-    int marked = debezium || kind_of(s, base + FLAT_OP) != ABSENT || kind_of(s, base + FLAT_DELETED) != ABSENT;
-    s->changes[s->records] = marked ? INSERT : NO_CHANGE, s->origins[s->records++] = s->message;
+    int op = letter_at(s, base + OP);
+    int inserts = op == 'c' || op == 'r';
+    int debezium = (inserts || is_change(op)) &&
+                   (kind_of(s, base + AFTER) == OBJECT || kind_of(s, base + BEFORE) == OBJECT ||
+                    kind_of(s, base + SOURCE) == OBJECT);
+    if (debezium && !inserts) {
+        add_blank(s, CHANGE);
+        return 1;
+    }
+    if (debezium && kind_of(s, base + AFTER) != OBJECT) {
+        return 0;
+    }
+    if (!debezium && (is_change(letter_at(s, base + FLAT_OP)) || is_true(s, base + FLAT_DELETED))) {
+        add_blank(s, FLAT_CHANGE);
+        return 1;
+    }
+    /* Each column takes the first of its choices that is present, in this record's envelope. */
+    const int32_t *choice = s->choices + (2 * (base == PAYLOAD) + debezium) * s->choice_count;
+    Value *item = s->values + s->records;
+    for (int64_t column = 0; column < s->width; column++, item += s->capacity) {
+        while (*choice >= 0 && kind_of(s, *choice) == ABSENT) {
+            choice++;
+        }
+        *item = *choice < 0 ? (Value){0} : s->noted[*choice];
+        while (*choice++ >= 0) {
+        }
+    }
+    int marked = debezium || kind_of(s, base + FLAT_OP) != ABSENT ||
+                 kind_of(s, base + FLAT_DELETED) != ABSENT;
+    s->changes[s->records] = marked ? INSERT : NO_CHANGE;
+    s->origins[s->records++] = s->message;
     return 1;
 }
 
+/* Scans one message, or returns 0 to leave it. One with a schema starts with a zero byte and a
+ * four-byte id, unless the id came in a header. Any other is taken for plain JSON. */
 static int scan_message(Scan *s, Text at, Text end, long header) {
-    if (at == end) return 0;
-    if (*at && !header) return scan_json(s, 0, at, end);
+    if (at == end) {
+        return 0;
+    }
+    if (*at && !header) {
+        return scan_json(s, 0, at, end);
+    }
     const Plan *plan = plan_at(s, at, end);
-    if (!plan) return s->status = NEW_SCHEMA, 0;
-    if (header ? plan->length != header : end - at <= 5) return 0;
+    if (!plan) {
+        s->status = NEW_SCHEMA;
+        return 0;
+    }
+    if (header ? plan->length != header : end - at <= 5) {
+        return 0;
+    }
     s->stamp++;
     switch (plan->format) {
-    case JSON: return scan_json(s, plan, at + plan->length, end);
-    case AVRO: return scan_avro(s, plan, at + plan->length, end);
-    case PROTOBUF: return scan_protobuf(s, plan, at + plan->length, end);
-    default: return 0;
+    case JSON:
+        return scan_json(s, plan, at + plan->length, end);
+    case AVRO:
+        return scan_avro(s, plan, at + plan->length, end);
+    case PROTOBUF:
+        return scan_protobuf(s, plan, at + plan->length, end);
+    default:
+        return 0;
     }
 }
 
-/* `headers` has the length of the schema's id where that came in a header and has been put before
- * the message. A message that is left gets one blank record, for which there is always room. */
+/* Scans a batch. `headers` has the length of a schema's id that came in a header and has been put
+ * before its message. A message that is left gets one blank record, for which there is always room.
+ */
 void scan(Scan *s, Text text, const int64_t *lengths, const int64_t *headers, int64_t count) {
     Guess guesses[GUESSES] = {0};
     s->guesses = guesses;
     for (s->message = 0; s->message < count; text += lengths[s->message++] + 1) {
         int64_t first = s->records;
-        s->room = s->capacity - (count - 1 - s->message), s->status = LEFT;
-        if (scan_message(s, text, text + lengths[s->message], headers[s->message])) s->status = SCANNED;
-        else s->records = first, add_blank(s, NO_CHANGE);
+        s->room = s->capacity - (count - 1 - s->message);
+        s->status = LEFT;
+        if (scan_message(s, text, text + lengths[s->message], headers[s->message])) {
+            s->status = SCANNED;
+        } else {
+            s->records = first;
+            add_blank(s, NO_CHANGE);
+        }
         s->statuses[s->message] = s->status;
     }
 }

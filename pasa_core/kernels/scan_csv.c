@@ -13,25 +13,32 @@ static inline uint64_t places_of(int byte, Text at, Text end) {
 #ifdef __SSE2__
     if (end - at >= 64) {
         for (int k = 0; k < 64; k += 16) {
-            __m128i equal = _mm_cmpeq_epi8(_mm_loadu_si128((const void *)(at + k)), _mm_set1_epi8(byte));
+            __m128i equal =
+                _mm_cmpeq_epi8(_mm_loadu_si128((const void *)(at + k)), _mm_set1_epi8(byte));
             places |= (uint64_t)_mm_movemask_epi8(equal) << k;
         }
         return places;
     }
 #endif
-    for (int k = 0; k < 64 && k < end - at; k++) places |= (uint64_t)(at[k] == byte) << k;
+    for (int k = 0; k < 64 && k < end - at; k++) {
+        places |= (uint64_t)(at[k] == byte) << k;
+    }
     return places;
 }
 
 /* Gives each row's line feed and its number of fields, and returns how many rows there are. */
 int64_t find_rows(Text text, int64_t length, int64_t delimiter, int64_t *ends, int64_t *fields) {
-    int64_t rows = 0, seen = 1;
+    int64_t rows = 0;
+    int64_t seen = 1;
     for (int64_t at = 0; at < length; at += 64) {
         uint64_t delimiters = places_of(delimiter, text + at, text + length);
-        for (uint64_t feeds = places_of('\n', text + at, text + length); feeds; feeds &= feeds - 1) {
+        for (uint64_t feeds = places_of('\n', text + at, text + length); feeds;
+             feeds &= feeds - 1) {
             uint64_t before = delimiters & (feeds ^ (feeds - 1));
-            ends[rows] = at + __builtin_ctzll(feeds), fields[rows++] = seen + __builtin_popcountll(before);
-            delimiters ^= before, seen = 1;
+            ends[rows] = at + __builtin_ctzll(feeds);
+            fields[rows++] = seen + __builtin_popcountll(before);
+            delimiters ^= before;
+            seen = 1;
         }
         seen += __builtin_popcountll(delimiters);
     }
@@ -52,46 +59,74 @@ static inline int take_digits(uint64_t word, uint64_t *value) {
     return count;
 }
 
-/* Up to seven digits on each side of the point: all is exact, and then there is one rounding. */
+/* Reads a number with up to seven digits on each side of the point. Every step is then exact but
+ * the last division, so the result is correctly rounded. */
 static inline Text after_short_number(Text at, double *value) {
-    uint64_t whole = 0, fraction = 0;
-    int count = 0, places = 0;
-    for (; count < 8 && (unsigned)(at[count] - '0') <= 9; count++) whole = whole * 10 + (at[count] - '0');
-    if (count == 0 || count == 8) return 0;
+    uint64_t whole = 0;
+    uint64_t fraction = 0;
+    int count = 0;
+    int places = 0;
+    for (; count < 8 && (unsigned)(at[count] - '0') <= 9; count++) {
+        whole = whole * 10 + (at[count] - '0');
+    }
+    if (count == 0 || count == 8) {
+        return 0;
+    }
     if (*(at += count) == '.') {
         places = take_digits(word_at(at + 1), &fraction);
-        if (places == 0 || places == 8) return 0;
+        if (places == 0 || places == 8) {
+            return 0;
+        }
         at += 1 + places;
     }
     *value = ((int64_t)whole * TENS[places] + (int64_t)fraction) / TENS[places];
     return (*at | 0x20) == 'e' ? 0 : at;
 }
 
-/* A finite number, or NaN for an empty field or NA. */
+/* Reads a finite number, or NaN for an empty field or NA. */
 static inline Text after_value(Text at, Text end, double *value) {
-    Text size = at + (*at == '-'), after = end - size > PADDING ? after_short_number(size, value) : 0;
+    Text size = at + (*at == '-');
+    Text after = end - size > PADDING ? after_short_number(size, value) : 0;
     if (!after) {
-        Cell cell;
-        if ((unsigned)(*size - '0') > 9) return *value = NAN, at + 2 * (at[0] == 'N' && at[1] == 'A');
-        if (!(after = after_number(size, &cell)) || cell.kind == DIGITS) return 0;
-        if (isinf(*value = cell.kind == REAL ? cell.real : (double)cell.integer)) return 0;
+        Value item;
+        if ((unsigned)(*size - '0') > 9) {
+            *value = NAN;
+            return at + 2 * (at[0] == 'N' && at[1] == 'A');
+        }
+        if (!(after = after_number(size, &item)) || item.kind == DIGITS) {
+            return 0;
+        }
+        if (isinf(*value = item.kind == REAL ? item.real : (double)item.integer)) {
+            return 0;
+        }
     }
-    return *value *= SIGNS[size - at], after;
+    *value *= SIGNS[size - at];
+    return after;
 }
 
-/* Field k goes to line lines[k] of `out`, unless that is -1. Returns 0 to leave the text.
+/* Field k goes to the column columns[k] of `out`, unless that is -1. Returns 0 to leave the text.
  * Where a field ends is known before it is read, so the processor works on several at once. */
 int64_t read_numbers(Text text, int64_t length, int64_t delimiter, int64_t rows, int64_t width,
-                     const int64_t *lines, double *out) {
-    Text start = text, end = text + length;
-    int64_t row = 0, k = 0;
+                     const int64_t *columns, double *out) {
+    Text start = text;
+    Text end = text + length;
+    int64_t row = 0;
+    int64_t k = 0;
     for (int64_t at = 0; at < length; at += 64) {
         uint64_t stops = places_of(delimiter, text + at, end) | places_of('\n', text + at, end);
         for (; stops; stops &= stops - 1) {
             Text stop = text + at + __builtin_ctzll(stops);
-            if (row == rows || (*stop == '\n') != (k + 1 == width)) return 0;
-            if (lines[k] >= 0 && after_value(start, end, out + lines[k] * rows + row) != stop) return 0;
-            if (start = stop + 1, ++k == width) k = 0, row++;
+            if (row == rows || (*stop == '\n') != (k + 1 == width)) {
+                return 0;
+            }
+            if (columns[k] >= 0 && after_value(start, end, out + columns[k] * rows + row) != stop) {
+                return 0;
+            }
+            start = stop + 1;
+            if (++k == width) {
+                k = 0;
+                row++;
+            }
         }
     }
     return row == rows;

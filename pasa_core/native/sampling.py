@@ -174,7 +174,7 @@ def _compiled(
     score_products = np.zeros((design.width, design.width)) if needs_score_products else None
     totals = TotalsStruct()
     design.run(
-        "skim",
+        "sweep_and_sample",
         call.struct,
         None if sampling_call is None else sampling_call.struct,
         address(scratch),

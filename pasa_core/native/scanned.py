@@ -31,13 +31,13 @@ _POINTER = ctypes.c_void_p
 
 def _declare_signatures(kernels: ctypes.CDLL) -> None:
     """Declare the functions of scan_columns.c, unless that has been done."""
-    if kernels.spell_cells.argtypes is not None:
+    if kernels.spell_levels.argtypes is not None:
         return
-    kernels.cell_numbers.argtypes = [_POINTER, _LONG, _POINTER, _POINTER]
-    kernels.cell_numbers.restype = _LONG
-    kernels.number_cells.argtypes = [_POINTER, _LONG, _POINTER, _LONG, _POINTER, _POINTER]
-    kernels.number_cells.restype = _LONG
-    kernels.spell_cells.argtypes = [_POINTER, _LONG, _LONG, _POINTER, _POINTER]
+    kernels.values_as_numbers.argtypes = [_POINTER, _LONG, _POINTER, _POINTER]
+    kernels.values_as_numbers.restype = _LONG
+    kernels.code_distinct_values.argtypes = [_POINTER, _LONG, _POINTER, _LONG, _POINTER, _POINTER]
+    kernels.code_distinct_values.restype = _LONG
+    kernels.spell_levels.argtypes = [_POINTER, _LONG, _LONG, _POINTER, _POINTER]
 
 
 class ScannedColumns:
@@ -104,7 +104,7 @@ class ScannedColumns:
         room = np.clip(values["length"], _LONGEST_INTEGER, MAX_LEVEL_LENGTH).sum()
         spelled = np.empty(room, np.uint8)
         lengths = np.empty(self.size, np.int64)
-        self._kernels.spell_cells(
+        self._kernels.spell_levels(
             address(values), self.size, MAX_LEVEL_LENGTH, address(spelled), address(lengths)
         )
         data = spelled[: lengths.sum()].tobytes()
@@ -122,7 +122,7 @@ class ScannedColumns:
     def _to_numbers(self, values: ScannedValues) -> Numbers:
         numbers = np.empty(self.size)
         verdicts = np.empty(self.size, np.uint8)
-        unread = self._kernels.cell_numbers(
+        unread = self._kernels.values_as_numbers(
             address(values), self.size, address(numbers), address(verdicts)
         )
         if not unread:
@@ -147,7 +147,7 @@ class ScannedColumns:
         slot_count = 2 << len(values).bit_length()
         slots = np.zeros(slot_count, np.int32)
         codes, firsts = np.empty((2, len(values)), np.int32)
-        count = self._kernels.number_cells(
+        count = self._kernels.code_distinct_values(
             address(values),
             len(values),
             address(slots),
