@@ -37,8 +37,13 @@ def chunk_rows(model: Model) -> int:
 
 
 def growth_of(model: Model, span: range | None) -> Growth:
-    usual = model.estimator == "corrected" and not model.was_given("batch_size") and not span
-    return Growth(_rows_within(_BATCH_VALUES, model)) if usual else NO_GROWTH
+    """How long a table's batches may grow.
+
+    They keep their size if the user chose it, under the published estimator, and in a window.
+    """
+    if model.was_given("batch_size") or model.estimator != "corrected" or span:
+        return NO_GROWTH
+    return Growth(_rows_within(_BATCH_VALUES, model))
 
 
 def without_copies(model: Model) -> Callable[[Chunk], Chunk]:

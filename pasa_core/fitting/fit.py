@@ -84,10 +84,12 @@ def model_for(
 
     `also` are further terms that may be added later, as a selection's candidates are.
     """
-    known = [field.name for field in fields(Model)]
-    unknown = [key for key in settings if key not in known]
+    setting_names = [field.name for field in fields(Model)]
+    unknown = [key for key in settings if key not in setting_names]
     if unknown:
-        raise ModelError(f"There is no setting {unknown[0]!r}. {suggest(unknown[0], known)}")
+        raise ModelError(
+            f"There is no setting {unknown[0]!r}. {suggest(unknown[0], setting_names)}"
+        )
     if isinstance(settings.get("anchor"), Result):
         settings = {**settings, "anchor": settings["anchor"].predictor}
     rest = dict(settings)

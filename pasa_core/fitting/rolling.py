@@ -129,7 +129,10 @@ def _path(
         without_reference += window_references != references
     warnings = []
     if unconverged:
-        warnings.append(f"{unconverged:,} earlier windows did not converge. Lengthen the window.")
+        warnings.append(
+            f"{unconverged:,} earlier windows did not converge, so do not rely on their points in "
+            "the path. Lengthen the window."
+        )
     if without_reference:
         warnings.append(
             f"{without_reference:,} windows lack a reference level, so the path leaves out the "

@@ -77,7 +77,10 @@ def _reported(result: Result, error: float | None, settled: bool) -> Result:
             f"For a stream, set theta = {theta:.8g}."
         )
     if not settled:
-        warnings.append(f"theta has not settled in {_MOST_ROUNDS} rounds. Give it a value.")
+        warnings.append(
+            f"theta has not settled in {_MOST_ROUNDS} rounds, and the standard errors depend on "
+            "it. Give it a value with the theta setting."
+        )
     return replace(
         result,
         aic=None if result.aic is None else result.aic + 2,  # θ is one more parameter.

@@ -312,7 +312,10 @@ def _about_columns(estimate: Estimate, coefficients: Sequence[Coefficient]) -> l
             "family's default link."
         )
     if estimate.df_residual <= 0:
-        warnings.append("There are no more rows than coefficients. Add data, or remove terms.")
+        warnings.append(
+            "There are no more rows than coefficients, so nothing is left to check the fit by. "
+            "Add data, or remove terms."
+        )
     return warnings
 
 

@@ -30,7 +30,9 @@ def parse_hypotheses(hypotheses: object, names: Sequence[str]) -> tuple[Floats, 
     if not (isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts)):
         raise ModelError(f"A hypothesis is text, or a list of texts. {_EXAMPLE}")
     if sum(map(len, texts)) > MAX_HYPOTHESIS_LENGTH:
-        raise ModelError(f"The hypotheses are over {MAX_HYPOTHESIS_LENGTH:,} characters long.")
+        raise ModelError(
+            f"The hypotheses are over {MAX_HYPOTHESIS_LENGTH:,} characters long. Test fewer."
+        )
     parser = _HypothesisParser(names)
     rows = list[Floats]()
     with np.errstate(all="ignore"):

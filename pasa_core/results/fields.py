@@ -25,7 +25,10 @@ from pasa_core.results.prediction import Fitted, Predictions
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultFields:
-    """See docs/reference/api.md. `covariance` is NaN where a coefficient has none."""
+    """The fields of a result, which docs/reference/api.md describes.
+
+    `covariance` is NaN where a coefficient has none.
+    """
 
     model: Model
     n: int
@@ -68,7 +71,8 @@ def fitted(result: ResultFields) -> Fitted:
     """What a result needs for predictions and tests. It raises an error if that is lacking."""
     if result._fitted is None:
         raise ModelError(
-            "This result has no fitted model: it had too little data, or was saved in brief."
+            "This result has no fitted model: it had too little data, or was saved in brief. "
+            "Fit it to more data, or save it in full."
         )
     return result._fitted
 

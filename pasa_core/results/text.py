@@ -170,12 +170,8 @@ def _effects(result: ResultFields) -> Sections:
             rows.append([f"{effect.variable} (slope)", "", *tested, *[""] * 3])
     header = ["", "Mean", "Difference", *limits, "p", "Ratio", *limits]
     words = [printable(effect.text) for effect in result.effects]
-    return [
-        "",
-        "Effects, averaged over the rows:",
-        *[TextTable([header, *rows])] * bool(rows),
-        *words,
-    ]
+    tables = [TextTable([header, *rows])] if rows else []
+    return ["", "Effects, averaged over the rows:", *tables, *words]
 
 
 def _term_tests(result: ResultFields) -> Sections:
