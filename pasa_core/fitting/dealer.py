@@ -20,7 +20,7 @@ _CHUNK_VALUES = 2**22
 _BATCH_VALUES = 2**21
 
 # Checks and gives the next rows. It is called on a worker's thread.
-Chunk = Callable[[], Prepared]
+LazyChunk = Callable[[], Prepared]
 
 
 def _rows_within(values: int, model: Model) -> int:
@@ -46,14 +46,14 @@ def growth_of(model: Model, span: range | None) -> Growth:
     return Growth(_rows_within(_BATCH_VALUES, model))
 
 
-def without_copies(model: Model) -> Callable[[Chunk], Chunk]:
+def without_copies(model: Model) -> Callable[[LazyChunk], LazyChunk]:
     """A wrapper for one pass's chunks, in order, that drops the copies that `unique` finds.
 
     Finding copies depends on the order, so those chunks are checked here and not on threads.
     """
     recent = RecentIds(model.unique_within)
 
-    def screened(chunk: Chunk) -> Chunk:
+    def screened(chunk: LazyChunk) -> LazyChunk:
         if model.unique is None:
             return chunk
         prepared = recent.screen(chunk())
@@ -88,7 +88,7 @@ class Dealer:
         self._last_fold: dict[int, Future[None]] = {}
         self._skipped = Counter[str]()
 
-    def deal(self, chunk: Chunk) -> None:
+    def deal(self, chunk: LazyChunk) -> None:
         """Start checking a chunk, and hand out the rows of the one before it."""
         self._checking.append(self._workers.submit(chunk))
         if len(self._checking) > 1:

@@ -14,7 +14,7 @@ from pasa_core.combining.clustered import Meat
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages, over_rows
 from pasa_core.effects.population import Fit, in_fitted_levels
-from pasa_core.fitting.dealer import Chunk
+from pasa_core.fitting.dealer import LazyChunk
 from pasa_core.fitting.workers import Workers
 from pasa_core.glm.families import Family
 from pasa_core.native.design import make_design
@@ -79,13 +79,15 @@ def meat_of(whole: ScoresByCluster) -> Meat:
     return Meat(matrix=whole.sums.T @ whole.sums, count=len(whole.keys), n=whole.n)
 
 
-def exact_meat(family: Family, fitted: Fitted, chunks: Iterable[Chunk], workers: Workers) -> Meat:
+def exact_meat(
+    family: Family, fitted: Fitted, chunks: Iterable[LazyChunk], workers: Workers
+) -> Meat:
     """The meat of the clustered covariance, from every row's score.
 
     Memory grows with the clusters, by 8 bytes for each column of each.
     """
 
-    def of_chunk(chunk: Chunk) -> ScoresByCluster:
+    def of_chunk(chunk: LazyChunk) -> ScoresByCluster:
         return cluster_scores(family, fitted, chunk())
 
     return meat_of(summed(workers.stream(partial(of_chunk, chunk) for chunk in chunks)))
@@ -96,10 +98,10 @@ def pooled(first: list[Averages], second: list[Averages]) -> list[Averages]:
     return [a.pooled(b) for a, b in zip(first, second, strict=True)]
 
 
-def exact_averages(fit: Fit, chunks: Iterable[Chunk], workers: Workers) -> list[Averages]:
+def exact_averages(fit: Fit, chunks: Iterable[LazyChunk], workers: Workers) -> list[Averages]:
     """The averages that the model's effects rest on, over every row."""
 
-    def of_chunk(chunk: Chunk) -> list[Averages]:
+    def of_chunk(chunk: LazyChunk) -> list[Averages]:
         prepared = chunk()
         return over_rows(fit, prepared) if len(prepared.rows) else []
 

@@ -14,7 +14,7 @@ from pasa_core.combining.estimate import Estimate
 from pasa_core.data.predictor import Predictor
 from pasa_core.errors import DataError
 from pasa_core.files import Table
-from pasa_core.fitting.dealer import Chunk, without_copies
+from pasa_core.fitting.dealer import LazyChunk, without_copies
 from pasa_core.fitting.reading import prepare_strictly, table_columns
 from pasa_core.fitting.source import Pass, PassSource
 from pasa_core.fitting.workers import Workers
@@ -49,21 +49,21 @@ _MOST_PASSES = 8
 
 def read_chunks(
     model: Model, table: Table, on_progress: Callable[[float], None], latest: float | None = None
-) -> Iterator[Chunk]:
+) -> Iterator[LazyChunk]:
     """Read a table once, as chunks that check their rows when they are called."""
     drop_copies = without_copies(model)
     for columns in table_columns(table, model, on_progress):
         yield drop_copies(partial(prepare_strictly, model, columns, latest))
 
 
-def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], Iterator[Chunk]]:
+def reader(model: Model, table: Table, progress: Progress) -> Callable[[int], Iterator[LazyChunk]]:
     """A function that reads the table afresh for each numbered pass.
 
     Pass 0 is the one that finds a window's end.
     """
     latest = time.time() + DAY
 
-    def read(number: int) -> Iterator[Chunk]:
+    def read(number: int) -> Iterator[LazyChunk]:
         stage = f"pass {number}" if number else "finding the end"
         return read_chunks(model, table, partial(progress, stage), latest)
 

@@ -12,7 +12,7 @@ from pasa_core.combining.clustered import Meat
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.averages import Averages
 from pasa_core.effects.population import Fit
-from pasa_core.fitting.dealer import Chunk, Dealer
+from pasa_core.fitting.dealer import Dealer, LazyChunk
 from pasa_core.fitting.exact_passes import exact_averages, exact_meat
 from pasa_core.fitting.scratch import Scratch
 from pasa_core.fitting.theta_profile import HeldProfile, ThetaProfile
@@ -31,7 +31,7 @@ class Pass(NamedTuple):
     number: int
     span: range | None = None
 
-    def within(self, chunk: Chunk) -> Prepared:
+    def within(self, chunk: LazyChunk) -> Prepared:
         """Check a chunk, and keep only the rows that lie in the window."""
         prepared = chunk()
         if self.span is None or prepared.rows.panes is None:
@@ -41,10 +41,10 @@ class Pass(NamedTuple):
         return replace(prepared, rows=prepared.rows[inside])
 
 
-def timeline_of(chunks: Iterable[Chunk], workers: Workers) -> Timeline:
+def timeline_of(chunks: Iterable[LazyChunk], workers: Workers) -> Timeline:
     """The timeline of a windowed model's usable rows."""
 
-    def of_chunk(chunk: Chunk) -> Timeline:
+    def of_chunk(chunk: LazyChunk) -> Timeline:
         return Timeline.of(np.asarray(chunk().rows.panes))
 
     whole = Timeline()
@@ -79,7 +79,7 @@ class LocalSource:
     `read` gives the data afresh, and is told the number of the pass.
     """
 
-    read: Callable[[int], Iterable[Chunk]]
+    read: Callable[[int], Iterable[LazyChunk]]
     workers: Workers
     blocks: int
 
@@ -101,5 +101,5 @@ class LocalSource:
     def profile(self, result: Result, cleanup: ExitStack) -> ThetaProfile:
         return HeldProfile(result, self.read(1), Scratch(cleanup))
 
-    def _chunks(self, this: Pass) -> Iterator[Chunk]:
+    def _chunks(self, this: Pass) -> Iterator[LazyChunk]:
         return (partial(this.within, chunk) for chunk in self.read(this.number))

@@ -15,7 +15,7 @@ from pasa_core.basics.arrays import Floats
 from pasa_core.data.prepare import Prepared
 from pasa_core.effects.population import in_fitted_levels
 from pasa_core.errors import DataError
-from pasa_core.fitting.dealer import Chunk
+from pasa_core.fitting.dealer import LazyChunk
 from pasa_core.fitting.scratch import Scratch
 from pasa_core.native.design import make_design
 from pasa_core.results.fields import fitted
@@ -80,7 +80,7 @@ class ThetaProfile(ABC):
 class HeldProfile(ThetaProfile):
     """A profile that is evaluated exactly, from rows that are kept on disk."""
 
-    def __init__(self, result: Result, chunks: Iterable[Chunk], scratch: Scratch) -> None:
+    def __init__(self, result: Result, chunks: Iterable[LazyChunk], scratch: Scratch) -> None:
         for chunk in chunks:
             scratch.append(_outcomes_means_and_weights(result, chunk()))
         self._rows = scratch.values().reshape(-1, 3)

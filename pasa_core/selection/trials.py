@@ -13,7 +13,7 @@ from pasa_core.data.predictor import Predictor
 from pasa_core.data.prepare import Prepared
 from pasa_core.data.rows import Rows
 from pasa_core.errors import DataError
-from pasa_core.fitting.dealer import Chunk, Dealer
+from pasa_core.fitting.dealer import Dealer, LazyChunk
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource
 from pasa_core.fitting.workers import Workers
@@ -59,7 +59,7 @@ class Trials:
         """Fit a model to the training rows, as `pasa_core.fit` would."""
         cut, levels = self.training.view(model)
 
-        def read(number: int) -> Iterator[Chunk]:
+        def read(number: int) -> Iterator[LazyChunk]:
             for rows in self.training.read(partial(self.progress, stage)):
                 yield partial(Prepared.all_usable, cut(rows), levels)
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from pasa_core.data.prepare import Prepared, prepare
 from pasa_core.errors import DataError, FormulaError
-from pasa_core.fitting.dealer import Chunk, without_copies
+from pasa_core.fitting.dealer import LazyChunk, without_copies
 from pasa_core.fitting.passes import Passes, Progress
 from pasa_core.fitting.source import LocalSource, timeline_of
 from pasa_core.fitting.workers import start_workers
@@ -38,17 +38,17 @@ class _TopicReader:
         self.findings: set[RecordFinding] = set()
         self.found_rows = False
 
-    def chunks(self, pass_number: int) -> Iterator[Chunk]:
+    def chunks(self, pass_number: int) -> Iterator[LazyChunk]:
         for partition in self.partitions(pass_number):
             yield from partition
 
-    def partitions(self, pass_number: int) -> Iterator[Iterator[Chunk]]:
+    def partitions(self, pass_number: int) -> Iterator[Iterator[LazyChunk]]:
         """The chunks of each partition, for the pass of this number."""
         for partition in range(len(self._topic.spans)):
             yield self._chunks_of(partition, pass_number)
         self._topic.check_unchanged()
 
-    def _chunks_of(self, partition: int, pass_number: int) -> Iterator[Chunk]:
+    def _chunks_of(self, partition: int, pass_number: int) -> Iterator[LazyChunk]:
         spans = self._topic.spans
         read_before = sum(map(len, spans[:partition]))
         total = sum(map(len, spans))
