@@ -41,7 +41,10 @@ def joined(plan: FoldPlan, pieces: list[Rows]) -> Rows:
 
 
 def pooled(plan: FoldPlan, pieces: list[Rows], groups: Groups) -> Rows:
-    """One cell for each group. The groups number the pieces' rows one after another."""
+    """One cell for each group, from a batch or from the table and then a batch.
+
+    The groups number the pieces' rows one after another.
+    """
     if len(groups.firsts) == len(groups.of):
         return joined(plan, pieces)
     table, rows = pieces[0], pieces[-1]

@@ -52,6 +52,8 @@ class Link(ABC):
 
 
 class Identity(Link):
+    """η = μ."""
+
     name = "identity"
     signed = touches_zero = is_identity = True
 
@@ -66,6 +68,8 @@ class Identity(Link):
 
 
 class Log(Link):
+    """η = log μ."""
+
     name = "log"
     reaches_zero = is_log = True
 
@@ -83,6 +87,8 @@ class Log(Link):
 
 
 class Logit(Link):
+    """η = log(μ/(1 − μ))."""
+
     name = "logit"
     reaches_zero = reaches_one = True
 
@@ -103,6 +109,8 @@ class Logit(Link):
 
 
 class Probit(Link):
+    """η is the standard normal's quantile at μ."""
+
     name = "probit"
     reaches_zero = reaches_one = True
 
@@ -120,6 +128,8 @@ class Probit(Link):
 
 
 class Cloglog(Link):
+    """η = log(−log(1 − μ))."""
+
     name = "cloglog"
     reaches_zero = reaches_one = True
 
@@ -139,6 +149,8 @@ class Cloglog(Link):
 
 
 class Cauchit(Link):
+    """η is the standard Cauchy's quantile at μ."""
+
     name = "cauchit"
     reaches_zero = reaches_one = True
 
@@ -156,6 +168,8 @@ class Cauchit(Link):
 
 
 class Inverse(Link):
+    """η = 1/μ."""
+
     name = "inverse"
     signed = True
     mean_at_zero = np.inf
@@ -171,6 +185,8 @@ class Inverse(Link):
 
 
 class InverseSquared(Link):
+    """η = 1/μ²."""
+
     name = "inverse_squared"
     mean_at_zero = np.inf
 
@@ -185,6 +201,8 @@ class InverseSquared(Link):
 
 
 class Sqrt(Link):
+    """η = √μ."""
+
     name = "sqrt"
     mean_at_zero = 0.0
     touches_zero = True

@@ -22,7 +22,9 @@ from pasa_core.native.scan_plans import PADDING, UNITS
 VALUE = np.dtype([("bits", "i8"), ("length", "i4"), ("kind", "u1"), ("unit", "u1")], align=True)
 ScannedValues = NDArray[np.void]
 
-_Kind = IntEnum("_Kind", "ABSENT BOOLEAN INTEGER REAL TEXT DIGITS BYTES LIST OBJECT", start=0)
+_ValueKind = IntEnum(
+    "_ValueKind", "ABSENT BOOLEAN INTEGER REAL TEXT DIGITS BYTES LIST OBJECT", start=0
+)
 _Verdict = IntEnum("_Verdict", "READ ODD TIME_AS_TEXT", start=0)
 _LONGEST_INTEGER = 20  # the characters of a 64-bit integer, with its sign
 _LONG = ctypes.c_int64
@@ -71,7 +73,7 @@ class ScannedColumns:
         values = np.zeros((1, len(texts)), VALUE)
         values["bits"] = address(text) + np.cumsum(lengths) - lengths
         values["length"] = lengths
-        values["kind"] = _Kind.TEXT
+        values["kind"] = _ValueKind.TEXT
         return ScannedColumns(kernels, [name], values, has_units=False, holders=text)
 
     def units_seen(self) -> list[tuple[str, float]]:
@@ -164,16 +166,16 @@ def _as_python(value: tuple[int, int, int, int], real: float) -> object:
     """One scanned value as a Python object. `real` is its bits, read as a double."""
     bits, length, kind, _ = value
     match kind:
-        case _Kind.TEXT:
+        case _ValueKind.TEXT:
             return ctypes.string_at(bits, length).decode()
-        case _Kind.INTEGER:
+        case _ValueKind.INTEGER:
             return bits
-        case _Kind.REAL:
+        case _ValueKind.REAL:
             return real
-        case _Kind.BOOLEAN:
+        case _ValueKind.BOOLEAN:
             return bool(bits)
-        case _Kind.DIGITS:
+        case _ValueKind.DIGITS:
             return int(ctypes.string_at(bits, length))
-        case _Kind.ABSENT:
+        case _ValueKind.ABSENT:
             return None
     return []  # Bytes, a list or an object are neither number nor level, so any list stands in.

@@ -58,7 +58,8 @@ class Batch:
         return values if self.multiples is None else values * self.multiples
 
     def eta(self, beta: Floats) -> Floats:
-        eta, offset = self.design.times(beta), self.rows.offset
+        eta = self.design.times(beta)
+        offset = self.rows.offset
         return eta if offset is None else eta + offset
 
     def likelihood(self, eta: Floats) -> Likelihood:
