@@ -43,7 +43,7 @@ def _topic(
 
 @options.with_flags(settings=options.model_settings, reading=options.read_options, topic=_topic)
 def fit(
-    formula: options.Formula,
+    formula: options.FormulaText,
     files: Annotated[list[str] | None, options.FILES] = None,
     *,
     settings: dict[str, Any],

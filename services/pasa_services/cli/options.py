@@ -21,7 +21,7 @@ def flag(heading: Heading | SettingGroup, help: str, *names: str, **details: Any
     return Option(*names, help=help, rich_help_panel=heading, **details)
 
 
-Formula = Annotated[str, Argument(help="Such as 'late ~ carrier + log(distance)'.")]
+FormulaText = Annotated[str, Argument(help="Such as 'late ~ carrier + log(distance)'.")]
 FILES = Argument(
     help="CSV, TSV, JSON Lines or Parquet files, which may be gzipped. Patterns such as *.csv "
     "work, and - is standard input."

@@ -13,7 +13,7 @@ from pasa_services.cli.output import check_save, print_json, progress_bar, say
 
 @options.with_flags(settings=options.model_settings, reading=options.read_options)
 def select(
-    formula: options.Formula,
+    formula: options.FormulaText,
     files: options.Files,
     *,
     settings: dict[str, Any],
