@@ -1,7 +1,8 @@
 """Find the estimate: the β that maximises the folded quadratics, as corrected by the sample.
 
 The objective is Σ quadratics + Σ a·(exact log-likelihood − its quadratic). The second sum is over
-the sample, in which a row stands for a rows. The tail and the cells enter exactly.
+the sample, and a is the number of rows that a sampled one stands for.
+The tail and the cells enter exactly.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Deal rows to blocks, and fold them on threads."""
+"""Deal rows to blocks, which take them on threads."""
 
 from collections import Counter, deque
 from collections.abc import Callable
@@ -65,7 +65,7 @@ def without_copies(model: Model) -> Callable[[LazyChunk], LazyChunk]:
 class Dealer:
     """Deals whole batches to the blocks in turn, however the rows arrive.
 
-    Chunks are checked on any thread and dealt in order, and each block folds its rows in order. A
+    Chunks are checked on any thread and dealt in order, and each block takes its rows in order. A
     stream's batches stay short, since it stores the unfinished one. Here they soon grow long,
     unless a batch size was chosen.
     """
@@ -84,8 +84,8 @@ class Dealer:
         self._room = self._size  # the rows that the current batch still lacks
         self._rows_each = self._size  # what every block will have by the end of the round
         self._checking: deque[Future[Prepared]] = deque()
-        self._folding: deque[Future[None]] = deque()
-        self._last_fold: dict[int, Future[None]] = {}
+        self._adding: deque[Future[None]] = deque()
+        self._last_added: dict[int, Future[None]] = {}
         self._skipped = Counter[str]()
 
     def deal(self, chunk: LazyChunk) -> None:
@@ -95,25 +95,25 @@ class Dealer:
             self._hand_out(self._checking.popleft().result())
 
     def finish(self) -> list[PartitionState]:
-        """Wait until every row is folded, and return the blocks."""
+        """Wait until every row is in a block, and return the blocks."""
         while self._checking:
             self._hand_out(self._checking.popleft().result())
-        for k, earlier in self._last_fold.items():
-            self._folding.append(self._workers.submit(_fold_long_tails, earlier, self._blocks[k]))
-        while self._folding:
-            self._folding.popleft().result()
+        for k, earlier in self._last_added.items():
+            self._adding.append(self._workers.submit(_close_long_tails, earlier, self._blocks[k]))
+        while self._adding:
+            self._adding.popleft().result()
         self._blocks[0].skipped = self._skipped
         return self._blocks
 
     def _hand_out(self, prepared: Prepared) -> None:
-        """Queue each block's rows for folding, and wait if too much is queued."""
+        """Queue each block's rows, and wait if too much is queued."""
         self._skipped.update(prepared.skipped)
         for k, slices in self._cut(prepared.rows).items():
-            work = (self._last_fold.get(k), self._blocks[k], slices, prepared.levels)
-            self._last_fold[k] = self._workers.submit(_fold_after, *work)
-            self._folding.append(self._last_fold[k])
-        while len(self._folding) > 2 * len(self._workers):
-            self._folding.popleft().result()
+            work = (self._last_added.get(k), self._blocks[k], slices, prepared.levels)
+            self._last_added[k] = self._workers.submit(_add_after, *work)
+            self._adding.append(self._last_added[k])
+        while len(self._adding) > 2 * len(self._workers):
+            self._adding.popleft().result()
 
     def _cut(self, rows: Rows) -> dict[int, list[Rows]]:
         """Cut rows into the slices that each block is due."""
@@ -135,10 +135,10 @@ class Dealer:
         self._room = self._length
 
 
-def _fold_after(
+def _add_after(
     earlier: "Future[None] | None", block: PartitionState, slices: list[Rows], levels: Levels
 ) -> None:
-    """Fold rows into a block, once its `earlier` fold has ended.
+    """Add rows to a block, once its `earlier` rows are in.
 
     Work starts in order, so what this waits for is already under way.
     """
@@ -148,8 +148,8 @@ def _fold_after(
         block.add(rows, levels)
 
 
-def _fold_long_tails(earlier: "Future[None]", state: PartitionState) -> None:
-    """Fold each long tail, unless that could end its summary's exactness.
+def _close_long_tails(earlier: "Future[None]", state: PartitionState) -> None:
+    """Take each long tail as a batch, unless that could end its summary's exactness.
 
     The combine would otherwise evaluate it at every Newton step.
     """

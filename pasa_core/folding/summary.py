@@ -151,7 +151,7 @@ class Summary:
 
     def _fold(self, leaving: list[Rows]) -> None:
         staying = self.cells.table
-        is_table = self._growth != NO_GROWTH
+        is_from_a_file = self._growth != NO_GROWTH
         for rows in leaving:
             sums = self._widen_for([rows] if staying is None else [rows, staying])
             self.sums, self._expects_steady = fold(
@@ -163,7 +163,7 @@ class Summary:
                 staying=staying,
                 levels=self.levels,
                 seed=self.seed,
-                expects_steady=self._expects_steady and is_table,
+                expects_steady=self._expects_steady and is_from_a_file,
             )
 
     def _widen_for(self, pieces: list[Rows]) -> Sums:

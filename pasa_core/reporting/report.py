@@ -44,8 +44,8 @@ def without_estimate(model: Model, partitions: Sequence[PartitionState], why: st
     summaries, window, about_the_window = in_window(model, partitions)
     n = sum(placed.summary.n for placed in summaries)
     skipped = _skipped(partitions)
-    notes = [why, *about_the_window, *warnings.about_records(model, n, skipped, window)]
-    return Result(model, n, skipped, notes, window=window)
+    reasons = [why, *about_the_window, *warnings.about_records(model, n, skipped, window)]
+    return Result(model, n, skipped, reasons, window=window)
 
 
 def _skipped(partitions: Sequence[PartitionState]) -> dict[str, int]:
@@ -126,9 +126,9 @@ class Report:
         skipped = self._skipped
         window = self._window
         if self.estimate is None:
-            notes = self._about_the_window + warnings.about_records(model, 0, skipped, window)
+            reasons = self._about_the_window + warnings.about_records(model, 0, skipped, window)
             return Result(
-                model, 0, skipped, ["There are no usable records yet.", *notes], window=window
+                model, 0, skipped, ["There are no usable records yet.", *reasons], window=window
             )
         with np.errstate(all="ignore"):
             inference = Inference(model, self.estimate, self._pool.outcomes.n)

@@ -87,7 +87,8 @@ class Support:
     jackknife: Jackknife | None = None
     skewness: Skewness | None = None
     absorbed: Unseen | None = None  # from any row's leverage, under `robust`
-    # The share of the clustered covariance that is the small-sample factor's doing.
+    # The usual clustered covariance has a small-sample factor c, which the jackknife's does not.
+    # This is 1 − 1/c: the share of it to take away before the jackknife's addition is added.
     factor_share: float = 0.0
     # All that a result saved in format 2 has: the most degrees of freedom for whatever uses each
     # column, which is 0 where there is no test.

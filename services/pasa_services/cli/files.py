@@ -143,7 +143,8 @@ def predict(
                 sys.stdout.write(escaped.write_csv(include_header=index == 0))
         say("Note: ", table.notes)
     if unpredicted:
-        say("Warning: ", [f"{unpredicted:,} rows have no prediction. The note column says why."])
+        rows = "1 row has" if unpredicted == 1 else f"{unpredicted:,} rows have"
+        say("Warning: ", [f"{rows} no prediction. The note column says why."])
 
 
 @options.with_flags(reading=options.read_options)

@@ -23,8 +23,8 @@ def flag(heading: Heading | SettingGroup, help: str, *names: str, **details: Any
 
 FormulaText = Annotated[str, Argument(help="Such as 'late ~ carrier + log(distance)'.")]
 FILES = Argument(
-    help="CSV, TSV, JSON Lines or Parquet files, which may be gzipped. Patterns such as *.csv "
-    "work, and - is standard input."
+    help="CSV, TSV, JSON, Parquet, Arrow, Excel, Stata, SPSS or SAS files. Text may be compressed. "
+    "Folders, URLs and patterns such as *.csv work, and - is standard input."
 )
 Files = Annotated[list[str], FILES]
 AsJson = Annotated[bool, flag(Heading.OUTPUT, "Print JSON.", "--json")]

@@ -36,9 +36,9 @@ class NamedModel:
 
 
 class Lane:
-    """Folds one partition's records into one model's state, and writes its checkpoints.
+    """Adds one partition's records to one model's block, and writes its checkpoints.
 
-    Making a lane claims the checkpoint and loads it. A lane with a `problem` has halted: it folds
+    Making a lane claims the checkpoint and loads it. A lane with a `problem` has halted: it takes
     nothing and writes no state, so the stored checkpoint stays sound.
     """
 
@@ -85,7 +85,7 @@ class Lane:
         return self.next_offset - self.saved_offset
 
     def halt(self, problem: Problem) -> None:
-        """Stop folding. Only the first problem is kept, since later ones may follow from it."""
+        """Stop taking records. Only the first problem is kept, since later ones may follow from it."""
         if self.problem is None:
             self.problem = problem
             log.error("Model %r, partition %d: %s", self.name, self.partition, problem.message)
@@ -127,7 +127,7 @@ class Lane:
         log.warning("Model %r, partition %d: %s", self.name, self.partition, problem.message)
 
     def take(self, messages: Sequence[Any], decoded: Decoded) -> None:
-        """Fold the decoded records, and move past the messages that they came from."""
+        """Add the decoded records to the block, and move past the messages that they came from."""
         place = self._checkpoint.place
         try:
             prepared = prepare(self.model, decoded.columns, decoded.faults)

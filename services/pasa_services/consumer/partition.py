@@ -107,14 +107,14 @@ class Partition:
             start = bisect_left(delivery.messages, lane.next_offset, key=_offset)
             lanes_by_start.setdefault(start, []).append(lane)
         for start, lanes in lanes_by_start.items():
-            self._fold(delivery.messages[start:], lanes)
+            self._give_to_lanes(delivery.messages[start:], lanes)
         if delivery.reached is not None:
             for lane in group.running:
                 lane.reach(delivery.reached)
         if not self.running:
             self.pause()
 
-    def _fold(self, messages: list[Any], lanes: list[Lane]) -> None:
+    def _give_to_lanes(self, messages: list[Any], lanes: list[Lane]) -> None:
         if not messages:
             return
         for decoded in self._job.decoder.decode(messages):

@@ -136,4 +136,4 @@ class KafkaTopic:
         if expired := sum(span.start for span in spans):
             warnings.append(f"The fit lacks the topic's first {expired:,} offsets, which expired.")
         notes = [f"Read {sum(map(len, spans)):,} offsets in {len(spans)} partitions."]
-        return replace(result, notes=notes, warnings=warnings)
+        return replace(result, notes=[*notes, *result.notes], warnings=warnings)
