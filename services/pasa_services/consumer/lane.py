@@ -85,7 +85,7 @@ class Lane:
         return self.next_offset - self.saved_offset
 
     def halt(self, problem: Problem) -> None:
-        """Stop taking records. Only the first problem is kept, since later ones may follow from it."""
+        """Stop taking records. Only the first problem is kept, since the rest may follow it."""
         if self.problem is None:
             self.problem = problem
             log.error("Model %r, partition %d: %s", self.name, self.partition, problem.message)
