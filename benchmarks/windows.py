@@ -115,8 +115,8 @@ def one_path(case: tuple[str, int]) -> tuple[bool, float]:
         for k in np.unique(partitions[done:n]):
             blocks[k].update(data[done:n].filter(partitions[done:n] == k))
         result, done = combine(blocks), n
-        visit = history_point_of(result, {block.partition: block.n for block in blocks if block.n})
-        path[slot_of(model, visit)] = visit
+        point = history_point_of(result, {block.partition: block.n for block in blocks if block.n})
+        path[slot_of(model, point)] = point
         found = find_wander(result, list(path.values()))
         fired |= bool(found and found.detected)
     return fired, found.ratio

@@ -6,7 +6,7 @@ from functools import partial
 import polars as pl
 
 from pasa_core.data.levels import NUMERAL
-from pasa_core.files.fields.kinds import Finding
+from pasa_core.files.fields.kinds import KindEvidence
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import matches, normalized
 from pasa_core.files.options import Kind
@@ -92,9 +92,9 @@ class KeyedReader(TableReader):
     def keep_empty_rows(self) -> None:
         self._file.keep_empty_rows()
 
-    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+    def kind_evidence(self, columns: Sequence[str]) -> dict[str, KindEvidence]:
         keys, file_columns = self._keys_and_others(columns)
-        return self._keys.findings(keys) | self._file.findings(file_columns)
+        return self._keys.kind_evidence(keys) | self._file.kind_evidence(file_columns)
 
     def raw_batches(
         self, columns: Sequence[str], numeric: Collection[str] = ()

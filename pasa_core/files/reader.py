@@ -1,4 +1,4 @@
-"""What every reader shares: finding columns, judging their kinds and converting their values."""
+"""What every reader shares: evidence columns, judging their kinds and converting their values."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ import polars as pl
 
 from pasa_core.data.encoded_text import REMEDIES, encoding_of
 from pasa_core.errors import DataError
-from pasa_core.files.fields.kinds import Finding, Tally
+from pasa_core.files.fields.kinds import KindEvidence, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import resolve
 from pasa_core.files.fields.numerals import NUMBER_LIKE, UNIT
@@ -55,7 +55,7 @@ class TableReader(ABC):
         self.allows_totals = "total" in map(str.lower, missing.kept)
         self._counts = Counter(names)
         self._tallies: dict[str, Tally] = {}
-        self._findings: dict[str, Finding] = {}
+        self._kind_evidence: dict[str, KindEvidence] = {}
         self._summed: set[str] = set()
 
     @abstractmethod
@@ -98,11 +98,11 @@ class TableReader(ABC):
     def read_as_codes(self, column: str) -> None:  # noqa: B027
         """From now on, give the codes of a column that has value labels."""
 
-    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+    def kind_evidence(self, columns: Sequence[str]) -> dict[str, KindEvidence]:
         """What kind of values each column holds."""
-        tallies = self.tallies([column for column in columns if column not in self._findings])
-        self._findings |= {column: tally.finding for column, tally in tallies.items()}
-        return {column: self._findings[column] for column in columns}
+        tallies = self.tallies([column for column in columns if column not in self._kind_evidence])
+        self._kind_evidence |= {column: tally.evidence for column, tally in tallies.items()}
+        return {column: self._kind_evidence[column] for column in columns}
 
     def tallies(self, columns: Sequence[str]) -> dict[str, Tally]:
         """What the columns show, each read only as far as it takes to tell its kind."""

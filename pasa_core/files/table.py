@@ -86,13 +86,15 @@ class Table:
         resolved = [[self._column(part, name) for name in names] for part in self._parts]
         self.label_codes(names)
         findings_by_part = [
-            list(map(part.findings(list(dict.fromkeys(columns))).__getitem__, columns))
+            list(map(part.kind_evidence(list(dict.fromkeys(columns))).__getitem__, columns))
             for part, columns in zip(self._parts, resolved, strict=True)
         ]
         kinds: dict[str, Kind] = {}
-        for name, findings in zip(names, zip(*findings_by_part, strict=True), strict=True):
-            kinds[name] = common_kind(findings)
-            labels = {f.kind: part.label for f, part in zip(findings, self._parts, strict=True)}
+        for name, kind_evidence in zip(names, zip(*findings_by_part, strict=True), strict=True):
+            kinds[name] = common_kind(kind_evidence)
+            labels = {
+                f.kind: part.label for f, part in zip(kind_evidence, self._parts, strict=True)
+            }
             if kinds[name] == "text" and "number" in labels:
                 self._notes.append(
                     f"Column {name!r} holds text in {labels['text']} and integers in "
@@ -103,7 +105,7 @@ class Table:
     def is_empty(self, name: str) -> bool:
         """Whether a column has rows, and is known to have no value in any."""
         columns = ((part, self._column(part, name)) for part in self._parts)
-        if any(part.findings([column])[column].kind for part, column in columns):
+        if any(part.kind_evidence([column])[column].kind for part, column in columns):
             return False
         return any(frame.height for part in self._parts for frame, _ in part.batches({}))
 

@@ -41,7 +41,8 @@ def growth_of(model: Model, span: range | None) -> Growth:
 
     They keep their size if the user chose it, under the published estimator, and in a window.
     """
-    if model.was_given("batch_size") or model.estimator != "corrected" or span:
+    is_chosen = model.was_given("batch_size") or model.batch_size != Model.batch_size
+    if is_chosen or model.estimator != "corrected" or span:
         return NO_GROWTH
     return Growth(_rows_within(_BATCH_VALUES, model))
 
@@ -49,7 +50,7 @@ def growth_of(model: Model, span: range | None) -> Growth:
 def without_copies(model: Model) -> Callable[[LazyChunk], LazyChunk]:
     """A wrapper for one pass's chunks, in order, that drops the copies that `unique` finds.
 
-    Finding copies depends on the order, so those chunks are checked here and not on threads.
+    KindEvidence copies depends on the order, so those chunks are checked here and not on threads.
     """
     recent = RecentIds(model.unique_within)
 

@@ -165,7 +165,7 @@ class ModelSettings:
     )
     robust: bool = setting(
         False,
-        help="Report robust (HC0) standard errors.",
+        help="Report robust (HC0) standard errors, as R's sandwich package computes them.",
         group=SettingGroup.INFERENCE,
         check=checks.true_or_false,
         shapes_state=ALWAYS,

@@ -79,7 +79,9 @@ class CsvReader(TableReader):
     def complete_names(self) -> list[str]:
         header = self._dialect.header
         unnamed = [column for column, name in zip(self.names, header, strict=True) if not name]
-        empty = {column for column, finding in self.findings(unnamed).items() if not finding.kind}
+        empty = {
+            column for column, evidence in self.kind_evidence(unnamed).items() if not evidence.kind
+        }
         return [column for column in self.names if column not in empty]
 
     def batches(self, wanted: Mapping[str, Kind]) -> Iterator[tuple[pl.DataFrame, float]]:
@@ -96,7 +98,7 @@ class CsvReader(TableReader):
 
     def as_text(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         text = super().as_text(values, raw)
-        kind = self.findings([text.name])[text.name].kind
+        kind = self.kind_evidence([text.name])[text.name].kind
         if kind == "boolean":
             lower = text.str.to_lowercase()
             return lower.zip_with(lower.is_in(["true", "false"]), text)

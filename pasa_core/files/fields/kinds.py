@@ -19,7 +19,7 @@ _FEW_CODES = 20
 
 
 @dataclass(frozen=True)
-class Finding:
+class KindEvidence:
     """What one part of a table shows of a column."""
 
     kind: Kind | None  # None if it has no value at all
@@ -27,14 +27,16 @@ class Finding:
     is_firm: bool = True  # False if it rests on one word or none, so other parts may overrule it
 
 
-def common_kind(findings: Sequence[Finding]) -> Kind:
+def common_kind(kind_evidence: Sequence[KindEvidence]) -> Kind:
     """The kind of a column over all parts, in any order. With no value at all it is a number."""
-    kinds = {finding.kind for finding in findings if finding.is_firm and finding.kind}
-    kinds = kinds or {finding.kind for finding in findings if finding.kind}
+    kinds = {evidence.kind for evidence in kind_evidence if evidence.is_firm and evidence.kind}
+    kinds = kinds or {evidence.kind for evidence in kind_evidence if evidence.kind}
     if len(kinds) == 1:
         return kinds.pop()
     # Integers beside text are codes. Measurements stay numbers, and a word among them is refused.
-    is_measured = any(finding.kind == "number" and finding.has_fractions for finding in findings)
+    is_measured = any(
+        evidence.kind == "number" and evidence.has_fractions for evidence in kind_evidence
+    )
     return "text" if "text" in kinds and not is_measured else "number"
 
 
@@ -77,15 +79,15 @@ class Tally:
         return "text" if self.has_kept_marker else None
 
     @property
-    def finding(self) -> Finding:
+    def evidence(self) -> KindEvidence:
         has_fractions = any(re.search(r"[.,][0-9]*[1-9]", numeral) for numeral in self.numbers)
-        return Finding(self.kind, has_fractions, self.settled)
+        return KindEvidence(self.kind, has_fractions, self.settled)
 
     @property
-    def typed_finding(self) -> Finding:
+    def typed_evidence(self) -> KindEvidence:
         """For a column typed as text, which is numbers only with many numerals and a stray word."""
         if self.kind != "number":
-            return Finding(self.kind, is_firm=self.settled)
+            return KindEvidence(self.kind, is_firm=self.settled)
         has_codes = any(map(str.isdigit, "".join(self.words))) or len(self.words) > FEW_WORDS
         failed = self.words and not has_codes and len(self.numbers) > _FEW_CODES
-        return self.finding if failed else Finding("text")
+        return self.evidence if failed else KindEvidence("text")

@@ -37,7 +37,7 @@ def _gives_codes(reader: TableReader, column: str) -> bool:
     """Text in another format, such as CSV, is taken for the labels themselves."""
     if reader.may_have_labels:
         return not reader.value_labels(column)
-    return reader.findings([column])[column].kind == "number"
+    return reader.kind_evidence([column])[column].kind == "number"
 
 
 def _warn_of_disagreement(name: str, waves: Sequence[Wave], notes: list[str]) -> None:

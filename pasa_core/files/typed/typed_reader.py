@@ -9,7 +9,7 @@ from functools import partial
 import polars as pl
 
 from pasa_core.data.missing import FILE_MARKERS
-from pasa_core.files.fields.kinds import Finding, Tally
+from pasa_core.files.fields.kinds import KindEvidence, Tally
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.fields.names import Route, dotted, pick
 from pasa_core.files.fields.spelling import typed_text
@@ -43,18 +43,20 @@ class TypedReader(TableReader):
     def dtype(self, column: str) -> pl.DataType:
         return plain_dtype(self.stored_dtype(column))
 
-    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+    def kind_evidence(self, columns: Sequence[str]) -> dict[str, KindEvidence]:
         strings = [column for column in columns if self.dtype(column) == pl.String]
-        findings = {column: finding_of_type(self.dtype(column)) for column in columns}
+        kind_evidence = {column: evidence_of_type(self.dtype(column)) for column in columns}
         first = next(self.raw_batches(strings), None) if strings else None
         for text in first.frame if first else ():
             tally = Tally(self.missing)
             tally.add(text.gather_every(len(text) // _SAMPLE + 1))
             has_codes = any(map(str.isdigit, "".join(tally.words)))
             is_untyped = self.stored_dtype(text.name) == MIXED and not has_codes
-            finding = tally.finding if is_untyped else tally.typed_finding
-            findings[text.name] = finding if finding.kind else Finding("text", is_firm=False)
-        return findings
+            evidence = tally.evidence if is_untyped else tally.typed_evidence
+            kind_evidence[text.name] = (
+                evidence if evidence.kind else KindEvidence("text", is_firm=False)
+            )
+        return kind_evidence
 
     def raw_batches(
         self, columns: Sequence[str], numeric: Collection[str] = ()
@@ -122,13 +124,13 @@ class TypedReader(TableReader):
         return f"{self.label}, row {start + row}"
 
 
-def finding_of_type(dtype: pl.DataType) -> Finding:
+def evidence_of_type(dtype: pl.DataType) -> KindEvidence:
     """What a column's type alone says of its kind."""
     if dtype == pl.Null:
-        return Finding(None)
+        return KindEvidence(None)
     if dtype == pl.Boolean:
-        return Finding("boolean")
+        return KindEvidence("boolean")
     # As text, dates would silently make a huge factor. As numbers, they are refused by name.
     if dtype.is_numeric() or dtype.is_temporal():
-        return Finding("number", has_fractions=not dtype.is_integer())
-    return Finding("text")
+        return KindEvidence("number", has_fractions=not dtype.is_integer())
+    return KindEvidence("text")

@@ -15,7 +15,7 @@ from pasa_core.errors import DataError, EmptyFileError, suggest
 from pasa_core.files.delimited.csv_reader import CsvReader
 from pasa_core.files.delimited.decimal_marks import given_mark, two_readings
 from pasa_core.files.extras import optional
-from pasa_core.files.fields.kinds import Finding
+from pasa_core.files.fields.kinds import KindEvidence
 from pasa_core.files.fields.names import matches
 from pasa_core.files.options import ReadOptions
 from pasa_core.files.raw_batch import RawBatch
@@ -51,13 +51,13 @@ class SheetReader(CsvReader):
         self._times = {name for name, cells, _ in named if cells.holds_times}
         self._ambiguous = {name: list(cells.ambiguous) for name, cells, mark in named if not mark}
 
-    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
+    def kind_evidence(self, columns: Sequence[str]) -> dict[str, KindEvidence]:
         """Each column's kind. Durations count as numbers, so that they are refused by name.
 
         As text, they would silently make a factor.
         """
-        times = {column: Finding("number") for column in columns if column in self._times}
-        return super().findings(columns) | times
+        times = {column: KindEvidence("number") for column in columns if column in self._times}
+        return super().kind_evidence(columns) | times
 
     def as_number(self, values: pl.Series, raw: RawBatch) -> pl.Series:
         if values.name in self._times:

@@ -15,10 +15,10 @@ from pyspark.sql import types
 
 from pasa_core.errors import DataError
 from pasa_core.files import ReadOptions, Table
-from pasa_core.files.fields.kinds import Finding
+from pasa_core.files.fields.kinds import KindEvidence
 from pasa_core.files.fields.markers import Markers
 from pasa_core.files.typed.arrow import ArrowReader
-from pasa_core.files.typed.typed_reader import finding_of_type
+from pasa_core.files.typed.typed_reader import evidence_of_type
 from pasa_core.fitting.engines.engine import PartitionMapper, PieceReducer
 
 _PIECES = "key int, partition int, piece binary"
@@ -114,8 +114,8 @@ class _OnePassReader(ArrowReader):
         once = ((batch, 0.0) for batch in batches)
         super().__init__(label, 1, schema, lambda _: once, Markers(options, defaults=False), [])
 
-    def findings(self, columns: Sequence[str]) -> dict[str, Finding]:
-        return {column: finding_of_type(self.dtype(column)) for column in columns}
+    def kind_evidence(self, columns: Sequence[str]) -> dict[str, KindEvidence]:
+        return {column: evidence_of_type(self.dtype(column)) for column in columns}
 
 
 def _outline_type(dtype: Any) -> Any:

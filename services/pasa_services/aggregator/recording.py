@@ -44,12 +44,12 @@ class HistoryRecorder:
             return
         deadline = time.monotonic() + _WINDOWS_SECONDS
         open_pane = self._model.panes.at(result.window.end) - 1
-        lagging = [
+        behind = [
             partition
             for partition, status in statuses.items()
             if status.heartbeat and status.heartbeat.lag
         ]
-        for window, whole_states in self._windows.newly_finished(states, open_pane, lagging):
+        for window, whole_states in self._windows.newly_finished(states, open_pane, behind):
             if finished := earlier_window(self._model, whole_states, window, self._mapper):
                 self._history.add(finished, {})
             if time.monotonic() > deadline:
@@ -70,18 +70,18 @@ class FinishedWindows:
         self._first_unfinished_pane: float = -math.inf
 
     def newly_finished(
-        self, states: Sequence[PartitionState], open_pane: int, lagging: Collection[int]
+        self, states: Sequence[PartitionState], open_pane: int, behind: Collection[int]
     ) -> Iterator[tuple[range, list[PartitionState]]]:
         """Each newly finished window, newest first, with states that hold all its records.
 
         A window is a range of panes. It is finished once it ends before `open_pane`, the pane that
-        the stream is filling, and the `lagging` partitions have passed its end too.
+        the stream is filling, and the partitions that are `behind` have passed its end too.
         """
         self._held = {state.partition: self._with_earlier_panes(state) for state in states}
         held = list(self._held.values())
 
         first_new_pane = self._first_unfinished_pane
-        panes_being_filled = [self._pane_being_filled(partition) for partition in lagging]
+        panes_being_filled = [self._pane_being_filled(partition) for partition in behind]
         self._first_unfinished_pane = min([open_pane, *panes_being_filled])
 
         panes = {pane for state in held for pane in state.summaries}

@@ -13,7 +13,7 @@ from pasa_core.formula.expressions import FieldRead
 from pasa_core.formula.syntax import quote
 from pasa_core.model import Model
 from pasa_core.reporting.warnings import listed
-from pasa_services.local.snapshot import TopicSnapshot
+from pasa_services.local.frozen_topic import FrozenTopic
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.metadata import is_metadata
 from pasa_services.records.registry import Registry
@@ -32,7 +32,7 @@ _LONGEST_VALUE = 40
 _ALIKE = 0.75
 
 
-def first_records(topic: TopicSnapshot, registry: Registry | None) -> list[Record]:
+def first_records(topic: FrozenTopic, registry: Registry | None) -> list[Record]:
     """The first records of a few partitions, with all their fields."""
     decoder = Decoder([], registry, kernels=None)
     filled = [partition for partition, span in enumerate(topic.spans) if span]

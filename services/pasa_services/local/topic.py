@@ -19,7 +19,7 @@ from pasa_services import problems
 from pasa_services.consumer.fetcher import KafkaFetcher
 from pasa_services.kafka_settings import KafkaSettings
 from pasa_services.local.advice import advice, first_records
-from pasa_services.local.snapshot import TopicSnapshot
+from pasa_services.local.frozen_topic import FrozenTopic
 from pasa_services.records.decoder import Decoder
 from pasa_services.records.findings import RecordFinding, warnings_about
 from pasa_services.records.registry import Registry
@@ -29,7 +29,7 @@ class _TopicReader:
     """Reads a topic's records as a consumer would, one partition after another."""
 
     def __init__(
-        self, model: Model, topic: TopicSnapshot, registry: Registry | None, progress: Progress
+        self, model: Model, topic: FrozenTopic, registry: Registry | None, progress: Progress
     ) -> None:
         self._model = model
         self._topic = topic
@@ -80,12 +80,12 @@ def _itself(prepared: Prepared) -> Prepared:
     return prepared
 
 
-def _about_transactions(snapshot: TopicSnapshot) -> list[str]:
+def _about_transactions(frozen: FrozenTopic) -> list[str]:
     """A warning for each partition whose last records wait behind an open transaction."""
     return [
         f"The fit lacks the last {offsets:,} offsets of partition {partition}. "
-        + problems.open_transaction(snapshot.spans[partition].stop).message
-        for partition, offsets in snapshot.held_back().items()
+        + problems.open_transaction(frozen.spans[partition].stop).message
+        for partition, offsets in frozen.held_back().items()
     ]
 
 
@@ -103,7 +103,7 @@ class KafkaTopic:
     def advise(self, model: Model) -> str:
         """Advice for a model that fits none of the topic's first records."""
         with closing(KafkaFetcher(self.broker)) as fetcher:
-            return advice(model, first_records(TopicSnapshot(fetcher), self.registry()))
+            return advice(model, first_records(FrozenTopic(fetcher), self.registry()))
 
     def fit(
         self, model: Model, progress: Progress, *, blocks: int, passes: int | None, by_block: bool
@@ -114,12 +114,12 @@ class KafkaTopic:
         if model.cautions:
             raise FormulaError(model.cautions[0])
         with closing(KafkaFetcher(self.broker)) as fetcher, start_workers(blocks) as workers:
-            snapshot = TopicSnapshot(fetcher)
-            spans = snapshot.spans
+            frozen = FrozenTopic(fetcher)
+            spans = frozen.spans
             if not any(spans):
                 empty = f"The topic {self.broker.topic} holds no records. Check --topic."
-                raise DataError(" ".join(_about_transactions(snapshot)) or empty)
-            reader = _TopicReader(model, snapshot, self.registry(), progress)
+                raise DataError(" ".join(_about_transactions(frozen)) or empty)
+            reader = _TopicReader(model, frozen, self.registry(), progress)
             try:
                 source = _TopicSource(reader.chunks, workers, blocks, reader)
                 result = Passes(source, workers, passes, by_block).fit(model)
@@ -127,11 +127,11 @@ class KafkaTopic:
                 if reader.found_rows:
                     raise
                 raise DataError(f"{error} {self.advise(model)}") from error
-            about_transactions = _about_transactions(snapshot)
+            about_transactions = _about_transactions(frozen)
         warnings = (
             about_transactions + result.warnings + warnings_about(reader.findings, migrated=False)
         )
-        if snapshot.compacted:
+        if frozen.compacted:
             warnings.insert(0, problems.COMPACTED)
         if expired := sum(span.start for span in spans):
             warnings.append(f"The fit lacks the topic's first {expired:,} offsets, which expired.")

@@ -13,7 +13,7 @@ _SILENCE_SECONDS = 30
 _CONNECTING_TRIES = 3  # each of two seconds, which TLS and a login can take far from the broker
 
 
-class TopicSnapshot:
+class FrozenTopic:
     """The messages that a topic held at one moment. `spans` has each partition's offsets.
 
     It gives the same messages, in the same batches, each time that it is read.
