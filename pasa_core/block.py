@@ -146,7 +146,10 @@ def combine(blocks: Iterable[Block], by_block: bool = False) -> Result:
     blocks = list(blocks)
     states = [block._state for block in blocks]
     if len({state.model.fingerprint for state in states}) != 1:
-        raise ModelError("combine needs one or more blocks, all of the same model.")
+        raise ModelError(
+            "combine needs one or more blocks, all of the same model. "
+            "Make each Block from the same Model, and combine each model's blocks separately."
+        )
     if len({state.partition for state in states}) != len(states):
         raise ModelError(
             "Two blocks have the same partition, so records could count twice. "

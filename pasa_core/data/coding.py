@@ -92,7 +92,10 @@ def make_coding(layout: Layout, levels: list[list[str]], centre: Floats) -> Codi
         if not constant and not span.numeric:
             constant = list(range(len(names), len(names) + len(labels)))
         if not labels:
-            warnings.append(f"{term_name(span.term)} has no coefficient: only one level was seen.")
+            warnings.append(
+                f"{term_name(span.term)} has no coefficient: only one level was seen. "
+                "Add data with another level, or remove the term."
+            )
         names += labels
         terms += [term_name(span.term)] * len(labels)
         columns += term_columns.tolist()

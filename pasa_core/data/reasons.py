@@ -18,7 +18,7 @@ REASONS = {
     "undefined_transform": "a transform is undefined, such as log(0). Shift a predictor, as "
     "in log(x + 1), but never an exposure: leave those of 0 out, with where = 't > 0'",
     "outcome_out_of_range": "the outcome is outside the family's range. Check the family",
-    "negative_weight": "the weight is negative",
+    "negative_weight": "the weight is negative. Check the weights setting and its field",
     "zero_weight": "the weight is 0",
     "filtered": "the model's where or since leaves the record out",
     "duplicate": "an earlier record has the same id. Check that unique names a field that differs "
@@ -30,11 +30,13 @@ REASONS = {
     "or to excel for the serial dates of a spreadsheet",
     "from_the_future": "the record's time lies too far ahead. Check the sender's clock, timezone "
     "and time_unit",
-    "malformed": "the message is not valid JSON, UTF-8, Avro or Protobuf",
-    "not_an_object": "the message is JSON, but not an object or an array of objects",
+    "malformed": "the message is not valid JSON, UTF-8, Avro or Protobuf. "
+    "Check the producer's serializer",
+    "not_an_object": "the message is JSON, but not an object or an array of objects. "
+    "Send each record as an object with named fields",
     "tombstone": "the message has no value",
-    "too_long": "the message is over the size limit",
-    "too_deep": "the message is nested too deeply",
+    "too_long": "the message is over the size limit. Send fewer records or fields in each message",
+    "too_deep": "the message is nested too deeply. Flatten it, or drop its deep field",
     "change_event": "it is a Debezium update, delete or truncate, which sums cannot undo. The "
     "model describes the rows as first inserted, deleted ones too, and not the table as it is now",
     "needs_registry": "the message names a Schema Registry schema. Set --schema-registry",

@@ -122,7 +122,10 @@ class Slope:
         slopes = derivative(self._fit.model, factor, name, raw)
         if not np.isfinite(slopes).all():
             at = raw[name][~np.isfinite(slopes)][0]
-            raise NoAverageError(f"{factor.label} has no slope at {name} = {at:g}.")
+            raise NoAverageError(
+                f"{factor.label} has no slope at {name} = {at:g}. "
+                "Use another function, or leave such rows out with where."
+            )
         return slopes
 
     def _differentiated(self, factor: Factor, over: Population, raw: dict[str, Floats]) -> Design:

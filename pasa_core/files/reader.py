@@ -240,7 +240,8 @@ class TableReader(ABC):
         if values.dtype.is_nested() or values.dtype == pl.Object:
             raise DataError(
                 f"{self.label}: column {values.name!r} holds {values.dtype}, "
-                "and a model needs one number or level per row."
+                "and a model needs one number or level per row. "
+                "Make a plain column of the part that you need."
             )
         return values
 

@@ -140,7 +140,10 @@ class Table:
             for order in part.level_orders(part.resolve(name))
         )
         if merged is None:
-            self._notes.append(f"The parts order the levels of {name!r} differently: none is used.")
+            self._notes.append(
+                f"The parts order the levels of {name!r} differently: none is used. "
+                "That can change the reference level. To choose the order, set level_order."
+            )
         return merged or []
 
     def keep_empty_rows(self) -> None:

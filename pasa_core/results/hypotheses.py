@@ -77,7 +77,11 @@ def judge_hypotheses(result: ResultFields, hypotheses: object) -> HypothesisTest
     wald, rank = squared_distance(estimates - values, covariance)
     judged = wald_test(wald, test.df, df, result.clusters.count if result.clusters else None)
     if rank < test.df and not judged.note:
-        return replace(test, note="The estimates are too closely tied to be tested at once.")
+        return replace(
+            test,
+            note="The estimates are too closely tied to be tested at once. "
+            "Test fewer hypotheses together.",
+        )
     return replace(
         test,
         statistic=number(judged.statistic),

@@ -52,7 +52,10 @@ def wald_test(distance: float, q: int, df: float, clusters: int | None) -> Wald:
         return Wald(distance, float(special.chdtrc(q, distance)), df)
     if clusters is not None and q > 1:
         if clusters - q < _SPARE_CLUSTERS:
-            return Wald(note=f"{clusters} clusters are too few to test so many at once.")
+            return Wald(
+                note=f"{clusters} clusters are too few to test so many at once. "
+                "Test fewer coefficients together, or use more clusters."
+            )
         # Hotelling's form, (G − q)/(q(G − 1))·W against F(q, G − q), for the weakest's G.
         df = min(df, clusters - q)
         distance *= df / (df + q - 1)

@@ -67,7 +67,10 @@ def select(
         survey = Survey(table, data)
         asked = model_for(formula, family, survey, settings, extra)
         if asked.estimator != "corrected" or not asked.sample_size:
-            raise ModelError("Selection needs the corrected estimator and a sample_size above 0.")
+            raise ModelError(
+                "Selection needs the corrected estimator and a sample_size above 0. "
+                "Leave estimator and sample_size at their defaults."
+            )
         if asked.cluster or asked.window:
             raise ModelError(
                 "Selection holds out single rows, so it takes no cluster or window. Select on the "
@@ -136,7 +139,9 @@ def _as_reported(chosen: Result, trials: Trials, skipped: dict[str, int]) -> Res
     _, levels = trials.testing.view(chosen.model)
     factors = zip(chosen.model.parsed.categorical, levels, chosen.predictor.levels, strict=True)
     warnings += [
-        f"{factor.name} has levels in the held-out rows alone. They were scored as its reference."
+        f"{factor.name} has levels in the held-out rows alone. They were scored as its reference. "
+        "That can make the term look less useful than it is. Merge rare levels, or "
+        "hold out other rows."
         for factor, every, trained in factors
         if -1 in positions(every, trained)
     ]

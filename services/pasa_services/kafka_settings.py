@@ -59,7 +59,11 @@ class KafkaSettings:
         if any(properties.get(name, "").upper() == _MSK_IAM for name in _MECHANISM_NAMES):
             properties = _with_msk_login(properties, self.servers)
         for key in properties.keys() & (fixed or {}).keys():
-            log.warning("The property %s is ignored: exactly-once counting depends on it.", key)
+            log.warning(
+                "The property %s is ignored: exactly-once counting depends on it. "
+                "Remove it from --kafka-config.",
+                key,
+            )
         reporting = {"logger": logging.getLogger("librdkafka"), "log_level": 2, "error_cb": report}
         config = {**reporting, **(defaults or {}), **properties, **(fixed or {})}
         try:

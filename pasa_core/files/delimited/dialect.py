@@ -252,7 +252,11 @@ def _first_named_line(rows: list[_Row], names: list[str], label: str) -> int:
     """Where the data starts under --columns. A first row that repeats the names is no data."""
     width = _usual_width(rows)
     if width != len(names):
-        raise DataError(f"--columns gives {len(names)} names, but {label} has {width} columns.")
+        raise DataError(
+            f"--columns gives {len(names)} names, but {label} has {width} columns. "
+            "Give one name for each column or, if the columns are split wrongly, set "
+            "--delimiter."
+        )
     repeats_names = list(map(normalized, rows[0].cells)) == list(map(normalized, names))
     return rows[0].last_line + 1 if repeats_names else rows[0].first_line
 

@@ -99,4 +99,6 @@ def array_as_lines(
         text[places[ends]] = ord("\n")
         yield text.tobytes(), done
     if depth or quotes % 2:
-        raise DataError(f"{label} is truncated: its JSON array is never closed.")
+        raise DataError(
+            f"{label} is truncated: its JSON array is never closed. Copy or export it again."
+        )

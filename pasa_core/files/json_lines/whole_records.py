@@ -38,7 +38,10 @@ def _uniform_runs(lines: list[bytes], start: int, chunk: JsonChunk) -> Iterator[
         yield from _uniform_runs(lines[:half], start, chunk)
         yield from _uniform_runs(lines[half:], start + half, chunk)
     else:
-        raise DataError(f"{chunk.place(start)}: a list mixes values of different types.")
+        raise DataError(
+            f"{chunk.place(start)}: a list mixes values of different types. "
+            "The record cannot be read until that list has one type, or is removed."
+        )
 
 
 def _is_tidy(frame: pl.DataFrame, missing: Markers) -> bool:

@@ -98,7 +98,8 @@ class StatisticalDataset:
                 break
         if self.row_count and rows < self.row_count:
             raise DataError(
-                f"{self._label} is truncated: it has {rows:,} of its {self.row_count:,} rows."
+                f"{self._label} is truncated: it has {rows:,} of its {self.row_count:,} rows. "
+                "Copy or export it again."
             )
 
     def _frame(self, source: Path | BytesIO, names: Sequence[str], **rows: int) -> pl.DataFrame:
@@ -172,4 +173,6 @@ class StatisticalDataset:
                     f"{label} has text that cannot be decoded ({error}). Name its encoding with "
                     "--encoding, such as cp1252 or utf-8."
                 ) from None
-            raise DataError(f"{label} is truncated or damaged ({error}).") from None
+            raise DataError(
+                f"{label} is truncated or damaged ({error}). Copy or export it again."
+            ) from None

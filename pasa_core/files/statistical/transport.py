@@ -54,7 +54,9 @@ class TransportDataset:
 def choose_dataset(path: Path, label: str, wanted: str | int | None) -> TransportDataset:
     """The file's only dataset, or the one that --sheet picks by its name or number."""
     if path.stat().st_size % _RECORD_BYTES:
-        raise DataError(f"{label} is truncated: it ends within a record of 80 bytes.")
+        raise DataError(
+            f"{label} is truncated: it ends within a record of 80 bytes. Copy or export it again."
+        )
     datasets = _datasets(path, label)
     names = [dataset.name for dataset in datasets]
     if len(datasets) == 1:
@@ -77,7 +79,10 @@ def _datasets(path: Path, label: str) -> list[TransportDataset]:
         position + _RECORD_BYTES for kind, position in headers if kind.startswith(b"OBS")
     ]
     if not starts or len(starts) != len(rows_starts):
-        raise DataError(f"{label} is truncated or damaged: a dataset lacks one of its headers.")
+        raise DataError(
+            f"{label} is truncated or damaged: a dataset lacks one of its headers. "
+            "Copy or export it again."
+        )
     ends = [*starts[1:], path.stat().st_size]
     return [
         TransportDataset(path, _name_at(path, start), start, rows_start, end)

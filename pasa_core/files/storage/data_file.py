@@ -88,7 +88,9 @@ class DataFile:
             raise DataError(f"{self.label} is zipped in an unusual way. Unzip it first.") from None
         except Exception as error:
             if is_damage(error):
-                raise DataError(f"{self.label} is truncated or damaged: {error}.") from None
+                raise DataError(
+                    f"{self.label} is truncated or damaged: {error}. Copy or export it again."
+                ) from None
             if isinstance(error, OSError):
                 raise DataError(f"{self.label} cannot be read: {error.strerror}.") from None
             raise

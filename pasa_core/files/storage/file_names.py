@@ -34,7 +34,10 @@ def is_marker(path: str) -> bool:
 def table_files(names: Sequence[str], label: str, notes: list[str]) -> list[str]:
     """The data among all the files under a folder, which are named from it, with slashes."""
     if any(re.search(r"(^|/)_temporary/", name) for name in names):
-        notes.append(f"{label} has a _temporary folder: its writer may not have finished.")
+        notes.append(
+            f"{label} has a _temporary folder: its writer may not have finished. "
+            "Rows may be missing, so check that the job has ended."
+        )
     shown = sorted(name for name in names if not _is_hidden(name) and not is_marker(name))
     others = [name for name in shown if _DOCUMENT.search(name.rpartition("/")[2])]
     if others:

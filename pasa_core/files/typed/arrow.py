@@ -115,7 +115,10 @@ def open_arrow_file(
         schema = open_reader(raw).schema
         raw.seek(-8, 2)
         if not is_indexed and raw.read() != b"\xff\xff\xff\xff\0\0\0\0":
-            raise DataError(f"{file.label} is truncated: its Arrow stream has no end mark.")
+            raise DataError(
+                f"{file.label} is truncated: its Arrow stream has no end mark. "
+                "Close the writer, or copy the file again."
+            )
 
     def batches(keys: Sequence[str]) -> Iterator[tuple[Any, float]]:
         # pyarrow's own threads must not call back into a Python file.

@@ -58,7 +58,9 @@ class MemoryReader(TypedReader):
         columns = [self._loaders[key]().alias(key) for key in keys]
         if len({len(column) for column in columns}) > 1:
             lengths = ", ".join(f"{column.name!r} has {len(column)}" for column in columns)
-            raise DataError(f"The columns differ in length: {lengths}.")
+            raise DataError(
+                f"The columns differ in length: {lengths}. Give each column one value for each row."
+            )
         indexed = [key for key in keys if key in self.indexes]
         for key in indexed[1:]:
             if not self.indexes[key].equals(self.indexes[indexed[0]]):

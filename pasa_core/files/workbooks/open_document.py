@@ -38,7 +38,10 @@ def checked_merges(path: Path, label: str) -> dict[str, list[MergedRange]]:
             try:
                 parser.ParseFile(xml)
             except (expat.ExpatError, ValueError) as error:
-                raise DataError(f"{label} is damaged ({error}).") from None
+                raise DataError(
+                    f"{label} is damaged ({error}). "
+                    "Save it again from the spreadsheet, or save it as CSV."
+                ) from None
     for name, sheet in walker.sheets.items():
         sheet.extent.check(f"{label}, sheet {name!r}")
     cells = sum(sheet.extent.cells for sheet in walker.sheets.values())

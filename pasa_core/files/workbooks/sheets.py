@@ -135,7 +135,10 @@ def _load(
     except Exception as error:
         if not isinstance(error, calamine.CalamineError | SyntaxError) and not is_damage(error):
             raise
-        raise DataError(f"{label} is damaged, or is not an Excel workbook ({error}).") from None
+        raise DataError(
+            f"{label} is damaged, or is not an Excel workbook ({error}). "
+            "Save it again from the spreadsheet, or save it as CSV."
+        ) from None
     raise EmptyFileError(f"{label} is empty{'' if wanted is None else f' in sheet {wanted}'}.")
 
 

@@ -74,8 +74,16 @@ class Watcher:
                 down = f"{self._store.backend.name} is unavailable. The aggregator's log says why."
                 self.snapshot = replace(self.snapshot, outage=down)
             except Exception:
-                log.exception("Refreshing %r failed", self.snapshot.name)
-                self.snapshot = replace(self.snapshot, outage="Combining failed: see the log.")
+                log.exception(
+                    "Refreshing %r failed unexpectedly. Its last result is served, marked stale, "
+                    "until a refresh succeeds.",
+                    self.snapshot.name,
+                )
+                self.snapshot = replace(
+                    self.snapshot,
+                    outage="Combining failed unexpectedly, so the last result is served while "
+                    "it is tried again. The aggregator's log says why.",
+                )
                 pause = _PAUSE_AFTER_A_FAULT
             self.has_tried = True
             stop.wait(pause)
@@ -123,7 +131,10 @@ class Watcher:
             return without_estimate(self._model, states, str(error))
         width = len(result.coefficients)
         if result.n < width:
-            reason = f"Too little data: {result.n} records for {width} coefficients."
+            reason = (
+                f"Too little data: {result.n} records for {width} coefficients. "
+                "Wait for more records, or remove terms."
+            )
             return without_estimate(self._model, states, reason)
         return result
 

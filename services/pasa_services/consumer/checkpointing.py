@@ -170,7 +170,8 @@ class Checkpointer:
         """Forget a lane whose write was refused. It is later made again from its checkpoint."""
         log.warning(
             "Model %r, partition %d: fenced, since it has another owner or Redis lost a write. "
-            "It goes back to its checkpoint.",
+            "It goes back to its checkpoint, so no record counts twice. "
+            "If this is frequent, look for rebalances or Redis failovers.",
             lane.name,
             partition.number,
         )

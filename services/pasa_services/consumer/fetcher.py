@@ -232,7 +232,10 @@ class KafkaFetcher:
                 self._topic_partition(partition), timeout=_TIMEOUT
             )
         if offsets is None or min(offsets) < 0:
-            raise UnavailableError(f"Kafka gave no offsets for partition {partition}.")
+            raise UnavailableError(
+                f"Kafka gave no offsets for partition {partition}. "
+                "If that lasts, check that the partition has a leader."
+            )
         return offsets
 
     def written_ends(self, partitions: int) -> list[int]:

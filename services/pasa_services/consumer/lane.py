@@ -137,7 +137,10 @@ class Lane:
             )
         except Exception as error:  # The state may be half updated, so it must never be saved.
             if not isinstance(error, PasaError):
-                log.exception("Folding failed")
+                log.exception(
+                    "Folding failed unexpectedly, so one model stops reading one partition. "
+                    "Its last checkpoint is kept."
+                )
             self.halt(problems.cannot_fold(error))
             return
         for record in np.flatnonzero(prepared.faults)[-LATEST_SKIPPED:].tolist():

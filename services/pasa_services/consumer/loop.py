@@ -185,7 +185,10 @@ class ConsumerLoop:
             if gone and not lost:
                 self._checkpointer.finish(gone)
         except Exception:  # The next owner reads again whatever was not saved.
-            log.exception("The last checkpoint failed")
+            log.exception(
+                "The last checkpoint failed as partitions were given up. Their next owner reads "
+                "the unsaved records again, so nothing is lost while the topic keeps them."
+            )
 
 
 def quieten_collector() -> None:

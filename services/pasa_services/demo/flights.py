@@ -76,7 +76,10 @@ def publish_flights(settings: KafkaSettings, rate: float) -> int:
         ]
         ends = [reader.get_watermark_offsets(each, timeout=15)[1] for each in topic_partitions]
     except KafkaException as error:
-        raise UnavailableError(f"Cannot read the topic's end ({describe(error)}).") from error
+        raise UnavailableError(
+            f"Cannot read the topic's end ({describe(error)}). "
+            "Check that the broker runs and that --kafka is right."
+        ) from error
     finally:
         reader.close()
     # Flight i goes to partition i % partitions, where it has the offset i // partitions.

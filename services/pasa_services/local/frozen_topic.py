@@ -60,7 +60,10 @@ class FrozenTopic:
 
     def check_unchanged(self) -> None:
         if self._fetcher.describe().id != self._topic.id:
-            raise DataError(f"The topic {self._topic.name} was made anew while it was being read.")
+            raise DataError(
+                f"The topic {self._topic.name} was made anew while it was being read. "
+                "Its old and new records cannot be fitted together, so run the command again."
+            )
 
     def _deliveries(self, partition: int, span: range) -> Iterator[list[Any]]:
         """The messages in a span of offsets, in whatever portions Kafka sends them."""
@@ -98,5 +101,8 @@ class FrozenTopic:
         self._fetcher.check()
         if time.monotonic() - last_heard_at > _SILENCE_SECONDS:
             self._fetcher.describe()
-            raise UnavailableError(f"Kafka has sent nothing for {_SILENCE_SECONDS} s. Try again.")
+            raise UnavailableError(
+                f"Kafka has sent nothing for {_SILENCE_SECONDS} s, though records remain "
+                "to be read. Try again. If it happens again, check the brokers."
+            )
         time.sleep(0.002)

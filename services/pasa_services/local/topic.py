@@ -134,6 +134,9 @@ class KafkaTopic:
         if frozen.compacted:
             warnings.insert(0, problems.COMPACTED)
         if expired := sum(span.start for span in spans):
-            warnings.append(f"The fit lacks the topic's first {expired:,} offsets, which expired.")
+            warnings.append(
+                f"The fit lacks the topic's first {expired:,} offsets, which expired. "
+                "To keep more for later fits, lengthen the topic's retention."
+            )
         notes = [f"Read {sum(map(len, spans)):,} offsets in {len(spans)} partitions."]
         return replace(result, notes=[*notes, *result.notes], warnings=warnings)

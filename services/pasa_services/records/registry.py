@@ -170,7 +170,10 @@ class Registry:
         except Exception as error:  # The libraries have many ways to refuse a schema.
             if isinstance(error, UnknownFieldsError):
                 self._findings[prefix] = NOW_REFUSED_FOR_RULES
-            message = f"The schema {_id_text(prefix)} on {self._topic!r} is unusable: {error}"
+            message = (
+                f"The schema {_id_text(prefix)} on {self._topic!r} is unusable, so its records are "
+                f"skipped as unknown_schema: {error}"
+            )
             logs.warn_now_and_then(log, message)
             return None
 

@@ -71,7 +71,11 @@ class RegistryClient:
             # A client keeps the first form in which it got a schema, and Protobuf needs another.
             self._clients = {form: SchemaRegistryClient(settings) for form in (None, "serialized")}
         except (ValueError, TypeError, OSError) as error:
-            raise SettingsError(f"The Schema Registry settings are wrong: {error}") from None
+            raise SettingsError(
+                f"The Schema Registry settings are wrong: {error}. "
+                "Check --schema-registry, and the schema.registry.* properties in "
+                "--kafka-config."
+            ) from None
         self._url = _USER_AND_PASSWORD.sub("", config["url"])
         self._subject = f"{topic}-value"
 

@@ -72,7 +72,10 @@ def _cluster(
     addresses: list[tuple[str, int]], path: str, settings: dict[str, Any]
 ) -> Callable[[], Any]:
     if path.strip("/") not in ("", "0") or settings.pop("db", 0):
-        raise SettingsError("A Redis Cluster has only database 0. Use --namespace to keep apart.")
+        raise SettingsError(
+            "A Redis Cluster has only database 0. Leave the database out of --redis, "
+            "and use --namespace to keep deployments apart."
+        )
 
     def connect() -> Any:
         nodes = [ClusterNode(*address) for address in addresses]  # type: ignore[no-untyped-call]
