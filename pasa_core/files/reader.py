@@ -1,4 +1,4 @@
-"""What every reader shares: evidence columns, judging their kinds and converting their values."""
+"""What every reader shares: finding columns, judging their kinds and converting their values."""
 
 import re
 import shlex

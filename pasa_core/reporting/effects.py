@@ -138,7 +138,9 @@ class _LevelComparison:
         (judged,) = self._inference.contrasts([mean - base])
         difference = judged.contrast
         ratio, about_ratio = ratio_of(self._model, mean, base, difference, self._inference)
-        about_events = None
+        is_doubtful = bool(
+            ratio and self._only_a_skewed_ratio_differs(ratio, difference, mean, base)
+        )
         if ratio and self._has_few_events(ratio):
             mean_error, base_error = self._inference.standard_errors([mean, base])
             level_is_vaguer = mean_error / mean.value >= base_error / base.value
@@ -146,19 +148,29 @@ class _LevelComparison:
             largest = 1.0 if self._model.binary else np.inf
             anytime_ci = _hull(difference.anytime_ci, implied, largest)
             difference = replace(difference, anytime_ci=anytime_ci)
-            about_events = TOO_SKEWED if self._only_difference_differs(difference, ratio) else None
-        note = _notes(judged.note, about_events, about_ratio, _about_roughness(difference, ratio))
+            # With few events the ratio is the surer of the two.
+            is_doubtful |= self._only_first_differs(difference, ratio)
+        about_skew = TOO_SKEWED if is_doubtful else None
+        note = _notes(judged.note, about_skew, about_ratio, _about_roughness(difference, ratio))
         return replace(effect, difference=difference, ratio=ratio, note=note)
 
     def _has_few_events(self, ratio: Contrast) -> bool:
         return counts_events(self._model) and (ratio.std_error or 0) > _FEW_EVENTS * ratio.estimate
 
-    def _only_difference_differs(self, difference: Contrast, ratio: Contrast) -> bool:
-        """Whether the difference is significant, and the ratio, which is surer, is not."""
-        alpha = 1 - self._model.level
-        if difference.p_value is None or ratio.p_value is None:
+    def _only_a_skewed_ratio_differs(
+        self, ratio: Contrast, difference: Contrast, mean: Average, base: Average
+    ) -> bool:
+        """Whether only the ratio is significant, and is of means that are skewed. Their skewness
+        cancels in the difference of equal arms, but not in the ratio."""
+        if not self._only_first_differs(ratio, difference):
             return False
-        return difference.p_value < alpha <= ratio.p_value
+        return any(each.note == TOO_SKEWED for each in self._inference.contrasts([mean, base]))
+
+    def _only_first_differs(self, first: Contrast, second: Contrast) -> bool:
+        """Whether the first is significant, and the second is not."""
+        if first.p_value is None or second.p_value is None:
+            return False
+        return first.p_value < 1 - self._model.level <= second.p_value
 
     def _with_an_extreme(self, effect: Effect, level: int, reference: int) -> Effect:
         """The effect where one of the two levels has had no events, or nothing but events."""

@@ -91,7 +91,8 @@ def ratio_of(
         mean_error, base_error = inference.standard_errors([mean, base])
         if base.value < _NEAR_ZERO * base_error:
             return Ratio(None, _NEAR_ZERO_NOTE)
-        if mean.value <= max(_NEAR_ZERO * mean_error, _ROUNDING * base.value):
+        is_near_zero = mean.value <= max(_NEAR_ZERO * mean_error, _ROUNDING * base.value)
+        if is_near_zero and mean.value < base.value:
             return Ratio(_from_the_difference(difference, base.value), None)
     (log_ratio,) = inference.contrasts([mean.log() - base.log()])
     return Ratio(_exponentiated(log_ratio.contrast), None)

@@ -230,3 +230,13 @@ def test_a_small_skewed_arm_warns_and_its_anytime_interval_pools_the_variance(er
 def test_equal_arms_get_no_warning_of_skew(seed):
     result = fit("y ~ arm", revenue(0.5, seed), robust=True, effects="arm")
     assert (result.warnings, result.effects[0].note) == ([], None)
+
+
+def test_a_ratio_of_skewed_means_warns_if_it_alone_is_significant():
+    a = np.r_[np.ones(200), np.zeros(4800)]
+    b = np.r_[np.full(200, 1.5), np.zeros(4799), 200]  # It has one very large purchase.
+    data = {"y": np.r_[a, b], "arm": np.repeat(["a", "b"], 5000)}
+    result = fit("y ~ arm", data, robust=True, effects="arm")
+    (effect,) = result.effects
+    assert effect.ratio.p_value < 0.05 < effect.difference.p_value
+    assert "skewed" in effect.note and "effect of arm b" in result.warnings[0]
