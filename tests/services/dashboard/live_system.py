@@ -27,7 +27,9 @@ MODELS = {
     "sales": SALES,
     "visits": Model("visits ~ age", family="poisson"),
     "wide": Model("spend ~ C(product) + age + income"),
-    "degenerate": Model("bought ~ age + age_again + C(coupon)", family="binomial"),
+    "degenerate": Model(
+        "bought ~ age + age_again + C(coupon)", family="binomial", effects=["age_again"]
+    ),
     **dict.fromkeys(HOSTILE_NAMES, Model("spend ~ C(label)", effects=["label"])),
     "lift": Model(
         "bought ~ C(shop) + age + C(coupon)",

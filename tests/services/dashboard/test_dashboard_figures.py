@@ -151,14 +151,19 @@ def test_effects_and_clusters(page, filled):
     buckets = f"{filled.api('lift')['clusters']['count']} buckets"
     expect(page.locator("#scope dd")).to_have_text([buckets, re.compile("clusters of user")])
     page.locator("#interval").select_option("anytime_ci")
-    *given, lacking = zip(rows(page, "effect"), filled.api("lift")["effects"], strict=True)
-    for row, effect in given:
+    for row, effect in zip(rows(page, "effect"), filled.api("lift")["effects"], strict=True):
         assert row[0] == effect["text"]
         assert is_rounding(row[1], effect["mean"]) if effect["level"] else row[1] == "–"
         assert is_rounding(row[3], effect["difference"]["estimate"])
         limits = effect["difference"]["anytime_ci"]
         assert is_interval(row[4], limits) if limits else row[4] == "–"
-    assert "separation" in lacking[0][0] and lacking[0][3:] == ["–"] * 3
+    assert "nothing but events" in rows(page, "effect")[-1][0]
+
+
+def test_an_effect_that_cannot_be_had_says_why(page, filled):
+    visit(page, filled, model="degenerate")
+    (lacking,) = rows(page, "effect")
+    assert "aliased" in lacking[0] and lacking[3:] == ["–"] * 3
 
 
 def test_what_too_few_clusters_inform_says_so(page, filled):
