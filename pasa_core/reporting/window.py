@@ -71,7 +71,7 @@ def choose_for_a_stream(
 
 
 def _is_mostly_held(partitions: Sequence[PartitionState], panes: range) -> bool:
-    """Whether at least as many partitions still hold these panes as have dropped some."""
+    """Whether at least half the records of these panes are still held, over all partitions."""
     lacking = sum(each.lacks(panes) for each in partitions)
     return lacking <= sum(each.holds(panes) for each in partitions)
 

@@ -12,7 +12,7 @@ from pasa_core.support.jackknife import Jackknife
 from pasa_core.support.skewness import Skewness
 
 # A contrast has no test if more than this share of its variance is in rows or clusters that are
-# fitted exactly. Leaving out less moves a test's size by under a tenth of a point.
+# fitted exactly. Leaving out less moves a test's size by a tenth of a point or so.
 _MOST_UNSEEN = 0.01
 # Clusters inform a contrast evenly if their sizes leave it this share of its degrees of freedom.
 # With fewer than `_LEAST_EVEN_DF`, a test's size would depend on the shape of the residuals.
@@ -24,17 +24,18 @@ _NEAR_ENOUGH = 1.03
 # The jackknife errs on the wide side, and benchmarks/false_alarms.py has the sizes that result.
 _NEARLY_AGREE = 1.1
 _UPPER = 0.975
-# The three limits below come from the A/A runs in benchmarks/false_alarms.py.
+# The limits on skewness are judgements. benchmarks/false_alarms.py measures the false alarms that
+# remain with them.
 # Past this skewness an anytime interval does not rely on the robust variance alone.
 LEAST_SKEWNESS = 0.05
 # Past this one, a robust variance that is under `_TOO_SMALL` of the pooled one is not trusted.
 _RATHER_SKEWED = 0.15
 _TOO_SMALL = 0.8
-# Past this one, a 95% interval misses in over 7% of runs whatever its variance.
+# Past this one, an interval is not trusted whatever its variance.
 _VERY_SKEWED = 0.35
 # Skewed clusters matter while fewer than this inform a contrast. With more, the rows' rule serves.
 _FEW_SKEWED_CLUSTERS = 60
-# Robust errors that lack this share of the variance, as in an arm of 17 rows, reject over 7%.
+# Robust errors that lack this share of the variance, as in an arm of 17 rows, reject about 7%.
 _MOST_ABSORBED = 0.06
 
 
@@ -188,9 +189,8 @@ def _even_df(informing: Floats, share_in_residuals: Floats, usual_df: float) -> 
     McCaffrey's method calls for.
     """
     df = np.full(len(share_in_residuals), float(usual_df))
-    shown = np.minimum(
-        share_in_residuals * (usual_df + 1) / usual_df, 1
-    )  # The factor G/(G − 1) makes up some.
+    # The usual factor G/(G − 1) makes up for some of the variance that the residuals lack.
+    shown = np.minimum(share_in_residuals * (usual_df + 1) / usual_df, 1)
     short = np.flatnonzero((informing < usual_df) | (shown < 1))
     due = special.stdtrit(informing[short], _UPPER) / np.sqrt(shown[short])
     is_far = due > _NEAR_ENOUGH * special.stdtrit(usual_df, _UPPER)
